@@ -1,0 +1,3 @@
+from gpuaimd.cli.app import main
+
+main()

@@ -1,0 +1,1 @@
+"""Ways to represent electrons, behind the interfaces of `interface`."""

@@ -1,0 +1,136 @@
+"""Functions centred on atoms, as the sparse matrix of tiles that `kernels/atom_functions.h` works on."""
+
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from gpuaimd.arrays import Array, Floats, Integers
+from gpuaimd.basis.grid.band_limit import function_table
+from gpuaimd.basis.grid.region import Region
+from gpuaimd.basis.interface import Selection
+from gpuaimd.compute.links import Link
+from gpuaimd.compute.mesh import length, shares
+from gpuaimd.compute.sources import BRICK, EDGE
+from gpuaimd.species.ions import Ions
+
+
+class GridAtomFunctions:
+    """`twins` are the ranks that have the same region; they share the work of tabulating."""
+
+    def __init__(self, region: Region, twins: Link, ions: Ions, select: Selection, scale: float = 1.0) -> None:
+        self._region, self._twins, self._backend = region, twins, region.backend
+        self._atom_count, spacing = len(ions), float(region.grid.spacing.max())
+        radials = [(kind, radial) for kind, pseudo in enumerate(ions.species) for radial in select(pseudo)]
+        tables = [function_table(ions.species[kind], radial, spacing) for kind, radial in radials]
+        functions = [
+            (atom, table, radial.l**2 + m)
+            for atom, own_kind in enumerate(ions.kinds)
+            for table, (kind, radial) in enumerate(radials)
+            if kind == own_kind
+            for m in range(2 * radial.l + 1)
+        ]
+        self.count = len(functions)
+        self._atoms, own_tables, harmonics = np.array(functions, int).reshape(-1, 3).T
+        reaches = np.array([table.reach for table in tables])
+        self._reaches = np.zeros(len(ions))  # one for each atom, so that its functions share their bricks
+        np.maximum.at(self._reaches, self._atoms, reaches[own_tables])
+        self._kinds = self._backend.to_device(np.stack([own_tables, harmonics], axis=1), np.int32)
+        self._tables = self._backend.to_device([scale * table.rows for table in tables])
+        self._reaches2 = self._backend.to_device(reaches**2)
+        self._weights = self._backend.to_device([radials[table][1].weight for table in own_tables])
+        self._slots = np.full(region.grid.masks.shape, -1, np.int32)
+        self._slots[tuple(region.places.T)] = np.arange(len(region.places))
+        self._touched: Integers | None = None
+        self._storage = self._backend.zeros((0, BRICK))
+
+    def move(self, positions: Floats) -> None:
+        touched = self._touched_bricks(positions)
+        if self._touched is None or not np.array_equal(touched, self._touched):
+            self._lay_tiles(touched)
+        self._centres = self._backend.to_device(positions[self._atoms])
+        parts = shares(len(self._values), self._twins.size)
+        mine = parts[self._twins.rank]
+        self._backend.launch("tabulate_tiles", length(mine), *self._geometry(mine), self._values[mine])
+        others = [peer for peer in range(self._twins.size) if peer != self._twins.rank]
+        receives = {peer: self._values[parts[peer]] for peer in others}
+        self._twins.exchange(dict.fromkeys(others, self._values[mine]), receives)()
+
+    def _touched_bricks(self, positions: Floats) -> Integers:
+        """[2, pair]: atoms, and the bricks of this region within their reach, in order."""
+        grid = self._region.grid
+        side = EDGE * grid.spacing
+        span = np.arange(int(2 * self._reaches.max() / side.min()) + 2)
+        offsets = positions - grid.origin
+        places = np.floor((offsets - self._reaches[:, None]) / side).astype(int)[:, :, None] + span
+        to_centre = np.abs(places * side[:, None] + ((side - grid.spacing) / 2 - offsets)[:, :, None])
+        gaps = np.maximum(to_centre - ((side - grid.spacing) / 2)[:, None], 0) ** 2
+        gaps[(places < 0) | (places >= np.array(grid.masks.shape)[:, None])] = np.inf
+        distances2 = gaps[:, 0, :, None, None] + gaps[:, 1, None, :, None] + gaps[:, 2, None, None, :]
+        atoms, i, j, k = np.nonzero(distances2 < self._reaches[:, None, None, None] ** 2)
+        bricks = self._slots[places[atoms, 0, i], places[atoms, 1, j], places[atoms, 2, k]]
+        return np.stack([atoms, bricks])[:, bricks >= 0]
+
+    def _lay_tiles(self, touched: Integers) -> None:
+        self._touched, (atoms, bricks) = touched, touched
+        first_bricks = np.searchsorted(atoms, np.arange(self._atom_count + 1))
+        counts = np.diff(first_bricks)[self._atoms]
+        first_tiles = np.append(0, np.cumsum(counts))
+        tile_functions = np.repeat(np.arange(self.count), counts)
+        tiles = np.arange(len(tile_functions))
+        tile_bricks = bricks[tiles + (first_bricks[self._atoms] - first_tiles[:-1])[tile_functions]]
+        brick_tiles = np.argsort(tile_bricks, kind="stable")
+        first_entries = np.flatnonzero(np.diff(tile_bricks[brick_tiles], prepend=-1, append=-1))
+        self._first_tiles, self._tile_functions, self._tile_bricks, self._brick_tiles, self._first_entries = (
+            self._backend.to_device(indices, np.int32)
+            for indices in (first_tiles, tile_functions, tile_bricks, brick_tiles, first_entries)
+        )
+        if len(self._storage) < len(tiles):
+            self._storage = self._backend.zeros((len(tiles) * 9 // 8, BRICK))
+        self._values = self._storage[: len(tiles)]
+
+    def _geometry(self, tiles: slice) -> tuple[Any, ...]:
+        region = self._region
+        return (
+            self._tile_functions[tiles], self._tile_bricks[tiles], self._kinds, self._centres, self._tables,
+            self._reaches2, region.corners, region.spacing, region.masks,
+        )  # fmt: skip
+
+    def _phase(self, name: str, fields: int, passes: int) -> Any:
+        points = fields * self._values.size
+        return self._backend.profile.phase(name, 8 * passes * points, 2 * points)
+
+    def project(self, source: Array) -> Array:
+        fields = prod(source.shape[:-1])
+        overlaps = self._backend.xp.empty((*source.shape[:-1], self.count))
+        with self._phase("project", fields, 2):
+            self._backend.launch(
+                "project_tiles", fields * self.count, self.count, self._region.size, self._first_tiles,
+                self._tile_bricks, self._values, source, overlaps,
+            )  # fmt: skip
+        return self._region.link.add_up(overlaps)
+
+    def add(self, coefficients: Array, out: Array, scale: complex = 1.0) -> None:
+        fields, bricks = prod(out.shape[:-1]), max(len(self._first_entries) - 1, 0)
+        with self._phase("add atom functions", fields, 3):
+            self._backend.launch(
+                "add_tiles", fields * bricks, bricks, self.count, self._region.size, self._first_entries,
+                self._brick_tiles, self._tile_functions, self._tile_bricks, self._values, self._weights,
+                coefficients, scale.imag or scale.real, int(scale.imag != 0), out,
+            )  # fmt: skip
+
+    def weighted(self, coefficients: Array) -> Array:
+        return self._weights * coefficients
+
+    def gradients(self, coefficients: Array, source: Array) -> Floats:
+        backend, fields, tiles = self._backend, prod(source.shape[:-1]), len(self._values)
+        pulls, sums = backend.scratch("tile gradients", (tiles, 3)), backend.zeros((self.count, 3))
+        if fields:
+            backend.launch(
+                "tile_gradients", tiles, *self._geometry(slice(None)), fields, self.count, self._region.size,
+                self.weighted(coefficients), source, pulls,
+            )  # fmt: skip
+            backend.launch("sum_tiles", 3 * self.count, self._first_tiles, pulls, sums)
+        by_atom = np.zeros((self._atom_count, 3))
+        np.add.at(by_atom, self._atoms, self._region.link.total(sums))
+        return self._twins.host_total(by_atom)

@@ -1,0 +1,38 @@
+"""Puts the grid's parts together, and chooses how the ranks divide it."""
+
+import numpy as np
+
+from gpuaimd.basis.grid.fields import GridFields
+from gpuaimd.basis.grid.grid import Grid
+from gpuaimd.basis.grid.orbitals import GridOrbitals
+from gpuaimd.basis.grid.partition import Partition
+from gpuaimd.basis.grid.region import Region
+from gpuaimd.basis.interface import Basis
+from gpuaimd.compute.mesh import Mesh
+from gpuaimd.compute.sources import BRICK
+
+
+def build_grid_basis(grid: Grid, mesh: Mesh) -> Basis:
+    partition = Partition(grid, mesh.states.size, mesh.domains.size)
+    shares = partition.domain_shares(mesh.domains.rank)
+    domain = Region(grid, mesh.domains, np.concatenate(shares), partition.domain_of)
+    share = Region(grid, mesh.world, shares[mesh.states.rank], partition.rank_of)
+    orbitals = GridOrbitals(domain, mesh, [BRICK * len(bricks) for bricks in shares])
+    return Basis(mesh.world.backend, mesh, GridFields(share, partition.rank_of), orbitals, grid.atoms_near_edge)
+
+
+def best_domain_count(grid: Grid, state_counts: list[int], ranks: int) -> int:
+    """The divisor of `ranks` that gives the slowest rank the least work in a step.
+
+    In units of one complex orbital's propagation on the whole grid: a brick on a domain's border costs
+    about two inner ones, and a state group's part in the sums over states about half an orbital.
+    """
+    columns = np.count_nonzero(grid.masks.any(axis=2))
+
+    def cost(domains: int) -> float:
+        groups = ranks // domains
+        border_fraction = 4 * (np.sqrt(domains) - 1) / np.sqrt(columns)
+        states = sum(-(-count // groups) for count in state_counts)
+        return float(states * (1 + border_fraction) + 0.5 * (groups - 1) / groups) / domains
+
+    return min((domains for domains in range(1, ranks + 1) if ranks % domains == 0), key=cost)

@@ -1,0 +1,81 @@
+"""Which points make up the grid. The same on every rank, and fixed for a run."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+
+from gpuaimd.arrays import Floats, Integers
+from gpuaimd.compute.sources import BRICK, EDGE
+
+_KINETIC_CEILING = 1024 / 315  # of the 8th-order stencil along one axis, at unit spacing
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A box of points, cut into bricks. Bit 16 x + 4 y + z of a brick's mask marks a point in use."""
+
+    origin: Floats
+    spacing: Floats
+    shape: Integers
+    radius: float
+    masks: Integers
+
+    @cached_property
+    def bricks(self) -> Integers:
+        """[brick, axis]: the places of the bricks in use. Checkpoints store them in this order."""
+        return np.argwhere(self.masks)
+
+    @property
+    def points(self) -> int:
+        return int(np.bitwise_count(self.masks).sum())
+
+    @property
+    def volume_element(self) -> float:
+        return float(self.spacing.prod())
+
+    @property
+    def kinetic_ceiling(self) -> float:
+        return float(_KINETIC_CEILING * (self.spacing**-2).sum())
+
+    def contains(self, positions: Floats) -> Integers:
+        """Whether the point nearest to each position is in use."""
+        index = np.rint((positions - self.origin) / self.spacing).astype(int)
+        clipped = np.clip(index, 0, self.shape - 1)
+        masks = self.masks[tuple(np.moveaxis(clipped // EDGE, -1, 0))]
+        bits = (clipped % EDGE @ [EDGE**2, EDGE, 1]).astype(np.uint64)
+        return (index == clipped).all(axis=-1) & (masks >> bits & 1 == 1)
+
+    def atoms_near_edge(self, positions: Floats) -> Integers:
+        """The atoms with less than half of the radius, or than 4 bohr, between them and the edge."""
+        directions = np.array([d for d in product((-1, 0, 1), repeat=3) if any(d)])
+        probes = min(self.radius / 2, 4.0) * directions / np.linalg.norm(directions, axis=1)[:, None]
+        return np.flatnonzero(~self.contains(positions[:, None] + probes).all(axis=1))
+
+
+def box_shape(positions: Floats, spacing: float, radius: float) -> Floats:
+    """Points along each axis. As floats, since a mistyped spacing can overflow an integer."""
+    return 2 * np.floor((np.ptp(positions, axis=0) / 2 + radius) / spacing + 1e-9) + 1
+
+
+def build_grid(positions: Floats, spacing: float, radius: float, *, box: bool = False) -> Grid:
+    """The points within `radius` of an atom, or their whole box. One point lies at the box's centre."""
+    shape = box_shape(positions, spacing, radius).astype(int)
+    origin = (positions.min(axis=0) + positions.max(axis=0)) / 2 - spacing * (shape // 2)
+    masks = np.zeros(-(-shape // EDGE), np.uint64)
+    reach = (np.inf if box else radius / spacing) + 1e-9
+    for centre in (positions[: 1 if box else None] - origin) / spacing:
+        low = np.clip((centre - reach) / EDGE, 0, masks.shape).astype(int)
+        high = np.clip((centre + reach) / EDGE + 1, 0, masks.shape).astype(int)
+        x, y, z = np.ix_(*(np.arange(EDGE * a, EDGE * b) for a, b in zip(low, high, strict=True)))
+        used = (x - centre[0]) ** 2 + (y - centre[1]) ** 2 <= reach**2 - (z - centre[2]) ** 2
+        used &= (x < shape[0]) & (y < shape[1]) & (z < shape[2])
+        masks[tuple(map(slice, low, high))] |= _pack(used)
+    return Grid(origin, np.full(3, float(spacing)), shape, float(radius), masks)
+
+
+def _pack(used: Integers) -> Integers:
+    nx, ny, nz = (n // EDGE for n in used.shape)
+    by_brick = used.reshape(nx, EDGE, ny, EDGE, nz, EDGE).transpose(0, 2, 4, 1, 3, 5).reshape(nx, ny, nz, BRICK)
+    return np.packbits(by_brick, axis=-1, bitorder="little").view(np.uint64)[..., 0]

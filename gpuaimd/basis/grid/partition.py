@@ -1,0 +1,56 @@
+"""Shares the grid out in columns of bricks along z, by recursive bisection."""
+
+import numpy as np
+
+from gpuaimd.arrays import Integers
+from gpuaimd.basis.grid.grid import Grid
+from gpuaimd.errors import InputError
+
+
+class Partition:
+    """Each domain is cut again into one share for each state group.
+
+    Orbitals live on domains. Fields live on shares, so that no rank repeats another's work on them.
+    """
+
+    def __init__(self, grid: Grid, state_groups: int, domains: int) -> None:
+        self.state_groups, self.domains = state_groups, domains
+        heights = np.count_nonzero(grid.masks, axis=2)
+        columns = np.argwhere(heights)
+        if len(columns) < state_groups * domains:
+            raise InputError(
+                f"The grid has {len(columns)} columns of 4 x 4 points, too few for {state_groups * domains} "
+                "ranks. Use fewer ranks."
+            )
+        owners = np.zeros(heights.shape, int)
+        for domain, part in enumerate(_bisect(columns, heights, domains, state_groups)):
+            for group, share in enumerate(_bisect(part, heights, state_groups, 1)):
+                owners[tuple(share.T)] = group * domains + domain
+        self.rank_of: Integers = owners[grid.bricks[:, 0], grid.bricks[:, 1]]  # for each brick
+        self.domain_of: Integers = self.rank_of % domains
+
+    def share(self, rank: int) -> Integers:
+        return np.flatnonzero(self.rank_of == rank)
+
+    def domain_shares(self, domain: int) -> list[Integers]:
+        return [self.share(group * self.domains + domain) for group in range(self.state_groups)]
+
+
+def _bisect(columns: Integers, heights: Integers, parts: int, least: int) -> list[Integers]:
+    """Parts of like weight with at least `least` columns each, cut across the longer side."""
+    if parts == 1:
+        return [columns]
+    axis = int(np.ptp(columns, axis=0).argmax())
+    columns = columns[np.lexsort((columns[:, 1 - axis], columns[:, axis]))]
+    first, weights = parts // 2, np.cumsum(heights[tuple(columns.T)])
+    cut = np.abs(weights - weights[-1] * first / parts).argmin() + 1
+    cut = np.clip(cut, first * least, len(columns) - (parts - first) * least)
+    return _bisect(columns[:cut], heights, first, least) + _bisect(columns[cut:], heights, parts - first, least)
+
+
+def face_neighbours(grid: Grid) -> Integers:
+    """[brick, face]: the brick at -x, +x, -y, +y, -z and +z, or -1 if there is none."""
+    numbers = np.full(np.add(grid.masks.shape, 2), -1)
+    numbers[tuple(grid.bricks.T + 1)] = np.arange(len(grid.bricks))
+    steps = np.kron(np.eye(3, dtype=int), [[-1], [1]])
+    return numbers[tuple(np.moveaxis(grid.bricks[:, None] + 1 + steps, -1, 0))]

@@ -1,0 +1,98 @@
+"""Poisson's equation in free space, as a convolution on a box of twice the size.
+
+The transforms skip the padding. Each rank transforms its own columns along z, takes some planes of
+constant k_z through x and y, and gets its columns back.
+"""
+
+from itertools import count
+
+import numpy as np
+import scipy.fft
+from scipy.special import erf
+
+from gpuaimd.arrays import Array, Floats, Integers
+from gpuaimd.basis.grid.region import Region
+from gpuaimd.compute.mesh import length, shares
+from gpuaimd.compute.operations import Runs, as_reals
+from gpuaimd.compute.sources import EDGE
+
+
+def padded_shape(shape: Integers) -> list[int]:
+    """Even lengths of at least 2n - 2, enough for an even kernel, that transform quickly."""
+    halves = (max(int(n) - 1, 12) for n in shape)
+    return [2 * next(m for m in count(half) if (2**30 * 3**9 * 5**6 * 7) % m == 0) for half in halves]
+
+
+def coulomb_spectrum(shape: list[int], spacing: Floats) -> Floats:
+    """One octant of the transform of 1/r, exact for band-limited densities.
+
+    The smooth part erf(a r)/r is sampled in space, the short-ranged rest in reciprocal space:
+    Martyna and Tuckerman, J. Chem. Phys. 110, 2810 (1999).
+    """
+    a = 0.32 / spacing.max()  # both parts are then cut where they have fallen to about 1e-10
+    indices = np.ix_(*(np.arange(n // 2 + 1) for n in shape))
+    r = np.sqrt(sum((i * h) ** 2 for i, h in zip(indices, spacing, strict=True)) + 1e-60)
+    k2 = sum((2 * np.pi * i / (n * h)) ** 2 for i, n, h in zip(indices, shape, spacing, strict=True)) + 1e-60
+    return spacing.prod() * scipy.fft.dctn(erf(a * r) / r, type=1) - 4 * np.pi * np.expm1(-k2 / (4 * a**2)) / k2
+
+
+class FreePoisson:
+    def __init__(self, region: Region, owners: Integers) -> None:
+        self._link, self._backend, grid = region.link, region.backend, region.grid
+        backend, rank = self._backend, self._link.rank
+        nx, ny, nz = shape = padded_shape(grid.shape)
+        self._used_rows = EDGE * grid.masks.shape[0]
+        self._plane_shares = shares(nz // 2 + 1, self._link.size)
+        planes = length(self._plane_shares[rank])
+        octant = coulomb_spectrum(shape, grid.spacing)[:, :, self._plane_shares[rank]]
+        self._kernel = backend.to_device(np.moveaxis(octant, 2, 0) / (nx * ny * nz))
+
+        # A line is the points along z at one (x, y), which is its place in a plane.
+        within = (np.arange(EDGE)[:, None] * ny + np.arange(EDGE)).ravel()
+        brick_lines = (EDGE * grid.bricks[:, :2] @ [ny, 1])[:, None] + within
+        lines = [np.unique(brick_lines[owners == peer]) for peer in range(self._link.size)]
+        mine, widths = lines[rank], np.array([len(peer_lines) for peer_lines in lines])
+        starts = EDGE * region.places[:, 2:] * len(mine) + np.searchsorted(mine, brick_lines[region.bricks])
+        self._in_bricks = Runs(backend, EDGE * np.arange(starts.size), 1)
+        self._in_lines = Runs(backend, starts.ravel(), len(mine))
+        self._density_lines, self._potential_lines = backend.zeros((2, nz, len(mine)))
+        self._spectrum = backend.zeros((nz // 2 + 1, len(mine)), np.complex128)
+
+        # What arrives is [peer][plane][line of that peer].
+        ends = planes * np.cumsum(widths)
+        self._arrived = backend.zeros((int(ends[-1]),), np.complex128)
+        self._from_peer = [self._arrived[end - planes * n : end] for end, n in zip(ends, widths, strict=True)]
+        firsts = [end - planes * n + np.arange(n) for end, n in zip(ends, widths, strict=True)]
+        self._in_arrived = Runs(backend, np.concatenate(firsts), np.repeat(widths, widths))
+        self._in_planes = Runs(backend, np.concatenate(lines), nx * ny)
+        at_once = int(np.clip(backend.batch_bytes() // (24 * nx * ny), 1, max(planes, 1)))
+        self._planes = backend.zeros((at_once, nx, ny), np.complex128)
+        transformed = len(mine) * nz * np.log2(nz) / 2 + planes * ny * (self._used_rows * np.log2(ny) + nx * np.log2(nx))
+        self._work = (32 * planes * ny * (2 * nx + self._used_rows), 10 * transformed)
+
+    def solve(self, density: Array, out: Array) -> None:
+        backend = self._backend
+        by_plane = dict(enumerate(self._spectrum[planes] for planes in self._plane_shares))
+        by_peer = dict(enumerate(self._from_peer))
+        with backend.profile.phase("poisson", *self._work):
+            self._in_bricks.copy(EDGE, density, self._in_lines, self._density_lines)
+            backend.real_fft(self._density_lines, self._spectrum, 0)
+            self._link.exchange(by_plane, by_peer)()
+            for first in range(0, len(self._kernel), len(self._planes)):
+                self._convolve_planes(first)
+            self._link.exchange(by_peer, by_plane)()
+            backend.real_fft(self._potential_lines, self._spectrum, 0, inverse=True)
+            self._in_lines.copy(EDGE, self._potential_lines, self._in_bricks, out)
+
+    def _convolve_planes(self, first: int) -> None:
+        backend, kernel = self._backend, self._kernel[first : first + len(self._planes)]
+        planes = self._planes[: len(kernel)]
+        number, nx, ny = planes.shape
+        planes.fill(0)
+        self._in_arrived.copy(number, self._arrived, self._in_planes, planes, skip=first)
+        backend.fft(planes[:, : self._used_rows], 2)
+        backend.fft(planes, 1)
+        backend.launch("scale_by_even", number * nx, nx, ny, kernel, as_reals(planes))
+        backend.fft(planes, 1, inverse=True)
+        backend.fft(planes[:, : self._used_rows], 2, inverse=True)
+        self._in_planes.copy(number, planes, self._in_arrived, self._arrived, out_skip=first)

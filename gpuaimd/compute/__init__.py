@@ -1,0 +1,1 @@
+"""Back ends, kernel loading, FFTs, communicators and profiling."""

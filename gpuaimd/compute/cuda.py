@@ -1,0 +1,102 @@
+"""The `cuda` back end: CuPy arrays, the kernels through NVRTC, and cuFFT."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpuaimd.arrays import Array
+from gpuaimd.compute import sources
+from gpuaimd.compute.backend import Backend
+from gpuaimd.errors import InputError
+
+OPTIONS = ("--std=c++17",)
+MAX_BLOCKS = 1 << 20  # enough to fill any device; blocks stride over further groups
+
+
+class NoGpuError(InputError):
+    """This process cannot reach a GPU."""
+
+
+def device_count() -> int:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # CuPy's own remarks on a missing toolkit
+            import cupy
+    except ImportError:
+        raise NoGpuError(
+            "The cuda back end needs CuPy. Install gpuaimd with its cuda12 or cuda13 extra, or use "
+            "--backend cpu."
+        ) from None
+    try:
+        count, cause = cupy.cuda.runtime.getDeviceCount(), "CUDA sees no device"
+    except RuntimeError as error:
+        count, cause = 0, str(error)
+    if count == 0:
+        raise NoGpuError(
+            f"The cuda back end found no GPU ({cause}). Check nvidia-smi and CUDA_VISIBLE_DEVICES, or use "
+            "--backend cpu."
+        )
+    return int(count)
+
+
+class CudaBackend(Backend):
+    name = "cuda"
+    on_host = False
+
+    def __init__(self, threads: int = 1, node_rank: int = 0) -> None:
+        super().__init__()
+        # A scheduler may show each rank only its own GPU, so more ranks than devices is no error.
+        index = node_rank % device_count()
+        import cupy
+
+        self.xp, self.threads = cupy, threads
+        self.device = cupy.cuda.Device(index)
+        self.device.use()
+        model = cupy.cuda.runtime.getDeviceProperties(index)["name"].decode()
+        self.description = f"cuda, device {index}: {model}"
+        module = cupy.RawModule(code=sources.assemble("cuda"), options=OPTIONS)
+        self._kernels = {name: module.get_function(name) for name in self._signatures}
+        # A batch needs two work arrays of its size, and the ground state keeps several blocks.
+        self._batch_bytes = self.free_memory() // 16
+        cupy.fft.config.get_plan_cache().set_memsize(self._batch_bytes)
+
+    def _launch(self, kernel: str, groups: int, arguments: Sequence[Any]) -> None:
+        # CuPy would pass a Python int as 64 bits whatever the kernel expects.
+        typed = [
+            value if parameter.is_array else parameter.dtype.type(value)
+            for parameter, value in zip(self._signatures[kernel], arguments, strict=True)
+        ]
+        self._kernels[kernel]((min(groups, MAX_BLOCKS),), (sources.BRICK,), (np.int64(groups), *typed))
+
+    def zeros(self, shape: Sequence[int], dtype: Any = np.float64) -> Array:
+        return self.xp.zeros(tuple(shape), dtype=dtype)
+
+    def to_device(self, array: Any, dtype: Any = np.float64) -> Array:
+        host = np.asarray(array, dtype, order="C")
+        self.profile.count_transfer(host.nbytes)
+        return self.xp.asarray(host)
+
+    def to_host(self, array: Array) -> Any:
+        self.profile.count_transfer(array.nbytes)
+        return self.xp.asnumpy(array)
+
+    def fft(self, array: Array, axis: int, *, inverse: bool = False) -> None:
+        transform, norm = (self.xp.fft.ifft, "forward") if inverse else (self.xp.fft.fft, "backward")
+        array[...] = transform(array, axis=axis, norm=norm)
+
+    def real_fft(self, real: Array, spectrum: Array, axis: int, *, inverse: bool = False) -> None:
+        if inverse:
+            real[...] = self.xp.fft.irfft(spectrum, n=real.shape[axis], axis=axis, norm="forward")
+        else:
+            spectrum[...] = self.xp.fft.rfft(real, axis=axis)
+
+    def batch_bytes(self) -> int:
+        return self._batch_bytes
+
+    def free_memory(self) -> int:
+        return int(self.device.mem_info[0] + self.xp.get_default_memory_pool().free_bytes())
+
+    def synchronize(self) -> None:
+        self.xp.cuda.get_current_stream().synchronize()

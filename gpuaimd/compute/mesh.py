@@ -1,0 +1,74 @@
+"""The ranks as a mesh of state groups by domains, and the transport between them."""
+
+import logging
+import socket
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
+from itertools import pairwise
+from typing import Any
+
+from gpuaimd.compute.backend import Backend
+from gpuaimd.compute.cuda import CudaBackend
+from gpuaimd.compute.links import Link, MpiLink, NcclLink, StagedLink
+from gpuaimd.compute.ranks import Ranks
+from gpuaimd.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+def shares(count: int, parts: int) -> list[slice]:
+    """Consecutive slices of range(count) whose lengths differ by one at most."""
+    return [slice(*ends) for ends in pairwise(-(-count * part // parts) for part in range(parts + 1))]
+
+
+def length(share: slice) -> int:
+    return share.stop - share.start
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """Rank = state group * domains + domain, which keeps the frequent halo traffic within a node."""
+
+    world: Link
+    states: Link  # the ranks that hold other states on this domain
+    domains: Link  # the ranks that hold these states on other domains
+    transport: str
+
+    def my_states(self, count: int) -> slice:
+        return shares(count, self.states.size)[self.states.rank]
+
+
+def build_mesh(ranks: Ranks, backend: Backend, domains: int = 1, transport: str = "auto") -> Mesh:
+    name, make = _choose_transport(ranks, backend, transport) if ranks.size > 1 else ("none", Link)
+    groups = (ranks, ranks.split(ranks.rank % domains), ranks.split(ranks.rank // domains))
+    world, states, domain_link = ((make if group.size > 1 else Link)(group, backend) for group in groups)
+    return Mesh(world, states, domain_link, name)
+
+
+def _choose_transport(ranks: Ranks, backend: Backend, wanted: str) -> tuple[str, Callable[[Any, Backend], Link]]:
+    if not isinstance(backend, CudaBackend):
+        return "mpi", MpiLink
+    if wanted == "cuda-aware-mpi":
+        return wanted, MpiLink
+    if wanted != "mpi":
+        obstacle = _nccl_obstacle(ranks, backend)
+        if obstacle is None:
+            return "nccl", partial(NcclLink, stream=backend.xp.cuda.Stream(non_blocking=True))
+        if wanted == "nccl":
+            raise InputError(f'NCCL cannot serve: {obstacle}. Mend that, or set parallel.transport = "mpi".')
+        log.warning("NCCL cannot serve: %s. Arrays go through the host by MPI, which is slower.", obstacle)
+    return "mpi", StagedLink
+
+
+def _nccl_obstacle(ranks: Ranks, backend: CudaBackend) -> str | None:
+    try:
+        available = bool(import_module("cupy.cuda.nccl").available)
+    except ImportError:
+        available = False
+    if not all(ranks.gather_all(available)):
+        return "its library is not installed"
+    if len(set(ranks.gather_all((socket.gethostname(), backend.device.pci_bus_id)))) < ranks.size:
+        return "two ranks share one GPU"
+    return None

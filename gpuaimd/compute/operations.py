@@ -1,0 +1,39 @@
+"""Kernels that any basis can use, with their launch sizes worked out."""
+
+from math import prod
+
+import numpy as np
+
+from gpuaimd.arrays import Array, Integers
+from gpuaimd.compute.backend import Backend
+from gpuaimd.compute.sources import BRICK
+
+
+def row_products(backend: Backend, left: Array, right: Array) -> Array:
+    """The sum over the last axis of left * right, a multiple of 64 long. `left` may be a single row."""
+    rows, size = prod(right.shape[:-1]), right.shape[-1]
+    chunks = -(-size // (64 * BRICK))
+    partial = backend.scratch("partial products", (*right.shape[:-1], chunks))
+    backend.launch("partial_products", rows * chunks, chunks, size, int(left.size > size), left, right, partial)
+    return partial.sum(axis=-1)
+
+
+def as_reals(array: Array) -> Array:
+    return array.view(np.float64)
+
+
+class Runs:
+    """Strided runs through a flat array: run i holds the items starts[i] + steps[i] * row."""
+
+    def __init__(self, backend: Backend, starts: Integers, steps: Integers | int) -> None:
+        self.backend, self.count = backend, len(starts)
+        self.table = backend.to_device(np.stack(np.broadcast_arrays(starts, steps), axis=1), np.int64)
+
+    def copy(
+        self, rows: int, source: Array, out_runs: "Runs", out: Array, *, skip: int = 0, out_skip: int = 0
+    ) -> None:
+        """Copy the first rows, after any that are skipped, to other runs of another array."""
+        self.backend.launch(
+            "copy_runs", rows * -(-self.count // BRICK), self.count, source.dtype.itemsize // 8,
+            self.table, skip, as_reals(source), out_runs.table, out_skip, as_reals(out),
+        )  # fmt: skip

@@ -1,0 +1,50 @@
+"""The kernels' source text, and the argument types that it declares."""
+
+import re
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+EDGE = 4  # a brick, the unit of a kernel's work, has EDGE^3 points
+BRICK = EDGE**3
+SPLINE_INTERVALS = 2048
+
+_FILES = ("common.h", "stencil.h", "fields.h", "transforms.h", "atom_functions.h", "ionic.h", "xc.h")
+_TYPES = {"double": np.float64, "int": np.int32, "Index": np.int64, "Mask": np.uint64}
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    dtype: np.dtype[Any]
+    is_array: bool
+
+
+def _folder() -> Path:
+    in_wheel = Path(__file__).with_name("kernels")
+    return in_wheel if in_wheel.is_dir() else Path(__file__).parents[2] / "kernels"
+
+
+def _read(*names: str) -> str:
+    return "".join(f'#line 1 "{name}"\n{(_folder() / name).read_text()}' for name in names)
+
+
+@cache
+def assemble(target: str) -> str:
+    """One translation unit with every kernel, for the target "cpu" or "cuda"."""
+    return _read(f"target_{target}.h", *_FILES)
+
+
+@cache
+def signatures() -> dict[str, tuple[Parameter, ...]]:
+    """Each kernel's parameters, after the number of work groups that all of them take first."""
+    found = re.findall(r"^KERNEL\((\w+),([^)]*)\)", _read(*_FILES), flags=re.MULTILINE)
+    return {name: tuple(map(_parameter, parameters.split(","))) for name, parameters in found}
+
+
+def _parameter(declaration: str) -> Parameter:
+    kind, name = declaration.split()[-2:]
+    return Parameter(name, np.dtype(_TYPES[kind.rstrip("*")]), kind.endswith("*"))

@@ -1,0 +1,19 @@
+"""What a run yields."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from gpuaimd.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The system at one step. Arrays are [atom, axis], in the structure's order and coordinate frame."""
+
+    step: int
+    time_fs: float
+    energy_ha: float  # electronic plus ion-ion; the free energy at a finite electronic temperature
+    positions_bohr: Floats
+    velocities_au: Floats
+    forces_ha_bohr: Floats
+    observables: Mapping[str, float | None]  # the columns of observables.csv; None where not sampled

@@ -1,0 +1,21 @@
+"""What a way of moving the nuclei provides. The run loop gives it output, stops and restarts."""
+
+from typing import Protocol
+
+from gpuaimd.arrays import Floats
+from gpuaimd.compute.shard import State
+from gpuaimd.dynamics.nuclei import Nuclei
+
+
+class Method(Protocol):
+    nuclei: Nuclei
+    energy: float  # the potential energy of the nuclei
+    forces: Floats
+
+    def step(self) -> None: ...
+
+    def observe(self, *, thorough: bool) -> dict[str, float | None]:
+        """Its own columns of the table, always the same ones. Costly ones are None unless `thorough`."""
+
+    def state(self) -> State:
+        """All that it needs, beside the nuclei, to go on bit for bit."""

@@ -1,0 +1,47 @@
+"""Classical nuclei and their elementary moves."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuaimd.arrays import Floats, Integers
+
+
+@dataclass
+class Nuclei:
+    masses: Floats
+    positions: Floats
+    velocities: Floats
+    free: Integers  # [atom, axis]: False where the atom is held
+
+    def kick(self, forces: Floats, time: float) -> None:
+        self.velocities = self.velocities + time * self.free * forces / self.masses[:, None]
+
+    def drift(self, time: float) -> None:
+        self.positions = self.positions + time * self.velocities
+
+    @property
+    def kinetic_energy(self) -> float:
+        return float(self.masses @ (self.velocities**2).sum(axis=1)) / 2
+
+    def _rigid_motions(self) -> Floats:
+        """Orthonormal mass-weighted translations and rotations, if the atoms are a free molecule."""
+        if not self.free.all() or len(self.masses) == 1:
+            return np.zeros((0, self.free.size))
+        arms = self.positions - self.masses @ self.positions / self.masses.sum()
+        motions = [np.broadcast_to(axis, arms.shape) for axis in np.eye(3)] + [np.cross(axis, arms) for axis in np.eye(3)]
+        _, sizes, directions = np.linalg.svd((np.sqrt(self.masses)[:, None] * motions).reshape(6, -1), False)
+        return directions[sizes > 1e-4 * sizes[0]]  # a linear molecule has no rotation about its axis
+
+    def degrees_of_freedom(self) -> int:
+        return int(self.free.sum()) - len(self._rigid_motions())
+
+    def thermalise(self, thermal_energy: float, random: np.random.Generator) -> None:
+        """Maxwell-Boltzmann velocities at exactly this kT, with no net momentum or rotation."""
+        weighted, rigid = (random.standard_normal(self.free.shape) * self.free).ravel(), self._rigid_motions()
+        weighted -= rigid @ weighted @ rigid
+        if len(self.masses) == 1 or not weighted.any():  # a lone atom has no motion but its momentum
+            self.velocities = np.zeros_like(self.velocities)
+            return
+        weighted *= np.sqrt(self.degrees_of_freedom() * thermal_energy / (weighted @ weighted))
+        self.velocities = weighted.reshape(-1, 3) / np.sqrt(self.masses)[:, None]

@@ -1,0 +1,1 @@
+"""Ground-state solvers, mixers, occupations and propagators."""

@@ -1,0 +1,72 @@
+"""The lowest eigenstates by LOBPCG: Knyazev, SIAM J. Sci. Comput. 23, 517 (2001).
+
+Vectors are rows, and each rank has a share of the columns.
+"""
+
+from collections.abc import Callable
+
+from gpuaimd.arrays import Array, Floats
+from gpuaimd.compute.links import Link
+from gpuaimd.compute.operations import row_products
+
+Operator = Callable[[Array, Array], None]  # (source, out)
+
+_DEPENDENT = 1e-11  # directions with less of their norm left than this are dropped
+
+
+def rayleigh_ritz(link: Link, vectors: Array, actions: Array, count: int) -> tuple[Array, Array]:
+    """The lowest Ritz values in the vectors' span, and the rows of coefficients that go with them."""
+    xp, flops = link.backend.xp, 3 * len(vectors) * vectors.size
+    with link.backend.profile.phase("rayleigh-ritz", 24 * vectors.size, flops):
+        overlap, matrix = link.add_up(xp.stack([vectors @ vectors.T, vectors @ actions.T]))
+        scales = 1 / xp.sqrt(xp.maximum(overlap.diagonal(), 1e-200))
+        norms, directions = xp.linalg.eigh(scales[:, None] * overlap * scales)
+        dropped = min(int(link.backend.to_host((norms < _DEPENDENT).sum())), len(vectors) - count)
+        frame = scales[:, None] * directions[:, dropped:] / xp.sqrt(xp.maximum(norms[dropped:], 1e-200))
+        values, rotation = xp.linalg.eigh(frame.T @ (matrix + matrix.T) @ frame / 2)
+        # Unlike processors can choose different signs, so every rank takes the root's answer.
+        answer = link.broadcast(xp.ascontiguousarray(xp.vstack([values[:count], frame @ rotation[:, :count]])))
+    return answer[0], answer[1:].T
+
+
+def lobpcg(
+    link: Link,
+    apply: Operator,
+    precondition: Operator,
+    vectors: Array,
+    weights: Floats,
+    tolerance: float,
+    iterations: int,
+) -> tuple[Floats, float]:
+    """Improve `vectors` in place, by one iteration or more.
+
+    Returns the eigenvalues and the weighted sum of the squared residuals, which stops it at `tolerance`.
+    """
+    backend, (n, size) = link.backend, vectors.shape
+    # Each holds three blocks: the states, the preconditioned residuals, and the last step.
+    span, actions = backend.scratch("lobpcg span", (2, 3 * n, size))
+    residuals, step = backend.scratch("lobpcg work", (2, n, size))
+    span[:n] = vectors
+    apply(span[:n], actions[:n])
+    for iteration in range(iterations + 1):
+        used = n * min(iteration + 1, 3)
+        values, coefficients = rayleigh_ritz(link, span[:used], actions[:used], n)
+        with backend.profile.phase("rotate", 16 * used * size, 4 * n * used * size):
+            for block in (span, actions):
+                backend.xp.matmul(coefficients[:, :n], block[:n], out=residuals)
+                if iteration:
+                    backend.xp.matmul(coefficients[:, n:], block[n:used], out=step)
+                    block[2 * n :] = step
+                    backend.xp.add(residuals, step, out=block[:n])
+                else:
+                    block[:n] = residuals
+            backend.xp.multiply(span[:n], values[:, None], out=residuals)
+            residuals -= actions[:n]
+        error = float(weights @ link.total(row_products(backend, residuals, residuals)))
+        if iteration == iterations or (iteration and error < tolerance):
+            break
+        with backend.profile.phase("precondition"):
+            precondition(residuals, span[n : 2 * n])
+        apply(span[n : 2 * n], actions[n : 2 * n])
+    vectors[...] = span[:n]
+    return backend.to_host(values), error

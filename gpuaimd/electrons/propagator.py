@@ -1,0 +1,116 @@
+"""Real-time propagation by enforced time-reversal symmetry.
+
+U(t + dt, t) = exp(-i H(t + dt) dt/2) exp(-i H(t) dt/2), equation (38) of Andrade et al.,
+J. Chem. Theory Comput. 5, 728 (2009).
+"""
+
+from collections.abc import Callable
+from math import sqrt
+
+from gpuaimd.arrays import Array
+from gpuaimd.compute.shard import Saved, State
+from gpuaimd.errors import NumericalError
+from gpuaimd.hamiltonian.electrons import Electrons
+from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
+
+_TAYLOR_ORDER = 4
+_EXTRAPOLATIONS = {1: (1.0,), 2: (2.0, -1.0), 3: (3.0, -3.0, 1.0)}  # newest first
+_HISTORY = max(_EXTRAPOLATIONS)
+_SELF_CONSISTENCY = 1e-9  # change of the potential, as a root mean square over the electrons, in Ha
+_MOST_CORRECTIONS = 20
+
+
+def longest_stable_step(spectral_bound: float) -> float:
+    """The fourth-order series for exp(-i x) is contractive up to x = 2 sqrt(2), and a step takes two."""
+    return 4 * sqrt(2) / spectral_bound
+
+
+def exponentiate(hamiltonian: Hamiltonian, electrons: Electrons, time: float) -> None:
+    """psi <- exp(-i H time) psi, by Horner's rule. A batch takes all orders while it is in the cache."""
+    basis = hamiltonian.basis
+    with basis.backend.profile.phase("exponential"):
+        for channel in electrons.channels:
+            for batch in basis.orbitals.batches(channel.orbitals):
+                term = psi = channel.orbitals[batch]
+                work = basis.backend.scratch("orbital work", (2, *psi.shape))
+                for order in range(_TAYLOR_ORDER, 0, -1):
+                    out = work[order % 2] if order > 1 else psi
+                    hamiltonian.apply(channel.spin, term, out, -1j * time / order, psi)
+                    term = out
+
+
+class Propagator:
+    """AETRS extrapolates the screening at t + dt from the last steps; ETRS iterates it to self-consistency.
+
+    AETRS starts with ETRS steps, until there is enough to extrapolate from.
+    """
+
+    def __init__(self, hamiltonian: Hamiltonian, electrons: Electrons, *, self_consistent: bool) -> None:
+        self._hamiltonian, self._electrons, self._self_consistent = hamiltonian, electrons, self_consistent
+        self._backend = hamiltonian.basis.backend
+        self._history = list(self._backend.zeros((_HISTORY, *electrons.density.shape)))  # newest first
+        self._estimate = self._backend.zeros(electrons.density.shape)
+        self._known = 1
+
+    def evaluate(self) -> dict[str, float]:
+        """The energies of the electrons as they stand. Prepares H(t) for the next step."""
+        self._electrons.update_density()
+        energies = self._hamiltonian.evaluate(self._electrons, self._history[0])
+        self._hamiltonian.use_screening(self._history[0])
+        return energies
+
+    def advance(self, time: float, move_atoms: Callable[[], None]) -> dict[str, float]:
+        """One step, in the middle of which the Hamiltonian's atoms move to t + dt."""
+        exponentiate(self._hamiltonian, self._electrons, time / 2)
+        move_atoms()
+        self._extrapolate()
+        if self._self_consistent or self._known < _HISTORY:
+            self._finish_self_consistently(time / 2)
+        else:
+            self._finish(time / 2)
+        self._known = min(self._known + 1, _HISTORY)
+        return self.evaluate()
+
+    def _extrapolate(self) -> None:
+        """Also frees the history's first place for the new potential."""
+        term = self._backend.scratch("total potential", self._estimate.shape)
+        self._estimate.fill(0)
+        for weight, potential in zip(_EXTRAPOLATIONS[self._known], self._history, strict=False):
+            self._estimate += self._backend.xp.multiply(potential, weight, out=term)
+        self._history.insert(0, self._history.pop())
+
+    def _finish(self, time: float) -> None:
+        self._hamiltonian.use_screening(self._estimate)
+        exponentiate(self._hamiltonian, self._electrons, time)
+
+    def _finish_self_consistently(self, time: float) -> None:
+        electrons, found = self._electrons, self._history[0]
+        halfway = [channel.orbitals.copy() for channel in electrons.channels]
+        for _ in range(_MOST_CORRECTIONS):
+            self._finish(time)
+            electrons.update_density()
+            self._hamiltonian.screen(electrons, found)
+            if self._mismatch(found) < _SELF_CONSISTENCY:
+                return
+            self._estimate[...] = found
+            for channel, orbitals in zip(electrons.channels, halfway, strict=True):
+                channel.orbitals[...] = orbitals
+        raise NumericalError(
+            f"The propagator did not become self-consistent in {_MOST_CORRECTIONS} corrections: the step is too "
+            "long. Shorten dynamics.timestep."
+        )
+
+    def _mismatch(self, found: Array) -> float:
+        electrons = self._electrons
+        weighted = electrons.basis.fields.integrate((found - self._estimate) ** 2, electrons.density).sum()
+        return sqrt(weighted / sum(channel.occupations.sum() for channel in electrons.channels))
+
+    def state(self) -> State:
+        """The newest potential follows from the orbitals."""
+        shard = self._hamiltonian.basis.fields.shard
+        return {"known": self._known} | {f"screening_{age}": shard(self._history[age]) for age in range(1, _HISTORY)}
+
+    def restore(self, saved: Saved) -> None:
+        self._known = int(saved.value("known"))
+        for age in range(1, _HISTORY):
+            saved.fill(f"screening_{age}", self.state()[f"screening_{age}"])

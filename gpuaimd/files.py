@@ -1,0 +1,88 @@
+"""Reading text as people save it, and writing files that are whole or absent."""
+
+import codecs
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import platformdirs
+
+from gpuaimd.errors import InputError
+
+# UTF-32 comes first: its little-endian mark starts with UTF-16's.
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def decode(raw: bytes) -> str:
+    """Text with plain spaces and newlines, from UTF-8, UTF-16, UTF-32 or Latin-1."""
+    try:
+        text = raw.decode(_encoding(raw))
+    except UnicodeDecodeError:
+        text = raw.decode("latin-1")
+    text = text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a\0")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if raw.startswith(mark):
+            return encoding
+    if raw[1:4:2] == b"\0\0":
+        return "utf-16-le"
+    return "utf-16-be" if raw[0:4:2] == b"\0\0" else "utf-8"
+
+
+def read_text(path: Path, what: str) -> str:
+    try:
+        return decode(path.read_bytes())
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(
+            f"Cannot read the {what} {path}: {cause}. Check the path; one in an input file is relative to "
+            "that file."
+        ) from None
+
+
+def cache_folder(name: str) -> Path:
+    """Where results that can be made again are kept. It may not exist yet, and may not be writable."""
+    return Path(os.environ.get("GPUAIMD_CACHE") or platformdirs.user_cache_dir("gpuaimd")) / name
+
+
+def sync(path: Path) -> None:
+    """Return once a file's contents, or a folder's entries, are on the disk."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def replacing(path: Path, *, previous: Path | None = None) -> Iterator[Path]:
+    """Yield a scratch path that becomes `path` in one step, if the block ends without an error.
+
+    What `path` held before is kept as `previous`, if that is given.
+    """
+    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        yield scratch
+        sync(scratch)
+        if previous is not None and path.exists():
+            path.replace(previous)
+        scratch.replace(path)
+        with suppress(OSError):  # some network file systems cannot sync a folder
+            sync(path.parent)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", errors="backslashreplace")

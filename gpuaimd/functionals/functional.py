@@ -1,0 +1,90 @@
+"""Local and semilocal functionals by name: our kernels for the common ones, libxc for the rest."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpuaimd.arrays import Array
+from gpuaimd.compute.backend import Backend
+from gpuaimd.compute.sources import BRICK
+from gpuaimd.compute.twins import xc
+from gpuaimd.errors import InputError
+
+_KERNEL_MODELS = {"PZ": xc.PZ, "LDA": xc.PW92, "PBE": xc.PBE}
+_SYNONYMS = {"PW92": "LDA", "PZ81": "PZ"}
+
+
+@dataclass(frozen=True)
+class XcValues:
+    """The energy per volume, and its derivatives by density[spin] and by gradient[spin][axis]."""
+
+    energy: Array
+    by_density: Array
+    by_gradient: Array | None
+
+
+@dataclass(frozen=True)
+class Functional:
+    name: str
+    uses_gradient: bool
+
+    def evaluate(self, backend: Backend, density: Array, gradient: Array | None) -> XcValues:
+        """The number of points is a multiple of 64. The next call may reuse the result's arrays."""
+        evaluate = self._by_kernel if self.name in _KERNEL_MODELS else self._by_libxc
+        energy, by_density, by_sigma = evaluate(backend, density, gradient)
+        if gradient is None:
+            return XcValues(energy, by_density, None)
+        by_gradient = 2 * by_sigma[::2, None] * gradient
+        if len(density) == 2:
+            by_gradient += by_sigma[1] * gradient[::-1]
+        return XcValues(energy, by_density, by_gradient)
+
+    def _by_kernel(self, backend: Backend, density: Array, gradient: Array | None) -> tuple[Array, ...]:
+        spins, size = density.shape
+        pairs = [] if gradient is None else [(0, 0), (0, 1), (1, 1)][: 2 * spins - 1]
+        sigma, by_sigma = backend.scratch("xc sigma", (2, len(pairs), size))
+        if gradient is not None:
+            for row, (left, right) in enumerate(pairs):
+                sigma[row] = (gradient[left] * gradient[right]).sum(axis=0)
+        energy, by_density = backend.scratch("xc energy", (size,)), backend.scratch("xc potential", (spins, size))
+        kernel = "xc_unpolarised" if spins == 1 else "xc_polarised"
+        model = _KERNEL_MODELS[self.name]
+        backend.launch(kernel, size // BRICK, model, size, density, sigma, energy, by_density, by_sigma)
+        return energy, by_density, by_sigma
+
+    def _by_libxc(self, backend: Backend, density: Array, gradient: Array | None) -> tuple[Array, ...]:
+        """libxc runs on the host."""
+        spins, size = density.shape
+        variables = np.zeros((spins, 1 if gradient is None else 4, size))
+        variables[:, 0] = np.maximum(backend.to_host(density), 0)
+        if gradient is not None:
+            variables[:, 1 : 1 + gradient.shape[1]] = backend.to_host(gradient)
+        total = variables[:, 0].sum(axis=0)
+        per_electron, slopes = _libxc().eval_xc(self.name, variables if spins == 2 else variables[0], spins - 1)[:2]
+        by_sigma = np.zeros(0) if gradient is None else slopes[1]
+        rows = (per_electron * total, slopes[0].T.reshape(-1, size), by_sigma.T.reshape(-1, size))
+        return tuple(backend.to_device(np.where(total < xc.VACUUM_DENSITY, 0, row)) for row in rows)
+
+
+def find_functional(name: str) -> Functional:
+    name = name.upper().replace(" ", "")
+    name = _SYNONYMS.get(name, name)
+    if name in _KERNEL_MODELS:
+        return Functional(name, uses_gradient=name == "PBE")
+    libxc = _libxc()
+    choices = 'Use LDA, PZ, PBE, BLYP, or libxc names such as "GGA_X_RPBE,GGA_C_PBE".'
+    try:
+        family = libxc.xc_type(name)
+        is_semilocal = family in ("LDA", "GGA") and not libxc.is_hybrid_xc(name) and not libxc.is_nlc(name)
+    except (KeyError, ValueError, IndexError, AssertionError, NotImplementedError, RuntimeError):
+        raise InputError(f"system.xc: libxc has no functional {name!r}. {choices}") from None
+    if not is_semilocal:
+        raise InputError(f"system.xc: {name} is not an LDA or a GGA, the only kinds on offer. {choices}")
+    return Functional(name, uses_gradient=family == "GGA")
+
+
+def _libxc() -> Any:
+    from pyscf.dft import libxc  # slow to import, and most runs do without it
+
+    return libxc

@@ -1,0 +1,1 @@
+"""The Kohn-Sham energy, one file per term."""

@@ -1,0 +1,34 @@
+"""The ions' repulsion in free space. Each rank takes some of the atoms."""
+
+import numpy as np
+
+from gpuaimd.arrays import Floats
+from gpuaimd.compute.links import Link
+from gpuaimd.compute.mesh import shares
+from gpuaimd.hamiltonian.electrons import Electrons
+from gpuaimd.hamiltonian.term import Term
+from gpuaimd.species.ions import Ions
+
+
+class IonIon(Term):
+    name = "ion-ion"
+
+    def __init__(self, world: Link, ions: Ions) -> None:
+        self._world, self._charges = world, ions.charges
+        self._mine = np.arange(len(ions))[shares(len(ions), world.size)[world.rank]]
+
+    def move(self, positions: Floats) -> None:
+        vectors = positions[self._mine, None] - positions
+        distances = np.linalg.norm(vectors, axis=2)
+        distances[np.arange(len(self._mine)), self._mine] = np.inf
+        energies = np.outer(self._charges[self._mine], self._charges) / distances
+        by_atom = np.zeros((len(positions), 4))
+        by_atom[self._mine, 0] = energies.sum(axis=1) / 2
+        by_atom[self._mine, 1:] = np.einsum("ij,ijk->ik", energies / distances**2, vectors)
+        self._by_atom = self._world.host_total(by_atom)
+
+    def energy(self, electrons: Electrons) -> float:
+        return float(self._by_atom[:, 0].sum())
+
+    def forces(self, electrons: Electrons) -> Floats:
+        return self._by_atom[:, 1:]

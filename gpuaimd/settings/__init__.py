@@ -1,0 +1,1 @@
+"""The input: its schema, its units and its structure file."""

@@ -1,0 +1,1 @@
+"""Radial data of the elements: readers, tables and the pseudopotential generator."""

@@ -1,0 +1,115 @@
+"""The all-electron spherical atom, without relativity or spin, on a logarithmic mesh."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.linalg import eigh_tridiagonal, solve_banded
+
+from gpuaimd.arrays import Floats
+from gpuaimd.compute.host import NumpyBackend
+from gpuaimd.errors import NumericalError
+from gpuaimd.functionals.functional import Functional
+from gpuaimd.species.configuration import Shell, ground_configuration
+
+_SECOND_DERIVATIVE = np.array([1 / 90, -3 / 20, 3 / 2, -49 / 18, 3 / 2, -3 / 20, 1 / 90])
+_BAND = 3
+
+
+class LogMesh:
+    """r = exp(x) / Z with x evenly spaced. With u = r R = sqrt(r) y, the radial equation reads
+    -y''/2 + ((l + 1/2)^2 / 2 + r^2 V) y = E r^2 y."""
+
+    start, step, size = -8.0, 0.0125, 1216
+
+    def __init__(self, atomic_number: int) -> None:
+        self.x = self.start + self.step * np.arange(self.size)
+        self.r = np.exp(self.x) / atomic_number
+        self.dr = self.r * self.step
+
+    def derivative(self, values: Floats) -> Floats:
+        return CubicSpline(self.x, values)(self.x, 1) / self.r
+
+    def integral_to(self, values: Floats) -> Floats:
+        """The integral over r from the origin to each point."""
+        return CubicSpline(self.x, values * self.r).antiderivative()(self.x)
+
+    def bound_state(self, potential: Floats, l: int, nodes: int) -> tuple[float, Floats]:
+        """The energy and u(r): located by bisection at second order, then refined at sixth."""
+        diagonal = (self.step**-2 + (l + 0.5) ** 2 / 2) / self.r**2 + potential
+        diagonal[0] -= np.exp(-(l + 0.5) * self.step) / (2 * (self.step * self.r[0]) ** 2)
+        coupling = -0.5 / (self.step**2 * self.r[1:] * self.r[:-1])
+        energy = eigh_tridiagonal(diagonal, coupling, True, "i", (nodes, nodes), tol=1e-7)[0]
+        y = np.exp(-self.r)
+        for iteration in range(4):  # inverse iteration
+            y /= np.sqrt((self.r * y**2) @ self.dr)
+            last, y = y, self._solve(potential, l, energy, self.r**2 * y)
+            if iteration == 2:
+                energy += ((self.r * y * last) @ self.dr) / ((self.r * y**2) @ self.dr) + 1e-10
+        energy += ((self.r * y * last) @ self.dr) / ((self.r * y**2) @ self.dr)
+        u = np.sqrt(self.r) * y
+        return float(energy), u / np.sqrt(u**2 @ self.dr)
+
+    def regular_solution(self, potential: Floats, l: int, energy: float, radius: float) -> Floats:
+        """u(r) at any energy, valid within `radius`: the response to a source beyond it."""
+        source = np.zeros(self.size)
+        source[np.searchsorted(self.r, 1.5 * radius)] = 1
+        u = np.sqrt(self.r) * self._solve(potential, l, energy, source)
+        return u / np.sqrt(u**2 @ self.dr)
+
+    def _solve(self, potential: Floats, l: int, energy: float, source: Floats) -> Floats:
+        weights = -0.5 * _SECOND_DERIVATIVE / self.step**2
+        bands = np.tile(weights[:, None], self.size)
+        bands[_BAND] += (l + 0.5) ** 2 / 2 + self.r**2 * (potential - energy)
+        # Below the mesh y follows r^(l + 1/2) (1 - Z r / (l + 1)), which folds into the first column.
+        below = np.exp(-self.step * np.arange(_BAND + 1))
+        series = below ** (l + 0.5) * (1 + self.r[0] * potential[0] * self.r[0] * below / (l + 1))
+        for row in range(_BAND):
+            bands[_BAND + row, 0] += weights[_BAND + row + 1 :] @ series[1 : _BAND + 1 - row] / series[0]
+        return solve_banded((_BAND, _BAND), bands, source)
+
+    def hartree(self, charge: Floats) -> Floats:
+        """The potential of `charge` = 4 pi r^2 n."""
+        outward = self.integral_to(charge / self.r)
+        return self.integral_to(charge) / self.r + outward[-1] - outward
+
+    def exchange_correlation(self, functional: Functional, charge: Floats) -> tuple[float, Floats]:
+        """The energy and the potential."""
+        area = 4 * np.pi * self.r**2
+        density = charge / area
+        gradient = self.derivative(density)[None, None] if functional.uses_gradient else None
+        values = functional.evaluate(NumpyBackend(), density[None], gradient)
+        potential = values.by_density[0]
+        if values.by_gradient is not None:
+            potential = potential - self.derivative(area * values.by_gradient[0, 0]) / area
+        return float((area * values.energy) @ self.dr), potential
+
+
+@dataclass(frozen=True)
+class Atom:
+    mesh: LogMesh
+    potential: Floats
+    energy: float
+    levels: dict[Shell, tuple[float, Floats]]  # each shell's eigenvalue and u(r)
+
+
+def solve_atom(atomic_number: int, functional: Functional) -> Atom:
+    mesh, shells = LogMesh(atomic_number), ground_configuration(atomic_number)
+    nuclear = -atomic_number / mesh.r
+    # Start from a Thomas-Fermi-like screening that leaves one charge far away.
+    screening = (atomic_number - 1) / mesh.r * (1 - 1 / (1 + 0.6 * atomic_number ** (1 / 3) * mesh.r) ** 2)
+    for _ in range(200):
+        levels = {s: mesh.bound_state(nuclear + screening, s.l, s.n - s.l - 1) for s in shells}
+        charge = np.sum([shell.electrons * u**2 for shell, (_, u) in levels.items()], axis=0)
+        hartree = mesh.hartree(charge)
+        xc_energy, xc_potential = mesh.exchange_correlation(functional, charge)
+        change = hartree + xc_potential - screening
+        if (charge * np.abs(change)) @ mesh.dr < 1e-7:
+            band = sum(shell.electrons * eigenvalue for shell, (eigenvalue, _) in levels.items())
+            energy = band + (charge * (hartree / 2 - screening)) @ mesh.dr + xc_energy
+            return Atom(mesh, nuclear + screening, float(energy), levels)
+        screening += 0.5 * change
+    raise NumericalError(
+        f"The atom with Z = {atomic_number} did not converge with {functional.name}. Give "
+        "system.pseudopotentials as UPF files."
+    )

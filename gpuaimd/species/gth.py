@@ -1,0 +1,44 @@
+"""Analytic pseudopotentials from PySCF's tables.
+
+Goedecker, Teter and Hutter, Phys. Rev. B 54, 1703 (1996); Hartwigsen, Goedecker and Hutter,
+Phys. Rev. B 58, 3641 (1998).
+"""
+
+from math import gamma
+
+import numpy as np
+from ase.data import atomic_numbers
+from scipy.linalg import block_diag
+from scipy.special import erf
+
+from gpuaimd.errors import InputError
+from gpuaimd.functionals.functional import Functional
+from gpuaimd.species.atom import LogMesh
+from gpuaimd.species.pseudopotential import Pseudopotential, diagonal_projectors
+
+
+def tabulate(element: str, functional: Functional) -> Pseudopotential:
+    from pyscf.gto.basis import load_pseudo
+    from pyscf.lib.exceptions import BasisNotFoundError
+
+    made_with = functional.name if functional.name == "BLYP" or not functional.uses_gradient else "PBE"
+    table = f"gth-{made_with.lower()}" if functional.uses_gradient else "gth-pade"
+    try:
+        electrons, width, _, coefficients, _, *channels = load_pseudo(table, element)
+    except (BasisNotFoundError, RuntimeError):
+        raise InputError(
+            f"The {table} table has no {element}. Give system.pseudopotentials a UPF file for it."
+        ) from None
+    mesh, valence = LogMesh(atomic_numbers[element]), float(sum(electrons))
+    r, scaled2 = mesh.r, (mesh.r / width) ** 2
+    local = -valence * erf(np.sqrt(scaled2 / 2)) / r
+    local += np.exp(-scaled2 / 2) * sum(c * scaled2**power for power, c in enumerate(coefficients))
+    ls, functions = [], []
+    for l, (radius, count, _) in enumerate(channels):
+        for power in range(l + 1, l + 1 + 2 * count, 2):
+            ls.append(l)
+            norm = np.sqrt(2 / (radius * gamma(power + 0.5)))
+            functions.append(norm * (r / radius) ** power * np.exp(-((r / radius) ** 2) / 2))
+    coupling = block_diag(*(np.array(h) for _, count, h in channels if count))
+    projectors = diagonal_projectors(ls, functions, coupling)
+    return Pseudopotential(element, valence, made_with, r, mesh.dr, local, projectors, (), None)

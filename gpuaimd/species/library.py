@@ -1,0 +1,83 @@
+"""Finds each element's pseudopotential: generated and cached, tabulated, or in the user's files."""
+
+import hashlib
+import logging
+import re
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from gpuaimd.errors import InputError
+from gpuaimd.files import cache_folder, read_text, write_text
+from gpuaimd.functionals.functional import Functional
+from gpuaimd.species import gth, troullier_martins
+from gpuaimd.species.pseudo_atom import with_orbitals
+from gpuaimd.species.pseudopotential import Pseudopotential
+from gpuaimd.species.upf_reader import read_upf
+from gpuaimd.species.upf_writer import write_upf
+
+log = logging.getLogger(__name__)
+
+BUILT_IN = ("tm", "gth")
+
+
+def find_pseudopotentials(
+    elements: Iterable[str], source: str | Mapping[str, str], functional: Functional
+) -> dict[str, Pseudopotential]:
+    """`source` is "tm", "gth", a folder, or a table with one of those or a file for each element."""
+    found = {}
+    for element in sorted(set(elements)):
+        if not isinstance(source, str) and element not in source:
+            raise InputError(
+                f'system.pseudopotentials has no entry for {element}. Add {element} = "{element}.upf", or '
+                f'{element} = "tm" for a generated one.'
+            )
+        entry = source if isinstance(source, str) else source[element]
+        found[element] = _built_in(element, entry, functional) if entry in BUILT_IN else _read(element, Path(entry))
+        if found[element].functional not in ("", functional.name):
+            log.warning(
+                "The pseudopotential of %s (%s) was made with the functional %s, but this run uses %s. Match "
+                "them, unless you mean to mix.",
+                element, entry, found[element].functional, functional.name,
+            )  # fmt: skip
+    return found
+
+
+def _built_in(element: str, family: str, functional: Functional) -> Pseudopotential:
+    generated = family == "tm" and element in troullier_martins.CORE_RADII
+    if family == "tm" and not generated:
+        log.info("%s takes a GTH pseudopotential: generated ones end at Ar.", element)
+    key = hashlib.sha256(repr((generated, functional.name, troullier_martins.VERSION)).encode()).hexdigest()
+    path = cache_folder("pseudopotentials") / f"{element}-{key[:16]}.upf"
+    with suppress(InputError):  # not cached yet, or damaged
+        if (text := read_text(path, "cached file")).endswith("</UPF>\n"):
+            return read_upf(text, str(path))
+    make = troullier_martins.generate if generated else gth.tabulate
+    text = write_upf(with_orbitals(make(element, functional)))
+    with suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_text(path, text)
+    return read_upf(text, str(path))  # from the text, so that this run and later ones agree to the bit
+
+
+def _read(element: str, path: Path) -> Pseudopotential:
+    if path.is_dir():
+        path = _file_in(path, element)
+    pseudo = read_upf(read_text(path, "pseudopotential"), str(path))
+    if pseudo.element != element:
+        raise InputError(f"{path} is a pseudopotential for {pseudo.element}, not {element}. Give one for {element}.")
+    return with_orbitals(pseudo)
+
+
+def _file_in(folder: Path, element: str) -> Path:
+    pattern = re.compile(rf"{element}([._-].*)?\.upf", re.IGNORECASE)
+    files = sorted(path for path in folder.iterdir() if pattern.fullmatch(path.name))
+    files = [path for path in files if path.stem.lower() == element.lower()] or files
+    if not files:
+        raise InputError(f"The folder {folder} has no UPF file for {element}. Add one, named like {element}.upf.")
+    if len(files) > 1:
+        raise InputError(
+            f"The folder {folder} has several files for {element}: {', '.join(path.name for path in files)}. "
+            f'Name one, as in system.pseudopotentials = {{ {element} = "..." }}.'
+        )
+    return files[0]

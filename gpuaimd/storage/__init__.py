@@ -1,0 +1,1 @@
+"""What a run's folder holds, written so that no interruption loses it."""

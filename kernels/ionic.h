@@ -1,0 +1,73 @@
+// The local potential of the ions in free space: a spline near each atom, and -charge / r beyond.
+
+struct Ion {
+    const double *position, *tables;
+    int table;
+    double reach2, charge;
+
+    // Whether any point of a brick can lie within the spline's reach.
+    INLINE bool reaches(const double* corner, const double* spacing) const {
+        double distance2 = 0.0;
+        UNROLL for (int axis = 0; axis < 3; ++axis) {
+            const double below = corner[axis] - position[axis], above = -below - (EDGE - 1) * spacing[axis];
+            const double gap = below > 0.0 ? below : above > 0.0 ? above : 0.0;
+            distance2 += gap * gap;
+        }
+        return distance2 < reach2;
+    }
+
+    // The potential, and its derivative by r^2.
+    INLINE Dual<1> potential(Lanes r2, bool near) const {
+        const Lanes reach = spread(reach2), inverse = 1.0 / sqrt(r2 < reach ? reach : r2);
+        const Dual<1> tail = {-charge * inverse, {0.5 * charge * inverse * inverse * inverse}};
+        if (!near) return tail;
+        const Dual<1> core = spline(tables, table, reach2, r2);
+        return {r2 < reach ? core.value : tail.value, {r2 < reach ? core.slope[0] : tail.slope[0]}};
+    }
+};
+
+INLINE Ion ion_of(Index atom, const double* positions, const int* species, const double* tables,
+                  const double* reaches2, const double* charges) {
+    const int table = species[atom];
+    return {positions + 3 * atom, tables, table, reaches2[table], charges[table]};
+}
+
+// out = the potential of all ions. A group is a brick.
+KERNEL(ionic_potential, int atoms, const double* positions, const int* species, const double* tables,
+       const double* reaches2, const double* charges, const double* corners, const double* spacing,
+       double* out) {
+    FOR_GROUPS(brick) {
+        double* to = out + brick * BRICK;
+        FOR_POINTS(p) store(to + p, spread(0.0));
+        for (int atom = 0; atom < atoms; ++atom) {
+            const Ion ion = ion_of(atom, positions, species, tables, reaches2, charges);
+            const bool near = ion.reaches(corners + 3 * brick, spacing);
+            FOR_POINTS(p) {
+                const Vector d = separation(ion.position, corners + 3 * brick, spacing, p);
+                store(to + p, load(to + p) + ion.potential(d.norm2(), near).value);
+            }
+        }
+    }
+}
+
+// pulls[chunk][atom] = sum over a chunk of 64 bricks of density grad(potential of the atom).
+// A group is one atom on one chunk.
+KERNEL(ionic_forces, int atoms, const double* positions, const int* species, const double* tables,
+       const double* reaches2, const double* charges, const double* corners, const double* spacing,
+       Index bricks, const double* density, double* pulls) {
+    FOR_GROUPS(g) {
+        const Ion ion = ion_of(g % atoms, positions, species, tables, reaches2, charges);
+        Vector sum = {spread(0.0), spread(0.0), spread(0.0)};
+        for (Index brick = g / atoms * 64; brick < (g / atoms + 1) * 64 && brick < bricks; ++brick) {
+            const bool near = ion.reaches(corners + 3 * brick, spacing);
+            FOR_POINTS(p) {
+                const Vector d = separation(ion.position, corners + 3 * brick, spacing, p);
+                const Lanes weight = 2.0 * load(density + brick * BRICK + p) * ion.potential(d.norm2(), near).slope[0];
+                sum.x += weight * d.x;
+                sum.y += weight * d.y;
+                sum.z += weight * d.z;
+            }
+        }
+        store_group_sum(pulls + 3 * g, sum);
+    }
+}

@@ -1,0 +1,107 @@
+// The loops of the `cpu` back end. A work group is one iteration of a threaded loop, and its 64
+// points are taken four at a time in a vector. Vector extensions, not intrinsics: any CPU will do.
+#include <cmath>
+
+typedef long long Index;
+typedef unsigned long long Mask;
+typedef double Lanes __attribute__((vector_size(32)));
+typedef double UnalignedLanes __attribute__((vector_size(32), aligned(8)));
+constexpr int EDGE = 4, BRICK = 64;
+
+#define INLINE inline __attribute__((always_inline))
+#define INLINE_LAMBDA __attribute__((always_inline))
+#define KERNEL(name, ...) extern "C" void name(int threads, Index groups, __VA_ARGS__)
+#define FOR_GROUPS(g) \
+    _Pragma("omp parallel for schedule(static) num_threads(threads) if(threads > 1)") \
+    for (Index g = 0; g < groups; ++g)
+#define FOR_POINTS(p) for (int p = 0; p < BRICK; p += EDGE)
+#define FOR_ITEMS(p) for (int p = 0; p < BRICK; ++p)  // as FOR_POINTS, but on scalars
+#define UNROLL _Pragma("GCC unroll 16")
+
+INLINE Lanes load(const double* from) { return *(const UnalignedLanes*)from; }
+INLINE void store(double* to, Lanes value) { *(UnalignedLanes*)to = value; }
+INLINE Lanes spread(double value) { return Lanes{value, value, value, value}; }
+
+// The place along z, within its brick, of each lane's point.
+INLINE Lanes depth(int) { return Lanes{0, 1, 2, 3}; }
+
+// Whether this is the one thread that stores a scalar for its group.
+INLINE bool is_leader() { return true; }
+
+INLINE void store_group_sum(double* to, Lanes value) { *to = (value[0] + value[1]) + (value[2] + value[3]); }
+
+// `value` at the points whose bit is set, and zero at the others.
+INLINE Lanes inside(Mask mask, int p, Lanes value) {
+    static constexpr Lanes rows[16] = {
+        {0, 0, 0, 0}, {1, 0, 0, 0}, {0, 1, 0, 0}, {1, 1, 0, 0}, {0, 0, 1, 0}, {1, 0, 1, 0},
+        {0, 1, 1, 0}, {1, 1, 1, 0}, {0, 0, 0, 1}, {1, 0, 0, 1}, {0, 1, 0, 1}, {1, 1, 0, 1},
+        {0, 0, 1, 1}, {1, 0, 1, 1}, {0, 1, 1, 1}, {1, 1, 1, 1}};
+    return value * rows[(mask >> p) & 15];
+}
+
+// For each lane, the row floor(at) of a table with four columns. Returns what is left of `at`.
+INLINE Lanes look_up(const double* table, Lanes at, Lanes (&columns)[4]) {
+    typedef int Rows __attribute__((vector_size(16)));
+    const Rows row = __builtin_convertvector(at, Rows);
+    UNROLL for (int c = 0; c < 4; ++c)
+        columns[c] = Lanes{table[4 * row[0] + c], table[4 * row[1] + c], table[4 * row[2] + c],
+                           table[4 * row[3] + c]};
+    return at - __builtin_convertvector(row, Lanes);
+}
+
+#define LANEWISE(name) \
+    INLINE Lanes name(Lanes x) { \
+        Lanes y; \
+        for (int lane = 0; lane < EDGE; ++lane) y[lane] = std::name(x[lane]); \
+        return y; \
+    }
+LANEWISE(sqrt)
+LANEWISE(cbrt)
+LANEWISE(log1p)
+LANEWISE(expm1)
+
+// One field on a brick and on its six face neighbours, which a stencil of radius 4 never leaves.
+struct Neighbourhood {
+    const double* centre;
+    const double* faces[6];  // -x, +x, -y, +y, -z, +z
+
+    // The field `shift` points along `axis` from point p. All three are constants after unrolling,
+    // so this is one aligned load across rows, and register shuffles along a row.
+    INLINE Lanes at(int p, int axis, int shift) const {
+        if (axis == 2) {
+            const Lanes row = load(centre + p);
+            return shift < 0 ? window(load(faces[4] + p), row, shift + EDGE)
+                             : window(row, load(faces[5] + p), shift);
+        }
+        const int stride = axis == 0 ? EDGE * EDGE : EDGE, place = p / stride % EDGE + shift;
+        if (place < 0) return load(faces[2 * axis] + p + (shift + EDGE) * stride);
+        if (place >= EDGE) return load(faces[2 * axis + 1] + p + (shift - EDGE) * stride);
+        return load(centre + p + shift * stride);
+    }
+
+    // Four neighbours out of the eight values of two rows.
+    static INLINE Lanes window(Lanes left, Lanes right, int start) {
+        const Lanes middle = shuffle<2, 3, 4, 5>(left, right);
+        switch (start) {
+            case 0: return left;
+            case 1: return shuffle<1, 4, 3, 6>(left, middle);
+            case 2: return middle;
+            case 3: return shuffle<1, 4, 3, 6>(middle, right);
+            default: return right;
+        }
+    }
+
+    template <int A, int B, int C, int D>
+    static INLINE Lanes shuffle(Lanes left, Lanes right) {
+#ifdef __clang__
+        return __builtin_shufflevector(left, right, A, B, C, D);
+#else
+        typedef long long Choice __attribute__((vector_size(32)));
+        return __builtin_shuffle(left, right, Choice{A, B, C, D});
+#endif
+    }
+};
+
+INLINE Neighbourhood neighbourhood(const double* centre, const double* const (&faces)[6]) {
+    return {centre, {faces[0], faces[1], faces[2], faces[3], faces[4], faces[5]}};
+}
