@@ -1,7 +1,9 @@
 """Reading text as people save it, and writing files that are whole or absent."""
 
 import codecs
+import errno
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -11,6 +13,7 @@ import platformdirs
 
 from gpuaimd.errors import InputError
 
+_HDF5_OVERHEAD = 1 << 18  # bytes of metadata and half-filled chunks
 # UTF-32 comes first: its little-endian mark starts with UTF-16's.
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -40,8 +43,12 @@ def _encoding(raw: bytes) -> str:
 
 
 def read_text(path: Path, what: str) -> str:
+    return decode(read_bytes(path, what))
+
+
+def read_bytes(path: Path, what: str) -> bytes:
     try:
-        return decode(path.read_bytes())
+        return path.read_bytes()
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(
@@ -86,3 +93,19 @@ def replacing(path: Path, *, previous: Path | None = None) -> Iterator[Path]:
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8", errors="backslashreplace")
+
+
+def write_all(descriptor: int, data: bytes, size: int) -> None:
+    """Append to a file of `size` bytes. If the disk fills up, leave none of `data` behind."""
+    try:
+        while data:
+            data = data[os.write(descriptor, data) :]
+    except OSError:
+        os.ftruncate(descriptor, size)
+        raise
+
+
+def require_room(folder: Path, size: int) -> None:
+    """Fail before HDF5 does: it recovers badly from a full disk."""
+    if shutil.disk_usage(folder).free < size + _HDF5_OVERHEAD:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))

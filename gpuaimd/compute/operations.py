@@ -14,7 +14,9 @@ def row_products(backend: Backend, left: Array, right: Array) -> Array:
     rows, size = prod(right.shape[:-1]), right.shape[-1]
     chunks = -(-size // (64 * BRICK))
     partial = backend.scratch("partial products", (*right.shape[:-1], chunks))
-    backend.launch("partial_products", rows * chunks, chunks, size, int(left.size > size), left, right, partial)
+    backend.launch(
+        "partial_products", rows * chunks, chunks, size, int(left.size > size), left, right, partial
+    )
     return partial.sum(axis=-1)
 
 

@@ -1,10 +1,8 @@
 """Named phases: NVTX ranges for Nsight, and the timers and counters behind `--profile`."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Callable
+from dataclasses import astuple, dataclass, replace
 from time import perf_counter
 
 import nvtx
@@ -24,48 +22,52 @@ class Tally:
     transfer_bytes: int = 0
 
 
-@cache
-def _range(name: str) -> AbstractContextManager[object]:
-    return nvtx.annotate(name, domain="gpuaimd")
-
-
 class Profile:
-    """Always marks NVTX ranges. Keeps tallies only if `enabled`, since timing a device stalls it."""
+    """Counts are always right. Times on a device are right only if `waits`, which stalls it."""
 
     def __init__(self, synchronize: Callable[[], None]) -> None:
-        self.enabled = False
+        self.waits = False
         self.tallies: dict[tuple[str, ...], Tally] = defaultdict(Tally)
-        self._path: tuple[str, ...] = ()
+        self._open: list[tuple[tuple[str, ...], float]] = [((), 0.0)]  # each phase's path and start
         self._synchronize = synchronize
 
-    def phase(self, name: str, memory_bytes: float = 0.0, flops: float = 0.0) -> AbstractContextManager[object]:
-        """`memory_bytes` and `flops` are the least that the phase's algorithm needs."""
-        return self._timed(name, memory_bytes, flops) if self.enabled else _range(name)
-
-    @contextmanager
-    def _timed(self, name: str, memory_bytes: float, flops: float) -> Iterator[None]:
-        outer, self._path = self._path, (*self._path, name)
-        tally = self.tallies[self._path]
+    def phase(self, name: str, memory_bytes: float = 0.0, flops: float = 0.0) -> "Profile":
+        """For a `with` statement. `memory_bytes` and `flops` are what the phase's algorithm needs."""
+        path = (*self._open[-1][0], name)
+        tally = self.tallies[path]
         tally.calls += 1
         tally.memory_bytes += memory_bytes
         tally.flops += flops
-        self._synchronize()
-        start = perf_counter()
-        try:
-            with _range(name):
-                yield
+        self._open.append((path, self._now()))
+        nvtx.push_range(name, domain="gpuaimd")
+        return self
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *error: object) -> None:
+        path, start = self._open.pop()
+        self.tallies[path].seconds += self._now() - start
+        nvtx.pop_range(domain="gpuaimd")
+
+    def _now(self) -> float:
+        if self.waits:
             self._synchronize()
-        finally:
-            tally.seconds += perf_counter() - start
-            self._path = outer
+        return perf_counter()
 
     def count_message(self, size: int) -> None:
-        if self.enabled:
-            self.tallies[self._path].messages += 1
-            self.tallies[self._path].message_bytes += size
+        tally = self.tallies[self._open[-1][0]]
+        tally.messages += 1
+        tally.message_bytes += size
 
     def count_transfer(self, size: int) -> None:
         """A copy between the host and the device."""
-        if self.enabled:
-            self.tallies[self._path].transfers += 1
-            self.tallies[self._path].transfer_bytes += size
+        tally = self.tallies[self._open[-1][0]]
+        tally.transfers += 1
+        tally.transfer_bytes += size
+
+    def total(self, path: tuple[str, ...]) -> Tally:
+        """The counts of a phase and of all inside it."""
+        inside = [astuple(tally) for other, tally in self.tallies.items() if other[: len(path)] == path]
+        own = self.tallies[path]
+        return replace(Tally(*map(sum, zip(*inside, strict=True))), seconds=own.seconds, calls=own.calls)

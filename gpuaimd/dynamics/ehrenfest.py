@@ -5,6 +5,7 @@ times slower than the nuclei's. The propagation keeps the orbitals orthonormal b
 """
 
 from gpuaimd.compute.shard import Saved, State
+from gpuaimd.dynamics.frame import dipole_columns
 from gpuaimd.dynamics.nuclei import Nuclei
 from gpuaimd.electrons.occupations import Filling
 from gpuaimd.electrons.propagator import Propagator
@@ -42,13 +43,20 @@ class Ehrenfest:
     def observe(self, *, thorough: bool) -> dict[str, float | None]:
         number, dipole = self._hamiltonian.dipole(self._electrons, self.nuclei.positions)
         return {
-            **{f"dipole_{axis}_au": float(value) for axis, value in zip("xyz", dipole, strict=True)},
-            "norm_error": float(number / sum(channel.occupations.sum() for channel in self._electrons.channels) - 1),
+            **dipole_columns(dipole),
+            "norm_error": float(
+                number / sum(channel.occupations.sum() for channel in self._electrons.channels) - 1
+            ),
             "orthonormality_error": self._electrons.orthonormality_error() if thorough else None,
         }
 
     def state(self) -> State:
-        return {"electrons": self._electrons.state(), "propagator": self._propagator.state()}
+        return {
+            "electrons": self._electrons.state(),
+            "propagator": self._propagator.state(),
+            "forces": self.forces,
+        }
 
-    def restore_history(self, saved: Saved) -> None:
+    def restore(self, saved: Saved) -> None:
         self._propagator.restore(saved.part("propagator"))
+        self.forces = saved.value("forces")

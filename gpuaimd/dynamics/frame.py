@@ -17,3 +17,7 @@ class Frame:
     velocities_au: Floats
     forces_ha_bohr: Floats
     observables: Mapping[str, float | None]  # the columns of observables.csv; None where not sampled
+
+
+def dipole_columns(dipole: Floats) -> dict[str, float]:
+    return {f"dipole_{axis}_au": float(value) for axis, value in zip("xyz", dipole, strict=True)}

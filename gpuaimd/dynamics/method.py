@@ -3,7 +3,7 @@
 from typing import Protocol
 
 from gpuaimd.arrays import Floats
-from gpuaimd.compute.shard import State
+from gpuaimd.compute.shard import Saved, State
 from gpuaimd.dynamics.nuclei import Nuclei
 
 
@@ -19,3 +19,6 @@ class Method(Protocol):
 
     def state(self) -> State:
         """All that it needs, beside the nuclei, to go on bit for bit."""
+
+    def restore(self, saved: Saved) -> None:
+        """Take back what `state` gave, but for the "electrons", with which it was constructed."""

@@ -29,7 +29,9 @@ class Nuclei:
         if not self.free.all() or len(self.masses) == 1:
             return np.zeros((0, self.free.size))
         arms = self.positions - self.masses @ self.positions / self.masses.sum()
-        motions = [np.broadcast_to(axis, arms.shape) for axis in np.eye(3)] + [np.cross(axis, arms) for axis in np.eye(3)]
+        motions = [np.broadcast_to(axis, arms.shape) for axis in np.eye(3)] + [
+            np.cross(axis, arms) for axis in np.eye(3)
+        ]
         _, sizes, directions = np.linalg.svd((np.sqrt(self.masses)[:, None] * motions).reshape(6, -1), False)
         return directions[sizes > 1e-4 * sizes[0]]  # a linear molecule has no rotation about its axis
 

@@ -22,17 +22,24 @@ class Watch:
         self._first_energy, self._atoms_near_edge = first_energy, atoms_near_edge
         self._said: set[str] = set()
 
-    def check(self, frame: Frame) -> None:
+    def checked(self, frame: Frame) -> Frame:
         """Warns once of each kind of trouble. Raises before a frame that is useless can be written."""
         values = {name: value for name, value in frame.observables.items() if value is not None}
         blown_up = f"The dynamics became unstable at step {frame.step}"
-        if not all(np.isfinite(a).all() for a in ([*values.values()], frame.positions_bohr, frame.forces_ha_bohr)):
+        if not all(
+            np.isfinite(a).all() for a in ([*values.values()], frame.positions_bohr, frame.forces_ha_bohr)
+        ):
             raise NumericalError(f"{blown_up}: its numbers overflowed. {_REMEDY}")
         drift = abs(values["conserved_ha"] - self._first_energy)
         norm = max(abs(values.get(name, 0.0)) for name in ("norm_error", "orthonormality_error"))
         for topic, size, (warn, stop), text in (
             ("norm", norm, _NORM_LIMITS, f"the orbitals are {norm:.1e} from orthonormal"),
-            ("energy", drift / len(frame.positions_bohr), _ENERGY_LIMITS, f"the energy has drifted by {drift:.1e} Ha"),
+            (
+                "energy",
+                drift / len(frame.positions_bohr),
+                _ENERGY_LIMITS,
+                f"the energy has drifted by {drift:.1e} Ha",
+            ),
         ):
             if size > stop:
                 raise NumericalError(f"{blown_up}: {text}. {_REMEDY}")
@@ -44,6 +51,7 @@ class Watch:
                 f"At step {frame.step} atom {atoms[0] + 1} is near the edge of the grid, which squeezes its "
                 'electrons. Raise basis.radius, or set basis.shape = "box".',
             )
+        return frame
 
     def _warn(self, topic: str, message: str) -> None:
         if topic not in self._said:

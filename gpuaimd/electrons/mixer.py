@@ -20,7 +20,9 @@ class PulayMixer:
         slot, used = self._calls % _HISTORY, min(self._calls + 1, _HISTORY)
         self._calls += 1
         self._proposals[slot], self._residuals[slot] = density + self._fraction * residual, residual
-        products = self._basis.fields.integrate(residual.reshape(-1), self._residuals[:used].reshape(used, -1))
+        products = self._basis.fields.integrate(
+            residual.reshape(-1), self._residuals[:used].reshape(used, -1)
+        )
         self._products[slot, :used] = self._products[:used, slot] = products
         # The weights that sum to one and give the least residual. Scaling keeps old and new ones comparable.
         scales = 1 / np.sqrt(self._products.diagonal()[:used] + 1e-200)
@@ -30,8 +32,8 @@ class PulayMixer:
         density[...] = (on_device @ self._proposals[:used].reshape(used, -1)).reshape(density.shape)
 
     def state(self) -> State:
-        shard = self._basis.fields.shard
-        arrays = {"proposals": shard(self._proposals), "residuals": shard(self._residuals)}
+        shard, used = self._basis.fields.shard, slice(self._calls)
+        arrays = {"proposals": shard(self._proposals[used]), "residuals": shard(self._residuals[used])}
         return {"calls": self._calls, "products": self._products, **arrays}
 
     def restore(self, saved: Saved) -> None:

@@ -108,7 +108,9 @@ class Propagator:
     def state(self) -> State:
         """The newest potential follows from the orbitals."""
         shard = self._hamiltonian.basis.fields.shard
-        return {"known": self._known} | {f"screening_{age}": shard(self._history[age]) for age in range(1, _HISTORY)}
+        return {"known": self._known} | {
+            f"screening_{age}": shard(self._history[age]) for age in range(1, _HISTORY)
+        }
 
     def restore(self, saved: Saved) -> None:
         self._known = int(saved.value("known"))

@@ -47,7 +47,10 @@ class Functional:
         if gradient is not None:
             for row, (left, right) in enumerate(pairs):
                 sigma[row] = (gradient[left] * gradient[right]).sum(axis=0)
-        energy, by_density = backend.scratch("xc energy", (size,)), backend.scratch("xc potential", (spins, size))
+        energy, by_density = (
+            backend.scratch("xc energy", (size,)),
+            backend.scratch("xc potential", (spins, size)),
+        )
         kernel = "xc_unpolarised" if spins == 1 else "xc_polarised"
         model = _KERNEL_MODELS[self.name]
         backend.launch(kernel, size // BRICK, model, size, density, sigma, energy, by_density, by_sigma)
@@ -61,7 +64,9 @@ class Functional:
         if gradient is not None:
             variables[:, 1 : 1 + gradient.shape[1]] = backend.to_host(gradient)
         total = variables[:, 0].sum(axis=0)
-        per_electron, slopes = _libxc().eval_xc(self.name, variables if spins == 2 else variables[0], spins - 1)[:2]
+        per_electron, slopes = _libxc().eval_xc(
+            self.name, variables if spins == 2 else variables[0], spins - 1
+        )[:2]
         by_sigma = np.zeros(0) if gradient is None else slopes[1]
         rows = (per_electron * total, slopes[0].T.reshape(-1, size), by_sigma.T.reshape(-1, size))
         return tuple(backend.to_device(np.where(total < xc.VACUUM_DENSITY, 0, row)) for row in rows)

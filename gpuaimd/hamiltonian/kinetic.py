@@ -9,4 +9,6 @@ class Kinetic(Term):
 
     def energy(self, electrons: Electrons) -> float:
         space = electrons.basis.orbitals
-        return sum(space.kinetic_energy(channel.orbitals, channel.occupations) for channel in electrons.channels)
+        return sum(
+            space.kinetic_energy(channel.orbitals, channel.occupations) for channel in electrons.channels
+        )

@@ -54,6 +54,9 @@ def _attributes(attributes: dict[str, object]) -> str:
 
 def _array(tag: str, values: Floats, **attributes: object) -> str:
     values = np.where(np.abs(values) < 1e-90, 0.0, values)  # Fortran writes no three-digit exponent with an E
-    rows = (" ".join(f"{value:24.16E}" for value in values[start : start + 4]) for start in range(0, len(values), 4))
+    rows = (
+        " ".join(f"{value:24.16E}" for value in values[start : start + 4])
+        for start in range(0, len(values), 4)
+    )
     opening = _attributes({"type": "real", "size": len(values), "columns": 4, **attributes})
     return "\n".join([f"<{tag}{opening}>", *rows, f"</{tag}>"])

@@ -2,7 +2,8 @@
 
 An orbital's components fall off roughly exponentially with the wave number q. A grid with Nyquist
 wave number Q confuses q with 2Q - q. So an error in a function's transform costs about exp(-a q / Q),
-and what is left of the transform costs exp(-a (2Q - q) / Q) through aliasing. The function of finite
+and what is left of the transform costs exp(-a (2cQ - q) / Q) through aliasing, where c is a little
+over one because a cube of wave vectors reaches further along its diagonals. The function of finite
 range that minimises the sum of the two is a least-squares fit, after King-Smith, Payne and Lin,
 Phys. Rev. B 44, 13063 (1991).
 """
@@ -19,10 +20,9 @@ from gpuaimd.arrays import Floats
 from gpuaimd.compute.sources import SPLINE_INTERVALS
 from gpuaimd.species.pseudopotential import Pseudopotential, Radial
 
-STEEPNESS = 10.0  # a
-MARGIN = 4.0  # spacings by which a function may outgrow its range
-CROSSOVER = 1.0
-LOCAL_CROSSOVER = 1.0
+_STEEPNESS = 10.0  # a
+_CROSSOVER = 1.15  # c; at 1.0, benzene's egg-box ripple is five times larger
+_MARGIN = 4.0  # spacings by which a function may outgrow its range
 _LONGEST_RANGE = 7.0  # bohr; cuts only the orbitals and densities of the first guess
 _LONGEST_LOCAL_RANGE = 5.5  # bohr; beyond it, files differ from -Z/r by their rounding alone
 _CHARGE_WIDTH = 1.6  # spacings: a Gaussian this wide has nothing left at the Nyquist wave number
@@ -38,24 +38,31 @@ class Table:
 
 def function_table(pseudo: Pseudopotential, radial: Radial, spacing: float) -> Table:
     extent = min(pseudo.extent(radial.values, 1e-5 * np.abs(radial.values).max()), _LONGEST_RANGE)
-    reach = extent + MARGIN * spacing
-    return _table(_fit(lambda r: pseudo.resample(radial.values, r), radial.l, reach, spacing, CROSSOVER), reach)
+    reach = extent + _MARGIN * spacing
+    return _table(
+        _fit(lambda r: pseudo.resample(radial.values, r), radial.l, reach, spacing), reach
+    )
 
 
 def local_table(pseudo: Pseudopotential, spacing: float) -> Table:
     """The local potential. A Gaussian charge's potential carries the long range and needs no filter."""
     width = np.sqrt(2) * _CHARGE_WIDTH * spacing
     extent = min(pseudo.extent(pseudo.r * pseudo.local + pseudo.valence, 1e-5), _LONGEST_LOCAL_RANGE)
-    reach = max(extent + MARGIN * spacing, 4.4 * width)
+    reach = max(extent + _MARGIN * spacing, 4.4 * width)
 
     def r_times_smooth(r: Floats) -> Floats:
         return -pseudo.valence * erf(r / width)
 
-    rest = _fit(lambda r: pseudo.short_range_local(r) - pseudo.valence - r_times_smooth(r), 0, reach, spacing, LOCAL_CROSSOVER)
+    rest = _fit(
+        lambda r: pseudo.short_range_local(r) - pseudo.valence - r_times_smooth(r),
+        0,
+        reach,
+        spacing)
     return _table(lambda r: rest(r) + r_times_smooth(r + 1e-30) / (r + 1e-30), reach)
 
 
-def _fit(u: Callable[[Floats], Floats], l: int, reach: float, spacing: float, c: float) -> Callable[[Floats], Floats]:
+def _fit(
+    u: Callable[[Floats], Floats], l: int, reach: float, spacing: float) -> Callable[[Floats], Floats]:
     """From u = r f(r) to the band-limited f(r) / r^l, which ends smoothly at the reach."""
     nyquist = np.pi / spacing
     degree = int(0.8 * nyquist * reach) + 6
@@ -70,8 +77,8 @@ def _fit(u: Callable[[Floats], Floats], l: int, reach: float, spacing: float, c:
     dr = np.tile(weights * reach / panels / 2, panels)
     q = np.arange(0.25, 5 * degree, 1.0) / reach
     transform = spherical_jn(l, np.outer(q, r)) * (r * dr)
-    keep = np.exp(-STEEPNESS * q / nyquist)
-    remove = np.exp(-STEEPNESS * np.maximum(2 * c - q / nyquist, 0))
+    keep = np.exp(-_STEEPNESS * q / nyquist)
+    remove = np.exp(-_STEEPNESS * np.maximum(2 * _CROSSOVER - q / nyquist, 0))
     weight = (q + 1 / reach) * np.sqrt(keep + remove)
     target = keep / (keep + remove) * (transform @ u(r))
     design = transform @ (r[:, None] ** (l + 1) * polynomials(r))

@@ -33,7 +33,9 @@ def coulomb_spectrum(shape: list[int], spacing: Floats) -> Floats:
     indices = np.ix_(*(np.arange(n // 2 + 1) for n in shape))
     r = np.sqrt(sum((i * h) ** 2 for i, h in zip(indices, spacing, strict=True)) + 1e-60)
     k2 = sum((2 * np.pi * i / (n * h)) ** 2 for i, n, h in zip(indices, shape, spacing, strict=True)) + 1e-60
-    return spacing.prod() * scipy.fft.dctn(erf(a * r) / r, type=1) - 4 * np.pi * np.expm1(-k2 / (4 * a**2)) / k2
+    return (
+        spacing.prod() * scipy.fft.dctn(erf(a * r) / r, type=1) - 4 * np.pi * np.expm1(-k2 / (4 * a**2)) / k2
+    )
 
 
 class FreePoisson:
@@ -67,7 +69,9 @@ class FreePoisson:
         self._in_planes = Runs(backend, np.concatenate(lines), nx * ny)
         at_once = int(np.clip(backend.batch_bytes() // (24 * nx * ny), 1, max(planes, 1)))
         self._planes = backend.zeros((at_once, nx, ny), np.complex128)
-        transformed = len(mine) * nz * np.log2(nz) / 2 + planes * ny * (self._used_rows * np.log2(ny) + nx * np.log2(nx))
+        transformed = len(mine) * nz * np.log2(nz) / 2 + planes * ny * (
+            self._used_rows * np.log2(ny) + nx * np.log2(nx)
+        )
         self._work = (32 * planes * ny * (2 * nx + self._used_rows), 10 * transformed)
 
     def solve(self, density: Array, out: Array) -> None:

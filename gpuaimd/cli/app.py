@@ -1,0 +1,172 @@
+"""The commands and their options. Each imports its work when it runs, so that --help is quick."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gpuaimd import __version__
+from gpuaimd.cli.guard import guarded
+from gpuaimd.simulation.stop import StopRequest
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+
+Input = Annotated[Path, typer.Argument(metavar="INPUT", help="The input file, in TOML.")]
+Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A run's folder.")]
+BackendName = Annotated[str, typer.Option("--backend", help="auto, cuda, cpu or numpy.")]
+Threads = Annotated[int | None, typer.Option(help="For each rank. Default: its share of the cores.")]
+Assignments = Annotated[
+    list[str] | None, typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Change a setting.")
+]
+WallTime = Annotated[
+    str | None, typer.Option(help='Stop with a checkpoint before this time is up: "12 h", 1-00:00:00.')
+]
+Profiled = Annotated[bool, typer.Option("--profile", help="Print where the time went.")]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"gpuaimd {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _program(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Ab initio molecular dynamics on GPUs and CPUs.
+
+    Exit status: 0 finished, 2 bad input, 3 numerical failure, 74 cannot write, 75 stopped with a checkpoint.
+    """
+
+
+@app.command()
+def run(
+    input_file: Input,
+    output: Annotated[
+        Path | None, typer.Option("-o", "--output", help="Default: INPUT's name with .run.")
+    ] = None,
+    backend: BackendName = "auto",
+    threads: Threads = None,
+    assignments: Assignments = None,
+    walltime: WallTime = None,
+    profile: Profiled = False,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the run in the folder.")] = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Print the sizes and the memory, and stop.")
+    ] = False,
+) -> None:
+    """Find the ground state, then run the input's dynamics."""
+    stop = StopRequest()
+    stop.catch_signals()
+    with guarded() as terminal:
+        from gpuaimd.cli.running import Session
+
+        session = Session(terminal, stop, backend, threads, assignments or [], walltime, profile)
+        session.run(
+            input_file, output or Path(f"{input_file.stem}.run"), overwrite=overwrite, dry_run=dry_run
+        )
+
+
+@app.command()
+def resume(
+    folder: Folder,
+    backend: BackendName = "auto",
+    threads: Threads = None,
+    assignments: Assignments = None,
+    walltime: WallTime = None,
+    profile: Profiled = False,
+) -> None:
+    """Continue a run from its folder alone. --set dynamics.steps=N extends it."""
+    stop = StopRequest()
+    stop.catch_signals()
+    with guarded() as terminal:
+        from gpuaimd.cli.running import Session
+
+        Session(terminal, stop, backend, threads, assignments or [], walltime, profile).resume(folder)
+
+
+@app.command()
+def plot(folder: Folder) -> None:
+    """Draw overview.png, of a run in progress too."""
+    with guarded(parallel=False) as terminal:
+        from gpuaimd.analysis.overview import plot_overview
+        from gpuaimd.storage.folder import RunFolder
+
+        terminal.say(f"Wrote {plot_overview(RunFolder(folder))}")
+
+
+@app.command()
+def export(
+    folder: Folder,
+    output: Annotated[
+        Path | None, typer.Option("-o", "--output", help="Default: DIR/trajectory.xyz.")
+    ] = None,
+    every: Annotated[int, typer.Option(min=1, help="Take every n-th frame.")] = 1,
+) -> None:
+    """Write the trajectory as extended XYZ."""
+    with guarded(parallel=False) as terminal:
+        from gpuaimd.analysis.export import export_xyz
+        from gpuaimd.storage.folder import RunFolder
+
+        path = output or folder / "trajectory.xyz"
+        terminal.say(f"Wrote {export_xyz(RunFolder(folder), path, every)} frames to {path}")
+
+
+@app.command()
+def pseudo(
+    elements: Annotated[list[str], typer.Argument(help="Chemical symbols.")],
+    xc: Annotated[str, typer.Option(help="The functional.")] = "LDA",
+    family: Annotated[str, typer.Option(help="tm or gth.")] = "tm",
+    output: Annotated[Path, typer.Option("-o", "--output", help="The folder for the files.")] = Path(),
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")] = False,
+) -> None:
+    """Write built-in pseudopotentials as UPF files, for other codes."""
+    with guarded(parallel=False) as terminal:
+        from gpuaimd.species.library import export_built_in
+
+        for path in export_built_in(elements, family, xc, output, overwrite=overwrite):
+            terminal.say(f"Wrote {path}")
+
+
+@app.command()
+def selftest(backend: Annotated[str | None, typer.Option(help="Test this one only.")] = None) -> None:
+    """Hold this machine's back ends and communicators against NumPy. Works under mpiexec too."""
+    with guarded() as terminal:
+        from gpuaimd.cli.studies import show_selftest
+
+        show_selftest(terminal, backend)
+
+
+@app.command()
+def scaling(
+    input_file: Input,
+    output: Annotated[
+        Path | None, typer.Option("-o", "--output", help="Default: INPUT's name with .scaling.")
+    ] = None,
+    ranks: Annotated[str, typer.Option(help="The rank counts, parted by commas.")] = "1,2,4",
+    study: Annotated[str, typer.Option(help="strong, weak or both.")] = "both",
+    steps: Annotated[int, typer.Option(min=1, help="Steps to time.")] = 20,
+    backend: BackendName = "auto",
+    assignments: Assignments = None,
+    latency: Annotated[
+        float, typer.Option(min=0, help="For the projection: microseconds per message.")
+    ] = 10.0,
+    bandwidth: Annotated[float, typer.Option(min=1e-3, help="For the projection: GB/s per rank.")] = 12.5,
+) -> None:
+    """Measure strong and weak scaling. Run it again to gather the results of its Slurm scripts."""
+    with guarded(parallel=False) as terminal:
+        from gpuaimd.cli.studies import show_scaling
+
+        show_scaling(
+            terminal, input_file, output or Path(f"{input_file.stem}.scaling"), ranks=ranks, study=study, steps=steps,
+            backend=backend, assignments=assignments or [], latency=1e-6 * latency, bandwidth=1e9 * bandwidth,
+        )  # fmt: skip
+
+
+def main() -> None:
+    app(prog_name="gpuaimd")

@@ -1,0 +1,45 @@
+"""A progress bar on a terminal, and a line now and then in a batch job's output."""
+
+import sys
+import time
+from collections.abc import Iterable
+from contextlib import ExitStack
+from typing import Any
+
+from gpuaimd.cli.terminal import Terminal
+from gpuaimd.dynamics.frame import Frame
+from gpuaimd.electrons.ground_state import Iteration
+
+_LINE_INTERVAL = 60.0  # seconds, at most; a short run gets ten lines
+
+
+def follow(events: Iterable[Iteration | Frame], steps: int, terminal: Terminal) -> None:
+    bar, last_line = None, time.monotonic()
+    with ExitStack() as stack:
+        for event in events:
+            if isinstance(event, Iteration):
+                terminal.say(
+                    f"scf {event.number:3d}  energy {event.energy:.10f} Ha  error {event.error:.1e} Ha"
+                )
+                continue
+            if not (steps and terminal.speaks):
+                continue
+            values = event.observables
+            status = (
+                f"{event.time_fs:.3f} fs  {values['temperature_k']:.0f} K  {values['conserved_ha']:.7f} Ha"
+            )
+            if bar is None and sys.stdout.isatty():
+                bar = stack.enter_context(_new_bar())
+                task = bar.add_task(status, total=steps, completed=event.step)
+            if bar is not None:
+                bar.update(task, completed=event.step, description=status)
+            if event.step % max(1, steps // 10) == 0 or time.monotonic() - last_line > _LINE_INTERVAL:
+                (terminal.say if bar is None else terminal.note)(f"step {event.step}/{steps}  {status}")
+                last_line = time.monotonic()
+
+
+def _new_bar() -> Any:
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+    columns = (BarColumn(24), MofNCompleteColumn(), TimeRemainingColumn(), TextColumn("{task.description}"))
+    return Progress(*columns, refresh_per_second=2)

@@ -1,0 +1,67 @@
+"""Tables and descriptions, as plain text."""
+
+from collections.abc import Iterable, Sequence
+
+from ase.formula import Formula
+
+from gpuaimd.compute.profile import Profile, Tally
+from gpuaimd.settings.units import FEMTOSECOND
+from gpuaimd.simulation.memory import describe_bytes
+from gpuaimd.simulation.plan import Plan
+
+
+def format_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    cells = [[str(cell) for cell in row] for row in (header, *rows)]
+    first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
+    lines = ([name.ljust(first), *map(str.rjust, rest, widths)] for name, *rest in cells)
+    return "\n".join("  ".join(line).rstrip() for line in lines)
+
+
+def describe_plan(plan: Plan) -> str:
+    job, grid, dynamics = plan.job, plan.job.grid, plan.job.settings.dynamics
+    formula = Formula.from_list(list(job.structure.symbols)).format("hill")
+    lines = {
+        "system": f"{formula}, {sum(job.filling.electrons):g} valence electrons in "
+        f"{' + '.join(map(str, job.filling.states()))} states, {job.settings.system.xc}",
+        "grid": f"{grid.points:,} points in a box of {' x '.join(map(str, grid.shape))}, "
+        f"spacing {grid.spacing[0]:.4g} bohr, radius {grid.radius:.4g} bohr",
+        "back end": plan.backend.description,
+        "memory": f"about {describe_bytes(plan.memory.total)}" + " on each rank" * (plan.ranks.size > 1),
+    }
+    if plan.ranks.size > 1:
+        lines["ranks"] = f"{plan.ranks.size} = {plan.state_groups} state group(s) x {plan.domains} domain(s)"
+    if dynamics is not None and dynamics.timestep is not None:
+        lines["dynamics"] = (
+            f"{dynamics.method}, mu = {dynamics.mu:g}, {job.steps} steps of {dynamics.timestep / FEMTOSECOND:.4g} fs"
+        )
+    return "\n".join(f"{name:9} {text}" for name, text in lines.items())
+
+
+def describe_profile(profile: Profile) -> str:
+    """A phase's counts include those of the phases inside it, as its time does."""
+    rows, order = [], {path: index for index, path in enumerate(profile.tallies)}
+    for path in sorted(
+        filter(None, order), key=lambda path: [order[path[: n + 1]] for n in range(len(path))]
+    ):
+        own, total = profile.tallies[path], profile.total(path)
+        rates = (f"{work / own.seconds / 1e9:.1f}" if work else "" for work in (own.memory_bytes, own.flops))
+        rows.append(
+            ["  " * (len(path) - 1) + path[-1], f"{own.seconds:.3f}", own.calls, *rates, *_traffic(total)]
+        )
+    header = (
+        "phase (rank 0)",
+        "seconds",
+        "calls",
+        "GB/s",
+        "GFlop/s",
+        "messages",
+        "sent",
+        "transfers",
+        "copied",
+    )
+    return format_table(header, rows)
+
+
+def _traffic(tally: Tally) -> list[object]:
+    pairs = ((tally.messages, tally.message_bytes), (tally.transfers, tally.transfer_bytes))
+    return [cell for count, size in pairs for cell in ((count, describe_bytes(size)) if count else ("", ""))]

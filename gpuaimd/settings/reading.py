@@ -1,0 +1,141 @@
+"""From an input file, `--set` words or Python keywords to checked settings."""
+
+import difflib
+import os
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from gpuaimd.errors import InputError
+from gpuaimd.files import read_text
+from gpuaimd.settings.schema import SECTIONS, Settings, System
+
+Table = dict[str, Any]
+
+# Setting one of a pair drops the other, so that a change need not know which the input used.
+_ALTERNATIVES = {
+    "steps": "duration",
+    "duration": "steps",
+    "domains": "state_groups",
+    "state_groups": "domains",
+}
+_TOML_HINTS = (
+    (r"=\s*[+-]?\d+,\d", "Use a decimal point, not a comma."),
+    (r"[\u201c\u201d\u2018\u2019]", "Use straight quotation marks."),
+    (r'".*\\', "Write a path with forward slashes, or in 'single quotation marks'."),
+    (r"=\s*[^\s\"'\[{]", 'Words and quantities go in quotation marks, as in "0.35 bohr".'),
+)
+
+
+def read_input(path: Path, changes: Table) -> Settings:
+    """Paths are relative to the input file, in `changes` too."""
+    text = read_text(path, "input file")
+    try:
+        table = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1 if place else -1].strip()
+        hint = next((hint for pattern, hint in _TOML_HINTS if re.search(pattern, line)), "Mend that line.")
+        raise InputError(f"{path} is not valid TOML: {error}, in `{line[:200]}`. {hint}") from None
+    return validate(anchored(merged(_lowered(table, 2), changes), path.parent), str(path))
+
+
+def read_assignments(assignments: Iterable[str]) -> Table:
+    """`section.key=value` words. A value that is not TOML is a string."""
+    changes: Table = {}
+    for assignment in assignments:
+        name, equals, text = assignment.partition("=")
+        section, _, key = name.strip().lower().partition(".")
+        if not (equals and key):
+            raise InputError(
+                f"--set {assignment!r} is not of the form section.key=value, as in dynamics.steps=100."
+            )
+        try:
+            value = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            value = text.strip()
+        changes.setdefault(section, {})[key] = value
+    return changes
+
+
+def from_keywords(keywords: Mapping[str, Any]) -> Table:
+    """Sections as dictionaries; the keys of `system` may also stand by themselves."""
+    table = {name: _plain(value) for name, value in keywords.items() if value is not None}
+    loose = {name: table.pop(name) for name in System.model_fields if name in table}
+    return merged(table, {"system": loose})
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _plain(entry) for key, entry in value.items()}
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def merged(table: Table, changes: Table) -> Table:
+    result = dict(table)
+    for name, keys in changes.items():
+        section = result.get(name, {})
+        if isinstance(section, dict) and isinstance(keys, dict):
+            dropped = {_ALTERNATIVES.get(key) for key in keys}
+            keys = {key: value for key, value in section.items() if key not in dropped} | keys
+        result[name] = keys
+    return result
+
+
+def _lowered(table: Any, depth: int) -> Any:
+    if not (depth and isinstance(table, dict)):
+        return table
+    return {key.lower(): _lowered(value, depth - 1) for key, value in table.items()}
+
+
+def anchored(table: Table, folder: Path) -> Table:
+    """With every path made absolute."""
+
+    def path(entry: Any) -> Any:
+        if isinstance(entry, dict):
+            return {key: path(value) for key, value in entry.items()}
+        if not isinstance(entry, str) or entry.strip().lower() in ("tm", "gth", "paw"):
+            return entry
+        return os.path.normpath(folder.resolve() / os.path.expanduser(entry))  # noqa: PTH111
+
+    system = table.get("system")
+    if not isinstance(system, dict):
+        return table
+    paths = {
+        key: path(system[key]) for key in ("structure", "start_from", "pseudopotentials") if key in system
+    }
+    return merged(table, {"system": paths})
+
+
+def validate(table: Table, origin: str) -> Settings:
+    try:
+        return Settings.model_validate(table)
+    except ValidationError as error:
+        raise InputError("\n".join(f"{origin}: {_explain(detail)}" for detail in error.errors())) from None
+
+
+def _explain(detail: Mapping[str, Any]) -> str:
+    place = [str(part) for part in detail["loc"][:2]]
+    name = ".".join(place)
+    if detail["type"] == "extra_forbidden":
+        return f"there is no {'key' if len(place) == 2 else 'section'} {name}. {_suggest(place)}"
+    if detail["type"] == "value_error":
+        return f"{name}: {detail['ctx']['error']}"
+    if detail["type"] == "model_type":
+        return f"{name} must be a section: [{name}], with its keys below it."
+    if detail["type"] == "literal_error":
+        return f"{name}: {detail['input']!r} is not on offer. Choose {detail['ctx']['expected']}."
+    return f"{name}: {detail['msg'].replace('Input should', 'this should')}, not {detail['input']!r}."
+
+
+def _suggest(place: list[str]) -> str:
+    own = list(SECTIONS[place[0]].model_fields) if len(place) == 2 else list(SECTIONS)
+    homes = {key: f"{name}.{key}" for name, section in SECTIONS.items() for key in section.model_fields}
+    homes |= {key: ".".join([*place[:-1], key]) for key in own}
+    if nearest := difflib.get_close_matches(place[-1], homes, n=1):
+        return f"Did you mean {homes[nearest[0]]}?"
+    return f"The choices are {', '.join(own)}."

@@ -1,0 +1,113 @@
+"""Quantities with units. Inside the program everything is in Hartree atomic units."""
+
+import re
+import unicodedata
+from typing import Any
+
+from ase import units as ase_units
+
+from gpuaimd.errors import InputError
+from gpuaimd.settings.numbers import NUMBER, read_number
+
+ANGSTROM = 1 / ase_units.Bohr
+ELECTRONVOLT = 1 / ase_units.Hartree
+KELVIN = ase_units.kB * ELECTRONVOLT
+FEMTOSECOND = ase_units.fs / ase_units.AUT
+DALTON = ase_units._amu / ase_units._me
+ASE_VELOCITY = ANGSTROM * ase_units.AUT
+
+# For each kind of quantity: the units that messages offer, and further spellings of them.
+_UNITS: dict[str, dict[str, tuple[float, str]]] = {
+    "length": {
+        "bohr": (1.0, "bohrs a0 au"),
+        "A": (ANGSTROM, "ang angstrom angstroms angstroem"),
+        "nm": (10 * ANGSTROM, "nanometer nanometre"),
+        "pm": (ANGSTROM / 100, "picometer picometre"),
+    },
+    "time": {
+        "fs": (FEMTOSECOND, "femtosecond femtoseconds"),
+        "as": (FEMTOSECOND / 1000, "attosecond attoseconds"),
+        "ps": (1000 * FEMTOSECOND, "picosecond picoseconds"),
+        "au": (1.0, "aut"),
+    },
+    "energy": {
+        "Ha": (1.0, "hartree hartrees eh au"),
+        "mHa": (1e-3, "millihartree"),
+        "Ry": (0.5, "ryd rydberg rydbergs"),
+        "eV": (ELECTRONVOLT, "electronvolt"),
+        "meV": (ELECTRONVOLT / 1000, ""),
+        "K": (KELVIN, "kelvin"),
+    },
+    "temperature": {
+        "K": (KELVIN, "kelvin"),
+        "eV": (ELECTRONVOLT, "electronvolt"),
+        "meV": (ELECTRONVOLT / 1000, ""),
+        "Ha": (1.0, "hartree hartrees eh au"),
+        "mHa": (1e-3, "millihartree"),
+        "Ry": (0.5, "ryd rydberg rydbergs"),
+    },
+    "wall time": {  # in seconds
+        "s": (1.0, "sec second seconds"),
+        "min": (60.0, "m minute minutes"),
+        "h": (3600.0, "hr hour hours"),
+        "d": (86400.0, "day days"),
+    },
+}
+_FACTORS = {
+    kind: {
+        word: factor for name, (factor, others) in units.items() for word in (name.lower(), *others.split())
+    }
+    for kind, units in _UNITS.items()
+}
+_QUANTITY = re.compile(rf"({NUMBER})\s*(.*)", re.ASCII | re.DOTALL)
+
+
+class Quantity(float):
+    """A value in atomic units that remembers how it was written, so that it is stored without rounding."""
+
+    text: str
+
+
+def read_quantity(text: Any, kind: str) -> Quantity:
+    """The messages of its errors are made to follow the key's name."""
+    offered = list(_UNITS[kind])
+    if isinstance(text, Quantity):
+        text = text.text
+    written = str(text).strip().replace("\N{MINUS SIGN}", "-")
+    if re.match(r"[+-]?\d*,\d", written):
+        raise InputError(f'"{written}" has a comma in its number. Use a decimal point, and no separators.')
+    match = _QUANTITY.fullmatch(written)
+    number = read_number(match[1]) if match else None
+    if match is None or number is None:
+        raise InputError(f'"{written}" is not a finite number with a unit. Write it like "1.5 {offered[0]}".')
+    unit = "".join(c for c in unicodedata.normalize("NFKD", match[2]) if not unicodedata.combining(c))
+    unit = unit.lower().replace("a.u.", "au").strip()
+    if not unit:
+        raise InputError(
+            f'{written} has no unit. Write it like "{written} {offered[0]}", in {", ".join(offered)}.'
+        )
+    if unit not in _FACTORS[kind]:
+        other = next(
+            (f"a unit of {name}" for name, factors in _FACTORS.items() if unit in factors), "no known unit"
+        )
+        raise InputError(f'"{match[2]}" is {other}. Use a unit of {kind}: {", ".join(offered)}.')
+    if number and not 1e-30 < abs(number) < 1e30:
+        raise InputError(f'"{written}" is out of all range. Check its exponent.')
+    quantity = Quantity(number * _FACTORS[kind][unit])
+    quantity.text = written
+    return quantity
+
+
+def read_wall_time(text: str) -> float:
+    """Seconds, from "90 min", a bare number of seconds, or Slurm's [[days-]hours:]minutes:seconds."""
+    if clock := re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+)", text.strip(), re.ASCII):
+        return float(
+            sum(int(n or 0) * size for n, size in zip(clock.groups(), (86400, 3600, 60, 1), strict=True))
+        )
+    try:
+        seconds = read_number(text.strip()) or float(read_quantity(text, "wall time"))
+    except InputError as error:
+        raise InputError(f"--walltime: {error}") from None
+    if seconds <= 0:
+        raise InputError(f'--walltime: "{text}" leaves no time. Give the length of the job, such as "12 h".')
+    return seconds

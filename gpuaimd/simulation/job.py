@@ -1,0 +1,106 @@
+"""A job: all that defines a run, with no default left open and no file left to read."""
+
+import tomllib
+from dataclasses import asdict, dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import tomli_w
+
+from gpuaimd.basis.grid.grid import Grid
+from gpuaimd.compute.shard import Saved, State
+from gpuaimd.electrons.occupations import Filling
+from gpuaimd.errors import InputError
+from gpuaimd.settings.reading import validate
+from gpuaimd.settings.schema import Settings, System
+from gpuaimd.settings.structure import Structure
+from gpuaimd.species.ions import Ions
+from gpuaimd.species.pseudopotential import Pseudopotential, Radial
+
+
+@dataclass(frozen=True)
+class Job:
+    settings: Settings
+    structure: Structure  # as it was at the start
+    pseudopotentials: dict[str, Pseudopotential]
+    grid: Grid
+
+    @cached_property
+    def ions(self) -> Ions:
+        return Ions(self.structure.symbols, self.pseudopotentials)
+
+    @cached_property
+    def filling(self) -> Filling:
+        return count_electrons(self.settings.system, self.ions)
+
+    @property
+    def steps(self) -> int:
+        return self.settings.dynamics.steps or 0 if self.settings.dynamics else 0
+
+    def input_text(self) -> str:
+        return tomli_w.dumps(self.settings.as_table()).encode(errors="backslashreplace").decode()
+
+    def state(self) -> State:
+        return {
+            "input": self.input_text(),
+            "structure": asdict(self.structure) | {"symbols": " ".join(self.structure.symbols)},
+            "grid": asdict(self.grid),
+            "pseudopotentials": {
+                name: _pseudo_state(pseudo) for name, pseudo in self.pseudopotentials.items()
+            },
+        }
+
+    @classmethod
+    def restored(cls, saved: Saved) -> "Job":
+        structure = _values(Structure, saved.part("structure"))
+        symbols = tuple(structure.pop("symbols").split())
+        return cls(
+            validate(tomllib.loads(saved.value("input")), "the checkpoint's input"),
+            Structure(symbols, **structure),
+            {name: _restored_pseudo(saved.part(f"pseudopotentials/{name}")) for name in sorted(set(symbols))},
+            Grid(**_values(Grid, saved.part("grid"))),
+        )
+
+
+def count_electrons(system: System, ions: Ions) -> Filling:
+    valence = float(ions.charges.sum())
+    electrons = valence - system.charge
+    if electrons <= 0:
+        raise InputError(
+            f"system.charge = {system.charge} leaves none of the {valence:g} valence electrons. Lower the charge."
+        )
+    unpaired = round(electrons) % 2 if system.unpaired_electrons is None else system.unpaired_electrons
+    # Smeared occupations can share an odd electron between the spins.
+    if unpaired > electrons or ((round(electrons) - unpaired) % 2 and not system.electronic_temperature):
+        raise InputError(
+            f"{electrons:g} valence electrons (charge {system.charge}) cannot have {unpaired} unpaired. Make "
+            f"system.unpaired_electrons {'odd' if round(electrons) % 2 else 'even'} and at most {electrons:g}, or "
+            "change system.charge."
+        )
+    by_spin = ((electrons + unpaired) / 2, (electrons - unpaired) / 2) if unpaired else (electrons,)
+    filling = Filling(by_spin, system.electronic_temperature, system.states)
+    least = max(filling.filled_states()) + bool(filling.temperature)
+    if system.states is not None and system.states < least:
+        raise InputError(
+            f"system.states = {system.states} is too few for these electrons. Give {least} or more."
+        )
+    return filling
+
+
+def _values(kind: type, saved: Saved, *skipped: str) -> dict[str, Any]:
+    names = [field.name for field in fields(kind) if field.name not in skipped]
+    return {name: saved.value(name) if name in saved else None for name in names}
+
+
+def _pseudo_state(pseudo: Pseudopotential) -> State:
+    state = asdict(pseudo)
+    return state | {name: dict(enumerate(state[name])) for name in ("projectors", "orbitals")}
+
+
+def _restored_pseudo(saved: Saved) -> Pseudopotential:
+    values = _values(Pseudopotential, saved, "projectors", "orbitals")
+    for name in ("projectors", "orbitals"):
+        values[name] = ()
+        while (path := f"{name}/{len(values[name])}") in saved:
+            values[name] += (Radial(**_values(Radial, saved.part(path))),)
+    return Pseudopotential(**values)

@@ -1,0 +1,55 @@
+"""The contents of summary.json."""
+
+from typing import Any
+
+import numpy as np
+
+from gpuaimd import __version__
+from gpuaimd.compute.machine import peak_host_memory
+from gpuaimd.dynamics.frame import Frame
+from gpuaimd.electrons.ground_state import GroundState
+from gpuaimd.simulation.engine import Engine
+
+
+def summarise(engine: Engine, status: str, frame: Frame | None, step_seconds: float) -> dict[str, Any]:
+    """`frame` is the last sound one; there is none if the ground state did not get that far."""
+    plan, job, steps = engine.plan, engine.job, frame.step if frame else 0
+    summary = {
+        "status": status,
+        "energy_ha": frame.energy_ha if frame else None,
+        "forces_ha_bohr": frame.forces_ha_bohr.tolist() if frame else None,
+        "positions_bohr": (frame.positions_bohr if frame else job.structure.positions).tolist(),
+        "symbols": list(job.structure.symbols),
+        "steps": steps,
+        "seconds_per_step": step_seconds / steps if steps else None,
+        "backend": plan.backend.name,
+        "ranks": plan.ranks.size,
+        "threads": plan.backend.threads,
+        "state_groups": plan.state_groups,
+        "domains": plan.domains,
+        "transport": engine.mesh.transport,
+        "grid_points": job.grid.points,
+        "states": job.filling.states(),
+        "peak_host_memory_bytes": max(plan.ranks.gather_all(peak_host_memory())),
+        "gpuaimd_version": __version__,
+    }
+    return summary | (_ground_state(engine.ground_state) if frame and engine.ground_state else {})
+
+
+def _ground_state(ground_state: GroundState) -> dict[str, Any]:
+    occupations = [channel.occupations for channel in ground_state.electrons.channels]
+    # With smearing every state holds something: those below the Fermi level count as occupied.
+    least = ground_state.filling.capacity / 2 - 1e-9 if ground_state.filling.temperature else 1e-9
+    occupied = np.concatenate(ground_state.eigenvalues)[np.concatenate(occupations) >= least]
+    counts = [
+        max(n, np.count_nonzero(f)) for n, f in zip(ground_state.filling.states(), occupations, strict=True)
+    ]
+    return {
+        "occupied_eigenvalues_ha": np.sort(occupied).tolist(),
+        "eigenvalues_ha": [
+            values[:n].tolist() for values, n in zip(ground_state.eigenvalues, counts, strict=True)
+        ],
+        "occupations": [values[:n].tolist() for values, n in zip(occupations, counts, strict=True)],
+        "energy_terms_ha": ground_state.energies,
+        "scf_iterations": ground_state.iterations,
+    }

@@ -1,0 +1,132 @@
+"""A run's folder: its files' names, and the lock that gives it one writer."""
+
+import errno
+import fcntl
+import logging
+import os
+import socket
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from gpuaimd.errors import InputError, StorageError
+
+log = logging.getLogger(__name__)
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.checkpoint = path / "checkpoint.h5"
+        self.previous_checkpoint = path / "checkpoint.previous.h5"
+        self.damaged_checkpoint = path / "checkpoint.damaged.h5"
+        self.observables = path / "observables.csv"
+        self.scf = path / "scf.csv"
+        self.trajectory = path / "trajectory.h5md"
+        self.journal = path / "trajectory.journal"
+        self.summary = path / "summary.json"
+        self.resolved_input = path / "resolved.toml"
+        self.log = path / "run.log"
+        self.profile = path / "profile.csv"
+        self.overview = path / "overview.png"
+        self.stop = path / "STOP"
+        self._lock: int | None = None
+
+    def _results(self) -> list[Path]:
+        """The checkpoints come first: a folder that is half cleared must not pass for a run."""
+        return [
+            self.previous_checkpoint,
+            self.checkpoint,
+            self.observables,
+            self.trajectory,
+            self.journal,
+            self.summary,
+        ]
+
+    def holds_run(self) -> bool:
+        return any(map(os.path.exists, self._results()))
+
+    def check_new(self, overwrite: bool) -> None:
+        if self.holds_run() and not overwrite:
+            raise InputError(
+                f"{self.path} already holds a run. Continue it with `gpuaimd resume`, choose another folder "
+                "with -o, or replace it with --overwrite."
+            )
+
+    def create(self, overwrite: bool) -> None:
+        """Lock the folder, and remove an earlier run's files but no others."""
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"Cannot make the folder {self.path}: {error.strerror}. Choose another with -o."
+            ) from None
+        self.lock()
+        self.check_new(overwrite)
+        for path in (
+            *self._results(),
+            self.damaged_checkpoint,
+            self.scf,
+            self.log,
+            self.profile,
+            self.overview,
+        ):
+            path.unlink(missing_ok=True)
+
+    def lock(self) -> None:
+        """The kernel drops the lock when its holder ends, however that happens."""
+        path = self.path / ".lock"
+        try:
+            descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+        except OSError as error:
+            raise InputError(
+                f"Cannot write in {self.path}: {error.strerror}. Check its permissions."
+            ) from None
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno in (errno.EAGAIN, errno.EACCES):
+                holder = os.read(descriptor, 200).decode(errors="replace").strip() or "another process"
+                os.close(descriptor)
+                raise InputError(
+                    f"{self.path} is in use by {holder}. Wait for it, or stop it by creating {self.stop}."
+                ) from None
+            log.warning("The file system of %s has no locks. See that no second job writes there.", self.path)
+        self._lock = descriptor
+        with self.writing():
+            os.ftruncate(descriptor, 0)
+            os.write(descriptor, f"process {os.getpid()} on {socket.gethostname()}\n".encode())
+        for leftover in self.path.glob(".*.partial"):
+            if not leftover.name.startswith(f".{self.overview.name}"):  # `plot` writes without the lock
+                leftover.unlink(missing_ok=True)
+
+    def lock_existing(self) -> None:
+        if not self.holds_run():
+            raise InputError(
+                f"{self.path} holds no run. Give a run's folder, or start one with `gpuaimd run`."
+            )
+        self.lock()
+
+    @contextmanager
+    def unlocked_on_error(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            self.unlock()
+            raise
+
+    def unlock(self) -> None:
+        if self._lock is not None:
+            os.close(self._lock)
+            self._lock = None
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            cause = os.strerror(error.errno) if error.errno else error
+            raise StorageError(
+                f"Cannot write in {self.path}: {cause}. What was written before is intact. Make room, or move the "
+                "folder, and continue with `gpuaimd resume`."
+            ) from None
