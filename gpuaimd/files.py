@@ -52,8 +52,7 @@ def read_bytes(path: Path, what: str) -> bytes:
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(
-            f"Cannot read the {what} {path}: {cause}. Check the path; one in an input file is relative to "
-            "that file."
+            f"Cannot read the {what} {path}: {cause}. Check the path; one in an input file is relative to that file."
         ) from None
 
 

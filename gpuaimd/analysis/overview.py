@@ -21,18 +21,14 @@ def plot_overview(folder: RunFolder) -> Path:
     table, scf = (read_table(path) if path.is_file() else {} for path in (folder.observables, folder.scf))
     figure = Figure(figsize=(11, 7), dpi=110, layout="constrained")
     try:
-        if len(table.get("step", ())) > 1 or (
-            len(table.get("step", ())) and not len(scf.get("iteration", ()))
-        ):
+        if len(table.get("step", ())) > 1 or (len(table.get("step", ())) and not len(scf.get("iteration", ()))):
             _dynamics(figure, table)
         elif folder.holds_run():
             _convergence(figure, scf)
         else:
             raise InputError(f"{folder.path} holds no run. Give the folder that `gpuaimd run` wrote.")
     except KeyError as error:
-        raise InputError(
-            f"A table in {folder.path} lacks the column {error}. Put the original back."
-        ) from None
+        raise InputError(f"A table in {folder.path} lacks the column {error}. Put the original back.") from None
     figure.suptitle(folder.path.resolve().name.encode(errors="replace").decode(), parse_math=False)
     save(figure, folder.overview)
     return folder.overview
@@ -73,7 +69,7 @@ def _conservation(axes: Any, table: Columns) -> None:
 
 def _convergence(figure: Figure, scf: Columns) -> None:
     energy, error = figure.subplots(1, 2)
-    iterations = scf.get("iteration", [])
+    iterations = scf.get("iteration", np.zeros(0))
     energy.plot(iterations, scf.get("energy_ha", []), "o-")
     energy.set(title="Ground-state energy", xlabel="iteration", ylabel="Ha")
     error.semilogy(iterations, scf.get("error_ha", []), "o-", color="C3")

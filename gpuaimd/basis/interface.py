@@ -91,9 +91,7 @@ class OrbitalSpace(Protocol):
     def localise(self, potentials: Array, out: Array | None) -> Array:
         """Potentials[spin] in the form that `apply_local` takes, in `out` if it is an earlier result."""
 
-    def apply_local(
-        self, potential: Array, source: Array, out: Array, scale: complex, base: Array | None
-    ) -> None:
+    def apply_local(self, potential: Array, source: Array, out: Array, scale: complex, base: Array | None) -> None:
         """out = base + scale (T + potential) source. `scale` is real or imaginary; `out` may be `base`."""
 
     def precondition(self, source: Array, out: Array) -> None:

@@ -54,9 +54,7 @@ class OrbitalLayout:
         parts, sixteenths = orbitals.shape[1], [shares(length(share), 16) for share in self._shares]
         products = self._backend.zeros((count * parts, count * parts))
         for pieces in zip(*sixteenths, strict=True):
-            columns = [
-                slice(s.start + p.start, s.start + p.stop) for s, p in zip(self._shares, pieces, strict=True)
-            ]
+            columns = [slice(s.start + p.start, s.start + p.stop) for s, p in zip(self._shares, pieces, strict=True)]
             width = length(columns[self._groups.rank])
             spread = self._backend.scratch("spread orbitals", (count, parts, width))
             self._to_spread(orbitals, spread, columns)
@@ -67,9 +65,7 @@ class OrbitalLayout:
     def sum_to_shares(self, partial: Array, out: Array) -> None:
         """Add up the state groups' arrays on a domain, leaving each group with its own share of the sum."""
         pieces = self._backend.scratch("shares to add", (self._groups.size, self.spread_size))
-        self._groups.exchange(
-            dict(enumerate(partial[part] for part in self._shares)), dict(enumerate(pieces))
-        )()
+        self._groups.exchange(dict(enumerate(partial[part] for part in self._shares)), dict(enumerate(pieces)))()
         pieces.sum(axis=0, out=out)
 
     def gather_shares(self, share: Array, out: Array) -> None:

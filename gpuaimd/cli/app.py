@@ -9,17 +9,13 @@ from gpuaimd import __version__
 from gpuaimd.cli.guard import guarded
 from gpuaimd.simulation.stop import StopRequest
 
-app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
-)
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 Input = Annotated[Path, typer.Argument(metavar="INPUT", help="The input file, in TOML.")]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A run's folder.")]
 BackendName = Annotated[str, typer.Option("--backend", help="auto, cuda, cpu or numpy.")]
 Threads = Annotated[int | None, typer.Option(help="For each rank. Default: its share of the cores.")]
-Assignments = Annotated[
-    list[str] | None, typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Change a setting.")
-]
+Assignments = Annotated[list[str] | None, typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Change a setting.")]
 WallTime = Annotated[
     str | None, typer.Option(help='Stop with a checkpoint before this time is up: "12 h", 1-00:00:00.')
 ]
@@ -34,9 +30,7 @@ def _print_version(wanted: bool) -> None:
 
 @app.callback()
 def _program(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
-    ] = False,
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
 ) -> None:
     """Ab initio molecular dynamics on GPUs and CPUs.
 
@@ -47,18 +41,14 @@ def _program(
 @app.command()
 def run(
     input_file: Input,
-    output: Annotated[
-        Path | None, typer.Option("-o", "--output", help="Default: INPUT's name with .run.")
-    ] = None,
+    output: Annotated[Path | None, typer.Option("-o", "--output", help="Default: INPUT's name with .run.")] = None,
     backend: BackendName = "auto",
     threads: Threads = None,
     assignments: Assignments = None,
     walltime: WallTime = None,
     profile: Profiled = False,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the run in the folder.")] = False,
-    dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="Print the sizes and the memory, and stop.")
-    ] = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the sizes and the memory, and stop.")] = False,
 ) -> None:
     """Find the ground state, then run the input's dynamics."""
     stop = StopRequest()
@@ -67,9 +57,7 @@ def run(
         from gpuaimd.cli.running import Session
 
         session = Session(terminal, stop, backend, threads, assignments or [], walltime, profile)
-        session.run(
-            input_file, output or Path(f"{input_file.stem}.run"), overwrite=overwrite, dry_run=dry_run
-        )
+        session.run(input_file, output or Path(f"{input_file.stem}.run"), overwrite=overwrite, dry_run=dry_run)
 
 
 @app.command()
@@ -103,9 +91,7 @@ def plot(folder: Folder) -> None:
 @app.command()
 def export(
     folder: Folder,
-    output: Annotated[
-        Path | None, typer.Option("-o", "--output", help="Default: DIR/trajectory.xyz.")
-    ] = None,
+    output: Annotated[Path | None, typer.Option("-o", "--output", help="Default: DIR/trajectory.xyz.")] = None,
     every: Annotated[int, typer.Option(min=1, help="Take every n-th frame.")] = 1,
 ) -> None:
     """Write the trajectory as extended XYZ."""
@@ -145,17 +131,13 @@ def selftest(backend: Annotated[str | None, typer.Option(help="Test this one onl
 @app.command()
 def scaling(
     input_file: Input,
-    output: Annotated[
-        Path | None, typer.Option("-o", "--output", help="Default: INPUT's name with .scaling.")
-    ] = None,
+    output: Annotated[Path | None, typer.Option("-o", "--output", help="Default: INPUT's name with .scaling.")] = None,
     ranks: Annotated[str, typer.Option(help="The rank counts, parted by commas.")] = "1,2,4",
     study: Annotated[str, typer.Option(help="strong, weak or both.")] = "both",
     steps: Annotated[int, typer.Option(min=1, help="Steps to time.")] = 20,
     backend: BackendName = "auto",
     assignments: Assignments = None,
-    latency: Annotated[
-        float, typer.Option(min=0, help="For the projection: microseconds per message.")
-    ] = 10.0,
+    latency: Annotated[float, typer.Option(min=0, help="For the projection: microseconds per message.")] = 10.0,
     bandwidth: Annotated[float, typer.Option(min=1e-3, help="For the projection: GB/s per rank.")] = 12.5,
 ) -> None:
     """Measure strong and weak scaling. Run it again to gather the results of its Slurm scripts."""

@@ -18,16 +18,12 @@ def follow(events: Iterable[Iteration | Frame], steps: int, terminal: Terminal) 
     with ExitStack() as stack:
         for event in events:
             if isinstance(event, Iteration):
-                terminal.say(
-                    f"scf {event.number:3d}  energy {event.energy:.10f} Ha  error {event.error:.1e} Ha"
-                )
+                terminal.say(f"scf {event.number:3d}  energy {event.energy:.10f} Ha  error {event.error:.1e} Ha")
                 continue
             if not (steps and terminal.speaks):
                 continue
             values = event.observables
-            status = (
-                f"{event.time_fs:.3f} fs  {values['temperature_k']:.0f} K  {values['conserved_ha']:.7f} Ha"
-            )
+            status = f"{event.time_fs:.3f} fs  {values['temperature_k']:.0f} K  {values['conserved_ha']:.7f} Ha"
             if bar is None and sys.stdout.isatty():
                 bar = stack.enter_context(_new_bar())
                 task = bar.add_task(status, total=steps, completed=event.step)

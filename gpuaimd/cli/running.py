@@ -65,14 +65,8 @@ class Session:
                 f"gpuaimd resume {shlex.quote(str(folder.path))}"
             )
             raise SystemExit(STOPPED)
-        pace = (
-            f", {summary['steps']} steps at {summary['seconds_per_step']:.3g} s each"
-            if summary["steps"]
-            else ""
-        )
-        terminal.say(
-            f"Finished: energy {summary['energy_ha']:.10f} Ha{pace}. The results are in {folder.path}"
-        )
+        pace = f", {summary['steps']} steps at {summary['seconds_per_step']:.3g} s each" if summary["steps"] else ""
+        terminal.say(f"Finished: energy {summary['energy_ha']:.10f} Ha{pace}. The results are in {folder.path}")
         if summary["steps"] and self._ranks.is_root:
             from gpuaimd.analysis.overview import plot_overview  # Matplotlib is slow to import
 

@@ -40,14 +40,10 @@ def describe_plan(plan: Plan) -> str:
 def describe_profile(profile: Profile) -> str:
     """A phase's counts include those of the phases inside it, as its time does."""
     rows, order = [], {path: index for index, path in enumerate(profile.tallies)}
-    for path in sorted(
-        filter(None, order), key=lambda path: [order[path[: n + 1]] for n in range(len(path))]
-    ):
+    for path in sorted(filter(None, order), key=lambda path: [order[path[: n + 1]] for n in range(len(path))]):
         own, total = profile.tallies[path], profile.total(path)
         rates = (f"{work / own.seconds / 1e9:.1f}" if work else "" for work in (own.memory_bytes, own.flops))
-        rows.append(
-            ["  " * (len(path) - 1) + path[-1], f"{own.seconds:.3f}", own.calls, *rates, *_traffic(total)]
-        )
+        rows.append(["  " * (len(path) - 1) + path[-1], f"{own.seconds:.3f}", own.calls, *rates, *_traffic(total)])
     header = (
         "phase (rank 0)",
         "seconds",

@@ -28,9 +28,7 @@ class Backend(ABC):
         """Run a kernel on `groups` work groups. Kernels see bare pointers, so all checks are here."""
         for parameter, value in zip(self._signatures[kernel], arguments, strict=True):
             if parameter.is_array and not (
-                isinstance(value, self.xp.ndarray)
-                and value.dtype == parameter.dtype
-                and value.flags.c_contiguous
+                isinstance(value, self.xp.ndarray) and value.dtype == parameter.dtype and value.flags.c_contiguous
             ):
                 raise TypeError(
                     f"{kernel}: {parameter.name} must be a contiguous {parameter.dtype} array of the "

@@ -27,9 +27,7 @@ def choose_backend(name: str, threads: int | None, ranks: Ranks) -> Backend:
     if threads is not None and not 1 <= threads <= 1024:
         raise InputError(f"Cannot run on {threads} threads. Give a number from 1 to 1024.")
     threads = threads or _default_threads(ranks)
-    backend = (
-        _first_that_works(threads, ranks) if name.lower() == "auto" else _start(name.lower(), threads, ranks)
-    )
+    backend = _first_that_works(threads, ranks) if name.lower() == "auto" else _start(name.lower(), threads, ranks)
     threadpool_limits(threads, user_api="blas")
     return backend
 

@@ -26,8 +26,7 @@ def device_count() -> int:
             import cupy
     except ImportError:
         raise NoGpuError(
-            "The cuda back end needs CuPy. Install gpuaimd with its cuda12 or cuda13 extra, or use "
-            "--backend cpu."
+            "The cuda back end needs CuPy. Install gpuaimd with its cuda12 or cuda13 extra, or use --backend cpu."
         ) from None
     try:
         count, cause = cupy.cuda.runtime.getDeviceCount(), "CUDA sees no device"

@@ -73,9 +73,7 @@ class CpuBackend(NumpyBackend):
         library = load_library()
         self._kernels = {name: library[name] for name in self._signatures}
         for name, parameters in self._signatures.items():
-            types = [
-                ctypes.c_void_p if p.is_array else np.ctypeslib.as_ctypes_type(p.dtype) for p in parameters
-            ]
+            types = [ctypes.c_void_p if p.is_array else np.ctypeslib.as_ctypes_type(p.dtype) for p in parameters]
             self._kernels[name].argtypes = [ctypes.c_int, ctypes.c_longlong, *types]
             self._kernels[name].restype = None
 
@@ -89,8 +87,6 @@ class CpuBackend(NumpyBackend):
     def real_fft(self, real: Array, spectrum: Array, axis: int, *, inverse: bool = False) -> None:
         if inverse:
             length = real.shape[axis]
-            ducc0.fft.c2r(
-                spectrum, axes=(axis,), lastsize=length, forward=False, out=real, nthreads=self.threads
-            )
+            ducc0.fft.c2r(spectrum, axes=(axis,), lastsize=length, forward=False, out=real, nthreads=self.threads)
         else:
             ducc0.fft.r2c(real, axes=(axis,), out=spectrum, nthreads=self.threads)

@@ -50,7 +50,7 @@ class Link:
         )
         if not sends and not receives:
             return lambda: None
-        profile = self.backend.profile
+        profile, outgoing = self.backend.profile, list(sends.values())
         with profile.phase("start exchange"):
             for array in sends.values():
                 profile.count_message(array.nbytes)
@@ -59,6 +59,7 @@ class Link:
         def wait() -> None:
             with profile.phase("wait for exchange"):
                 finish()
+            outgoing.clear()  # held until now, so that no memory pool hands them out again
 
         return wait
 

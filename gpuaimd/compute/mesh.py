@@ -47,9 +47,7 @@ def build_mesh(ranks: Ranks, backend: Backend, domains: int = 1, transport: str 
     return Mesh(world, states, domain_link, name)
 
 
-def _choose_transport(
-    ranks: Ranks, backend: Backend, wanted: str
-) -> tuple[str, Callable[[Any, Backend], Link]]:
+def _choose_transport(ranks: Ranks, backend: Backend, wanted: str) -> tuple[str, Callable[[Any, Backend], Link]]:
     if not isinstance(backend, CudaBackend):
         return "mpi", MpiLink
     if wanted == "cuda-aware-mpi":

@@ -14,9 +14,7 @@ def row_products(backend: Backend, left: Array, right: Array) -> Array:
     rows, size = prod(right.shape[:-1]), right.shape[-1]
     chunks = -(-size // (64 * BRICK))
     partial = backend.scratch("partial products", (*right.shape[:-1], chunks))
-    backend.launch(
-        "partial_products", rows * chunks, chunks, size, int(left.size > size), left, right, partial
-    )
+    backend.launch("partial_products", rows * chunks, chunks, size, int(left.size > size), left, right, partial)
     return partial.sum(axis=-1)
 
 
@@ -31,9 +29,7 @@ class Runs:
         self.backend, self.count = backend, len(starts)
         self.table = backend.to_device(np.stack(np.broadcast_arrays(starts, steps), axis=1), np.int64)
 
-    def copy(
-        self, rows: int, source: Array, out_runs: "Runs", out: Array, *, skip: int = 0, out_skip: int = 0
-    ) -> None:
+    def copy(self, rows: int, source: Array, out_runs: "Runs", out: Array, *, skip: int = 0, out_skip: int = 0) -> None:
         """Copy the first rows, after any that are skipped, to other runs of another array."""
         self.backend.launch(
             "copy_runs", rows * -(-self.count // BRICK), self.count, source.dtype.itemsize // 8,

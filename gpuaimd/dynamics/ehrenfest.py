@@ -44,9 +44,7 @@ class Ehrenfest:
         number, dipole = self._hamiltonian.dipole(self._electrons, self.nuclei.positions)
         return {
             **dipole_columns(dipole),
-            "norm_error": float(
-                number / sum(channel.occupations.sum() for channel in self._electrons.channels) - 1
-            ),
+            "norm_error": float(number / sum(channel.occupations.sum() for channel in self._electrons.channels) - 1),
             "orthonormality_error": self._electrons.orthonormality_error() if thorough else None,
         }
 

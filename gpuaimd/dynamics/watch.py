@@ -26,9 +26,7 @@ class Watch:
         """Warns once of each kind of trouble. Raises before a frame that is useless can be written."""
         values = {name: value for name, value in frame.observables.items() if value is not None}
         blown_up = f"The dynamics became unstable at step {frame.step}"
-        if not all(
-            np.isfinite(a).all() for a in ([*values.values()], frame.positions_bohr, frame.forces_ha_bohr)
-        ):
+        if not all(np.isfinite(a).all() for a in ([*values.values()], frame.positions_bohr, frame.forces_ha_bohr)):
             raise NumericalError(f"{blown_up}: its numbers overflowed. {_REMEDY}")
         drift = abs(values["conserved_ha"] - self._first_energy)
         norm = max(abs(values.get(name, 0.0)) for name in ("norm_error", "orthonormality_error"))

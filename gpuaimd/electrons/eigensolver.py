@@ -25,9 +25,7 @@ def rayleigh_ritz(link: Link, vectors: Array, actions: Array, count: int) -> tup
         frame = scales[:, None] * directions[:, dropped:] / xp.sqrt(xp.maximum(norms[dropped:], 1e-200))
         values, rotation = xp.linalg.eigh(frame.T @ (matrix + matrix.T) @ frame / 2)
         # Unlike processors can choose different signs, so every rank takes the root's answer.
-        answer = link.broadcast(
-            xp.ascontiguousarray(xp.vstack([values[:count], frame @ rotation[:, :count]]))
-        )
+        answer = link.broadcast(xp.ascontiguousarray(xp.vstack([values[:count], frame @ rotation[:, :count]])))
     return answer[0], answer[1:].T
 
 

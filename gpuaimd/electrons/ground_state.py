@@ -74,16 +74,12 @@ class GroundState:
             actions = basis.backend.zeros(vectors.shape)
             for channel in self._channels():
                 self._on_spread(partial(self._apply, channel.spin))(vectors, actions)
-                values, coefficients = rayleigh_ritz(
-                    basis.mesh.world, vectors, actions, len(channel.occupations)
-                )
+                values, coefficients = rayleigh_ritz(basis.mesh.world, vectors, actions, len(channel.occupations))
                 self._accept(channel, coefficients @ vectors, basis.backend.to_host(values))
 
     def follow(self, old_positions: Floats, positions: Floats) -> None:
         """From the present orbitals, and the present density with the atoms' part of it moved along."""
-        atomic = partial(
-            guess.atomic_density, self._basis, self.hamiltonian.ions, electrons=self.filling.electrons
-        )
+        atomic = partial(guess.atomic_density, self._basis, self.hamiltonian.ions, electrons=self.filling.electrons)
         self.electrons.update_density()
         self._input[...] = self.electrons.density + atomic(positions) - atomic(old_positions)
         self.hamiltonian.move(positions)
@@ -110,9 +106,7 @@ class GroundState:
         residual = self.electrons.density - self._input
         self._error = orbital_error + self._density_error(residual)
         if not np.isfinite(self._error + self.energy):
-            raise NumericalError(
-                "The ground state diverged. Check the pseudopotentials, or lower scf.mixing."
-            )
+            raise NumericalError("The ground state diverged. Check the pseudopotentials, or lower scf.mixing.")
         self._mixer.mix(self._input, residual)
         self.iterations += 1
 
@@ -125,9 +119,7 @@ class GroundState:
         """The Kohn-Sham energy of the orbitals themselves, whose error is of second order."""
         self.electrons.update_density()
         self.energies = self.hamiltonian.evaluate(self.electrons, self._screening)
-        self.energies["entropy"] = self.filling.entropy_energy(
-            [c.occupations for c in self.electrons.channels]
-        )
+        self.energies["entropy"] = self.filling.entropy_energy([c.occupations for c in self.electrons.channels])
 
     def _density_error(self, residual: Array) -> float:
         """The residual's Coulomb energy, and for the magnetisation that of waves 2 pi bohr long."""
@@ -135,9 +127,7 @@ class GroundState:
         potential = self._basis.backend.scratch("residual potential", total.shape)
         fields.coulomb_potential(total, potential)
         magnetisation = residual[0] - residual[-1]
-        return abs(
-            float(fields.integrate(total, potential) / 2 + fields.integrate(magnetisation, magnetisation))
-        )
+        return abs(float(fields.integrate(total, potential) / 2 + fields.integrate(magnetisation, magnetisation)))
 
     def _diagonalise(self, channel: Channel) -> float:
         count = len(channel.occupations)

@@ -30,9 +30,7 @@ def atomic_density(basis: Basis, ions: Ions, positions: Floats, electrons: tuple
 
 def atomic_orbitals(basis: Basis, ions: Ions, positions: Floats, least: int) -> tuple[Array, int]:
     """The atoms' orbitals, with smooth noise to make up `least` of them, and their number."""
-    atoms = basis.orbitals.atom_functions(
-        ions, lambda pseudo: [replace(o, weight=1.0) for o in pseudo.orbitals]
-    )
+    atoms = basis.orbitals.atom_functions(ions, lambda pseudo: [replace(o, weight=1.0) for o in pseudo.orbitals])
     atoms.move(positions)
     count = max(atoms.count, least)
     mine = np.arange(count)[basis.mesh.my_states(count)]

@@ -20,9 +20,7 @@ class PulayMixer:
         slot, used = self._calls % _HISTORY, min(self._calls + 1, _HISTORY)
         self._calls += 1
         self._proposals[slot], self._residuals[slot] = density + self._fraction * residual, residual
-        products = self._basis.fields.integrate(
-            residual.reshape(-1), self._residuals[:used].reshape(used, -1)
-        )
+        products = self._basis.fields.integrate(residual.reshape(-1), self._residuals[:used].reshape(used, -1))
         self._products[slot, :used] = self._products[:used, slot] = products
         # The weights that sum to one and give the least residual. Scaling keeps old and new ones comparable.
         scales = 1 / np.sqrt(self._products.diagonal()[:used] + 1e-200)

@@ -44,9 +44,7 @@ class Filling:
 
     def _fermi_dirac(self, eigenvalues: Floats, filled: float, states: int) -> Floats:
         scaled = (eigenvalues[:states] - eigenvalues[ceil(filled) - 1]) / self.temperature
-        level = brentq(
-            lambda mu: expit(mu - scaled).sum() - filled, scaled[0] - 50, scaled[-1] + 50, xtol=1e-14
-        )
+        level = brentq(lambda mu: expit(mu - scaled).sum() - filled, scaled[0] - 50, scaled[-1] + 50, xtol=1e-14)
         return np.pad(expit(level - scaled), (0, len(eigenvalues) - states))
 
     def entropy_energy(self, occupations: list[Floats]) -> float:

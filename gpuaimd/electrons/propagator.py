@@ -13,7 +13,7 @@ from gpuaimd.errors import NumericalError
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 
-_TAYLOR_ORDER = 4
+TAYLOR_ORDER = 4
 _EXTRAPOLATIONS = {1: (1.0,), 2: (2.0, -1.0), 3: (3.0, -3.0, 1.0)}  # newest first
 _HISTORY = max(_EXTRAPOLATIONS)
 _SELF_CONSISTENCY = 1e-9  # change of the potential, as a root mean square over the electrons, in Ha
@@ -33,7 +33,7 @@ def exponentiate(hamiltonian: Hamiltonian, electrons: Electrons, time: float) ->
             for batch in basis.orbitals.batches(channel.orbitals):
                 term = psi = channel.orbitals[batch]
                 work = basis.backend.scratch("orbital work", (2, *psi.shape))
-                for order in range(_TAYLOR_ORDER, 0, -1):
+                for order in range(TAYLOR_ORDER, 0, -1):
                     out = work[order % 2] if order > 1 else psi
                     hamiltonian.apply(channel.spin, term, out, -1j * time / order, psi)
                     term = out
@@ -108,9 +108,7 @@ class Propagator:
     def state(self) -> State:
         """The newest potential follows from the orbitals."""
         shard = self._hamiltonian.basis.fields.shard
-        return {"known": self._known} | {
-            f"screening_{age}": shard(self._history[age]) for age in range(1, _HISTORY)
-        }
+        return {"known": self._known} | {f"screening_{age}": shard(self._history[age]) for age in range(1, _HISTORY)}
 
     def restore(self, saved: Saved) -> None:
         self._known = int(saved.value("known"))

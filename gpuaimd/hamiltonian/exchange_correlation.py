@@ -12,11 +12,7 @@ from gpuaimd.species.pseudopotential import Pseudopotential, Radial
 
 
 def _core(pseudo: Pseudopotential) -> list[Radial]:
-    return (
-        []
-        if pseudo.core_density is None
-        else [Radial(0, 1.0, np.sqrt(4 * np.pi) * pseudo.r * pseudo.core_density)]
-    )
+    return [] if pseudo.core_density is None else [Radial(0, 1.0, np.sqrt(4 * np.pi) * pseudo.r * pseudo.core_density)]
 
 
 class ExchangeCorrelation(ScreeningTerm):

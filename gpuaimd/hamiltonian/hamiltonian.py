@@ -73,9 +73,7 @@ class Hamiltonian:
             backend.xp.add(screening, self._local.potential, out=total)
             self._potentials = self.basis.orbitals.localise(total, self._potentials)
 
-    def apply(
-        self, spin: int, source: Array, out: Array, scale: complex = 1.0, base: Array | None = None
-    ) -> None:
+    def apply(self, spin: int, source: Array, out: Array, scale: complex = 1.0, base: Array | None = None) -> None:
         """out = base + scale H source, for a real or imaginary `scale`. `out` may be `base`."""
         assert self._potentials is not None, "use_screening comes first"
         self.basis.orbitals.apply_local(self._potentials[spin], source, out, scale, base)

@@ -9,6 +9,4 @@ class Kinetic(Term):
 
     def energy(self, electrons: Electrons) -> float:
         space = electrons.basis.orbitals
-        return sum(
-            space.kinetic_energy(channel.orbitals, channel.occupations) for channel in electrons.channels
-        )
+        return sum(space.kinetic_energy(channel.orbitals, channel.occupations) for channel in electrons.channels)

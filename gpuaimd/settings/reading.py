@@ -51,9 +51,7 @@ def read_assignments(assignments: Iterable[str]) -> Table:
         name, equals, text = assignment.partition("=")
         section, _, key = name.strip().lower().partition(".")
         if not (equals and key):
-            raise InputError(
-                f"--set {assignment!r} is not of the form section.key=value, as in dynamics.steps=100."
-            )
+            raise InputError(f"--set {assignment!r} is not of the form section.key=value, as in dynamics.steps=100.")
         try:
             value = tomllib.loads(f"value = {text}")["value"]
         except tomllib.TOMLDecodeError:
@@ -105,9 +103,7 @@ def anchored(table: Table, folder: Path) -> Table:
     system = table.get("system")
     if not isinstance(system, dict):
         return table
-    paths = {
-        key: path(system[key]) for key in ("structure", "start_from", "pseudopotentials") if key in system
-    }
+    paths = {key: path(system[key]) for key in ("structure", "start_from", "pseudopotentials") if key in system}
     return merged(table, {"system": paths})
 
 

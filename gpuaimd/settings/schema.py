@@ -49,9 +49,7 @@ def _pseudopotentials(value: Any) -> str | dict[str, str]:
         if not isinstance(entry, str):
             raise ValueError('must be "tm", "gth", a folder, or a table such as { C = "C.upf" }.')
         if _word(entry) == "paw":
-            raise ValueError(
-                'PAW is not on offer. The nearest is "tm": soft norm-conserving pseudopotentials.'
-            )
+            raise ValueError('PAW is not on offer. The nearest is "tm": soft norm-conserving pseudopotentials.')
         return _word(entry) if _word(entry) in ("tm", "gth") else entry
 
     if isinstance(value, dict):

@@ -39,11 +39,7 @@ def read_atoms(path: Path) -> Atoms:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # ASE's remarks on cell settings and missing fields
-            frames = (
-                read_xyz(decode(raw), path)
-                if path.suffix.lower() in (".xyz", ".extxyz")
-                else _by_ase(path, raw)
-            )
+            frames = read_xyz(decode(raw), path) if path.suffix.lower() in (".xyz", ".extxyz") else _by_ase(path, raw)
     except InputError:
         raise
     except Exception as error:  # ASE's readers raise whatever their parsing runs into
@@ -89,20 +85,14 @@ def check_structure(atoms: Atoms, origin: str, periodic: bool | None) -> Structu
     for what, values in (("position", atoms.positions), ("momentum", atoms.get_momenta()), ("mass", masses)):
         bad = ~(np.abs(values) < 1e9).reshape(len(atoms), -1).all(axis=1) | ((what == "mass") & (masses <= 0))
         if bad.any():
-            raise InputError(
-                f"{origin}: atom {bad.argmax() + 1} has the {what} {values[bad.argmax()]}. Mend it."
-            )
+            raise InputError(f"{origin}: atom {bad.argmax() + 1} has the {what} {values[bad.argmax()]}. Mend it.")
     _check_occupancies(atoms, origin)
     _check_distances(atoms, origin)
     if unread := {"vel", "velo", "velocity", "velocities"} & set(atoms.arrays):
-        log.warning(
-            "%s: the column %s has no known unit and is ignored. Give momenta instead.", origin, *unread
-        )
+        log.warning("%s: the column %s has no known unit and is ignored. Give momenta instead.", origin, *unread)
     free = _free_axes(atoms, origin)
     velocities = free * atoms.get_velocities() * ASE_VELOCITY
-    return Structure(
-        tuple(atoms.get_chemical_symbols()), masses * DALTON, atoms.positions * ANGSTROM, velocities, free
-    )
+    return Structure(tuple(atoms.get_chemical_symbols()), masses * DALTON, atoms.positions * ANGSTROM, velocities, free)
 
 
 def _check_occupancies(atoms: Atoms, origin: str) -> None:
@@ -141,7 +131,5 @@ def _free_axes(atoms: Atoms, origin: str) -> Integers:
         elif kind == "FixCartesian" or (kind == "FixScaled" and atoms.cell.orthorhombic):
             free[constraint.index] &= ~np.asarray(constraint.mask, bool)
         else:
-            raise InputError(
-                f"{origin} has a {kind} constraint. Only fixed atoms and Cartesian axes are on offer."
-            )
+            raise InputError(f"{origin} has a {kind} constraint. Only fixed atoms and Cartesian axes are on offer.")
     return free

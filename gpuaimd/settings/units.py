@@ -54,9 +54,7 @@ _UNITS: dict[str, dict[str, tuple[float, str]]] = {
     },
 }
 _FACTORS = {
-    kind: {
-        word: factor for name, (factor, others) in units.items() for word in (name.lower(), *others.split())
-    }
+    kind: {word: factor for name, (factor, others) in units.items() for word in (name.lower(), *others.split())}
     for kind, units in _UNITS.items()
 }
 _QUANTITY = re.compile(rf"({NUMBER})\s*(.*)", re.ASCII | re.DOTALL)
@@ -83,13 +81,9 @@ def read_quantity(text: Any, kind: str) -> Quantity:
     unit = "".join(c for c in unicodedata.normalize("NFKD", match[2]) if not unicodedata.combining(c))
     unit = unit.lower().replace("a.u.", "au").strip()
     if not unit:
-        raise InputError(
-            f'{written} has no unit. Write it like "{written} {offered[0]}", in {", ".join(offered)}.'
-        )
+        raise InputError(f'{written} has no unit. Write it like "{written} {offered[0]}", in {", ".join(offered)}.')
     if unit not in _FACTORS[kind]:
-        other = next(
-            (f"a unit of {name}" for name, factors in _FACTORS.items() if unit in factors), "no known unit"
-        )
+        other = next((f"a unit of {name}" for name, factors in _FACTORS.items() if unit in factors), "no known unit")
         raise InputError(f'"{match[2]}" is {other}. Use a unit of {kind}: {", ".join(offered)}.')
     if number and not 1e-30 < abs(number) < 1e30:
         raise InputError(f'"{written}" is out of all range. Check its exponent.')
@@ -101,9 +95,7 @@ def read_quantity(text: Any, kind: str) -> Quantity:
 def read_wall_time(text: str) -> float:
     """Seconds, from "90 min", a bare number of seconds, or Slurm's [[days-]hours:]minutes:seconds."""
     if clock := re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+)", text.strip(), re.ASCII):
-        return float(
-            sum(int(n or 0) * size for n, size in zip(clock.groups(), (86400, 3600, 60, 1), strict=True))
-        )
+        return float(sum(int(n or 0) * size for n, size in zip(clock.groups(), (86400, 3600, 60, 1), strict=True)))
     try:
         seconds = read_number(text.strip()) or float(read_quantity(text, "wall time"))
     except InputError as error:

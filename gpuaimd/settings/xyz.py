@@ -42,7 +42,8 @@ class _Reader:
         self._lines, self._path = text.rstrip().split("\n"), path
 
     def read(self) -> list[Any]:
-        frames, row = [], self._next_filled(0)
+        frames: list[tuple[int, int]] = []
+        row = self._next_filled(0)
         while row < len(self._lines) and (count := self._count(row)):
             if row + 2 + count > len(self._lines):
                 if not frames:
@@ -55,9 +56,7 @@ class _Reader:
             frames.append((row, count))
             row = self._next_filled(row + 2 + count)
         if not frames:
-            self._fail(
-                row, "the number of atoms should stand here", "Start the file with it and a comment line."
-            )
+            self._fail(row, "the number of atoms should stand here", "Start the file with it and a comment line.")
         first, count = frames[-1]
         if first + 2 + count == row < len(self._lines) and _is_atom(self._lines[row]):
             self._fail(row, f"this is an atom beyond the {count} that were announced", "Mend the count.")
@@ -80,30 +79,22 @@ class _Reader:
         if not {"pos", "positions"} & {name.lower() for name, _, _ in columns}:
             self._fail(first + 1, "Properties has no column pos", f"Start it with {_PLAIN_COLUMNS}.")
         rows = [self._tidy(row, columns) for row in range(first + 2, first + 2 + count)]
-        keys = [
-            f"Properties={':'.join(f'{_column_name(name)}:{kind.upper()}:{n}' for name, kind, n in columns)}"
-        ]
+        keys = [f"Properties={':'.join(f'{_column_name(name)}:{kind.upper()}:{n}' for name, kind, n in columns)}"]
         for key in ("Lattice", "pbc"):
-            if value := re.search(
-                rf"""\b{key}\s*=\s*("[^"]*"|'[^']*'|\[.*?\](?=\s*(\w+\s*=|$))|\S+)""", comment, re.I
-            ):
+            if value := re.search(rf"""\b{key}\s*=\s*("[^"]*"|'[^']*'|\[.*?\](?=\s*(\w+\s*=|$))|\S+)""", comment, re.I):
                 keys += [f"{key}={value[1]}"] if declared or value[1][0] in "\"'[" else []
         from ase.io.extxyz import read_xyz as read_extended
 
-        atoms = next(
-            read_extended(io.StringIO("\n".join([str(count), " ".join(keys), *(r for r, _ in rows), ""])))
-        )
+        atoms = next(read_extended(io.StringIO("\n".join([str(count), " ".join(keys), *(r for r, _ in rows), ""]))))
         if not atoms.has("masses") and any(label in ISOTOPE_MASSES for _, label in rows):
-            atoms.set_masses([ISOTOPE_MASSES.get(label) for _, label in rows])
+            atoms.set_masses([ISOTOPE_MASSES.get(label or "") for _, label in rows])
         return atoms
 
     def _tidy(self, row: int, columns: list[tuple[str, str, int]]) -> tuple[str, str | None]:
         """The line with plain symbols and numbers and no further columns, and the symbol as it was meant."""
         words, needed = self._lines[row].split(), sum(width for _, _, width in columns)
         if len(words) < needed:
-            self._fail(
-                row, f"an atom needs {needed} columns, and this has {len(words)}", "Part them with spaces."
-            )
+            self._fail(row, f"an atom needs {needed} columns, and this has {len(words)}", "Part them with spaces.")
         symbol = None
         kinds = [(_column_name(name), kind.upper()) for name, kind, width in columns for _ in range(width)]
         for index, ((name, kind), word) in enumerate(zip(kinds, words, strict=False)):

@@ -47,8 +47,6 @@ class Simulation:
         if self._folder is None:
             events = start_engine(self._plan).events()
         else:
-            events = Run.new(
-                self._plan, RunFolder(self._folder), StopRequest(), overwrite=self._overwrite
-            ).events()
+            events = Run.new(self._plan, RunFolder(self._folder), StopRequest(), overwrite=self._overwrite).events()
         with closing(events):
             yield from (event for event in events if isinstance(event, Frame))

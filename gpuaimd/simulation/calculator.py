@@ -92,7 +92,5 @@ class GPUAIMD(Calculator):
 def _checked(keywords: dict[str, Any]) -> Settings:
     settings = validate(anchored(from_keywords(keywords), Path.cwd()), "GPUAIMD")
     if settings.dynamics is not None or settings.system.start_from is not None:
-        raise InputError(
-            "The calculator finds ground states of its atoms. Use gpuaimd.Simulation for dynamics."
-        )
+        raise InputError("The calculator finds ground states of its atoms. Use gpuaimd.Simulation for dynamics.")
     return settings

@@ -120,16 +120,12 @@ class Engine:
 
     def _observe(self, method: Method) -> Frame:
         with self.backend.profile.phase("observe"):
-            extras = method.observe(
-                thorough=self.step % DIAGNOSTIC_STRIDE == 0 or self.step == self.job.steps
-            )
+            extras = method.observe(thorough=self.step % DIAGNOSTIC_STRIDE == 0 or self.step == self.job.steps)
         return self._frame(method.energy, method.forces, extras)
 
     def _ground_state_frame(self, ground_state: GroundState) -> Frame:
         _, dipole = self.hamiltonian.dipole(ground_state.electrons, self.nuclei.positions)
-        return self._frame(
-            ground_state.energy, self.hamiltonian.forces(ground_state.electrons), dipole_columns(dipole)
-        )
+        return self._frame(ground_state.energy, self.hamiltonian.forces(ground_state.electrons), dipole_columns(dipole))
 
     def _frame(self, energy: float, forces: Floats, extras: Mapping[str, float | None]) -> Frame:
         dynamics, nuclei, kinetic = self.job.settings.dynamics, self.nuclei, self.nuclei.kinetic_energy

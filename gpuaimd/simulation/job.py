@@ -45,9 +45,7 @@ class Job:
             "input": self.input_text(),
             "structure": asdict(self.structure) | {"symbols": " ".join(self.structure.symbols)},
             "grid": asdict(self.grid),
-            "pseudopotentials": {
-                name: _pseudo_state(pseudo) for name, pseudo in self.pseudopotentials.items()
-            },
+            "pseudopotentials": {name: _pseudo_state(pseudo) for name, pseudo in self.pseudopotentials.items()},
         }
 
     @classmethod
@@ -81,9 +79,7 @@ def count_electrons(system: System, ions: Ions) -> Filling:
     filling = Filling(by_spin, system.electronic_temperature, system.states)
     least = max(filling.filled_states()) + bool(filling.temperature)
     if system.states is not None and system.states < least:
-        raise InputError(
-            f"system.states = {system.states} is too few for these electrons. Give {least} or more."
-        )
+        raise InputError(f"system.states = {system.states} is too few for these electrons. Give {least} or more.")
     return filling
 
 

@@ -60,9 +60,7 @@ def _plan(job: Job, backend: Backend, ranks: Ranks, checkpoint: Path | None) -> 
     domains = _domains(job.settings.parallel, ranks.size) or best_domain_count(
         job.grid, job.filling.states(), ranks.size
     )
-    return Plan(
-        job, backend, ranks, domains, estimate_memory(job, ranks.size // domains, domains), checkpoint
-    )
+    return Plan(job, backend, ranks, domains, estimate_memory(job, ranks.size // domains, domains), checkpoint)
 
 
 def _domains(wanted: Parallel, ranks: int) -> int | None:

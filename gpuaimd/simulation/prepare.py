@@ -43,9 +43,7 @@ def prepare_job(settings: Settings, structure: Structure) -> Job:
     pseudos = find_pseudopotentials(structure.symbols, system.pseudopotentials, find_functional(system.xc))
     electrons = count_electrons(system, Ions(structure.symbols, pseudos)).electrons
     unpaired = round(electrons[0] - electrons[-1])
-    settings = _with(
-        settings, system={"unpaired_electrons": unpaired}, basis=_default_grid(settings, pseudos)
-    )
+    settings = _with(settings, system={"unpaired_electrons": unpaired}, basis=_default_grid(settings, pseudos))
     job = Job(settings, structure, pseudos, _grid(settings, structure))
     if 4 * max(block_sizes(job.filling)) > job.grid.points:
         raise InputError(
@@ -69,13 +67,9 @@ def amend_job(job: Job, changes: Table, step: int) -> Job:
                 )
     job = replace(job, settings=after)
     if after.dynamics is not None:
-        job = replace(
-            job, settings=_with(after, dynamics={"steps": _steps(after.dynamics, after.dynamics.timestep)})
-        )
+        job = replace(job, settings=_with(after, dynamics={"steps": _steps(after.dynamics, after.dynamics.timestep)}))
     if job.steps < step:
-        raise InputError(
-            f"The run is already at step {step}. Steps count from its start, so give {step} or more."
-        )
+        raise InputError(f"The run is already at step {step}. Steps count from its start, so give {step} or more.")
     return job
 
 
@@ -90,9 +84,7 @@ def _default_grid(settings: Settings, pseudos: Mapping[str, Pseudopotential]) ->
         spacing = 0.72 * pi / max(map(needs.resolving_wave_number, pseudos.values()))
         defaults["spacing"] = f"{np.clip(spacing, 0.1, 0.45):.2f} bohr"
     if settings.basis.radius is None:
-        radius = (
-            max(7.0, *map(needs.enclosing_radius, pseudos.values())) + 0.5 + 3 * (settings.system.charge < 0)
-        )
+        radius = max(7.0, *map(needs.enclosing_radius, pseudos.values())) + 0.5 + 3 * (settings.system.charge < 0)
         defaults["radius"] = f"{radius:.1f} bohr"
     return defaults
 

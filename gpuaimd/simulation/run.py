@@ -57,9 +57,7 @@ class Run:
         return run
 
     @classmethod
-    def resumed(
-        cls, folder: RunFolder, changes: Table, backend: Backend, ranks: Ranks, stop: StopRequest
-    ) -> "Run":
+    def resumed(cls, folder: RunFolder, changes: Table, backend: Backend, ranks: Ranks, stop: StopRequest) -> "Run":
         with folder.unlocked_on_error():
             ranks.on_root(folder.lock_existing)
             plan = plan_resume(folder, changes, backend, ranks)
@@ -111,9 +109,7 @@ class Run:
         """Writes a checkpoint if one is due. Returns the reason to stop, if there is one."""
         reason, overdue = self._poll()
         every = self.engine.job.settings.output.checkpoint_every
-        on_stride = (
-            every and isinstance(event, Frame) and event.step > self._first_step and event.step % every == 0
-        )
+        on_stride = every and isinstance(event, Frame) and event.step > self._first_step and event.step % every == 0
         if (overdue or on_stride) and not reason:
             self._checkpoint()
         return reason
@@ -140,9 +136,7 @@ class Run:
         """Why to stop, and whether a checkpoint is overdue. All ranks get the same answer."""
         is_root = self._ranks.is_root
         reason = self._stop.reason(self.folder.stop if is_root else None, self._checkpoint_seconds)
-        overdue = (
-            time.monotonic() - self._last_checkpoint > self.engine.job.settings.output.checkpoint_interval
-        )
+        overdue = time.monotonic() - self._last_checkpoint > self.engine.job.settings.output.checkpoint_interval
         stops, overdues = self._ranks.sum(np.array([reason is not None, overdue]))
         if stops:
             reason = next(reason for reason in self._ranks.gather_all(reason) if reason)

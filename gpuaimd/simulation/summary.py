@@ -41,14 +41,10 @@ def _ground_state(ground_state: GroundState) -> dict[str, Any]:
     # With smearing every state holds something: those below the Fermi level count as occupied.
     least = ground_state.filling.capacity / 2 - 1e-9 if ground_state.filling.temperature else 1e-9
     occupied = np.concatenate(ground_state.eigenvalues)[np.concatenate(occupations) >= least]
-    counts = [
-        max(n, np.count_nonzero(f)) for n, f in zip(ground_state.filling.states(), occupations, strict=True)
-    ]
+    counts = [max(n, np.count_nonzero(f)) for n, f in zip(ground_state.filling.states(), occupations, strict=True)]
     return {
         "occupied_eigenvalues_ha": np.sort(occupied).tolist(),
-        "eigenvalues_ha": [
-            values[:n].tolist() for values, n in zip(ground_state.eigenvalues, counts, strict=True)
-        ],
+        "eigenvalues_ha": [values[:n].tolist() for values, n in zip(ground_state.eigenvalues, counts, strict=True)],
         "occupations": [values[:n].tolist() for values, n in zip(occupations, counts, strict=True)],
         "energy_terms_ha": ground_state.energies,
         "scf_iterations": ground_state.iterations,

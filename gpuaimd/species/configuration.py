@@ -9,9 +9,7 @@ class Shell(NamedTuple):
     electrons: float
 
 
-_MADELUNG_ORDER = sorted(
-    ((n, l) for n in range(1, 8) for l in range(min(n, 4))), key=lambda s: (sum(s), s[0])
-)
+_MADELUNG_ORDER = sorted(((n, l) for n in range(1, 8) for l in range(min(n, 4))), key=lambda s: (sum(s), s[0]))
 
 
 def ground_configuration(atomic_number: int) -> list[Shell]:

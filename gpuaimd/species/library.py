@@ -35,9 +35,7 @@ def find_pseudopotentials(
                 f'{element} = "tm" for a generated one.'
             )
         entry = source if isinstance(source, str) else source[element]
-        found[element] = (
-            _built_in(element, entry, functional) if entry in BUILT_IN else _read(element, Path(entry))
-        )
+        found[element] = _built_in(element, entry, functional) if entry in BUILT_IN else _read(element, Path(entry))
         if found[element].functional not in ("", functional.name):
             log.warning(
                 "The pseudopotential of %s (%s) was made with the functional %s, but this run uses %s. Match "
@@ -47,9 +45,7 @@ def find_pseudopotentials(
     return found
 
 
-def export_built_in(
-    elements: Iterable[str], family: str, xc: str, folder: Path, *, overwrite: bool
-) -> list[Path]:
+def export_built_in(elements: Iterable[str], family: str, xc: str, folder: Path, *, overwrite: bool) -> list[Path]:
     paths = {element.capitalize(): folder / f"{element.capitalize()}.upf" for element in elements}
     if family.lower() not in BUILT_IN:
         raise InputError(f"There is no family {family!r}. Choose tm or gth.")
@@ -63,9 +59,7 @@ def export_built_in(
             folder.mkdir(parents=True, exist_ok=True)
             write_text(paths[element], write_upf(pseudo))
         except OSError as error:
-            raise InputError(
-                f"Cannot write {paths[element]}: {error.strerror}. Choose another folder."
-            ) from None
+            raise InputError(f"Cannot write {paths[element]}: {error.strerror}. Choose another folder.") from None
     return list(paths.values())
 
 
@@ -91,9 +85,7 @@ def _read(element: str, path: Path) -> Pseudopotential:
         path = _file_in(path, element)
     pseudo = read_upf(read_text(path, "pseudopotential"), str(path))
     if pseudo.element != element:
-        raise InputError(
-            f"{path} is a pseudopotential for {pseudo.element}, not {element}. Give one for {element}."
-        )
+        raise InputError(f"{path} is a pseudopotential for {pseudo.element}, not {element}. Give one for {element}.")
     return with_orbitals(pseudo)
 
 
@@ -102,9 +94,7 @@ def _file_in(folder: Path, element: str) -> Path:
     files = sorted(path for path in folder.iterdir() if pattern.fullmatch(path.name))
     files = [path for path in files if path.stem.lower() == element.lower()] or files
     if not files:
-        raise InputError(
-            f"The folder {folder} has no UPF file for {element}. Add one, named like {element}.upf."
-        )
+        raise InputError(f"The folder {folder} has no UPF file for {element}. Add one, named like {element}.upf.")
     if len(files) > 1:
         raise InputError(
             f"The folder {folder} has several files for {element}: {', '.join(path.name for path in files)}. "

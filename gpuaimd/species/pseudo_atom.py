@@ -22,16 +22,13 @@ class PseudoAtom:
         self._sines = self.sines(self.r)
         self._local = (pseudo.short_range_local(self.r) - pseudo.valence) / self.r
         self._projectors = [
-            replace(p, values=self._sines @ pseudo.resample(p.values, self.r) * self.step)
-            for p in pseudo.projectors
+            replace(p, values=self._sines @ pseudo.resample(p.values, self.r) * self.step) for p in pseudo.projectors
         ]
 
     def sines(self, r: Floats) -> Floats:
         return np.sqrt(2 / _RADIUS) * np.sin(np.outer(self._waves, r)) * (r < _RADIUS)
 
-    def levels(
-        self, l: int, screening: Floats, count: int, *, separable: bool = True
-    ) -> tuple[Floats, Floats]:
+    def levels(self, l: int, screening: Floats, count: int, *, separable: bool = True) -> tuple[Floats, Floats]:
         """The lowest energies, and their states as rows of coefficients."""
         potential = self._local + screening + l * (l + 1) / (2 * self.r**2)
         matrix = np.diag(self._waves**2 / 2) + (self._sines * potential * self.step) @ self._sines.T
@@ -43,13 +40,9 @@ class PseudoAtom:
 
     def screening(self, orbitals: list[Radial]) -> Floats:
         """Hartree and X-alpha potentials, which are good enough for a first guess."""
-        charge = np.sum(
-            [orbital.weight * (orbital.values @ self._sines) ** 2 for orbital in orbitals], axis=0
-        )
+        charge = np.sum([orbital.weight * (orbital.values @ self._sines) ** 2 for orbital in orbitals], axis=0)
         within, outward = (cumulative_trapezoid(f, self.r, initial=0) for f in (charge, charge / self.r))
-        return (
-            within / self.r + outward[-1] - outward - 1.15 * np.cbrt(3 * charge / (2 * np.pi * self.r) ** 2)
-        )
+        return within / self.r + outward[-1] - outward - 1.15 * np.cbrt(3 * charge / (2 * np.pi * self.r) ** 2)
 
 
 def with_orbitals(pseudo: Pseudopotential) -> Pseudopotential:

@@ -52,9 +52,7 @@ class Pseudopotential:
         return float(self.r[min(above[-1] + 1, len(self.r) - 1)]) if len(above) else 0.0
 
 
-def diagonal_projectors(
-    ls: Sequence[int], functions: Sequence[Floats], coupling: Floats
-) -> tuple[Radial, ...]:
+def diagonal_projectors(ls: Sequence[int], functions: Sequence[Floats], coupling: Floats) -> tuple[Radial, ...]:
     """Rewrite sum_ij |i> coupling_ij <j| as a single sum, with the eigenvectors of each l's block."""
     projectors = []
     for l in sorted(set(ls)):

@@ -86,14 +86,7 @@ def _pseudise(atom: Atom, n: int, l: int, radius: float) -> _Channel:
     p1 = u_near(radius, 1) / u_near(radius) - k / radius
     p2 = 2 * (v[0] - energy) - p1**2 - 2 * k * p1 / radius
     p3 = 2 * v[1] + 2 * k * p1 / radius**2 - 2 * k * p2 / radius - 2 * p1 * p2
-    p4 = (
-        2 * v[2]
-        - 4 * k * p1 / radius**3
-        + 4 * k * p2 / radius**2
-        - 2 * k * p3 / radius
-        - 2 * p2**2
-        - 2 * p1 * p3
-    )
+    p4 = 2 * v[2] - 4 * k * p1 / radius**3 + 4 * k * p2 / radius**2 - 2 * k * p3 / radius - 2 * p2**2 - 2 * p1 * p3
     p = _norm_conserving_exponent(l, radius, np.array([p0, p1, p2, p3, p4]), float(norm_near(radius)))
     core = mesh.r < radius
     r, potential = mesh.r[core], atom.potential.copy()
@@ -112,9 +105,7 @@ def _norm_conserving_exponent(l: int, radius: float, derivatives: Floats, norm: 
     def exponent(c2: float) -> Polynomial:
         coefficients = np.zeros(13)
         coefficients[[2, 4]] = c2, -(c2**2) / (2 * l + 5)
-        coefficients[powers[free]] = np.linalg.solve(
-            at_radius[:, free], derivatives - at_radius @ coefficients[::2]
-        )
+        coefficients[powers[free]] = np.linalg.solve(at_radius[:, free], derivatives - at_radius @ coefficients[::2])
         return Polynomial(coefficients)
 
     def excess(c2: float) -> float:

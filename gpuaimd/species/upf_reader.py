@@ -42,9 +42,7 @@ class _Reader:
     def __init__(self, text: str, origin: str) -> None:
         self._origin = origin
         # The free text at the top may quote tags, or hold a generator's raw input.
-        self._text = re.sub(
-            r"<!--.*?-->|<PP_INFO\b.*?</PP_INFO\s*>", "", text, flags=re.DOTALL | re.IGNORECASE
-        )
+        self._text = re.sub(r"<!--.*?-->|<PP_INFO\b.*?</PP_INFO\s*>", "", text, flags=re.DOTALL | re.IGNORECASE)
         header = self._one("PP_HEADER")
         self._is_version_1 = not header.attributes
         self._header = self._version_1_header(header.body) if self._is_version_1 else header.attributes
@@ -134,10 +132,7 @@ class _Reader:
             found = list(zip(pieces[::3], pieces[1::3], pieces[2::3], strict=True))
         else:
             sections = self._sections(r"PP_CHI\.\d+")
-            found = [
-                (self._entry(s.attributes, "l"), s.attributes.get("occupation", "0"), s.body)
-                for s in sections
-            ]
+            found = [(self._entry(s.attributes, "l"), s.attributes.get("occupation", "0"), s.body) for s in sections]
         orbitals = (
             Radial(
                 self._angular_momentum(l),
@@ -154,9 +149,7 @@ class _Reader:
             if not match[4]:
                 self._fail(f"it ends within {match[1]}")
             pairs = re.findall(r"""(\w+)\s*=\s*(?:"([^"]*)"|'([^']*)')""", match[2])
-            sections.append(
-                _Section(match[1], {key.lower(): (a or b).strip() for key, a, b in pairs}, match[3])
-            )
+            sections.append(_Section(match[1], {key.lower(): (a or b).strip() for key, a, b in pairs}, match[3]))
         return sections
 
     def _one(self, tag: str) -> _Section:
@@ -198,7 +191,5 @@ class _Reader:
     def _flag(self, name: str) -> bool:
         return self._header.get(name, "F").lstrip(".").upper().startswith("T")
 
-    def _fail(
-        self, cause: str, remedy: str = "Check that it is a whole UPF file, or fetch it again."
-    ) -> NoReturn:
+    def _fail(self, cause: str, remedy: str = "Check that it is a whole UPF file, or fetch it again.") -> NoReturn:
         raise InputError(f"Cannot use the pseudopotential {self._origin}: {cause}. {remedy}")

@@ -12,7 +12,7 @@ _FUNCTIONALS = {"PZ": "SLA PZ NOGX NOGC", "LDA": "SLA PW NOGX NOGC"}
 
 
 def write_upf(pseudo: Pseudopotential) -> str:
-    header = {
+    header: dict[str, object] = {
         "generated": "gpuaimd",
         "element": pseudo.element,
         "pseudo_type": "NC",
@@ -54,9 +54,6 @@ def _attributes(attributes: dict[str, object]) -> str:
 
 def _array(tag: str, values: Floats, **attributes: object) -> str:
     values = np.where(np.abs(values) < 1e-90, 0.0, values)  # Fortran writes no three-digit exponent with an E
-    rows = (
-        " ".join(f"{value:24.16E}" for value in values[start : start + 4])
-        for start in range(0, len(values), 4)
-    )
+    rows = (" ".join(f"{value:24.16E}" for value in values[start : start + 4]) for start in range(0, len(values), 4))
     opening = _attributes({"type": "real", "size": len(values), "columns": 4, **attributes})
     return "\n".join([f"<{tag}{opening}>", *rows, f"</{tag}>"])

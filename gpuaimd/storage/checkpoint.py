@@ -38,9 +38,7 @@ def write_checkpoint(folder: RunFolder, state: State, ranks: Ranks, backend: Bac
             file = None
             if ranks.is_root:
                 require_room(folder.path, sum(8 * prod(np.shape(entry)) for entry in entries.values()))
-                scratch = replacement.enter_context(
-                    replacing(folder.checkpoint, previous=folder.previous_checkpoint)
-                )
+                scratch = replacement.enter_context(replacing(folder.checkpoint, previous=folder.previous_checkpoint))
                 file = opened.enter_context(h5py.File(scratch, "w", **_FILE_OPTIONS))
                 file.attrs.update(format_version=FORMAT_VERSION, gpuaimd_version=__version__)
             for name, entry in entries.items():
@@ -82,7 +80,7 @@ def _header(path: Path) -> bytes:
 
 
 def newest_whole_checkpoint(folder: RunFolder) -> Path:
-    faults = []
+    faults: list[str] = []
     for path in (folder.checkpoint, folder.previous_checkpoint):
         if (fault := _fault(path)) is None:
             if faults:
@@ -90,9 +88,7 @@ def newest_whole_checkpoint(folder: RunFolder) -> Path:
             return path
         faults.append(f"{path} {fault}")
     if not (folder.checkpoint.exists() or folder.previous_checkpoint.exists()):
-        raise InputError(
-            f"{folder.path} holds no checkpoint. Give a run's folder, or start one with `gpuaimd run`."
-        )
+        raise InputError(f"{folder.path} holds no checkpoint. Give a run's folder, or start one with `gpuaimd run`.")
     raise InputError(f"{faults[0]}, and {faults[1]}. Restore one of them from a backup.")
 
 
@@ -110,9 +106,7 @@ def _fault(path: Path) -> str | None:
             f"reads formats up to {FORMAT_VERSION}. Upgrade gpuaimd."
         )
     with path.open("rb") as file:
-        return (
-            None if file.read(_HEADER_SIZE).startswith(_header(path)) else "is damaged: its checksum is wrong"
-        )
+        return None if file.read(_HEADER_SIZE).startswith(_header(path)) else "is damaged: its checksum is wrong"
 
 
 class _SavedGroup:

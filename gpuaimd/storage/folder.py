@@ -58,9 +58,7 @@ class RunFolder:
         try:
             self.path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise InputError(
-                f"Cannot make the folder {self.path}: {error.strerror}. Choose another with -o."
-            ) from None
+            raise InputError(f"Cannot make the folder {self.path}: {error.strerror}. Choose another with -o.") from None
         self.lock()
         self.check_new(overwrite)
         for path in (
@@ -79,9 +77,7 @@ class RunFolder:
         try:
             descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
         except OSError as error:
-            raise InputError(
-                f"Cannot write in {self.path}: {error.strerror}. Check its permissions."
-            ) from None
+            raise InputError(f"Cannot write in {self.path}: {error.strerror}. Check its permissions.") from None
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
@@ -102,9 +98,7 @@ class RunFolder:
 
     def lock_existing(self) -> None:
         if not self.holds_run():
-            raise InputError(
-                f"{self.path} holds no run. Give a run's folder, or start one with `gpuaimd run`."
-            )
+            raise InputError(f"{self.path} holds no run. Give a run's folder, or start one with `gpuaimd run`.")
         self.lock()
 
     @contextmanager

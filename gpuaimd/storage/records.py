@@ -32,9 +32,7 @@ class Records:
 
     def add_iteration(self, iteration: Iteration) -> None:
         assert self._scf is not None
-        self._scf.append(
-            {"iteration": iteration.number, "energy_ha": iteration.energy, "error_ha": iteration.error}
-        )
+        self._scf.append({"iteration": iteration.number, "energy_ha": iteration.energy, "error_ha": iteration.error})
 
     def add_frame(self, frame: Frame, stride: int) -> None:
         self._observables.append(frame.observables)
@@ -50,9 +48,7 @@ class Records:
         self._trajectory.finish()
         text = io.StringIO()
         rows = [["/".join(path), *astuple(tally)] for path, tally in profile.tallies.items()]
-        csv.writer(text, lineterminator="\n").writerows(
-            [["phase", *(field.name for field in fields(Tally))], *rows]
-        )
+        csv.writer(text, lineterminator="\n").writerows([["phase", *(field.name for field in fields(Tally))], *rows])
         write_text(self._folder.profile, text.getvalue())
         lines = ",\n".join(f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in summary.items())
         write_text(self._folder.summary, f"{{\n{lines}\n}}\n")

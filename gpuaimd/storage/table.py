@@ -52,9 +52,7 @@ def read_table(path: Path) -> dict[str, Floats]:
     if not body.strip():
         return dict.fromkeys(names, np.zeros(0))
     try:
-        rows = np.loadtxt(
-            io.StringIO(body), delimiter=",", ndmin=2, converters=lambda cell: float(cell or "nan")
-        )
+        rows = np.loadtxt(io.StringIO(body), delimiter=",", ndmin=2, converters=lambda cell: float(cell or "nan"))
         return dict(zip(names, rows.T, strict=True))
     except ValueError as error:
         raise InputError(f"{path} is not as gpuaimd wrote it ({error}). Put the original back.") from None

@@ -61,16 +61,12 @@ def _read_h5md(path: Path, record: np.dtype[Any], block: int) -> Iterator[Record
                     records[name] = column[first : first + block]
                 yield records
     except (OSError, KeyError, ValueError, RuntimeError) as error:
-        raise InputError(
-            f"{path} is damaged ({error}). Restore it, or move it away to go on without it."
-        ) from None
+        raise InputError(f"{path} is damaged ({error}). Restore it, or move it away to go on without it.") from None
 
 
 def _columns(file: h5py.File) -> dict[str, h5py.Dataset]:
     group = file[_PARTICLES]
-    return {name: group[f"position/{name}"] for name in ("step", "time")} | {
-        n: group[f"{n}/value"] for n in _UNITS
-    }
+    return {name: group[f"position/{name}"] for name in ("step", "time")} | {n: group[f"{n}/value"] for n in _UNITS}
 
 
 class TrajectoryWriter:
@@ -98,9 +94,7 @@ class TrajectoryWriter:
         if frame.step <= self._last_step:
             return
         arrays = (frame.positions_bohr / ANGSTROM, frame.velocities_au * FEMTOSECOND / ANGSTROM)
-        record = np.array(
-            (frame.step, frame.time_fs, *arrays, frame.forces_ha_bohr / FORCE_UNIT), self._record
-        )
+        record = np.array((frame.step, frame.time_fs, *arrays, frame.forces_ha_bohr / FORCE_UNIT), self._record)
         write_all(self._descriptor, record.tobytes(), self._journalled * self._record.itemsize)
         self._last_step, self._journalled = frame.step, self._journalled + 1
 
@@ -140,9 +134,7 @@ def _create_h5md(path: Path, structure: Structure) -> None:
         group.create_group("box").attrs.update(dimension=3, boundary=np.array([b"none"] * 3))
         group["species"] = [atomic_numbers[symbol] for symbol in structure.symbols]
         group.create_dataset("mass", data=structure.masses / DALTON).attrs["unit"] = "g mol-1"
-        step, time = (
-            file.create_dataset(None, (0,), kind, maxshape=(None,), chunks=(512,)) for kind in ("i8", "f8")
-        )
+        step, time = (file.create_dataset(None, (0,), kind, maxshape=(None,), chunks=(512,)) for kind in ("i8", "f8"))
         time.attrs["unit"] = "fs"
         for name, unit in _UNITS.items():
             group[f"{name}/step"], group[f"{name}/time"] = step, time

@@ -18,9 +18,7 @@ from gpuaimd.species.ions import Ions
 class GridAtomFunctions:
     """`twins` are the ranks that have the same region; they share the work of tabulating."""
 
-    def __init__(
-        self, region: Region, twins: Link, ions: Ions, select: Selection, scale: float = 1.0
-    ) -> None:
+    def __init__(self, region: Region, twins: Link, ions: Ions, select: Selection, scale: float = 1.0) -> None:
         self._region, self._twins, self._backend = region, twins, region.backend
         self._atom_count, spacing = len(ions), float(region.grid.spacing.max())
         radials = [(kind, radial) for kind, pseudo in enumerate(ions.species) for radial in select(pseudo)]

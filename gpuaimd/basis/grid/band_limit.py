@@ -39,9 +39,7 @@ class Table:
 def function_table(pseudo: Pseudopotential, radial: Radial, spacing: float) -> Table:
     extent = min(pseudo.extent(radial.values, 1e-5 * np.abs(radial.values).max()), _LONGEST_RANGE)
     reach = extent + _MARGIN * spacing
-    return _table(
-        _fit(lambda r: pseudo.resample(radial.values, r), radial.l, reach, spacing), reach
-    )
+    return _table(_fit(lambda r: pseudo.resample(radial.values, r), radial.l, reach, spacing), reach)
 
 
 def local_table(pseudo: Pseudopotential, spacing: float) -> Table:
@@ -53,16 +51,11 @@ def local_table(pseudo: Pseudopotential, spacing: float) -> Table:
     def r_times_smooth(r: Floats) -> Floats:
         return -pseudo.valence * erf(r / width)
 
-    rest = _fit(
-        lambda r: pseudo.short_range_local(r) - pseudo.valence - r_times_smooth(r),
-        0,
-        reach,
-        spacing)
+    rest = _fit(lambda r: pseudo.short_range_local(r) - pseudo.valence - r_times_smooth(r), 0, reach, spacing)
     return _table(lambda r: rest(r) + r_times_smooth(r + 1e-30) / (r + 1e-30), reach)
 
 
-def _fit(
-    u: Callable[[Floats], Floats], l: int, reach: float, spacing: float) -> Callable[[Floats], Floats]:
+def _fit(u: Callable[[Floats], Floats], l: int, reach: float, spacing: float) -> Callable[[Floats], Floats]:
     """From u = r f(r) to the band-limited f(r) / r^l, which ends smoothly at the reach."""
     nyquist = np.pi / spacing
     degree = int(0.8 * nyquist * reach) + 6

@@ -18,9 +18,7 @@ def build_grid_basis(grid: Grid, mesh: Mesh) -> Basis:
     domain = Region(grid, mesh.domains, np.concatenate(shares), partition.domain_of)
     share = Region(grid, mesh.world, shares[mesh.states.rank], partition.rank_of)
     orbitals = GridOrbitals(domain, mesh, [BRICK * len(bricks) for bricks in shares])
-    return Basis(
-        mesh.world.backend, mesh, GridFields(share, partition.rank_of), orbitals, grid.atoms_near_edge
-    )
+    return Basis(mesh.world.backend, mesh, GridFields(share, partition.rank_of), orbitals, grid.atoms_near_edge)
 
 
 def best_domain_count(grid: Grid, state_counts: list[int], ranks: int) -> int:

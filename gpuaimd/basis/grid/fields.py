@@ -39,9 +39,7 @@ class GridFields:
 
     def divergence(self, vectors: Array) -> Array:
         out = self._backend.scratch("divergence", (len(vectors), self.size))
-        self._region.sweep(
-            "divergence", vectors, self._region.masks, self._region.spacing, out, fields_per_group=3
-        )
+        self._region.sweep("divergence", vectors, self._region.masks, self._region.spacing, out, fields_per_group=3)
         return out
 
     def atom_functions(self, ions: Ions, select: Selection) -> AtomFunctions:

@@ -77,7 +77,5 @@ def build_grid(positions: Floats, spacing: float, radius: float, *, box: bool = 
 
 def _pack(used: Integers) -> Integers:
     nx, ny, nz = (n // EDGE for n in used.shape)
-    by_brick = (
-        used.reshape(nx, EDGE, ny, EDGE, nz, EDGE).transpose(0, 2, 4, 1, 3, 5).reshape(nx, ny, nz, BRICK)
-    )
+    by_brick = used.reshape(nx, EDGE, ny, EDGE, nz, EDGE).transpose(0, 2, 4, 1, 3, 5).reshape(nx, ny, nz, BRICK)
     return np.packbits(by_brick, axis=-1, bitorder="little").view(np.uint64)[..., 0]

@@ -23,9 +23,7 @@ class GridOrbitals(OrbitalLayout):
         self._region, grid = region, region.grid
         self.dimension = grid.points
         self._inverse_spacing2 = self._backend.to_device(grid.spacing**-2)
-        self._inverse_series = _inverse_series(
-            _PRECONDITIONER_SHIFT, _PRECONDITIONER_SHIFT + grid.kinetic_ceiling
-        )
+        self._inverse_series = _inverse_series(_PRECONDITIONER_SHIFT, _PRECONDITIONER_SHIFT + grid.kinetic_ceiling)
 
     def smooth_noise(self, count: int) -> Array:
         region, noise, states = self._region, self.zeros(count), self._mesh.my_states(count)
@@ -45,14 +43,10 @@ class GridOrbitals(OrbitalLayout):
             self.gather_shares(potential, whole)
         return out
 
-    def apply_local(
-        self, potential: Array, source: Array, out: Array, scale: complex, base: Array | None
-    ) -> None:
+    def apply_local(self, potential: Array, source: Array, out: Array, scale: complex, base: Array | None) -> None:
         self._apply(potential, source, out, scale, float(base is not None), source if base is None else base)
 
-    def _apply(
-        self, potential: Array, source: Array, out: Array, scale: complex, weight: float, base: Array
-    ) -> None:
+    def _apply(self, potential: Array, source: Array, out: Array, scale: complex, weight: float, base: Array) -> None:
         with self._backend.profile.phase("stencil", 32 * source.size, 43 * source.size):
             self._region.sweep(
                 "apply_stencil", source, self._region.masks, self._inverse_spacing2, potential,
@@ -82,9 +76,7 @@ class GridOrbitals(OrbitalLayout):
         energies = self._backend.scratch("kinetic energies", (*orbitals.shape[:2], self.size // BRICK))
         self._region.sweep("kinetic_energies", orbitals, self._inverse_spacing2, energies)
         by_state = self._backend.to_host(energies.sum(axis=(1, 2)))
-        return float(
-            self._mesh.world.host_total(by_state @ occupations[self._mesh.my_states(len(occupations))])
-        )
+        return float(self._mesh.world.host_total(by_state @ occupations[self._mesh.my_states(len(occupations))]))
 
     def density(self, orbitals: Array, occupations: Floats, out: Array) -> None:
         backend, (states, parts, _) = self._backend, orbitals.shape

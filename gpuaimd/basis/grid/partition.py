@@ -45,9 +45,7 @@ def _bisect(columns: Integers, heights: Integers, parts: int, least: int) -> lis
     first, weights = parts // 2, np.cumsum(heights[tuple(columns.T)])
     cut = np.abs(weights - weights[-1] * first / parts).argmin() + 1
     cut = np.clip(cut, first * least, len(columns) - (parts - first) * least)
-    return _bisect(columns[:cut], heights, first, least) + _bisect(
-        columns[cut:], heights, parts - first, least
-    )
+    return _bisect(columns[:cut], heights, first, least) + _bisect(columns[cut:], heights, parts - first, least)
 
 
 def face_neighbours(grid: Grid) -> Integers:

@@ -33,9 +33,7 @@ def coulomb_spectrum(shape: list[int], spacing: Floats) -> Floats:
     indices = np.ix_(*(np.arange(n // 2 + 1) for n in shape))
     r = np.sqrt(sum((i * h) ** 2 for i, h in zip(indices, spacing, strict=True)) + 1e-60)
     k2 = sum((2 * np.pi * i / (n * h)) ** 2 for i, n, h in zip(indices, shape, spacing, strict=True)) + 1e-60
-    return (
-        spacing.prod() * scipy.fft.dctn(erf(a * r) / r, type=1) - 4 * np.pi * np.expm1(-k2 / (4 * a**2)) / k2
-    )
+    return spacing.prod() * scipy.fft.dctn(erf(a * r) / r, type=1) - 4 * np.pi * np.expm1(-k2 / (4 * a**2)) / k2
 
 
 class FreePoisson:

@@ -69,13 +69,9 @@ class Region:
         ghosts = self.backend.scratch("ghosts", (self._ghost_count, fields, BRICK))
         ghosts[0].fill(0)
         packed = self.backend.scratch("halo", (len(self._sent), fields, BRICK))
-        self.backend.launch(
-            "pack_bricks", len(self._sent) * fields, self._sent, fields, self.size, source, packed
-        )
+        self.backend.launch("pack_bricks", len(self._sent) * fields, self._sent, fields, self.size, source, packed)
         sends = {peer: packed[part] for peer, part in self._outgoing.items()}
-        return ghosts, self.link.exchange(
-            sends, {peer: ghosts[part] for peer, part in self._incoming.items()}
-        )
+        return ghosts, self.link.exchange(sends, {peer: ghosts[part] for peer, part in self._incoming.items()})
 
     def coordinates(self) -> Floats:
         """[axis, point], on the host."""

@@ -31,6 +31,4 @@ def ionic_forces(
     for atom, position in enumerate(positions.reshape(-1, 3)):
         d = separation(position, corners, spacing)
         weight = 2 * density.reshape(bricks, -1) * _potential(d, species[atom], tables, reaches2, charges)[1]
-        pulls.reshape(-1, atoms, 3)[:, atom] = np.add.reduceat(
-            (weight * d).sum(2).T, np.arange(0, bricks, 64)
-        )
+        pulls.reshape(-1, atoms, 3)[:, atom] = np.add.reduceat((weight * d).sum(2).T, np.arange(0, bricks, 64))

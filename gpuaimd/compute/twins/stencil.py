@@ -49,9 +49,7 @@ def kinetic_energies(
     source: Array, inverse_spacing2: Array, energies: Array,
 ) -> None:  # fmt: skip
     f = _Neighbourhood(bricks, fields, neighbours, ghosts, source)
-    energies.reshape(fields, -1)[:, bricks] = (
-        f.centre * f.kinetic(_ONE_SIDED_KINETIC, inverse_spacing2)
-    ).sum(2)
+    energies.reshape(fields, -1)[:, bricks] = (f.centre * f.kinetic(_ONE_SIDED_KINETIC, inverse_spacing2)).sum(2)
 
 
 def gradient(

@@ -1,0 +1,94 @@
+"""Every kernel against its NumPy twin, with the arguments that a small and awkward system gives it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpuaimd.basis.grid.build import build_grid_basis
+from gpuaimd.basis.grid.grid import Grid, build_grid
+from gpuaimd.basis.grid.region import Region
+from gpuaimd.compute import sources
+from gpuaimd.compute.backend import Backend
+from gpuaimd.compute.host import NumpyBackend
+from gpuaimd.compute.links import Link, Messages, Wait
+from gpuaimd.compute.mesh import build_mesh
+from gpuaimd.compute.ranks import Ranks
+from gpuaimd.functionals.functional import find_functional
+from gpuaimd.hamiltonian.electrons import Channel, Electrons
+from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
+from gpuaimd.species.ions import Ions
+from gpuaimd.species.pseudopotential import Pseudopotential, Radial
+
+TOLERANCE = 1e-10
+
+
+def model_pseudopotential(element: str, width: float) -> Pseudopotential:
+    """Made of Gaussians, with all that a real one can have: a core, and several projectors up to l = 3."""
+    r = np.linspace(0, 8, 401)
+    bell = np.exp(-((r / width) ** 2))
+    projectors = tuple(Radial(l, 0.7 - 0.4 * n, r ** (l + 1 + n % 2) * bell) for n, l in enumerate((0, 0, 1, 2, 3)))
+    local = -2 / np.sqrt(r**2 + width**2 * bell)
+    orbitals = (Radial(0, 2.0, r * np.exp(-(r**2) / 2)),)
+    return Pseudopotential(element, 2.0, "", r, np.full_like(r, r[1]), local, projectors, orbitals, 0.1 * bell)
+
+
+class _Shadow(NumpyBackend):
+    """Repeats each launch on another back end, and keeps each kernel's worst relative difference."""
+
+    def __init__(self, other: Backend) -> None:
+        super().__init__()
+        self._other = other
+        self.differences: dict[str, float] = {}
+
+    def _launch(self, kernel: str, groups: int, arguments: Sequence[Any]) -> None:
+        arrays = {id(value): value for value in arguments if isinstance(value, np.ndarray)}
+        copies = {key: self._other.to_device(array, array.dtype) for key, array in arrays.items()}
+        super()._launch(kernel, groups, arguments)
+        self._other.launch(kernel, groups, *(copies.get(id(value), value) for value in arguments))
+        worst = self.differences.get(kernel, 0.0)
+        for key, array in arrays.items():
+            if array.size and array.dtype == np.float64:
+                difference = np.abs(self._other.to_host(copies[key]) - array).max() / (np.abs(array).max() or 1)
+                worst = max(worst, np.nan_to_num(difference, nan=np.inf))
+        self.differences[kernel] = float(worst)
+
+
+class _NoisyLink(Link):
+    """Stands for a neighbouring rank, whose halo is random numbers."""
+
+    def _exchange(self, sends: Messages, receives: Messages) -> Wait:
+        for array in receives.values():
+            array[...] = np.random.default_rng(0).random(array.shape)
+        return lambda: None
+
+
+def kernel_differences(backend: Backend) -> dict[str, float]:
+    """The largest relative difference of each kernel; infinite if the kernel was never reached."""
+    shadow = _Shadow(backend)
+    positions = np.array([[0.1, -0.9, 0.3], [0.9, 1.2, -0.2], [-0.8, 0.4, 1.9]])
+    grid = build_grid(positions, 0.47, 3.3)
+    basis = build_grid_basis(grid, build_mesh(Ranks(), shadow))
+    ions = Ions(["He", "Be", "He"], {"He": model_pseudopotential("He", 0.6), "Be": model_pseudopotential("Be", 0.8)})
+    for name, spins in (("PZ", 1), ("PZ", 2), ("LDA", 1), ("LDA", 2), ("PBE", 1), ("PBE", 2)):
+        hamiltonian = Hamiltonian(basis, ions, find_functional(name), spins)
+        parts, count = (2, 3) if name == "PBE" else (1, 1)
+        noise = basis.orbitals.smooth_noise(spins * count * parts).reshape(spins, count, parts, -1)
+        electrons = Electrons(basis, [Channel(spin, np.full(count, 150.0), noise[spin]) for spin in range(spins)])
+        screening = np.zeros_like(electrons.density)
+        hamiltonian.move(positions)
+        electrons.update_density()
+        hamiltonian.evaluate(electrons, screening)
+        hamiltonian.forces(electrons)
+        hamiltonian.use_screening(screening)
+        out = noise[0].copy()
+        hamiltonian.apply(0, noise[0], out, -0.1j if parts == 2 else 0.3, out)
+    _exercise_halo(grid, shadow)
+    return {kernel: shadow.differences.get(kernel, np.inf) for kernel in sources.signatures()}
+
+
+def _exercise_halo(grid: Grid, shadow: _Shadow) -> None:
+    owners = np.arange(len(grid.bricks)) * 3 // len(grid.bricks) - 1  # ranks -1, 0 and 1, of which this is 0
+    region = Region(grid, _NoisyLink(Ranks(), shadow), np.flatnonzero(owners == 0), owners)
+    fields = np.random.default_rng(1).random((5, region.size))
+    region.sweep("gradient", fields, region.masks, region.spacing, np.zeros((5, 3, region.size)))

@@ -1,0 +1,70 @@
+"""A model of one step's communication and memory, for rank counts that nobody has run.
+
+How often a step does each operation is counted in a real run. The size of each message follows from
+the partition that the code itself would make. No time of computation is modelled.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import ceil, log2
+
+import numpy as np
+
+from gpuaimd.basis.grid.build import best_domain_count
+from gpuaimd.basis.grid.partition import Partition, face_neighbours
+from gpuaimd.basis.grid.poisson import padded_shape
+from gpuaimd.compute.sources import BRICK, EDGE
+from gpuaimd.electrons.propagator import TAYLOR_ORDER
+from gpuaimd.simulation.job import Job
+from gpuaimd.simulation.memory import estimate_memory
+
+_SMALL_SUMS = 12  # energies, forces, the dipole and the vote on stopping
+
+
+@dataclass(frozen=True)
+class Projection:
+    """For the busiest rank, in one step."""
+
+    state_groups: int
+    domains: int
+    messages: float
+    message_bytes: float
+    memory_bytes: float
+
+    def seconds(self, latency: float, bandwidth: float) -> float:
+        """With nothing hidden behind computation."""
+        return self.messages * latency + self.message_bytes / bandwidth
+
+
+def project(job: Job, ranks: int, calls: Mapping[str, float], domains: int | None = None) -> Projection:
+    """`calls` gives each phase's calls per step. A spin's states go through H in one batch, as on a GPU."""
+    grid, counts = job.grid, job.filling.states()
+    domains = domains or best_domain_count(grid, counts, ranks)
+    groups, spins = ranks // domains, len(counts)
+    partition = Partition(grid, groups, domains)
+    fields = 2 * sum(ceil(count / groups) for count in counts)
+    domain_bytes = 8 * BRICK * np.bincount(partition.domain_of).max()
+    projectors = sum(2 * p.l + 1 for kind in job.ions.kinds for p in job.ions.species[kind].projectors)
+    sweeps = TAYLOR_ORDER * calls["exponential"] + 1  # and one for the kinetic energy
+    peers, border = _halo(partition, face_neighbours(grid))
+    planes = padded_shape(grid.shape)[2] // 2 + 1
+    lines = EDGE**2 * np.count_nonzero(grid.masks.any(axis=2))
+    poisson_bytes = 16 * lines * (planes / ranks + ceil(planes / ranks)) * (ranks - 1) / ranks
+    traffic = [  # times per step, messages, bytes
+        (sweeps, spins * peers, 8 * BRICK * fields * border),
+        (sweeps * (domains > 1 and projectors > 0), spins * ceil(log2(domains)), 8 * fields * projectors),
+        (calls["density"] + calls["set potential"], spins * (groups - 1), spins * domain_bytes * (groups - 1) / groups),
+        (calls["poisson"], min(ranks - 1, planes) + ranks - 1, poisson_bytes),
+        (_SMALL_SUMS * (ranks > 1), ceil(log2(ranks)), 8 * len(job.ions)),
+    ]
+    messages, message_bytes = (sum(row[0] * row[column] for row in traffic) for column in (1, 2))
+    return Projection(groups, domains, messages, message_bytes, estimate_memory(job, groups, domains).arrays)
+
+
+def _halo(partition: Partition, faces: np.ndarray) -> tuple[int, int]:
+    """The most neighbours that a domain has, and the most bricks that one sends."""
+    owners = partition.domain_of
+    bricks, sides = np.nonzero((faces >= 0) & (owners[faces] != owners[:, None]))
+    sent = np.unique(np.stack([owners[bricks], owners[faces[bricks, sides]], bricks]), axis=1)
+    neighbours = np.unique(sent[:2], axis=1)
+    return int(np.bincount(neighbours[0], minlength=1).max()), int(np.bincount(sent[0], minlength=1).max())

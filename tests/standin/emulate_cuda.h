@@ -1,0 +1,113 @@
+// Runs __global__ functions on the host, with their real launch geometry. Each thread of a block is a
+// fibre that runs until its next barrier, forwards in one block and backwards in the next, so a missing
+// barrier gives wrong numbers. Shared memory is static, where AddressSanitizer sees its bounds.
+#include <setjmp.h>
+#include <ucontext.h>
+
+#include <cmath>
+#include <cstdio>
+#include <cstdlib>
+#include <functional>
+#include <string>
+#include <type_traits>
+#include <utility>
+
+#define __global__
+#define __device__
+#define __forceinline__ inline
+#define __shared__ static
+#define __launch_bounds__(threads)
+
+static struct { unsigned x; } threadIdx, blockIdx, blockDim, gridDim;
+
+namespace emulation {
+constexpr unsigned MOST_THREADS = 1024, STACK = 1 << 16;
+
+struct Fibre {
+    ucontext_t context;
+    jmp_buf place;
+    bool started, finished;
+};
+static Fibre scheduler, fibres[MOST_THREADS];
+static std::function<void()> body;
+
+// The sanitizer follows swapcontext. Without it, a jump saves that call's system calls.
+static void __attribute__((noinline)) pass(Fibre& from, Fibre& to) {
+#ifdef __SANITIZE_ADDRESS__
+    swapcontext(&from.context, &to.context);
+#else
+    if (_setjmp(from.place)) return;
+    if (to.started) _longjmp(to.place, 1);
+    to.started = true;
+    setcontext(&to.context);
+#endif
+}
+
+static void run_threads() {
+    for (;;) {
+        body();
+        fibres[threadIdx.x].finished = true;
+        pass(fibres[threadIdx.x], scheduler);
+    }
+}
+
+// Returns false if some threads ended while others waited at a barrier.
+static bool run_block() {
+    for (;;) {
+        unsigned finished = 0;
+        for (unsigned turn = 0; turn < blockDim.x; ++turn) {
+            threadIdx.x = blockIdx.x % 2 ? blockDim.x - 1 - turn : turn;
+            Fibre& fibre = fibres[threadIdx.x];
+            fibre.finished = false;
+            pass(scheduler, fibre);
+            finished += fibre.finished;
+        }
+        if (finished) return finished == blockDim.x;
+    }
+}
+
+template <class... A, size_t... I>
+bool launch(void (*kernel)(A...), unsigned blocks, unsigned threads, void** arguments, std::index_sequence<I...>) {
+    static char* stacks = (char*)malloc(size_t(MOST_THREADS) * STACK);
+    body = [=] { kernel(*(A*)arguments[I]...); };
+    scheduler.started = true;
+    for (unsigned thread = 0; thread < threads; ++thread) {
+        Fibre& fibre = fibres[thread];
+        getcontext(&fibre.context);
+        fibre.context.uc_stack = {stacks + size_t(thread) * STACK, 0, STACK};
+        makecontext(&fibre.context, run_threads, 0);
+        fibre.started = false;
+    }
+    gridDim.x = blocks, blockDim.x = threads;
+    for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x)
+        if (!run_block()) return false;
+    return true;
+}
+
+template <class... A>
+bool launch(void (*kernel)(A...), unsigned blocks, unsigned threads, void** arguments) {
+    return launch(kernel, blocks, threads, arguments, std::index_sequence_for<A...>());
+}
+
+// A parameter's type as the compiler sees it, in NumPy's letters: "f8", or "*f8" for a pointer.
+template <class A>
+std::string type_of() {
+    using T = std::remove_cv_t<std::remove_pointer_t<A>>;
+    const char* kind = std::is_floating_point_v<T> ? "f" : std::is_signed_v<T> ? "i" : "u";
+    return std::string(std::is_pointer_v<A> ? "*" : "") + kind + std::to_string(sizeof(T)) + " ";
+}
+
+template <class... A>
+const char* types_of(void (*)(A...)) {
+    static const std::string types = (type_of<A>() + ...);
+    return types.c_str();
+}
+}  // namespace emulation
+
+static void __syncthreads() { emulation::pass(emulation::fibres[threadIdx.x], emulation::scheduler); }
+
+#define EXPORT(kernel) \
+    extern "C" const char* types_##kernel() { return emulation::types_of(kernel); } \
+    extern "C" bool launch_##kernel(unsigned blocks, unsigned threads, void** arguments) { \
+        return emulation::launch(kernel, blocks, threads, arguments); \
+    }
