@@ -1,7 +1,7 @@
 """Checks the generated pseudopotentials and the grid against Quantum ESPRESSO's pw.x.
 
 pw.x gets the exported UPF files; the grid must approach its answer as the spacing shrinks.
-`--keep` stores pw.x's values in tests/data/pw_values.json, where the tests find them.
+Its values are kept in tests/data/pw_values.json. `--pw` runs pw.x and stores them anew.
 """
 
 import argparse
@@ -52,11 +52,14 @@ def run_pw(atoms: Atoms, xc: str, cutoff: float, box: tuple[float, ...]) -> dict
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--keep", action="store_true", help="store pw.x's values for the tests")
-    arguments, values = parser.parse_args(), {}
+    parser.add_argument("--pw", action="store_true", help="run pw.x, instead of reading its stored values")
+    arguments, values = parser.parse_args(), json.loads(VALUES.read_text())
     for name, (xc, cutoff, box, radius) in CASES.items():
         atoms = molecule(name)
-        values[name] = pw = run_pw(atoms, xc, cutoff, box)
+        if arguments.pw:
+            values[name] = run_pw(atoms, xc, cutoff, box)
+            VALUES.write_text(json.dumps(values) + "\n")
+        pw = values[name]
         print(f"{name}, {xc}: pw.x has {pw['energy_ha']:.6f} Ha")
         for spacing in (0.35, 0.28, 0.22, 0.18):
             (frame,) = Simulation(atoms, xc=xc, basis={"spacing": f"{spacing} bohr", "radius": f"{radius} bohr"})
@@ -64,8 +67,6 @@ def main() -> None:
             print(
                 f"  {spacing} bohr: energy {frame.energy_ha - pw['energy_ha']:+.1e} Ha, forces {force_error:.1e} Ha/bohr"
             )
-    if arguments.keep:
-        VALUES.write_text(json.dumps(values) + "\n")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """From settings and a structure to a job: the defaults, and the checks that need the whole picture."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from math import ceil, floor, log10, pi
@@ -23,6 +24,8 @@ from gpuaimd.species import needs
 from gpuaimd.species.ions import Ions
 from gpuaimd.species.library import find_pseudopotentials
 from gpuaimd.species.pseudopotential import Pseudopotential
+
+log = logging.getLogger(__name__)
 
 _DEFAULT_STEPS = 100
 _STEP_SAFETY = 0.6  # of the stability limit
@@ -78,11 +81,16 @@ def _with(settings: Settings, **changes: Any) -> Settings:
 
 
 def _default_grid(settings: Settings, pseudos: Mapping[str, Pseudopotential]) -> Table:
+    # Finite differences are accurate up to about 0.7 of the Nyquist wave number.
+    fine_enough, hardest = min((0.72 * pi / needs.resolving_wave_number(p), name) for name, p in pseudos.items())
     defaults = {}
     if settings.basis.spacing is None:
-        # Finite differences are accurate up to about 0.7 of the Nyquist wave number.
-        spacing = 0.72 * pi / max(map(needs.resolving_wave_number, pseudos.values()))
-        defaults["spacing"] = f"{np.clip(spacing, 0.1, 0.45):.2f} bohr"
+        defaults["spacing"] = f"{np.clip(fine_enough, 0.1, 0.45):.2f} bohr"
+    elif settings.basis.spacing > 1.15 * fine_enough:
+        log.warning(
+            "The grid is coarse for %s, so the forces will ripple as atoms cross it. For accurate work set "
+            'basis.spacing to "%.2f bohr" or less.', hardest, fine_enough,
+        )  # fmt: skip
     if settings.basis.radius is None:
         radius = max(7.0, *map(needs.enclosing_radius, pseudos.values())) + 0.5 + 3 * (settings.system.charge < 0)
         defaults["radius"] = f"{radius:.1f} bohr"

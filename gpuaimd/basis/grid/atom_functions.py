@@ -18,11 +18,14 @@ from gpuaimd.species.ions import Ions
 class GridAtomFunctions:
     """`twins` are the ranks that have the same region; they share the work of tabulating."""
 
-    def __init__(self, region: Region, twins: Link, ions: Ions, select: Selection, scale: float = 1.0) -> None:
+    def __init__(self, region: Region, twins: Link, ions: Ions, select: Selection, *, for_orbitals: bool) -> None:
         self._region, self._twins, self._backend = region, twins, region.backend
         self._atom_count, spacing = len(ions), float(region.grid.spacing.max())
         radials = [(kind, radial) for kind, pseudo in enumerate(ions.species) for radial in select(pseudo)]
-        tables = [function_table(ions.species[kind], radial, spacing) for kind, radial in radials]
+        tables = [
+            function_table(ions.species[kind], radial, spacing, acts_on_orbitals=for_orbitals)
+            for kind, radial in radials
+        ]
         functions = [
             (atom, table, radial.l**2 + m)
             for atom, own_kind in enumerate(ions.kinds)
@@ -36,6 +39,7 @@ class GridAtomFunctions:
         self._reaches = np.zeros(len(ions))  # one for each atom, so that its functions share their bricks
         np.maximum.at(self._reaches, self._atoms, reaches[own_tables])
         self._kinds = self._backend.to_device(np.stack([own_tables, harmonics], axis=1), np.int32)
+        scale = np.sqrt(region.grid.volume_element) if for_orbitals else 1.0
         self._tables = self._backend.to_device([scale * table.rows for table in tables])
         self._reaches2 = self._backend.to_device(reaches**2)
         self._weights = self._backend.to_device([radials[table][1].weight for table in own_tables])

@@ -2,8 +2,9 @@
 
 An orbital's components fall off roughly exponentially with the wave number q. A grid with Nyquist
 wave number Q confuses q with 2Q - q. So an error in a function's transform costs about exp(-a q / Q),
-and what is left of the transform costs exp(-a (2cQ - q) / Q) through aliasing, where c is a little
-over one because a cube of wave vectors reaches further along its diagonals. The function of finite
+and what is left of the transform costs exp(-a (2cQ - q) / Q) through aliasing, with c = 1 at first sight. But a soft
+orbital is soft because the potential's short waves cancel in it, so it pays to keep more of them.
+The function of finite
 range that minimises the sum of the two is a least-squares fit, after King-Smith, Payne and Lin,
 Phys. Rev. B 44, 13063 (1991).
 """
@@ -14,14 +15,17 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 from scipy.interpolate import CubicSpline
-from scipy.special import erf, spherical_jn
+from scipy.special import erf, erfc, spherical_jn
 
 from gpuaimd.arrays import Floats
-from gpuaimd.compute.sources import SPLINE_INTERVALS
+from gpuaimd.compute.sources import KINETIC_SHELLS, SPLINE_INTERVALS
 from gpuaimd.species.pseudopotential import Pseudopotential, Radial
 
-_STEEPNESS = 10.0  # a
-_CROSSOVER = 1.15  # c; at 1.0, benzene's egg-box ripple is five times larger
+Function = Callable[[Floats], Floats]
+Transform = Callable[[Function], Floats]  # from u = r f(r) to the Bessel transform of f
+
+_STEEPNESS = 12.0  # a
+_CROSSOVER = 1.35  # c; gives the least egg-box ripple over C, N and O at 0.3 to 0.35 bohr
 _MARGIN = 4.0  # spacings by which a function may outgrow its range
 _LONGEST_RANGE = 7.0  # bohr; cuts only the orbitals and densities of the first guess
 _LONGEST_LOCAL_RANGE = 5.5  # bohr; beyond it, files differ from -Z/r by their rounding alone
@@ -36,27 +40,45 @@ class Table:
     rows: Floats
 
 
-def function_table(pseudo: Pseudopotential, radial: Radial, spacing: float) -> Table:
+def function_table(pseudo: Pseudopotential, radial: Radial, spacing: float, *, acts_on_orbitals: bool) -> Table:
     extent = min(pseudo.extent(radial.values, 1e-5 * np.abs(radial.values).max()), _LONGEST_RANGE)
     reach = extent + _MARGIN * spacing
-    return _table(_fit(lambda r: pseudo.resample(radial.values, r), radial.l, reach, spacing), reach)
+
+    def spectrum(q: Floats, transform: Transform) -> Floats:
+        exact = transform(lambda r: pseudo.resample(radial.values, r))
+        return exact * _stencil_factor(q * spacing) if acts_on_orbitals else exact
+
+    return _table(_fit(spectrum, radial.l, reach, spacing), reach)
 
 
 def local_table(pseudo: Pseudopotential, spacing: float) -> Table:
-    """The local potential. A Gaussian charge's potential carries the long range and needs no filter."""
+    """The local potential. A Gaussian charge's potential carries the long range and needs no fit."""
     width = np.sqrt(2) * _CHARGE_WIDTH * spacing
     extent = min(pseudo.extent(pseudo.r * pseudo.local + pseudo.valence, 1e-5), _LONGEST_LOCAL_RANGE)
     reach = max(extent + _MARGIN * spacing, 4.4 * width)
 
-    def r_times_smooth(r: Floats) -> Floats:
-        return -pseudo.valence * erf(r / width)
+    def spectrum(q: Floats, transform: Transform) -> Floats:
+        smooth = -pseudo.valence * np.exp(-((q * width) ** 2) / 4) / q**2
+        rest = transform(lambda r: pseudo.short_range_local(r) - pseudo.valence * erfc(r / width))
+        return _stencil_factor(q * spacing) * (smooth + rest) - smooth
 
-    rest = _fit(lambda r: pseudo.short_range_local(r) - pseudo.valence - r_times_smooth(r), 0, reach, spacing)
-    return _table(lambda r: rest(r) + r_times_smooth(r + 1e-30) / (r + 1e-30), reach)
+    rest = _fit(spectrum, 0, reach, spacing)
+    return _table(lambda r: rest(r) - pseudo.valence * erf((r + 1e-30) / width) / (r + 1e-30), reach)
 
 
-def _fit(u: Callable[[Floats], Floats], l: int, reach: float, spacing: float) -> Callable[[Floats], Floats]:
-    """From u = r f(r) to the band-limited f(r) / r^l, which ends smoothly at the reach."""
+def _stencil_factor(qh: Floats) -> Floats:
+    """The square root of the stencil's kinetic energy over the true one, averaged over directions.
+
+    Short waves lower an atom's energy by |V(q)|^2 / T(q), to second order. The stencil's T is too small
+    there, and a potential that is weaker by this factor restores the ratio.
+    """
+    shells = np.arange(1, len(KINETIC_SHELLS) + 1)
+    stencil = 6 * (np.sinc(np.outer(qh, shells) / np.pi) - 1) @ KINETIC_SHELLS
+    return np.sqrt(stencil / (qh**2 / 2))
+
+
+def _fit(spectrum: Callable[[Floats, Transform], Floats], l: int, reach: float, spacing: float) -> Function:
+    """The band-limited f(r) / r^l that ends smoothly at the reach and is closest to the wanted spectrum."""
     nyquist = np.pi / spacing
     degree = int(0.8 * nyquist * reach) + 6
 
@@ -73,13 +95,13 @@ def _fit(u: Callable[[Floats], Floats], l: int, reach: float, spacing: float) ->
     keep = np.exp(-_STEEPNESS * q / nyquist)
     remove = np.exp(-_STEEPNESS * np.maximum(2 * _CROSSOVER - q / nyquist, 0))
     weight = (q + 1 / reach) * np.sqrt(keep + remove)
-    target = keep / (keep + remove) * (transform @ u(r))
+    target = keep / (keep + remove) * spectrum(q, lambda u: transform @ u(r))
     design = transform @ (r[:, None] ** (l + 1) * polynomials(r))
     coefficients = np.linalg.lstsq(weight[:, None] * design, weight * target, rcond=1e-11)[0]
     return lambda r: polynomials(r) @ coefficients
 
 
-def _table(function: Callable[[Floats], Floats], reach: float) -> Table:
+def _table(function: Function, reach: float) -> Table:
     knots = np.arange(SPLINE_INTERVALS + 1)
     spline = CubicSpline(knots, function(reach * np.sqrt(knots / SPLINE_INTERVALS)))
     return Table(reach, np.vstack([spline.c[::-1].T, np.zeros(4)]))

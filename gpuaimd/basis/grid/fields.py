@@ -43,7 +43,7 @@ class GridFields:
         return out
 
     def atom_functions(self, ions: Ions, select: Selection) -> AtomFunctions:
-        return GridAtomFunctions(self._region, Link(Ranks(), self._backend), ions, select)
+        return GridAtomFunctions(self._region, Link(Ranks(), self._backend), ions, select, for_orbitals=False)
 
     def ionic_potential(self, ions: Ions) -> IonicPotential:
         return GridIonicPotential(self._region, ions)

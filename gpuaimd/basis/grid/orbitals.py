@@ -90,8 +90,7 @@ class GridOrbitals(OrbitalLayout):
             self.sum_to_shares(partial, out)
 
     def atom_functions(self, ions: Ions, select: Selection) -> AtomFunctions:
-        scale = np.sqrt(self._region.grid.volume_element)
-        return GridAtomFunctions(self._region, self._mesh.states, ions, select, scale)
+        return GridAtomFunctions(self._region, self._mesh.states, ions, select, for_orbitals=True)
 
     def shard(self, orbitals: Array, count: int) -> Shard:
         return self._region.shard(orbitals, count, self._mesh.my_states(count))

@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: run test lint benchmark validate
+
+run: .venv/run-ready
+	$(BIN)/gpuaimd run runs/benzene.toml -o benzene.run --overwrite
+
+test: lint
+	$(BIN)/pytest -n 2 -q
+
+lint: .venv/test-ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+benchmark: .venv/test-ready
+	$(BIN)/python tools/benchmark.py
+
+validate: .venv/test-ready
+	$(BIN)/python tools/validate.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/run-ready: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/test-ready: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[test]'
+	touch $@ .venv/run-ready

@@ -1,0 +1,92 @@
+"""Checks that need the real CuPy, or the sanitizer, and so a process of their own. Run by test_cuda.py."""
+
+import importlib
+import inspect
+import json
+import re
+import sys
+from types import ModuleType, SimpleNamespace
+
+import support
+
+
+def compile_with_nvrtc(architecture):
+    """Prints the log of compiling what the back end itself hands to RawModule."""
+    import cupy
+    from cupy_backends.cuda.libs import nvrtc
+
+    from gpuaimd.compute import cuda
+
+    def build(code, options):
+        program = nvrtc.createProgram(code, "kernels.cu", [], [])
+        try:
+            nvrtc.compileProgram(program, [*options, f"--gpu-architecture={architecture}", "--ptxas-options=-v"])
+        finally:
+            print(nvrtc.getProgramLog(program))
+        sys.exit(not nvrtc.getCUBIN(program))
+
+    cupy.RawModule, cuda.device_count = build, lambda: 1
+    cupy.cuda.Device = lambda index: SimpleNamespace(use=lambda: None)
+    cupy.cuda.runtime.getDeviceProperties = lambda index: {"name": b""}
+    cuda.CudaBackend()
+
+
+def _parameters(function):
+    """From the signature or, for compiled functions, from the first line of the docstring."""
+    try:
+        return list(inspect.signature(function).parameters)
+    except (TypeError, ValueError):
+        return re.findall(r"\w+", (function.__doc__ or "").partition("\n\n")[0])
+
+
+def _mismatches(name, ours, theirs):
+    if isinstance(ours, ModuleType | SimpleNamespace | type):
+        for member, value in vars(ours).items():
+            if member.startswith("_"):
+                continue
+            if hasattr(theirs, member):
+                yield from _mismatches(f"{name}.{member}", value, getattr(theirs, member))
+            else:
+                yield f"{name}.{member}"
+    if isinstance(ours, int) and not isinstance(ours, bool) and ours != theirs:
+        yield f"{name} = {ours}"
+    if callable(ours) and not name.endswith(".ndarray") and type(theirs).__name__ not in ("ufunc", "_GUFunc"):
+        offered = [word for word in _parameters(ours) if word != "self"]
+        real = [
+            word for word in _parameters(theirs) + _parameters(getattr(theirs, "__init__", None)) if word in offered
+        ]
+        if list(dict.fromkeys(real)) != offered:
+            yield f"{name}({', '.join(offered)})"
+
+
+def compare_interfaces(plant=""):
+    """Prints what the stand-in offers and the installed CuPy does not."""
+    real, _ = importlib.import_module("cupy"), importlib.import_module("cupy.cuda.nccl")
+    from cupy.fft._cache import PlanCache
+
+    for name in [name for name in sys.modules if name.partition(".")[0] == "cupy"]:
+        del sys.modules[name]
+    sys.path.insert(0, str(support.STANDIN))
+    standin, _ = importlib.import_module("cupy"), importlib.import_module("cupy.cuda.nccl")
+    if plant:
+        standin.zeroes, standin.empty = standin.zeros, lambda shape, kind=float: None
+    found = [*_mismatches("cupy", standin, real)]
+    found += _mismatches("pool", standin.get_default_memory_pool(), real.cuda.MemoryPool)
+    found += _mismatches("plans", standin.fft.config.get_plan_cache(), PlanCache)
+    print(json.dumps(found))
+
+
+def run_kernels(old="", new=""):
+    """Prints the kernels that differ from their twins, after any change to their source."""
+    from gpuaimd.analysis.kernel_check import TOLERANCE, kernel_differences
+    from gpuaimd.compute import cuda, sources
+
+    source = sources.assemble("cuda")
+    assert old in source
+    sources.assemble = lambda target: source.replace(old, new)
+    cuda.MAX_BLOCKS = 7  # so that blocks stride over several groups
+    print(json.dumps([name for name, off in kernel_differences(cuda.CudaBackend()).items() if not off < TOLERANCE]))
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])

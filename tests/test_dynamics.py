@@ -1,0 +1,136 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.constraints import FixAtoms, FixCartesian
+from ase.units import _amu, _me, fs
+from support import column, frames, h2, invoke, series, summary, tiny, water, write_input
+
+from gpuaimd import GPUAIMD, NumericalError
+from gpuaimd.dynamics.nuclei import Nuclei
+from gpuaimd.dynamics.watch import Watch
+from gpuaimd.settings.units import ASE_VELOCITY
+
+PROPAGATORS = pytest.mark.parametrize("propagator", ["aetrs", "etrs"])
+
+
+@PROPAGATORS
+def test_energy_and_orthonormality_are_conserved(propagator):
+    run = frames(water(), system={"xc": "PBE"}, dynamics={"steps": 100, "propagator": propagator})
+    assert np.ptp(series(run, "kinetic_ha")) > 1e-3
+    assert np.ptp(series(run, "conserved_ha")) < 1e-3 * np.ptp(series(run, "kinetic_ha"))
+    errors = series(run, "orthonormality_error")
+    assert list(np.flatnonzero(np.isfinite(errors))) == [0, 20, 40, 60, 80, 100]
+    assert 0 < np.nanmax(errors) < 1e-7
+
+
+@PROPAGATORS
+def test_halving_the_step_shows_second_order(propagator):
+    ends = [
+        frames(h2(), dynamics={"timestep": f"{0.008 / n} fs", "steps": 30 * n, "propagator": propagator})[-1]
+        for n in (1, 2, 4)
+    ]
+    coarse, fine = (np.linalg.norm(ends[n].positions_bohr - ends[n + 1].positions_bohr) for n in (0, 1))
+    assert coarse / fine == pytest.approx(4, abs=0.5)
+
+
+@pytest.mark.parametrize("system", [{}, {"charge": 1, "xc": "PBE"}], ids=["closed shell", "cation"])
+def test_back_ends_agree(backend_name, system):
+    found, wanted = (frames(water(), name, system=system, dynamics={"steps": 4}) for name in (backend_name, "cpu"))
+    for name in ("potential_ha", "conserved_ha", "dipole_z_au"):
+        np.testing.assert_allclose(series(found, name), series(wanted, name), rtol=0, atol=1e-10)
+
+
+def test_smaller_mu_approaches_the_born_oppenheimer_path():
+    from ase.md.verlet import VelocityVerlet
+    from ase.units import Bohr
+
+    atoms = h2()
+    atoms.calc = GPUAIMD(backend="cpu", **tiny(dynamics=None))
+    VelocityVerlet(atoms, 0.04 * fs).run(50)
+    at_rest = {"temperature": "0 K", "timestep": "auto", "duration": "2 fs"}
+    ends = [frames(h2(), dynamics=at_rest | {"mu": mu, "timestep": f"{mu / 500} fs"})[-1] for mu in (10, 5)]
+    far, near = (np.abs(end.positions_bohr - atoms.positions / Bohr).max() for end in ends)
+    assert near < far / 3 < 1e-3  # the error goes as mu^2
+
+
+@pytest.mark.parametrize(
+    ("positions", "degrees"), [(water().positions, 3), (h2().positions, 1), (np.outer([0, 1, 3], [1, 2, 2]), 4)]
+)
+def test_thermal_velocities_have_no_momentum_or_rotation(positions, degrees):
+    masses = np.array([16e3, 2e3, 4e3])[: len(positions)]
+    nuclei = Nuclei(masses, positions, 0 * positions, np.ones(positions.shape, bool))
+    nuclei.thermalise(1e-3, np.random.default_rng(1))
+    momenta = masses[:, None] * nuclei.velocities
+    assert np.abs([momenta.sum(0), np.cross(positions, momenta).sum(0)]).max() < 1e-12
+    assert nuclei.kinetic_energy == pytest.approx(degrees * 1e-3 / 2)
+
+
+def test_fixed_atoms_and_axes_stay():
+    atoms = water()
+    atoms.set_constraint([FixAtoms([0]), FixCartesian([1], (True, False, False))])
+    first, *_, last = frames(atoms)
+    np.testing.assert_array_equal(last.positions_bohr == first.positions_bohr, [[1, 1, 1], [1, 0, 0], [0, 0, 0]])
+    assert first.observables["temperature_k"] == pytest.approx(300)
+
+
+def test_masses_and_momenta_come_from_the_structure():
+    atoms = h2()
+    atoms.set_masses([1.008, 2.014])
+    atoms.set_velocities([[0.01, 0, 0], [0, 0.02, 0]])
+    first, second = frames(atoms, dynamics={"steps": 1, "temperature": None})
+    np.testing.assert_allclose(first.velocities_au, atoms.get_velocities() * ASE_VELOCITY)
+    impulse = (first.forces_ha_bohr + second.forces_ha_bohr) / 2 * 0.008 * 41.341373
+    gained = (second.velocities_au - first.velocities_au) * atoms.get_masses()[:, None] * _amu / _me
+    np.testing.assert_allclose(gained, impulse, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "atoms", [Atoms("H"), Atoms("O"), Atoms(h2(), constraint=FixAtoms([0, 1]))], ids=["H", "O", "fixed"]
+)
+def test_nothing_to_move_gives_finite_numbers(atoms):
+    run = frames(atoms)
+    assert np.isfinite([value for frame in run for value in frame.observables.values() if value is not None]).all()
+    assert np.ptp(series(run, "conserved_ha")) < 1e-8
+    assert series(run, "temperature_k").max() < 1e-6
+
+
+def test_the_default_step_is_stable_and_not_timid():
+    run = frames(water(), dynamics={"timestep": "auto", "steps": 300})
+    assert np.ptp(series(run, "conserved_ha")) < 1e-4
+    assert run[1].time_fs > 0.008
+
+
+def test_a_blow_up_stops_the_run_with_a_remedy_and_no_nans(tmp_path, monkeypatch):
+    monkeypatch.setattr("gpuaimd.simulation.prepare.longest_stable_step", lambda bound: np.inf)
+    path = write_input(tmp_path, h2(), dynamics={"timestep": "0.025 fs", "steps": 500})
+    result = invoke("run", path, "-o", tmp_path / "run")
+    assert result.returncode == 3
+    assert "became unstable" in result.stderr
+    assert "Shorten dynamics.timestep" in result.stderr
+    assert summary(tmp_path / "run")["status"] == "failed"
+    assert np.isfinite(column(tmp_path / "run", "conserved_ha")).all()
+    assert summary(tmp_path / "run")["steps"] == column(tmp_path / "run", "step")[-1] < 500
+
+
+def test_drift_is_warned_of_once_and_nan_stops(caplog):
+    (frame,) = frames(h2(), dynamics={"steps": 0})
+    watch = Watch(frame.observables["conserved_ha"], lambda positions: [])
+
+    def changed(**values):
+        return replace(frame, observables={**frame.observables, **values})
+
+    for _ in range(2):
+        watch.checked(changed(conserved_ha=frame.observables["conserved_ha"] + 1e-3, norm_error=1e-4))
+    assert (caplog.text.count("energy has drifted"), caplog.text.count("from orthonormal")) == (1, 1)
+    with pytest.raises(NumericalError, match="overflowed"):
+        watch.checked(changed(dipole_x_au=np.nan))
+
+
+def test_an_atom_near_the_edge_is_warned_of(caplog):
+    atoms = Atoms("He", velocities=[[3, 0, 0]])
+    frames(atoms, dynamics={"temperature": None, "mu": 2, "timestep": "0.004 fs", "steps": 400})
+    assert caplog.text.count("near the edge") == 0
+    frames(atoms, dynamics={"temperature": None, "mu": 2, "timestep": "0.004 fs", "steps": 1000})
+    assert caplog.text.count("atom 1 is near the edge") == 1

@@ -1,0 +1,138 @@
+import json
+
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import molecule
+from ase.optimize import BFGS
+from ase.units import Bohr, Hartree
+from support import DATA, frames, h2, invoke, succeed, summary, tiny, water, write_input
+
+from gpuaimd import GPUAIMD, InputError, NumericalError, Simulation
+from gpuaimd.electrons.occupations import Filling
+
+PW = json.loads((DATA / "pw_values.json").read_text())
+
+
+def solve(atoms, spacing, radius, tolerance=1e-8, **system):
+    basis = {"spacing": f"{spacing} bohr", "radius": f"{radius} bohr"}
+    (frame,) = Simulation(atoms, backend="cpu", basis=basis, scf={"tolerance": f"{tolerance} Ha"}, **system)
+    return frame
+
+
+@pytest.mark.parametrize(
+    ("name", "radius", "spacings", "energy_tolerance"),
+    [("N2", 7, (0.3, 0.2), 2e-4), ("C6H6", 7.5, (0.35, 0.25), 1e-3), ("NaCl", 9, (0.45, 0.3), 3e-4)],
+)
+def test_the_grid_approaches_pw_x(name, radius, spacings, energy_tolerance):
+    coarse, fine = (solve(molecule(name), spacing, radius, 1e-7, xc=PW[name]["xc"]) for spacing in spacings)
+    errors = [abs(frame.energy_ha - PW[name]["energy_ha"]) for frame in (coarse, fine)]
+    assert errors[1] < min(energy_tolerance, errors[0] / 3)
+    np.testing.assert_allclose(fine.forces_ha_bohr, PW[name]["forces_ha_bohr"], atol=5e-4)
+
+
+def test_gth_agrees_with_a_large_gaussian_basis():
+    from pyscf import dft, gto
+
+    atoms = molecule("SiH4")
+    listed = list(zip(atoms.symbols, atoms.positions, strict=True))
+    shells = {"Si": [(0, 9), (1, 9), (2, 6), (3, 2)], "H": [(0, 10), (1, 4)]}
+    basis = {e: [[l, [0.06 * (1 + l) * 2.1**k, 1]] for l, n in shells[e] for k in range(n)] for e in shells}
+    solver = dft.RKS(gto.M(atom=listed, basis=basis, pseudo="gth-pade", verbose=0), xc="LDA_XC_TETER93").density_fit()
+    solver.grids.level = 1
+    found = solve(atoms, 0.25, 7.5, 1e-6, xc="LDA_XC_TETER93", pseudopotentials="gth")
+    assert found.energy_ha == pytest.approx(solver.kernel(), abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "system",
+    [{"xc": "PBE", "charge": 1}, {"electronic_temperature": "0.05 Ha", "states": 10}],
+    ids=["cation", "smeared"],
+)
+def test_self_consistent_forces_are_the_slope_of_the_energy(system):
+    atoms, direction = water(), np.random.default_rng(0).normal(size=(3, 3))
+    atoms.calc = GPUAIMD(backend="cpu", **tiny(dynamics=None, system=system, scf={"tolerance": "1e-14 Ha"}))
+    found, energies = -(atoms.get_forces() * direction).sum(), []
+    for step in (1e-4, -2e-4):
+        atoms.positions += step * direction
+        energies.append(atoms.get_potential_energy())
+    assert found == pytest.approx((energies[0] - energies[1]) / 2e-4, abs=1e-6 * Hartree / Bohr)
+
+
+def test_back_ends_agree_on_an_open_shell(backend_name):
+    found, wanted = (
+        frames(h2(), name, dynamics=None, system={"charge": 1, "xc": "PBE"})[0] for name in (backend_name, "cpu")
+    )
+    assert found.energy_ha == pytest.approx(wanted.energy_ha, abs=1e-10)
+    np.testing.assert_allclose(found.forces_ha_bohr, wanted.forces_ha_bohr, atol=1e-8)
+
+
+def test_spin_polarised_hydrogen_atom():
+    # The all-electron value of Kotochigova et al., Phys. Rev. A 55, 191 (1997).
+    assert solve(Atoms("H"), 0.3, 8, xc="LDA_X,LDA_C_VWN").energy_ha == pytest.approx(-0.478671, abs=4e-4)
+
+
+def test_a_cation_does_not_feel_the_box_and_its_dipole_follows_the_origin():
+    shifted = h2()
+    shifted.translate([5 * Bohr, 0, 0])
+    small, large = solve(h2(), 0.4, 7, charge=1), solve(shifted, 0.4, 10, charge=1)
+    assert large.energy_ha == pytest.approx(small.energy_ha, abs=2e-6)
+    assert large.observables["dipole_x_au"] - small.observables["dipole_x_au"] == pytest.approx(5, abs=1e-4)
+
+
+def test_egg_box_ripple_is_small():
+    atoms, energies = molecule("CH4"), []
+    atoms.calc = GPUAIMD(
+        backend="cpu", basis={"spacing": "0.35 bohr", "radius": "6.5 bohr"}, scf={"tolerance": "1e-7 Ha"}
+    )
+    for _ in range(3):
+        energies.append(atoms.get_potential_energy())
+        atoms.translate(0.35 * Bohr / 4 * np.ones(3))
+    assert np.ptp(energies) / len(atoms) < 2e-3
+
+
+def test_a_degenerate_shell_is_shared_and_remarked_on(tmp_path):
+    result = succeed(invoke("run", write_input(tmp_path, Atoms("C"), dynamics=None), "-o", tmp_path / "run"))
+    assert "degenerate" in result.stderr
+    assert summary(tmp_path / "run")["occupations"] == [pytest.approx([2, 2 / 3, 2 / 3, 2 / 3])]
+
+
+def test_fermi_dirac_occupations():
+    filling, eigenvalues = Filling((3.0,), 0.02, 4), np.array([-0.5, -0.21, -0.2, -0.1, 0.3])
+    occupations = filling.occupy(0, eigenvalues)
+    assert occupations.sum() == pytest.approx(3, abs=1e-12)
+    assert np.ptp(eigenvalues[:4] - 0.02 * np.log(2 / occupations[:4] - 1)) < 1e-9  # one Fermi level
+
+
+def test_no_convergence_is_a_numerical_failure_that_a_resume_can_mend(tmp_path):
+    path = write_input(tmp_path, water(), dynamics=None, scf={"max_iterations": 2})
+    with pytest.raises(NumericalError, match="did not converge in 2 iterations"):
+        list(Simulation(path, backend="cpu"))
+    assert invoke("run", path, "-o", tmp_path / "run").returncode == 3
+    assert summary(tmp_path / "run")["status"] == "failed"
+    succeed(invoke("resume", tmp_path / "run", "--set", "scf.max_iterations=50"))
+    assert summary(tmp_path / "run")["status"] == "finished"
+
+
+def test_bfgs_relaxes_water_with_warm_starts():
+    atoms = water()
+    atoms.calc = GPUAIMD(backend="cpu", basis={"kind": "grid", "spacing": "0.28 bohr", "radius": "5.5 bohr"})
+    atoms.get_forces()
+    cold = atoms.calc.get_number_of_iterations()
+    assert BFGS(atoms, logfile=None).run(fmax=0.02, steps=20)
+    assert atoms.calc.get_number_of_iterations() < cold - 2
+    assert atoms.get_distance(0, 1) == pytest.approx(0.97, abs=0.015)
+    assert atoms.get_angle(1, 0, 2) == pytest.approx(104.9, abs=1.5)
+    assert np.linalg.norm(atoms.get_dipole_moment()) == pytest.approx(0.39, abs=0.02)  # 1.87 D
+
+
+def test_calculator_follows_far_moves_and_new_settings():
+    atoms = h2()
+    atoms.calc = GPUAIMD(backend="cpu", **tiny(dynamics=None))
+    first = atoms.get_potential_energy()
+    atoms.translate([9, 0, 0])
+    assert atoms.get_potential_energy() == pytest.approx(first, abs=1e-8)
+    atoms.calc.set(charge=1)
+    assert atoms.get_potential_energy() > first + 10
+    with pytest.raises(InputError, match=r"Did you mean basis\.spacing"):
+        GPUAIMD(backend="cpu", basis={"spaceing": "0.3 bohr"})

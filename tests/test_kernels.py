@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+from support import frames, h2, invoke, launch, make_backend, series, succeed, summary, water, write_input
+
+from gpuaimd.analysis.kernel_check import TOLERANCE, kernel_differences
+from gpuaimd.compute import host_build
+from gpuaimd.compute.host import CpuBackend
+from gpuaimd.compute.twins import TWINS
+from gpuaimd.compute.twins.atom_functions import solid_harmonics
+
+
+@pytest.mark.parametrize("make", [lambda: CpuBackend(1), lambda: CpuBackend(3), lambda: make_backend("cuda")])
+def test_every_kernel_matches_its_twin(make):
+    differences = kernel_differences(make())
+    assert differences.keys() == TWINS.keys()
+    assert {name: off for name, off in differences.items() if not off < TOLERANCE} == {}
+
+
+def test_selftest_fails_on_a_wrong_kernel(monkeypatch):
+    right = TWINS["add_density"]
+    monkeypatch.setitem(TWINS, "add_density", lambda g, f, n, weights, *rest: right(g, f, n, 1.000001 * weights, *rest))
+    monkeypatch.setattr("gpuaimd.analysis.selftest._trajectory", lambda *_: np.zeros(1))
+    monkeypatch.setattr("gpuaimd.analysis.selftest._serial_trajectory", lambda: np.zeros(1))
+    result = invoke("selftest", "--backend", "cpu")
+    assert result.returncode == 3
+    assert [line.split()[3] for line in result.stdout.splitlines() if line.startswith("FAIL")] == ["add_density,"]
+
+
+def test_solid_harmonics_are_orthonormal():
+    cosines, weights = np.polynomial.legendre.leggauss(6)
+    z, phi = (a.ravel() for a in np.meshgrid(cosines, np.arange(12) * np.pi / 6))
+    vectors = np.array([np.sqrt(1 - z**2) * np.cos(phi), np.sqrt(1 - z**2) * np.sin(phi), z])
+    values = solid_harmonics(np.arange(16), np.repeat(vectors[:, None], 16, axis=1))
+    np.testing.assert_allclose(values * np.tile(weights, 12) * np.pi / 6 @ values.T, np.eye(16), atol=1e-13)
+
+
+@pytest.mark.parametrize("spoil", [lambda a: a[::2], lambda a: a[:64].view(np.int64), lambda a: [0.0] * 64])
+def test_launch_refuses_what_a_kernel_would_misread(backend, spoil):
+    good = backend.zeros((64,))
+    with pytest.raises(TypeError, match="source must be a contiguous float64"):
+        backend.launch("add_density", 1, 1, 64, good, spoil(backend.zeros((128,))), good)
+
+
+def test_threads_give_the_same_trajectory():
+    from support import tiny
+
+    from gpuaimd import Simulation
+
+    threaded = list(Simulation(water(), backend="cpu", threads=2, **tiny()))
+    np.testing.assert_allclose(
+        series(threaded, "potential_ha"), series(frames(water()), "potential_ha"), atol=1e-11, rtol=0
+    )
+
+
+def test_without_a_compiler_it_says_so_once_and_runs_on_numpy(tmp_path):
+    path = write_input(tmp_path, h2(), dynamics=None)
+    hidden = {"PATH": str(tmp_path), "CXX": "", "CUDA_VISIBLE_DEVICES": ""}
+    result = succeed(launch("run", path, "-o", tmp_path / "a", ranks=2, **hidden))
+    assert (result.stdout + result.stderr).count("No C++ compiler") == 1
+    assert summary(tmp_path / "a")["backend"] == "numpy"
+    refused = launch("run", path, "-o", tmp_path / "b", "--backend", "cpu", **hidden)
+    assert (refused.returncode, "Install g++" in refused.stderr, (tmp_path / "b").exists()) == (2, True, False)
+
+
+def test_build_cache_is_keyed_by_cpu_and_survives_damage(tmp_path, monkeypatch):
+    monkeypatch.setenv("GPUAIMD_CACHE", str(tmp_path))
+    monkeypatch.setattr(host_build.sources, "assemble", lambda target: 'extern "C" int answer() { return 7; }')
+    monkeypatch.setattr(
+        host_build.ctypes, "CDLL", lambda path, load=host_build.ctypes.CDLL: load(_copy(path, tmp_path))
+    )
+    build = host_build.load_library.__wrapped__
+    assert build().answer() == 7
+    (library,) = (tmp_path / "kernels").iterdir()
+    library.write_bytes(b"half a file")
+    assert build().answer() == 7
+    monkeypatch.setattr(host_build, "_machine", lambda: ["another cpu"])
+    build()
+    assert len(list((tmp_path / "kernels").iterdir())) == 2
+
+
+def _copy(path, folder):
+    """The loader remembers libraries by name, so each load gets a name of its own."""
+    copy = folder / f"load-{len(list(folder.iterdir()))}.so"
+    copy.write_bytes(host_build.Path(path).read_bytes())
+    return str(copy)

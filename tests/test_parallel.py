@@ -1,0 +1,148 @@
+"""Real mpiexec runs, held against serial ones."""
+
+import csv
+import re
+import shlex
+
+import pytest
+from support import REAL_GPU, assert_close, h2, invoke, launch, succeed, summary, water, write_input
+
+# A cation with PBE has uneven spins, halos of the density, and projectors.
+SYSTEM = {"system": {"xc": "PBE", "charge": 1}, "scf": {"tolerance": "1e-9 Ha"}, "dynamics": {"steps": 4}}
+standin_only = pytest.mark.skipif(REAL_GPU, reason="needs four devices")
+
+
+@pytest.fixture(scope="module")
+def serial(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("serial")
+    succeed(invoke("run", write_input(folder, water(), **SYSTEM), "-o", folder / "run"))
+    return folder
+
+
+def run(serial, folder, ranks, domains, backend="cpu", transport="auto", **variables):
+    options = ["--backend", backend, "--set", f"parallel.domains={domains}", "--set", f"parallel.transport={transport}"]
+    result = succeed(launch("run", serial / "input.toml", "-o", folder, *options, ranks=ranks, **variables))
+    assert_close(folder, serial / "run")
+    assert [summary(folder)[key] for key in ("ranks", "domains", "backend")] == [ranks, domains, backend]
+    return result
+
+
+@pytest.mark.parametrize(("ranks", "domains"), [(2, 1), (2, 2), (3, 1), (3, 3), (4, 1), (4, 2), (4, 4)])
+def test_every_layout_gives_the_serial_trajectory(serial, tmp_path, ranks, domains):
+    assert run(serial, tmp_path, ranks, domains).stdout.count("Finished") == 1
+
+
+def test_numpy_in_parallel(serial, tmp_path):
+    run(serial, tmp_path, 2, 2, "numpy")
+
+
+@standin_only
+def test_nccl_on_a_mesh(serial, tmp_path):
+    run(serial, tmp_path, 4, 2, "cuda")
+    assert summary(tmp_path)["transport"] == "nccl"
+
+
+@standin_only
+@pytest.mark.parametrize(
+    ("transport", "variables", "remark"),
+    [
+        ("auto", {"STANDIN_DEVICES": "1"}, "two ranks share one GPU"),
+        ("auto", {"STANDIN_NO_NCCL": "1"}, "library is not installed"),
+        ("cuda-aware-mpi", {"STANDIN_CUDA_AWARE_MPI": "1"}, ""),
+    ],
+)
+def test_devices_without_nccl(tmp_path, transport, variables, remark):
+    succeed(invoke("run", write_input(tmp_path, h2(), dynamics={"steps": 1}), "-o", tmp_path / "run"))
+    assert remark in run(tmp_path, tmp_path / "parallel", 2, 2, "cuda", transport, **variables).stderr
+
+
+@pytest.mark.parametrize("backend", ["cpu", "numpy"])
+def test_more_ranks_than_states(tmp_path, backend):
+    succeed(invoke("run", write_input(tmp_path, h2(), dynamics={"steps": 3}), "-o", tmp_path / "run"))
+    run(tmp_path, tmp_path / "parallel", 3, 1, backend)
+
+
+def test_the_layout_is_chosen_to_leave_no_rank_idle(tmp_path):
+    succeed(
+        launch(
+            "run", write_input(tmp_path, h2(), dynamics={"steps": 1}), "-o", tmp_path / "run", "--backend=cpu", ranks=3
+        )
+    )
+    assert summary(tmp_path / "run")["domains"] == 3
+
+
+FAULTY = """
+from gpuaimd.cli.app import main
+from gpuaimd.compute.ranks import world
+from gpuaimd.dynamics.ehrenfest import Ehrenfest
+if world().rank in {ranks}:
+    Ehrenfest.step = lambda self: 1 / 0
+main()
+"""
+
+
+@pytest.mark.parametrize("failing", [(2,), (1, 2)])
+def test_an_error_on_some_ranks_ends_all_with_one_message(tmp_path, failing):
+    words = ("run", write_input(tmp_path, h2()), "-o", tmp_path / "run", "--backend=cpu")
+    result = launch(*words, ranks=3, program=["-c", FAULTY.format(ranks=failing)])
+    assert result.returncode != 0
+    assert result.stderr.count("ZeroDivisionError") == 1
+
+
+@pytest.mark.parametrize(
+    ("setting", "status"), [("basis.spacing=0.3", 2), ("parallel.domains=3", 2), ("scf.max_iterations=1", 3)]
+)
+def test_an_error_on_all_ranks_gives_one_message(tmp_path, setting, status):
+    result = launch(
+        "run", write_input(tmp_path, h2()), "-o", tmp_path / "run", "--backend=cpu", "--set", setting, ranks=2
+    )
+    assert (result.returncode, len(result.stderr.splitlines())) == (status, 1)
+
+
+def test_a_launcher_that_mpi_does_not_join_is_refused(tmp_path):
+    result = launch("run", write_input(tmp_path, h2()), "-o", tmp_path / "run", OMPI_COMM_WORLD_SIZE="4")
+    assert result.returncode == 2
+    assert "MPI joins only 1" in result.stderr
+
+
+def test_selftest_covers_the_collectives():
+    output = succeed(launch("selftest", "--backend", "cpu", ranks=2)).stdout
+    assert "ok    cpu: mpi exchange" in output
+    assert re.search(r"selftest: \d+ passed, 0 failed", output)
+
+
+def test_profile_counts_communication(serial, tmp_path):
+    words = ("run", serial / "input.toml", "-o", tmp_path, "--backend=cpu", "--profile", "--set", "parallel.domains=2")
+    table = succeed(launch(*words, ranks=2)).stdout
+    assert re.search(r"seconds +calls +GB/s +GFlop/s +messages +sent +transfers", table)
+    assert re.search(r"\n    stencil +[\d.]+ +\d+ +[\d.]+ +[\d.]+ +\d+ +[\d.]+ [kM]B", table)
+
+
+@pytest.mark.parametrize("domains", [1, 2])
+def test_scaling_study_measures_writes_scripts_and_gathers(tmp_path, domains):
+    coarse = {"basis": {"radius": "5 bohr"}, "scf": {"tolerance": "1e-4 Ha"}, "parallel": {"domains": "auto"}}
+    path, study = write_input(tmp_path, water() if domains == 1 else h2(), **coarse), tmp_path / "it's a $(study)"
+    words = (
+        "scaling",
+        path,
+        "-o",
+        study,
+        "--ranks",
+        "1,2,999",
+        "--study",
+        "strong",
+        "--steps",
+        "6",
+        "--backend",
+        "cpu",
+    )
+    assert "Projection, not measured" in succeed(invoke(*words)).stdout
+    rows = list(csv.DictReader((study / "scaling.csv").read_text().splitlines()))
+    assert [(row["backend"], row["ranks"]) for row in rows] == [("numpy", "1"), ("cpu", "1"), ("cpu", "2")]
+    assert rows[2]["layout"] == f"{2 // domains} x {domains}"
+    assert float(rows[2]["modelled_mb"]) == pytest.approx(float(rows[2]["counted_mb"]), rel=0.1)
+    script = (study / "strong-cpu-999.sbatch").read_text()
+    assert "#SBATCH --ntasks=999" in script
+    assert str(study / "strong-cpu-999.toml") in shlex.split(script.splitlines()[-1])
+    assert "Running" not in succeed(invoke(*words)).stdout
+    assert (study / "scaling.png").stat().st_size > 10_000

@@ -1,0 +1,232 @@
+"""Stopped and resumed equals unbroken. A method joins these tests by an entry in METHODS."""
+
+import os
+import shutil
+import signal
+import subprocess
+import time
+
+import h5py
+import numpy as np
+import pytest
+from ase.constraints import FixAtoms
+from support import (
+    DATA,
+    assert_close,
+    assert_identical,
+    column,
+    command,
+    environment,
+    h2,
+    invoke,
+    launch,
+    succeed,
+    summary,
+    trajectory,
+    water,
+    write_input,
+)
+
+from gpuaimd import Simulation
+from gpuaimd.storage.folder import RunFolder
+
+METHODS = {
+    "ehrenfest": {},
+    "ehrenfest, etrs, smeared": {
+        "dynamics": {"propagator": "etrs"},
+        "system": {"electronic_temperature": "0.05 Ha", "states": 3, "charge": 1},
+    },
+}
+
+
+def stop_at(path, folder, step, backend="cpu"):
+    for frame in Simulation(path, folder=folder, backend=backend):
+        if frame.step == step:
+            break
+    assert summary(folder)["status"] == "stopped"
+
+
+def unbroken(folder, atoms, backend="cpu", **changes):
+    path = write_input(folder / "input", atoms, **changes)
+    succeed(invoke("run", path, "-o", folder / "unbroken", "--backend", backend))
+    return path, folder / "unbroken"
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_resume_is_bit_for_bit_from_a_moved_folder(tmp_path, backend_name, method):
+    path, reference = unbroken(tmp_path, h2(), backend_name, **METHODS[method])
+    stop_at(path, tmp_path / "first", 3, backend_name)
+    shutil.rmtree(path.parent)
+    moved = (tmp_path / "first").rename(tmp_path / "moved à part")
+    succeed(invoke("resume", moved, "--backend", backend_name))
+    assert_identical(moved, reference)
+
+
+@pytest.mark.parametrize("fixed", [[], [0], [0, 1, 2]], ids=["moving", "one fixed", "all fixed"])
+def test_200_steps_past_the_join_on_the_same_and_other_layouts(tmp_path, fixed):
+    atoms = water()
+    atoms.set_constraint(FixAtoms(fixed) if fixed else None)
+    path, reference = unbroken(tmp_path, atoms, dynamics={"steps": 210}, output={"trajectory_every": 7})
+    same, other = tmp_path / "same", tmp_path / "other"
+    stop_at(path, same, 1)  # before the propagator has its history
+    shutil.copytree(same, other)
+    succeed(invoke("resume", same))
+    assert_identical(same, reference)
+    succeed(
+        launch("resume", other, "--backend=cpu", "--set", "dynamics.steps=5", "--set", "parallel.domains=2", ranks=4)
+    )
+    succeed(invoke("resume", other, "--backend", "numpy", "--set", "dynamics.steps=10"))
+    succeed(launch("resume", other, "--backend=cpu", "--set", "dynamics.steps=210", ranks=2))
+    assert_close(other, reference)
+
+
+def test_a_finished_run_is_extended_on_two_ranks_bit_for_bit(tmp_path):
+    path = write_input(tmp_path, water(), parallel={"domains": 2})
+    succeed(launch("run", path, "-o", tmp_path / "whole", "--backend=cpu", ranks=2))
+    succeed(launch("run", path, "-o", tmp_path / "parts", "--backend=cpu", "--set", "dynamics.steps=3", ranks=2))
+    succeed(launch("resume", tmp_path / "parts", "--backend=cpu", "--set", "dynamics.duration=0.064 fs", ranks=2))
+    assert_identical(tmp_path / "parts", tmp_path / "whole")
+
+
+def test_stops_in_the_ground_state_change_nothing(tmp_path, backend_name):
+    path, reference = unbroken(tmp_path, h2(), backend_name, dynamics={"steps": 1})
+    folder, options = tmp_path / "run", ("--backend", backend_name)
+    assert invoke("run", path, "-o", folder, *options, "--walltime", "1e-3 s").returncode == 75
+    (folder / "STOP").touch()
+    assert "in the ground state" in invoke("resume", folder, *options).stdout
+    assert [summary(folder)[key] for key in ("stopped_by", "energy_ha")] == ["STOP file", None]
+    succeed(invoke("resume", folder, *options))
+    assert_identical(folder, reference)
+    assert (folder / "scf.csv").read_text() == (reference / "scf.csv").read_text()
+
+
+def start(*words, ranks=1):
+    pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen(command(*words, "--backend=cpu", ranks=ranks), env=environment(), **pipes)
+
+
+def wait_for_rows(folder, process, rows):
+    while not ((table := folder / "observables.csv").exists() and table.read_text().count("\n") > rows):
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.02)
+
+
+@pytest.mark.parametrize(
+    ("how", "ranks"), [("SIGTERM", 1), ("SIGINT", 1), ("SIGUSR1", 2), ("SIGTERM", 2), ("STOP file", 2)]
+)
+def test_a_request_to_stop_ends_with_a_checkpoint_and_75(tmp_path, how, ranks):
+    path, folder = write_input(tmp_path, h2(), dynamics={"steps": 10**6}), tmp_path / "run"
+    with start("run", path, "-o", folder, ranks=ranks) as process:
+        try:
+            wait_for_rows(folder, process, 5)
+        finally:
+            (folder / "STOP").touch() if how == "STOP file" else process.send_signal(getattr(signal, how))
+        assert process.wait(100) == 75
+    steps = summary(folder)["steps"]
+    assert (summary(folder)["status"], summary(folder)["stopped_by"]) == ("stopped", how)
+    assert f"at step {steps}." in succeed(invoke("resume", folder, "--set", f"dynamics.steps={steps + 2}")).stdout
+    assert list(column(folder, "step")) == list(trajectory(folder)["position/step"]) == list(range(steps + 3))
+
+
+def test_a_run_in_progress_can_be_plotted_but_not_written_to(tmp_path):
+    path, folder = (
+        write_input(tmp_path, h2(), dynamics={"steps": 10**6}, output={"checkpoint_every": 50}),
+        tmp_path / "run",
+    )
+    with start("run", path, "-o", folder) as process:
+        try:
+            wait_for_rows(folder, process, 60)
+            succeed(invoke("plot", folder))
+            for words in (("resume", folder), ("run", path, "-o", folder, "--overwrite")):
+                result = invoke(*words)
+                assert (result.returncode, f"in use by process {process.pid}" in result.stderr) == (2, True)
+            assert process.poll() is None
+        finally:
+            process.kill()
+    assert (folder / "overview.png").stat().st_size > 10_000
+    steps = len(column(folder, "step"))
+    succeed(invoke("resume", folder, "--set", f"dynamics.steps={steps}"))  # the dead job's lock is no obstacle
+
+
+@pytest.fixture
+def stopped(tmp_path):
+    path, reference = unbroken(tmp_path, h2(), output={"checkpoint_every": 2})
+    stop_at(path, tmp_path / "run", 5)
+    return RunFolder(tmp_path / "run"), reference
+
+
+def flip(path, where):
+    data = bytearray(path.read_bytes())
+    data[int(where * len(data))] ^= 1
+    path.write_bytes(data)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda p: flip(p, 0.9), lambda p: flip(p, 0.004), lambda p: os.truncate(p, 30000), lambda p: p.unlink()],
+    ids=["data", "metadata", "cut", "missing"],
+)
+def test_a_damaged_checkpoint_falls_back_and_says_so(stopped, damage):
+    folder, reference = stopped
+    damage(folder.checkpoint)
+    result = succeed(invoke("resume", folder.path))
+    assert "Falling back" in result.stderr
+    assert "at step 4." in result.stdout
+    assert_identical(folder.path, reference)
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.path.iterdir() if path.name != ".lock"}
+
+
+def refused(folder, *options):
+    before, result = contents(folder), invoke("resume", folder.path, *options)
+    assert (result.returncode, contents(folder)) == (2, before)
+    return result.stderr
+
+
+def test_two_damaged_checkpoints_are_refused(stopped):
+    folder, _ = stopped
+    flip(folder.checkpoint, 0.5)
+    flip(folder.previous_checkpoint, 0.5)
+    assert refused(folder).count("is damaged") == 2
+
+
+def test_a_newer_format_is_refused_by_name(stopped):
+    with h5py.File(stopped[0].checkpoint, "r+") as file:
+        file.attrs["format_version"] = 99
+    assert "checkpoint format 99" in refused(stopped[0])
+
+
+def test_only_harmless_settings_change_on_resume(stopped):
+    folder, _ = stopped
+    for setting in ("dynamics.mu=6", "dynamics.timestep=0.004 fs", "basis.spacing=0.4 bohr", "system.xc=PBE"):
+        assert f"{setting.partition('=')[0]} cannot change on resume" in refused(folder, "--set", setting)
+    assert "already at step 5" in refused(folder, "--set", "dynamics.steps=4")
+    succeed(invoke("resume", folder.path, "--set", "output.trajectory_every=2", "--set", "dynamics.mu=5"))
+    assert list(trajectory(folder.path)["position/step"]) == [0, 1, 2, 3, 4, 5, 6, 8]
+
+
+def test_a_new_run_starts_from_the_last_state_of_another(stopped, tmp_path):
+    folder, reference = stopped
+    for name, system, said in (("same", {}, "and the orbitals"), ("other", {"xc": "PBE"}, "new ground state")):
+        changes = {"system": {"start_from": "../run", **system}, "dynamics": {"steps": 3, "mu": 5}}
+        path = write_input(tmp_path / name, water(), **changes)
+        path.write_text(path.read_text().replace('temperature = "300 K"', ""))
+        assert said in succeed(invoke("run", path, "-o", tmp_path / name / "run")).stdout
+        np.testing.assert_array_equal(
+            trajectory(tmp_path / name / "run")["velocity/value"][0], trajectory(folder.path)["velocity/value"][5]
+        )
+    np.testing.assert_allclose(
+        column(tmp_path / "same/run", "potential_ha"), column(reference, "potential_ha")[5:], atol=1e-9, rtol=0
+    )
+
+
+@pytest.mark.parametrize("stored", sorted(path.name for path in DATA.glob("format-*")))
+def test_runs_stored_by_released_versions_resume(tmp_path, stored):
+    folder = shutil.copytree(DATA / stored, tmp_path / "run")
+    before = trajectory(folder)["position/value"]
+    succeed(invoke("resume", folder))
+    np.testing.assert_array_equal(trajectory(folder)["position/value"][: len(before)], before)
+    wanted = np.loadtxt(folder / "unbroken_potential_ha.txt")
+    np.testing.assert_allclose(column(folder, "potential_ha"), wanted, rtol=0, atol=1e-9)
