@@ -1,9 +1,7 @@
 """Reading text as people save it, and writing files that are whole or absent."""
 
 import codecs
-import errno
 import os
-import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -13,7 +11,6 @@ import platformdirs
 
 from gpuaimd.errors import InputError
 
-_HDF5_OVERHEAD = 1 << 18  # bytes of metadata and half-filled chunks
 # UTF-32 comes first: its little-endian mark starts with UTF-16's.
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -102,9 +99,3 @@ def write_all(descriptor: int, data: bytes, size: int) -> None:
     except OSError:
         os.ftruncate(descriptor, size)
         raise
-
-
-def require_room(folder: Path, size: int) -> None:
-    """Fail before HDF5 does: it recovers badly from a full disk."""
-    if shutil.disk_usage(folder).free < size + _HDF5_OVERHEAD:
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))

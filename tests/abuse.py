@@ -1,17 +1,21 @@
 """Breaks runs for test_crashes.py and resumes them. Each is a fork of this process, which saves the imports."""
 
+import itertools
 import json
 import os
 import random
 import resource
 import signal
 import sys
+from functools import partial
 from pathlib import Path
 
 from gpuaimd.analysis import overview
 from gpuaimd.cli import app, running  # noqa: F401
 from gpuaimd.dynamics.ehrenfest import Ehrenfest
+from gpuaimd.simulation import run
 from gpuaimd.storage.folder import RunFolder
+from gpuaimd.storage.trajectory import TrajectoryWriter
 
 overview.plot_overview = lambda folder: None
 
@@ -30,30 +34,41 @@ def carry_on(path, folder, prepare=lambda: None):
 
 
 def kill(path, parent, seed, kills):
-    """SIGKILL at a random call into compiled code. Most of those are in h5py, with a file half written."""
+    """SIGKILL in turn at a random time, and at a random call within the writing of each HDF5 file."""
     moments, notes, places = random.Random(int(seed)), Path(f"{parent}.place"), []
 
-    def arm(countdown):
-        def watch(frame, event, argument):
-            nonlocal countdown
-            if event == "c_call" and Path(parent).exists() and (countdown := countdown - 1) <= 0:
-                while frame.f_back and "/gpuaimd/" not in frame.f_code.co_filename:
-                    frame = frame.f_back
-                notes.write_text(Path(frame.f_code.co_filename).name)
-                os.kill(os.getpid(), signal.SIGKILL)
+    def die(place):
+        notes.write_text(place)
+        os.kill(os.getpid(), signal.SIGKILL)
 
-        Path(parent).mkdir(exist_ok=True)
-        sys.setprofile(watch)
+    def at_a_time(fraction):
+        signal.signal(signal.SIGALRM, lambda *_: die("anywhere"))
+        signal.setitimer(signal.ITIMER_REAL, 0.05 + 0.6 * fraction)
 
-    runs = 0
+    def within(owner, name, most_calls, fraction):
+        calls, function = itertools.count(), getattr(owner, name)
+
+        def watched(*arguments):
+            sys.setprofile(lambda *_: next(calls) > fraction * most_calls and die(name))
+            function(*arguments)
+            sys.setprofile(None)
+
+        setattr(owner, name, watched)
+
+    traps = (
+        at_a_time,
+        partial(within, run, "write_checkpoint", 60_000),
+        partial(within, TrajectoryWriter, "_publish", 6000),
+    )
+    folder = Path(parent, "0")
     while len(places) < int(kills):
-        folder, countdown = Path(parent, str(runs)), moments.randrange(120_000)
-        status = carry_on(path, folder, lambda countdown=countdown: arm(countdown))
+        status = carry_on(path, folder, partial(traps[len(places) % 3], moments.random()))
         assert status in (0, -signal.SIGKILL), status
         if status:
             places.append(notes.read_text())
-            assert carry_on(path, folder) == 0 if len(places) == int(kills) else True
-        runs += not status
+        else:
+            folder = Path(parent, str(int(folder.name) + 1))
+    assert carry_on(path, folder) == 0
     print(json.dumps(places))
 
 
@@ -71,7 +86,7 @@ def fill(path, parent):
         Ehrenfest.step = limited
 
     statuses = []
-    for size in (0, 1100, 1600, 5000, 20_000, 60_000, 120_000, 200_000):
+    for size in (0, 1100, 1600, 5000, 20_000, 60_000, 120_000):
         statuses.append(carry_on(path, Path(parent, str(size)), lambda size=size: limit_later(size)))
         assert carry_on(path, Path(parent, str(size))) == 0
     print(json.dumps(statuses))

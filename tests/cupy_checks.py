@@ -70,6 +70,7 @@ def compare_interfaces(plant=""):
     standin, _ = importlib.import_module("cupy"), importlib.import_module("cupy.cuda.nccl")
     if plant:
         standin.zeroes, standin.empty = standin.zeros, lambda shape, kind=float: None
+    real.cuda.Stream.ptr = real.cuda.Stream.null.ptr  # an attribute of instances
     found = [*_mismatches("cupy", standin, real)]
     found += _mismatches("pool", standin.get_default_memory_pool(), real.cuda.MemoryPool)
     found += _mismatches("plans", standin.fft.config.get_plan_cache(), PlanCache)

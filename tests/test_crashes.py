@@ -16,7 +16,7 @@ def test_25_kills_at_random_moments_lose_and_double_nothing(tmp_path, stride, se
     succeed(invoke("run", path, "-o", tmp_path / "unbroken"))
     places = json.loads(succeed(launch("kill", path, tmp_path / "killed", seed, 25, program=ABUSE)).stdout)
     assert len(places) == 25
-    assert {"checkpoint.py", "trajectory.py"} <= set(places)
+    assert set(places) == {"anywhere", "write_checkpoint", "_publish"}
     for folder in (tmp_path / "killed").iterdir():
         assert_identical(folder, tmp_path / "unbroken")
         assert not list(folder.glob(".*.partial"))

@@ -1,11 +1,14 @@
 """What a pseudopotential asks of a basis: the defaults come from here."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.special import spherical_jn
 
 from gpuaimd.species.pseudopotential import Pseudopotential
 
 
+@lru_cache(32)
 def resolving_wave_number(pseudo: Pseudopotential, lost_energy: float = 2e-3) -> float:
     """The wave number beyond which the atom's orbitals hold less kinetic energy, per electron, than given."""
     r, q = np.arange(0.01, 14, 0.02), np.arange(0.05, 40, 0.1)

@@ -21,7 +21,7 @@ class Radial:
     values: Floats
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Pseudopotential:
     element: str
     valence: float

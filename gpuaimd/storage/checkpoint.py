@@ -19,15 +19,16 @@ from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.ranks import Ranks
 from gpuaimd.compute.shard import Saved, Shard, State
 from gpuaimd.errors import InputError
-from gpuaimd.files import replacing, require_room
+from gpuaimd.files import replacing
 from gpuaimd.storage.folder import RunFolder
+from gpuaimd.storage.hdf5 import writing_hdf5
 
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 _HEADER_SIZE = 512
 # HDF5 1.10's layout checksums its own metadata, so a damaged file cannot mislead the library.
-_FILE_OPTIONS = {"libver": ("v110", "v110"), "userblock_size": _HEADER_SIZE, "locking": False}
+_FILE_OPTIONS = {"libver": ("v110", "v110"), "userblock_size": _HEADER_SIZE}
 
 
 def write_checkpoint(folder: RunFolder, state: State, ranks: Ranks, backend: Backend) -> None:
@@ -37,9 +38,9 @@ def write_checkpoint(folder: RunFolder, state: State, ranks: Ranks, backend: Bac
         with ExitStack() as opened:
             file = None
             if ranks.is_root:
-                require_room(folder.path, sum(8 * prod(np.shape(entry)) for entry in entries.values()))
+                size = sum(8 * prod(np.shape(entry)) for entry in entries.values())
                 scratch = replacement.enter_context(replacing(folder.checkpoint, previous=folder.previous_checkpoint))
-                file = opened.enter_context(h5py.File(scratch, "w", **_FILE_OPTIONS))
+                file = opened.enter_context(writing_hdf5(scratch, "w", size, **_FILE_OPTIONS))
                 file.attrs.update(format_version=FORMAT_VERSION, gpuaimd_version=__version__)
             for name, entry in entries.items():
                 if isinstance(entry, Shard):

@@ -18,10 +18,11 @@ from ase.data import atomic_numbers
 from gpuaimd import __version__
 from gpuaimd.dynamics.frame import Frame
 from gpuaimd.errors import InputError
-from gpuaimd.files import replacing, require_room, sync, write_all
+from gpuaimd.files import replacing, sync, write_all
 from gpuaimd.settings.structure import Structure
 from gpuaimd.settings.units import ANGSTROM, DALTON, FEMTOSECOND
 from gpuaimd.storage.folder import RunFolder
+from gpuaimd.storage.hdf5 import writing_hdf5
 
 _PARTICLES = "particles/trajectory"
 _UNITS = {"position": "Angstrom", "velocity": "Angstrom fs-1", "force": "kJ mol-1 Angstrom-1"}
@@ -85,7 +86,6 @@ class TrajectoryWriter:
                 if len(kept) < len(records):
                     break
         self._descriptor = os.open(folder.journal, os.O_RDWR | os.O_APPEND)
-        require_room(folder.path, 0)
         with replacing(folder.trajectory) as scratch:
             _create_h5md(scratch, structure)
             self._publish(scratch)
@@ -104,8 +104,7 @@ class TrajectoryWriter:
 
     def _publish(self, path: Path) -> None:
         size, block = self._record.itemsize, max(1, _BLOCK_BYTES // self._record.itemsize)
-        require_room(self._folder.path, (self._journalled - self._published) * size)
-        with h5py.File(path, "r+", locking=False) as file:
+        with writing_hdf5(path, "r+", (self._journalled - self._published) * size) as file:
             for first in range(self._published, self._journalled, block):
                 records = np.frombuffer(os.pread(self._descriptor, block * size, first * size), self._record)
                 for name, column in _columns(file).items():
@@ -125,7 +124,7 @@ class TrajectoryWriter:
 def _create_h5md(path: Path, structure: Structure) -> None:
     """H5MD 1.1: de Buyl, Colberg and Hoefling, Comput. Phys. Commun. 185, 1546 (2014)."""
     atoms = len(structure.symbols)
-    with h5py.File(path, "w", locking=False) as file:
+    with writing_hdf5(path, "w", 0) as file:
         file.create_group("h5md").attrs["version"] = [1, 1]
         file.create_group("h5md/author").attrs["name"] = "N/A"
         file.create_group("h5md/creator").attrs.update(name="gpuaimd", version=__version__)

@@ -1,7 +1,6 @@
 // Runs __global__ functions on the host, with their real launch geometry. Each thread of a block is a
 // fibre that runs until its next barrier, forwards in one block and backwards in the next, so a missing
 // barrier gives wrong numbers. Shared memory is static, where AddressSanitizer sees its bounds.
-#include <setjmp.h>
 #include <ucontext.h>
 
 #include <cmath>
@@ -25,22 +24,21 @@ constexpr unsigned MOST_THREADS = 1024, STACK = 1 << 16;
 
 struct Fibre {
     ucontext_t context;
-    jmp_buf place;
+    void* place[5];
     bool started, finished;
 };
 static Fibre scheduler, fibres[MOST_THREADS];
 static std::function<void()> body;
 
-// The sanitizer follows swapcontext. Without it, a jump saves that call's system calls.
-static void __attribute__((noinline)) pass(Fibre& from, Fibre& to) {
-#ifdef __SANITIZE_ADDRESS__
-    swapcontext(&from.context, &to.context);
-#else
-    if (_setjmp(from.place)) return;
-    if (to.started) _longjmp(to.place, 1);
+// The compiler's own jumps: swapcontext would make two system calls at every barrier.
+static void __attribute__((noinline, no_sanitize_address)) enter(Fibre& to) {
+    if (to.started) __builtin_longjmp(to.place, 1);
     to.started = true;
     setcontext(&to.context);
-#endif
+}
+
+static void __attribute__((noinline, no_sanitize_address)) pass(Fibre& from, Fibre& to) {
+    if (!__builtin_setjmp(from.place)) enter(to);
 }
 
 static void run_threads() {

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats, Integers
-from gpuaimd.basis.grid.band_limit import function_table
+from gpuaimd.basis.grid.band_limit import density_table, function_table
 from gpuaimd.basis.grid.region import Region
 from gpuaimd.basis.interface import Selection
 from gpuaimd.compute.links import Link
@@ -22,10 +22,8 @@ class GridAtomFunctions:
         self._region, self._twins, self._backend = region, twins, region.backend
         self._atom_count, spacing = len(ions), float(region.grid.spacing.max())
         radials = [(kind, radial) for kind, pseudo in enumerate(ions.species) for radial in select(pseudo)]
-        tables = [
-            function_table(ions.species[kind], radial, spacing, acts_on_orbitals=for_orbitals)
-            for kind, radial in radials
-        ]
+        tabulate = function_table if for_orbitals else density_table
+        tables = [tabulate(ions.species[kind], radial, spacing) for kind, radial in radials]
         functions = [
             (atom, table, radial.l**2 + m)
             for atom, own_kind in enumerate(ions.kinds)

@@ -19,13 +19,13 @@ from scipy.special import erf, erfc, spherical_jn
 
 from gpuaimd.arrays import Floats
 from gpuaimd.compute.sources import KINETIC_SHELLS, SPLINE_INTERVALS
+from gpuaimd.species.needs import resolving_wave_number
 from gpuaimd.species.pseudopotential import Pseudopotential, Radial
 
 Function = Callable[[Floats], Floats]
 Transform = Callable[[Function], Floats]  # from u = r f(r) to the Bessel transform of f
 
 _STEEPNESS = 12.0  # a
-_CROSSOVER = 1.35  # c; gives the least egg-box ripple over C, N and O at 0.3 to 0.35 bohr
 _MARGIN = 4.0  # spacings by which a function may outgrow its range
 _LONGEST_RANGE = 7.0  # bohr; cuts only the orbitals and densities of the first guess
 _LONGEST_LOCAL_RANGE = 5.5  # bohr; beyond it, files differ from -Z/r by their rounding alone
@@ -40,15 +40,30 @@ class Table:
     rows: Floats
 
 
-def function_table(pseudo: Pseudopotential, radial: Radial, spacing: float, *, acts_on_orbitals: bool) -> Table:
-    extent = min(pseudo.extent(radial.values, 1e-5 * np.abs(radial.values).max()), _LONGEST_RANGE)
-    reach = extent + _MARGIN * spacing
+def function_table(pseudo: Pseudopotential, radial: Radial, spacing: float) -> Table:
+    """A projector or an orbital."""
+    reach = _extent(pseudo, radial) + _MARGIN * spacing
 
     def spectrum(q: Floats, transform: Transform) -> Floats:
-        exact = transform(lambda r: pseudo.resample(radial.values, r))
-        return exact * _stencil_factor(q * spacing) if acts_on_orbitals else exact
+        return _stencil_factor(q * spacing) * transform(lambda r: pseudo.resample(radial.values, r))
 
-    return _table(_fit(spectrum, radial.l, reach, spacing), reach)
+    return _table(_fit(pseudo, spectrum, radial.l, reach, spacing), reach)
+
+
+def density_table(pseudo: Pseudopotential, radial: Radial, spacing: float) -> Table:
+    """Not filtered: the ripples would make it negative, where no functional is smooth."""
+    reach = _extent(pseudo, radial) + _MARGIN * spacing
+
+    def density(r: Floats) -> Floats:
+        r = np.maximum(r, max(pseudo.r[0], 1e-3))
+        taper = np.sin(np.pi / 2 * np.minimum((reach - r) / (_MARGIN * spacing), 1)) ** 2
+        return taper * pseudo.resample(radial.values, r) / r
+
+    return _table(density, reach)
+
+
+def _extent(pseudo: Pseudopotential, radial: Radial) -> float:
+    return min(pseudo.extent(radial.values, 1e-5 * np.abs(radial.values).max()), _LONGEST_RANGE)
 
 
 def local_table(pseudo: Pseudopotential, spacing: float) -> Table:
@@ -62,7 +77,7 @@ def local_table(pseudo: Pseudopotential, spacing: float) -> Table:
         rest = transform(lambda r: pseudo.short_range_local(r) - pseudo.valence * erfc(r / width))
         return _stencil_factor(q * spacing) * (smooth + rest) - smooth
 
-    rest = _fit(spectrum, 0, reach, spacing)
+    rest = _fit(pseudo, spectrum, 0, reach, spacing)
     return _table(lambda r: rest(r) - pseudo.valence * erf((r + 1e-30) / width) / (r + 1e-30), reach)
 
 
@@ -77,7 +92,14 @@ def _stencil_factor(qh: Floats) -> Floats:
     return np.sqrt(stencil / (qh**2 / 2))
 
 
-def _fit(spectrum: Callable[[Floats, Transform], Floats], l: int, reach: float, spacing: float) -> Function:
+def _crossover(pseudo: Pseudopotential, nyquist: float) -> float:
+    """c, where the egg-box ripple of C, N and O is least: higher if the grid barely resolves the atom."""
+    return float(np.interp(resolving_wave_number(pseudo) / nyquist, (0.74, 0.8), (1.2, 1.35)))
+
+
+def _fit(
+    pseudo: Pseudopotential, spectrum: Callable[[Floats, Transform], Floats], l: int, reach: float, spacing: float
+) -> Function:
     """The band-limited f(r) / r^l that ends smoothly at the reach and is closest to the wanted spectrum."""
     nyquist = np.pi / spacing
     degree = int(0.8 * nyquist * reach) + 6
@@ -93,7 +115,7 @@ def _fit(spectrum: Callable[[Floats, Transform], Floats], l: int, reach: float, 
     q = np.arange(0.25, 5 * degree, 1.0) / reach
     transform = spherical_jn(l, np.outer(q, r)) * (r * dr)
     keep = np.exp(-_STEEPNESS * q / nyquist)
-    remove = np.exp(-_STEEPNESS * np.maximum(2 * _CROSSOVER - q / nyquist, 0))
+    remove = np.exp(-_STEEPNESS * np.maximum(2 * _crossover(pseudo, nyquist) - q / nyquist, 0))
     weight = (q + 1 / reach) * np.sqrt(keep + remove)
     target = keep / (keep + remove) * spectrum(q, lambda u: transform @ u(r))
     design = transform @ (r[:, None] ** (l + 1) * polynomials(r))

@@ -12,7 +12,7 @@ import numpy as np
 from cupy._array import ledger, ndarray
 from gpuaimd.files import cache_folder, replacing
 
-_FLAGS = ["-std=c++17", "-shared", "-fPIC", "-U_FORTIFY_SOURCE", "-fcf-protection=none", "-Wno-unknown-pragmas"]
+_FLAGS = ["-std=c++17", "-shared", "-fPIC", "-fcf-protection=none", "-Wno-unknown-pragmas"]
 
 
 def _build(code):
@@ -20,7 +20,10 @@ def _build(code):
     source = (
         (Path(__file__).parents[1] / "emulate_cuda.h").read_text() + code + "".join(f"EXPORT({n})\n" for n in names)
     )
-    flags = [*_FLAGS, *(["-O1", "-g", "-fsanitize=address"] if "STANDIN_SANITIZE" in os.environ else ["-O2"])]
+    flags = [
+        *_FLAGS,
+        *(["-O1", "-g", "-fsanitize=address", "--param=asan-stack=0"] if "STANDIN_SANITIZE" in os.environ else ["-O2"]),
+    ]
     library = cache_folder("emulated") / f"{hashlib.sha256(repr((source, flags)).encode()).hexdigest()[:24]}.so"
     if not library.exists():
         library.parent.mkdir(parents=True, exist_ok=True)

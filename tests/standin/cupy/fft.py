@@ -4,7 +4,7 @@ import numpy as _np
 
 from cupy._array import compute as _compute
 
-config = _Namespace(get_plan_cache=lambda: _Namespace(set_memsize=lambda size: None))
+config = _Namespace(get_plan_cache=lambda: _Namespace(set_memsize=lambda memsize: None))
 
 
 def _transform(function):
