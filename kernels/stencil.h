@@ -25,19 +25,21 @@ INLINE Neighbourhood around(Index brick, Index field, int fields, Index size, co
 }
 
 // -1/2 of the Laplacian. `pair(axis, k)` is the sum of the field k points to either side.
+// inverse_spacing2 is 1 / h^2 along x, y and z, and then the first two over the third.
 struct Kinetic {
-    double x_weight, y_weight, scale, centre;
+    double x_ratio, y_ratio, centre, weights[4];
 
-    INLINE explicit Kinetic(const double* inverse_spacing2)
-        : x_weight(inverse_spacing2[0]), y_weight(inverse_spacing2[1]), scale(inverse_spacing2[2]),
-          centre(205.0 / 144 * (x_weight + y_weight + scale)) {}
+    INLINE explicit Kinetic(const double* inverse_spacing2) {
+        const double x = inverse_spacing2[0], y = inverse_spacing2[1], z = inverse_spacing2[2];
+        x_ratio = inverse_spacing2[3], y_ratio = inverse_spacing2[4], centre = 205.0 / 144 * (x + y + z);
+        weights[0] = -4.0 / 5 * z, weights[1] = 1.0 / 10 * z, weights[2] = -4.0 / 315 * z, weights[3] = 1.0 / 1120 * z;
+    }
 
+    // Adds the points off the centre to `sum`, with as many additions as multiply-adds: CPUs have units for both.
     template <class Pair>
-    INLINE Lanes off_centre(Pair pair) const {
-        const auto shell = [&](int k) INLINE_LAMBDA {
-            return x_weight * pair(0, k) + y_weight * pair(1, k) + scale * pair(2, k);
-        };
-        return (-4.0 / 5 * shell(1) + 1.0 / 10 * shell(2)) + (-4.0 / 315 * shell(3) + 1.0 / 1120 * shell(4));
+    INLINE Lanes add_shells(Lanes sum, Pair pair) const {
+        UNROLL for (int k = 4; k >= 1; --k) sum += weights[k - 1] * (y_ratio * pair(1, k) + (x_ratio * pair(0, k) + pair(2, k)));
+        return sum;
     }
 };
 
@@ -56,8 +58,8 @@ KERNEL(apply_stencil, const int* bricks, int count, int fields, Index size, cons
         const Index first = field * size + brick * BRICK;
         const Mask mask = masks[brick];
         UNROLL FOR_POINTS(p) {
-            const Lanes action = (load(potential + brick * BRICK + p) + kinetic.centre) * f.at(p, 0, 0) +
-                kinetic.off_centre([&](int axis, int k) INLINE_LAMBDA { return f.at(p, axis, k) + f.at(p, axis, -k); });
+            const Lanes action = kinetic.add_shells((load(potential + brick * BRICK + p) + kinetic.centre) * f.at(p, 0, 0),
+                [&](int axis, int k) INLINE_LAMBDA { return f.at(p, axis, k) + f.at(p, axis, -k); });
             store(out + first + p, inside(mask, p, base_weight * load(base + first + p) + factor * action));
         }
     }
@@ -73,10 +75,10 @@ KERNEL(kinetic_energies, const int* bricks, int count, int fields, Index size, c
         Lanes sum = spread(0.0);
         UNROLL FOR_POINTS(p) {
             const Lanes here = f.at(p, 0, 0);
-            sum += here * (kinetic.centre * here +
-                           2.0 * kinetic.off_centre([&](int axis, int k) INLINE_LAMBDA { return f.at(p, axis, k); }));
+            sum += here * kinetic.add_shells(0.5 * kinetic.centre * here,
+                                             [&](int axis, int k) INLINE_LAMBDA { return f.at(p, axis, k); });
         }
-        store_group_sum(energies + field * (size / BRICK) + brick, sum);
+        store_group_sum(energies + field * (size / BRICK) + brick, 2.0 * sum);
     }
 }
 

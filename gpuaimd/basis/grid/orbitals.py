@@ -22,7 +22,9 @@ class GridOrbitals(OrbitalLayout):
         super().__init__(mesh, share_sizes)
         self._region, grid = region, region.grid
         self.dimension = grid.points
-        self._inverse_spacing2 = self._backend.to_device(grid.spacing**-2)
+        self._inverse_spacing2 = self._backend.to_device(
+            [*grid.spacing**-2, *(grid.spacing[2] / grid.spacing[:2]) ** 2]
+        )
         self._inverse_series = _inverse_series(_PRECONDITIONER_SHIFT, _PRECONDITIONER_SHIFT + grid.kinetic_ceiling)
 
     def smooth_noise(self, count: int) -> Array:

@@ -1,0 +1,86 @@
+"""The checks that take too long for `make test`. Prints each figure beside its limit."""
+
+import argparse
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import psutil
+from ase import Atoms
+from ase.io import read
+from ase.units import Bohr
+
+from gpuaimd import GPUAIMD, Simulation
+
+RUNS = Path(__file__).parents[1] / "runs"
+Figures = Iterator[tuple[str, float, float]]  # what, its value, and its upper limit
+
+
+def benzene(name: str, backend: str = "cpu", **dynamics: object) -> np.ndarray:
+    frames = Simulation(RUNS / "benzene.toml", backend=backend, dynamics=dynamics)
+    return np.array([frame.observables.get(name, getattr(frame, name, None)) for frame in frames], float)
+
+
+def conservation() -> Figures:
+    rows = [frame.observables for frame in Simulation(RUNS / "benzene.toml", backend="cpu", dynamics={"steps": 1000})]
+    energy, overlap = (
+        np.array([row[name] for row in rows], float) for name in ("conserved_ha", "orthonormality_error")
+    )
+    yield "benzene, 1000 steps: error of the conserved energy, Ha", np.abs(energy - energy[0]).max(), 5e-5
+    yield "benzene, 1000 steps: orthonormality error", np.nanmax(overlap), 1e-8
+
+
+def order() -> Figures:
+    ends = [benzene("positions_bohr", timestep=f"{0.01 / n} fs", steps=50 * n)[-1] for n in (1, 2, 4)]
+    measured = np.log2(np.linalg.norm(ends[0] - ends[1]) / np.linalg.norm(ends[1] - ends[2]))
+    yield f"benzene, halved steps: the order is {measured:.2f}, off 2 by", abs(measured - 2), 0.2
+
+
+def backends() -> Figures:
+    cpu, numpy = (benzene("potential_ha", backend, steps=20) for backend in ("cpu", "numpy"))
+    yield "benzene, 20 steps: cpu against numpy, Ha", np.abs(cpu - numpy).max(), 1e-9
+
+
+def egg_box() -> Figures:
+    atoms = read(RUNS / "benzene.xyz")
+    atoms.calc = GPUAIMD(backend="cpu", xc="PZ", basis={"spacing": "0.35 bohr", "radius": "7.6 bohr"})
+    start, energies = atoms.positions.copy(), []
+    for direction in (*np.eye(3), np.ones(3)):
+        for fraction in (0, 0.25, 0.5, 0.75, 1):
+            atoms.positions = start + 0.35 * Bohr * fraction * direction
+            energies.append(atoms.get_potential_energy())
+    yield "benzene across a cell of 0.35 bohr: ripple, meV per atom", 1e3 * np.ptp(energies) / len(atoms), 2
+
+
+def long_run() -> Figures:
+    settings = {"basis": {"spacing": "0.45 bohr", "radius": "5 bohr"}, "output": {"checkpoint_every": 500}}
+    hydrogen, clocks, memory = Atoms("H2", [[0, 0, 0], [0, 0, 0.8]]), [], []
+    with tempfile.TemporaryDirectory() as folder:
+        for frame in Simulation(
+            hydrogen, folder=folder, backend="cpu", dynamics={"mu": 5, "steps": 20_000}, **settings
+        ):
+            if frame.step % 500 == 0:
+                clocks.append(time.process_time())
+                memory.append(psutil.Process().memory_info().rss / 1e6)
+    early, late = np.diff(clocks)[:10].min(), np.diff(clocks)[-10:].min()
+    yield "H2, 20,000 steps: growth of the memory after step 1000, MB", max(memory[2:]) - memory[2], 2
+    yield "H2, 20,000 steps: time per step, last quarter over first", late / early, 1.2
+
+
+def main() -> int:
+    checks = {check.__name__: check for check in (conservation, order, backends, egg_box, long_run)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(checks), help=f"default: {' '.join(checks)}")
+    failed = False
+    for name in parser.parse_args().names:
+        for what, value, limit in checks[name]():
+            failed |= not value <= limit
+            print(f"{'ok  ' if value <= limit else 'FAIL'}  {what}: {value:.2g} (limit {limit:g})", flush=True)
+    return int(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
