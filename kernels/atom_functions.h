@@ -44,9 +44,8 @@ KERNEL(tabulate_tiles, const int* tile_functions, const int* tile_bricks, const 
 // overlaps[field][function] = <function|source[field]>. A group is one overlap.
 KERNEL(project_tiles, int functions, Index size, const int* first_tiles, const int* tile_bricks,
        const double* values, const double* source, double* overlaps) {
-    FOR_GROUPS(g) {
-        const Index function = g % functions;
-        const double* field = source + g / functions * size;
+    FOR_TABLE(row, function, functions) {
+        const double* field = source + row * size;
         Lanes sum = spread(0.0);
         for (Index tile = first_tiles[function]; tile < first_tiles[function + 1]; ++tile) {
             const double *a = values + tile * BRICK, *b = field + Index(tile_bricks[tile]) * BRICK;
@@ -54,7 +53,7 @@ KERNEL(project_tiles, int functions, Index size, const int* first_tiles, const i
             UNROLL FOR_POINTS(p) tile_sum += load(a + p) * load(b + p);
             sum += tile_sum;
         }
-        store_group_sum(overlaps + g, sum);
+        store_group_sum(overlaps + row * functions + function, sum);
     }
 }
 
@@ -64,8 +63,7 @@ KERNEL(project_tiles, int functions, Index size, const int* first_tiles, const i
 KERNEL(add_tiles, int count, int functions, Index size, const int* first_entries, const int* brick_tiles,
        const int* tile_functions, const int* tile_bricks, const double* values, const double* strengths,
        const double* coefficients, double scale, int imaginary, double* out) {
-    FOR_GROUPS(g) {
-        const Index field = g / count, i = g % count;
+    FOR_TABLE(field, i, count) {
         const double* row = coefficients + source_field(field, imaginary) * functions;
         const double factor = signed_scale(scale, field, imaginary);
         double* to = out + field * size + Index(tile_bricks[brick_tiles[first_entries[i]]]) * BRICK;

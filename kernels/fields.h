@@ -3,15 +3,15 @@
 // density += sum over fields of weights[field] source[field]^2. A group is 16 bricks.
 KERNEL(add_density, int fields, Index size, const double* weights, const double* source, double* density) {
     FOR_GROUPS(g) {
-        for (Index first = g * 16 * BRICK; first < (g + 1) * 16 * BRICK && first < size; first += BRICK)
-            FOR_POINTS(p) {
-                Lanes sum = load(density + first + p);
-                for (int field = 0; field < fields; ++field) {
-                    const Lanes value = load(source + field * size + first + p);
-                    sum += weights[field] * value * value;
-                }
-                store(density + first + p, sum);
+        const Index begin = g * 16 * BRICK, end = begin + 16 * BRICK < size ? begin + 16 * BRICK : size;
+        for (Index field = 0; field < fields; field += 2) {  // two at a time halves the traffic of `density`
+            const Index other = field + 1 < fields ? field + 1 : field;
+            const double weight = weights[field], other_weight = other == field ? 0.0 : weights[other];
+            for (Index first = begin; first < end; first += BRICK) FOR_POINTS(p) {
+                const Lanes a = load(source + field * size + first + p), b = load(source + other * size + first + p);
+                store(density + first + p, load(density + first + p) + weight * a * a + other_weight * b * b);
             }
+        }
     }
 }
 

@@ -14,6 +14,13 @@ constexpr int EDGE = 4, BRICK = 64;
 #define FOR_GROUPS(g) \
     _Pragma("omp parallel for schedule(static) num_threads(threads) if(threads > 1)") \
     for (Index g = 0; g < groups; ++g)
+// The groups as a table. A thread takes the same columns of every row, so that it finds in its own
+// cache what it wrote in the last launch.
+#define FOR_TABLE(row, column, columns) \
+    _Pragma("omp parallel num_threads(threads) if(threads > 1)") \
+    for (Index row = 0; row < groups / (columns); ++row) \
+        _Pragma("omp for schedule(static) nowait") \
+        for (Index column = 0; column < (columns); ++column)
 #define FOR_POINTS(p) for (int p = 0; p < BRICK; p += EDGE)
 #define FOR_ITEMS(p) for (int p = 0; p < BRICK; ++p)  // as FOR_POINTS, but on scalars
 #define UNROLL _Pragma("GCC unroll 16")
@@ -39,6 +46,16 @@ INLINE Lanes inside(Mask mask, int p, Lanes value) {
     return value * rows[(mask >> p) & 15];
 }
 
+// Fills a brick with value(p) where the mask is set, and with zero elsewhere. Empty rows cost nothing.
+template <class Value>
+INLINE void store_inside(double* to, Mask mask, Value value) {
+    if (mask == ~Mask(0)) {
+        UNROLL FOR_POINTS(p) store(to + p, value(p));
+    } else {
+        UNROLL FOR_POINTS(p) store(to + p, (mask >> p) & 15 ? inside(mask, p, value(p)) : spread(0.0));
+    }
+}
+
 // For each lane, the row floor(at) of a table with four columns. Returns what is left of `at`.
 INLINE Lanes look_up(const double* table, Lanes at, Lanes (&columns)[4]) {
     typedef int Rows __attribute__((vector_size(16)));
@@ -56,9 +73,31 @@ INLINE Lanes look_up(const double* table, Lanes at, Lanes (&columns)[4]) {
         return y; \
     }
 LANEWISE(sqrt)
-LANEWISE(cbrt)
-LANEWISE(log1p)
 LANEWISE(expm1)
+
+// The C library's cbrt and log1p take one lane at a time, and would be most of a functional's cost.
+typedef unsigned long long Bits __attribute__((vector_size(32)));
+
+// For x > 0. A third of the bit pattern is right to 4%, and each of Halley's steps cubes the error.
+INLINE Lanes cbrt(Lanes x) {
+    Lanes y = Lanes((Bits(x) >> 32) * 0x55555555ull + 0x2a9f789400000000ull);
+    UNROLL for (int step = 0; step < 3; ++step) {
+        const Lanes cube = y * y * y;
+        y += y * (x - cube) / (x + 2.0 * cube);
+    }
+    return y;
+}
+
+// With 1 + x = 2^e m and m near 1, log m = 2 atanh((m - 1) / (m + 1)).
+INLINE Lanes log1p(Lanes x) {
+    const Lanes u = 1.0 + x;
+    const Bits biased = (Bits(u) + 0x00095f6200000000ull) >> 52;  // rounds at sqrt(2), not at 2
+    const Lanes m = Lanes(Bits(u) - ((biased - 1023) << 52)), s = (m - 1.0) / (m + 1.0);
+    const Lanes e = Lanes(biased | 0x4330000000000000ull) - (4503599627370496.0 + 1023);
+    Lanes series = spread(0.0);
+    UNROLL for (int n = 21; n > 0; n -= 2) series = series * (s * s) + 2.0 / n;
+    return e * 0.6931471805599453 + (s * series + (x - (u - 1.0)) / u);
+}
 
 // One field on a brick and on its six face neighbours, which a stencil of radius 4 never leaves.
 struct Neighbourhood {

@@ -10,9 +10,15 @@ constexpr int EDGE = 4, BRICK = 64;
 #define INLINE_LAMBDA
 #define KERNEL(name, ...) extern "C" __global__ void __launch_bounds__(BRICK) name(Index groups, __VA_ARGS__)
 #define FOR_GROUPS(g) for (Index g = blockIdx.x; g < groups; g += gridDim.x)
+#define FOR_TABLE(row, column, columns) \
+    FOR_GROUPS(g) \
+    for (Index row = quotient(g, columns), column = g - row * (columns), once = 0; once < 1; ++once)
 #define FOR_POINTS(p) for (int p = threadIdx.x, once = 0; once < 1; ++once)
 #define FOR_ITEMS(p) FOR_POINTS(p)
 #define UNROLL _Pragma("unroll")
+
+// A 64-bit division would cost a thread as much as its share of a stencil.
+INLINE Index quotient(Index g, int n) { return g <= 0x7fffffff ? Index(unsigned(g) / unsigned(n)) : g / n; }
 
 INLINE Lanes load(const double* from) { return *from; }
 INLINE void store(double* to, Lanes value) { *to = value; }
@@ -43,6 +49,12 @@ INLINE void store_group_sum(double* to, Lanes value) {
 
 // `value` at the points whose bit is set, and zero at the others.
 INLINE Lanes inside(Mask mask, int p, Lanes value) { return (mask >> p) & 1 ? value : 0.0; }
+
+// Fills a brick with value(p) where the mask is set, and with zero elsewhere.
+template <class Value>
+INLINE void store_inside(double* to, Mask mask, Value value) {
+    FOR_POINTS(p) to[p] = inside(mask, p, value(p));
+}
 
 // The row floor(at) of a table with four columns. Returns what is left of `at`.
 INLINE Lanes look_up(const double* table, Lanes at, Lanes (&columns)[4]) {

@@ -25,7 +25,9 @@ def _derivative_errors(backend, spacing):
     r -= np.array([[0.1], [-0.2], [0.15]])
     bell = used * np.exp(-(r**2).sum(0))
     source, out = backend.to_device(bell[None, None]), basis.orbitals.zeros(1)
-    basis.orbitals.apply_local(backend.zeros((basis.orbitals.size,)), source, out, 1.0, None)
+    basis.orbitals.apply_local(
+        basis.orbitals.localise(backend.zeros((1, basis.fields.size)), None)[0], source, out, 1.0, None
+    )
     gradient = backend.to_host(basis.fields.gradient(source[0]))[0]
     errors = (backend.to_host(out)[0, 0] - (3 - 2 * (r**2).sum(0)) * bell, gradient + 2 * r * bell)
     return np.array([np.sqrt((error**2).sum() * spacing**3) for error in errors])

@@ -95,7 +95,7 @@ class OrbitalSpace(Protocol):
         """out = base + scale (T + potential) source. `scale` is real or imaginary; `out` may be `base`."""
 
     def precondition(self, source: Array, out: Array) -> None:
-        """out is roughly the inverse of T + 1 Ha on source."""
+        """out is roughly a multiple of the inverse of T + 1 Ha on source."""
 
     def kinetic_energy(self, orbitals: Array, occupations: Floats) -> float: ...
 

@@ -1,7 +1,9 @@
 """The two back ends whose arrays are NumPy's: `numpy`, the oracle, and `cpu`, the compiled one."""
 
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -10,7 +12,7 @@ import numpy as np
 import scipy.fft
 
 from gpuaimd.arrays import Array
-from gpuaimd.compute.backend import Backend
+from gpuaimd.compute.backend import Backend, T
 from gpuaimd.compute.host_build import load_library
 from gpuaimd.compute.machine import free_host_memory
 from gpuaimd.compute.twins import TWINS
@@ -76,6 +78,24 @@ class CpuBackend(NumpyBackend):
             types = [ctypes.c_void_p if p.is_array else np.ctypeslib.as_ctypes_type(p.dtype) for p in parameters]
             self._kernels[name].argtypes = [ctypes.c_int, ctypes.c_longlong, *types]
             self._kernels[name].restype = None
+        self._workers = [CpuBackend() for _ in range(threads)] if threads > 1 else []
+        self._pool = ThreadPoolExecutor(max(threads - 1, 1))
+
+    def share_out(self, task: Callable[[Backend, T], None], items: Sequence[T]) -> None:
+        """A thread takes whole tasks: splitting each small transform would send its data from core to core."""
+        if not self._workers or len(items) < 2:
+            return super().share_out(task, items)
+        first, *others = (
+            partial(
+                worker.share_out, task, items[len(items) * n // self.threads : len(items) * (n + 1) // self.threads]
+            )
+            for n, worker in enumerate(self._workers)
+        )
+        futures = [self._pool.submit(work) for work in others]
+        first()
+        for future in futures:
+            future.result()
+        return None
 
     def _launch(self, kernel: str, groups: int, arguments: Sequence[Any]) -> None:
         raw = [value.ctypes.data if isinstance(value, np.ndarray) else value for value in arguments]

@@ -26,12 +26,22 @@ class Runs:
     """Strided runs through a flat array: run i holds the items starts[i] + steps[i] * row."""
 
     def __init__(self, backend: Backend, starts: Integers, steps: Integers | int) -> None:
-        self.backend, self.count = backend, len(starts)
+        self.count = len(starts)
         self.table = backend.to_device(np.stack(np.broadcast_arrays(starts, steps), axis=1), np.int64)
 
-    def copy(self, rows: int, source: Array, out_runs: "Runs", out: Array, *, skip: int = 0, out_skip: int = 0) -> None:
+    def copy(
+        self,
+        backend: Backend,
+        rows: int,
+        source: Array,
+        out_runs: "Runs",
+        out: Array,
+        *,
+        skip: int = 0,
+        out_skip: int = 0,
+    ) -> None:
         """Copy the first rows, after any that are skipped, to other runs of another array."""
-        self.backend.launch(
+        backend.launch(
             "copy_runs", rows * -(-self.count // BRICK), self.count, source.dtype.itemsize // 8,
             self.table, skip, as_reals(source), out_runs.table, out_skip, as_reals(out),
         )  # fmt: skip

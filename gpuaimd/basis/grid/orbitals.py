@@ -10,7 +10,7 @@ from gpuaimd.basis.interface import AtomFunctions, Selection
 from gpuaimd.basis.layout import OrbitalLayout
 from gpuaimd.compute.mesh import Mesh
 from gpuaimd.compute.shard import Shard
-from gpuaimd.compute.sources import BRICK
+from gpuaimd.compute.sources import BRICK, KINETIC_SHELLS
 from gpuaimd.compute.twins.common import inside
 from gpuaimd.species.ions import Ions
 
@@ -22,9 +22,10 @@ class GridOrbitals(OrbitalLayout):
         super().__init__(mesh, share_sizes)
         self._region, grid = region, region.grid
         self.dimension = grid.points
-        self._inverse_spacing2 = self._backend.to_device(
-            [*grid.spacing**-2, *(grid.spacing[2] / grid.spacing[:2]) ** 2]
-        )
+        weights = grid.spacing**-2
+        self._centre = float(-2 * sum(KINETIC_SHELLS) * weights.sum())
+        shells = weights[2] * np.array(KINETIC_SHELLS)
+        self._stencil = self._backend.to_device([*shells, *weights[:2] / weights[2], self._centre])
         self._inverse_series = _inverse_series(_PRECONDITIONER_SHIFT, _PRECONDITIONER_SHIFT + grid.kinetic_ceiling)
 
     def smooth_noise(self, count: int) -> Array:
@@ -43,40 +44,30 @@ class GridOrbitals(OrbitalLayout):
         out = self._backend.zeros((len(potentials), self.size)) if out is None else out
         for potential, whole in zip(potentials, out, strict=True):
             self.gather_shares(potential, whole)
+        out += self._centre
         return out
 
     def apply_local(self, potential: Array, source: Array, out: Array, scale: complex, base: Array | None) -> None:
-        self._apply(potential, source, out, scale, float(base is not None), source if base is None else base)
-
-    def _apply(self, potential: Array, source: Array, out: Array, scale: complex, weight: float, base: Array) -> None:
-        with self._backend.profile.phase("stencil", 32 * source.size, 43 * source.size):
+        with self._backend.profile.phase("stencil", 32 * source.size, 39 * source.size):
             self._region.sweep(
-                "apply_stencil", source, self._region.masks, self._inverse_spacing2, potential,
-                scale.imag or scale.real, int(scale.imag != 0), weight, base, out,
+                "apply_stencil", source, self._region.masks, self._stencil, potential, scale.imag or scale.real,
+                int(scale.imag != 0), int(base is not None), source if base is None else base, out,
             )  # fmt: skip
 
     def precondition(self, source: Array, out: Array) -> None:
         """A polynomial in T, by Horner's rule: it needs only the stencil, on any layout and device."""
         shift = self._backend.scratch("preconditioner shift", (self.size,))
-        shift.fill(_PRECONDITIONER_SHIFT)
-        *lower, scale = self._inverse_series
+        shift.fill(_PRECONDITIONER_SHIFT + self._centre)
         for batch in self.batches(source):
             work, term = self._backend.scratch("orbital work", (2, *source[batch].shape)), source[batch]
-            for order in reversed(range(len(lower))):
+            for order, ratio in reversed(list(enumerate(self._inverse_series))):
                 target = work[order % 2] if order else out[batch]
-                self._apply(
-                    shift,
-                    term,
-                    target,
-                    scale if order == len(lower) - 1 else 1.0,
-                    lower[order],
-                    source[batch],
-                )
+                self.apply_local(shift, term, target, ratio, source[batch])
                 term = target
 
     def kinetic_energy(self, orbitals: Array, occupations: Floats) -> float:
         energies = self._backend.scratch("kinetic energies", (*orbitals.shape[:2], self.size // BRICK))
-        self._region.sweep("kinetic_energies", orbitals, self._inverse_spacing2, energies)
+        self._region.sweep("kinetic_energies", orbitals, self._stencil, energies)
         by_state = self._backend.to_host(energies.sum(axis=(1, 2)))
         return float(self._mesh.world.host_total(by_state @ occupations[self._mesh.my_states(len(occupations))]))
 
@@ -99,7 +90,7 @@ class GridOrbitals(OrbitalLayout):
 
 
 def _inverse_series(low: float, high: float) -> list[float]:
-    """The powers' coefficients in the Chebyshev approximation to 1/x on [low, high]."""
+    """Each power's coefficient over the one before, in the Chebyshev approximation to 1/x on [low, high]."""
     degree = int(np.clip(round(0.9 * np.sqrt(high / low)), 2, 12))  # more would lose digits in this form
     residual = Chebyshev.basis(degree, (low, high)).convert(kind=Polynomial)
-    return list(-residual.coef[1:] / residual.coef[0])
+    return list(residual.coef[2:] / residual.coef[1:-1])

@@ -12,6 +12,7 @@ from scipy.special import erf
 
 from gpuaimd.arrays import Array, Floats, Integers
 from gpuaimd.basis.grid.region import Region
+from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.mesh import length, shares
 from gpuaimd.compute.operations import Runs, as_reals
 from gpuaimd.compute.sources import EDGE
@@ -66,7 +67,7 @@ class FreePoisson:
         self._in_arrived = Runs(backend, np.concatenate(firsts), np.repeat(widths, widths))
         self._in_planes = Runs(backend, np.concatenate(lines), nx * ny)
         at_once = int(np.clip(backend.batch_bytes() // (24 * nx * ny), 1, max(planes, 1)))
-        self._planes = backend.zeros((at_once, nx, ny), np.complex128)
+        self._plane_shape, self._batches = (nx, ny), [slice(n, n + at_once) for n in range(0, planes, at_once)]
         transformed = len(mine) * nz * np.log2(nz) / 2 + planes * ny * (
             self._used_rows * np.log2(ny) + nx * np.log2(nx)
         )
@@ -77,24 +78,23 @@ class FreePoisson:
         by_plane = dict(enumerate(self._spectrum[planes] for planes in self._plane_shares))
         by_peer = dict(enumerate(self._from_peer))
         with backend.profile.phase("poisson", *self._work):
-            self._in_bricks.copy(EDGE, density, self._in_lines, self._density_lines)
+            self._in_bricks.copy(backend, EDGE, density, self._in_lines, self._density_lines)
             backend.real_fft(self._density_lines, self._spectrum, 0)
             self._link.exchange(by_plane, by_peer)()
-            for first in range(0, len(self._kernel), len(self._planes)):
-                self._convolve_planes(first)
+            backend.share_out(self._convolve_planes, self._batches)
             self._link.exchange(by_peer, by_plane)()
             backend.real_fft(self._potential_lines, self._spectrum, 0, inverse=True)
-            self._in_lines.copy(EDGE, self._potential_lines, self._in_bricks, out)
+            self._in_lines.copy(backend, EDGE, self._potential_lines, self._in_bricks, out)
 
-    def _convolve_planes(self, first: int) -> None:
-        backend, kernel = self._backend, self._kernel[first : first + len(self._planes)]
-        planes = self._planes[: len(kernel)]
-        number, nx, ny = planes.shape
+    def _convolve_planes(self, backend: Backend, batch: slice) -> None:
+        kernel, first, (nx, ny) = self._kernel[batch], batch.start, self._plane_shape
+        number = len(kernel)
+        planes = backend.scratch("poisson planes", (number, nx, 2 * ny)).view(np.complex128)
         planes.fill(0)
-        self._in_arrived.copy(number, self._arrived, self._in_planes, planes, skip=first)
+        self._in_arrived.copy(backend, number, self._arrived, self._in_planes, planes, skip=first)
         backend.fft(planes[:, : self._used_rows], 2)
         backend.fft(planes, 1)
         backend.launch("scale_by_even", number * nx, nx, ny, kernel, as_reals(planes))
         backend.fft(planes, 1, inverse=True)
         backend.fft(planes[:, : self._used_rows], 2, inverse=True)
-        self._in_planes.copy(number, planes, self._in_arrived, self._arrived, out_skip=first)
+        self._in_planes.copy(backend, number, planes, self._in_arrived, self._arrived, out_skip=first)

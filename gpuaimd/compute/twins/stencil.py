@@ -6,8 +6,6 @@ from gpuaimd.arrays import Array
 from gpuaimd.compute.sources import BRICK, EDGE
 from gpuaimd.compute.twins.common import inside, times_i
 
-_KINETIC = -0.5 * np.array([-1 / 560, 8 / 315, -1 / 5, 8 / 5, -205 / 72, 8 / 5, -1 / 5, 8 / 315, -1 / 560])
-_ONE_SIDED_KINETIC = _KINETIC * [0, 0, 0, 0, 1, 2, 2, 2, 2]
 _DERIVATIVE = np.array([1 / 280, -4 / 105, 1 / 5, -4 / 5, 0, 4 / 5, -1 / 5, 4 / 105, -1 / 280])
 
 
@@ -28,28 +26,30 @@ class _Neighbourhood:
             for values, block in zip((below, self.centre, above), np.hsplit(line, 3), strict=True)
         )
 
-    def kinetic(self, weights: Array, inverse_spacing2: Array) -> Array:
-        return sum(self.convolve(weights * inverse_spacing2[axis], axis) for axis in range(3))
+    def shells(self, stencil: Array, behind: float) -> Array:
+        """The kinetic operator without its centre; the points behind count `behind` times."""
+        weights, ratios = np.concatenate([behind * stencil[3::-1], [0], stencil[:4]]), (*stencil[4:6], 1)
+        return sum(self.convolve(weights * ratios[axis], axis) for axis in range(3))
 
 
 def apply_stencil(
     groups: int, bricks: Array, count: int, fields: int, size: int, neighbours: Array, ghosts: Array,
-    source: Array, masks: Array, inverse_spacing2: Array, potential: Array, scale: float, imaginary: int,
-    base_weight: float, base: Array, out: Array,
+    source: Array, masks: Array, stencil: Array, diagonal: Array, scale: float, imaginary: int,
+    has_base: int, base: Array, out: Array,
 ) -> None:  # fmt: skip
     f = _Neighbourhood(bricks, fields, neighbours, ghosts, source)
-    action = f.kinetic(_KINETIC, inverse_spacing2) + potential.reshape(-1, BRICK)[bricks] * f.centre
-    result = base_weight * base.reshape(fields, -1, BRICK)[:, bricks]
+    action = f.shells(stencil, 1) + diagonal.reshape(-1, BRICK)[bricks] * f.centre
+    result = has_base * base.reshape(fields, -1, BRICK)[:, bricks]
     result += scale * (times_i(action) if imaginary else action)
     out.reshape(fields, -1, BRICK)[:, bricks] = inside(masks[bricks]) * result
 
 
 def kinetic_energies(
     groups: int, bricks: Array, count: int, fields: int, size: int, neighbours: Array, ghosts: Array,
-    source: Array, inverse_spacing2: Array, energies: Array,
+    source: Array, stencil: Array, energies: Array,
 ) -> None:  # fmt: skip
     f = _Neighbourhood(bricks, fields, neighbours, ghosts, source)
-    energies.reshape(fields, -1)[:, bricks] = (f.centre * f.kinetic(_ONE_SIDED_KINETIC, inverse_spacing2)).sum(2)
+    energies.reshape(fields, -1)[:, bricks] = (f.centre * (stencil[6] * f.centre + 2 * f.shells(stencil, 0))).sum(2)
 
 
 def gradient(
