@@ -65,7 +65,7 @@ def main() -> None:
             (frame,) = Simulation(atoms, xc=xc, basis={"spacing": f"{spacing} bohr", "radius": f"{radius} bohr"})
             force_error = np.abs(frame.forces_ha_bohr - pw["forces_ha_bohr"]).max()
             print(
-                f"  {spacing} bohr: energy {frame.energy_ha - pw['energy_ha']:+.1e} Ha, forces {force_error:.1e} Ha/bohr"
+                f"  {spacing} bohr: energy {frame.energy_ha - pw['energy_ha']:+.1e}, forces {force_error:.1e}"
             )
 
 

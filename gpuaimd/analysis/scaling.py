@@ -148,7 +148,7 @@ def _result(case: Case) -> Measurement | None:
                 counter[path[-1]] += int(row[key])
     steps = totals["calls"]["step"]
     return Measurement(
-        case, summary["state_groups"], summary["domains"], summary["grid_points"] * sum(summary["states"]),
+        case, summary["state_groups"], summary["domains"], summary["basis_size"] * sum(summary["states"]),
         summary["seconds_per_step"], summary["peak_host_memory_bytes"], totals["messages"].total() / steps,
         totals["message_bytes"].total() / steps, {name: calls / steps for name, calls in totals["calls"].items()},
     )  # fmt: skip

@@ -8,7 +8,7 @@ import numpy as np
 from ase import Atoms
 
 from gpuaimd.analysis import kernel_check
-from gpuaimd.arrays import Floats
+from gpuaimd.arrays import Array, Floats
 from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.host import NumpyBackend
 from gpuaimd.compute.links import Link
@@ -55,10 +55,10 @@ def check_backend(backend: Backend, ranks: Ranks) -> Iterator[Check]:
 def _collectives(link: Link) -> dict[str, float]:
     backend, peers = link.backend, range(link.size)
 
-    def message(source: int, target: int) -> Floats:  # of uneven lengths, and exact in any order of sums
+    def message(source: int, target: int) -> Array:  # of uneven lengths, and exact in any order of sums
         return np.arange(1000 + source + 7 * target) * (source + 1 + 2j * target)
 
-    def on_device(source: int, target: int) -> Floats:
+    def on_device(source: int, target: int) -> Array:
         return backend.to_device(message(source, target), np.complex128)
 
     ramp = np.arange(1001.0)

@@ -28,7 +28,7 @@ def summarise(engine: Engine, status: str, frame: Frame | None, step_seconds: fl
         "state_groups": plan.state_groups,
         "domains": plan.domains,
         "transport": engine.mesh.transport,
-        "grid_points": job.grid.points,
+        "basis_size": job.grid.points,
         "states": job.filling.states(),
         "peak_host_memory_bytes": max(plan.ranks.gather_all(peak_host_memory())),
         "gpuaimd_version": __version__,

@@ -92,5 +92,5 @@ class GridOrbitals(OrbitalLayout):
 def _inverse_series(low: float, high: float) -> list[float]:
     """Each power's coefficient over the one before, in the Chebyshev approximation to 1/x on [low, high]."""
     degree = int(np.clip(round(0.9 * np.sqrt(high / low)), 2, 12))  # more would lose digits in this form
-    residual = Chebyshev.basis(degree, (low, high)).convert(kind=Polynomial)
-    return list(residual.coef[2:] / residual.coef[1:-1])
+    residual = np.array(Chebyshev.basis(degree, (low, high)).convert(kind=Polynomial).coef, float)
+    return list(residual[2:] / residual[1:-1])
