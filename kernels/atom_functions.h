@@ -1,6 +1,7 @@
 // Functions centred on atoms, f(r^2) times a real solid harmonic: projectors, core densities and
 // atomic orbitals. They form a sparse matrix of tiles. A tile is one function on one brick, and the
-// tiles of function i are first_tiles[i] to first_tiles[i + 1].
+// tiles of function i are first_tiles[i] to first_tiles[i + 1]. In a periodic cell, a tile's
+// `corner` is that of the brick's image next to the atom.
 
 // r^l Y_lm for harmonic = l^2 + l + m, up to l = 3.
 template <class Number>
@@ -33,7 +34,7 @@ KERNEL(tabulate_tiles, const int* tile_functions, const int* tile_bricks, const 
         const Index function = tile_functions[tile], brick = tile_bricks[tile];
         const int table = kinds[2 * function], harmonic = kinds[2 * function + 1];
         FOR_POINTS(p) {
-            const Vector d = separation(centres + 3 * function, corners + 3 * brick, spacing, p);
+            const Vector d = separation(centres + 3 * function, corners + 3 * tile, spacing, p);
             const Lanes radial = spline(tables, table, reaches2[table], d.norm2()).value;
             store(values + tile * BRICK + p,
                   inside(masks[brick], p, radial * solid_harmonic(harmonic, d.x, d.y, d.z)));
@@ -90,7 +91,7 @@ KERNEL(tile_gradients, const int* tile_functions, const int* tile_bricks, const 
             for (Index field = 0; field < fields; ++field)
                 weight += coefficients[field * functions + function] * load(source + field * size + brick * BRICK + p);
             weight = inside(masks[brick], p, weight);
-            const Vector d = separation(centres + 3 * function, corners + 3 * brick, spacing, p);
+            const Vector d = separation(centres + 3 * function, corners + 3 * tile, spacing, p);
             const Dual<1> radial = spline(tables, table, reaches2[table], d.norm2());
             const Dual<3> angular =
                 solid_harmonic(harmonic, variable<3>(d.x, 0), variable<3>(d.y, 1), variable<3>(d.z, 2));

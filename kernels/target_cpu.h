@@ -22,7 +22,7 @@ constexpr int EDGE = 4, BRICK = 64;
         _Pragma("omp for schedule(static) nowait") \
         for (Index column = 0; column < (columns); ++column)
 #define FOR_POINTS(p) for (int p = 0; p < BRICK; p += EDGE)
-#define FOR_ITEMS(p) for (int p = 0; p < BRICK; ++p)  // as FOR_POINTS, but on scalars
+#define FOR_SPAN(i, n) for (int i = 0, span = (n); i < span; ++i)  // any number of scalars, shared by a group
 #define UNROLL _Pragma("GCC unroll 16")
 
 INLINE Lanes load(const double* from) { return *(const UnalignedLanes*)from; }
@@ -36,6 +36,7 @@ INLINE Lanes depth(int) { return Lanes{0, 1, 2, 3}; }
 INLINE bool is_leader() { return true; }
 
 INLINE void store_group_sum(double* to, Lanes value) { *to = (value[0] + value[1]) + (value[2] + value[3]); }
+INLINE void store_group_sum(double* to, double value) { *to = value; }
 
 // `value` at the points whose bit is set, and zero at the others.
 INLINE Lanes inside(Mask mask, int p, Lanes value) {

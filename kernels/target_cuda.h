@@ -14,7 +14,7 @@ constexpr int EDGE = 4, BRICK = 64;
     FOR_GROUPS(g) \
     for (Index row = quotient(g, columns), column = g - row * (columns), once = 0; once < 1; ++once)
 #define FOR_POINTS(p) for (int p = threadIdx.x, once = 0; once < 1; ++once)
-#define FOR_ITEMS(p) FOR_POINTS(p)
+#define FOR_SPAN(i, n) for (int i = threadIdx.x, span = (n); i < span; i += BRICK)
 #define UNROLL _Pragma("unroll")
 
 // A 64-bit division would cost a thread as much as its share of a stencil.

@@ -7,7 +7,7 @@ KERNEL(copy_runs, Index count, int width, const Index* source_runs, int source_s
        const Index* out_runs, int out_skip, double* out) {
     FOR_GROUPS(g) {
         const Index chunks = (count + BRICK - 1) / BRICK, row = g / chunks, first = g % chunks * BRICK;
-        FOR_ITEMS(p) {
+        FOR_SPAN(p, BRICK) {
             const Index i = first + p;
             if (i >= count) continue;
             const double* from = source + width * (source_runs[2 * i] + (row + source_skip) * source_runs[2 * i + 1]);
@@ -25,9 +25,7 @@ KERNEL(scale_by_even, int rows, int columns, const double* factors, double* plan
         const int i = g % rows;
         const double* row = factors + (g / rows * (rows / 2 + 1) + (2 * i < rows ? i : rows - i)) * (columns / 2 + 1);
         double* to = planes + 2 * g * columns;
-        for (int first = 0; first < columns; first += BRICK) FOR_ITEMS(p) {
-            const int j = first + p;
-            if (j >= columns) break;
+        FOR_SPAN(j, columns) {
             const double factor = row[2 * j < columns ? j : columns - j];
             to[2 * j] *= factor;
             to[2 * j + 1] *= factor;

@@ -64,9 +64,7 @@ def main() -> None:
         for spacing in (0.35, 0.28, 0.22, 0.18):
             (frame,) = Simulation(atoms, xc=xc, basis={"spacing": f"{spacing} bohr", "radius": f"{radius} bohr"})
             force_error = np.abs(frame.forces_ha_bohr - pw["forces_ha_bohr"]).max()
-            print(
-                f"  {spacing} bohr: energy {frame.energy_ha - pw['energy_ha']:+.1e}, forces {force_error:.1e}"
-            )
+            print(f"  {spacing} bohr: energy {frame.energy_ha - pw['energy_ha']:+.1e}, forces {force_error:.1e}")
 
 
 if __name__ == "__main__":

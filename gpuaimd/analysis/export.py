@@ -11,19 +11,19 @@ from ase.io import write
 from gpuaimd.files import replacing
 from gpuaimd.storage.folder import RunFolder
 from gpuaimd.storage.table import read_table
-from gpuaimd.storage.trajectory import read_frames, read_species
+from gpuaimd.storage.trajectory import read_frames, read_system
 
 
 def export_xyz(folder: RunFolder, path: Path, every: int = 1) -> int:
     """Write every n-th frame, and return how many there were."""
-    numbers, masses = read_species(folder)
+    system = read_system(folder)
     table = read_table(folder.observables) if folder.observables.exists() else {}
     energies = dict(zip(table.get("step", ()), table.get("potential_ha", np.zeros(0)) * units.Hartree, strict=True))
-    frames = (record for block in read_frames(folder, len(numbers)) for record in block)
+    frames = (record for block in read_frames(folder, len(system)) for record in block)
     count = 0
     with RunFolder(path.parent).writing(), replacing(path) as scratch, scratch.open("w") as file:
         for record in islice(frames, None, None, every):
-            atoms = Atoms(numbers, record["position"], masses=masses, velocities=record["velocity"] / units.fs)
+            atoms = Atoms(system, positions=record["position"], velocities=record["velocity"] / units.fs)
             atoms.info = {"step": int(record["step"]), "time_fs": float(record["time"])}
             forces = record["force"] * units.kJ / units.mol
             atoms.calc = SinglePointCalculator(atoms, energy=energies.get(record["step"]), forces=forces)

@@ -1,13 +1,19 @@
 """Every kernel against its NumPy twin, with the arguments that a small and awkward system gives it."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
 
+from gpuaimd.arrays import Floats
+from gpuaimd.basis.cell import Cell
 from gpuaimd.basis.grid.build import build_grid_basis
 from gpuaimd.basis.grid.grid import Grid, build_grid
 from gpuaimd.basis.grid.region import Region
+from gpuaimd.basis.interface import Basis
+from gpuaimd.basis.planewaves.build import build_wave_basis
+from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
 from gpuaimd.compute import sources
 from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.host import NumpyBackend
@@ -33,6 +39,11 @@ def model_pseudopotential(element: str, width: float) -> Pseudopotential:
     return Pseudopotential(element, 2.0, "", r, np.full_like(r, r[1]), local, projectors, orbitals, 0.1 * bell)
 
 
+def _memory(value: Any) -> object:
+    """The same for two views of one array, which must share one copy."""
+    return (value.ctypes.data, value.nbytes) if isinstance(value, np.ndarray) and value.size else id(value)
+
+
 class _Shadow(NumpyBackend):
     """Repeats each launch on another back end, and keeps each kernel's worst relative difference."""
 
@@ -42,10 +53,10 @@ class _Shadow(NumpyBackend):
         self.differences: dict[str, float] = {}
 
     def _launch(self, kernel: str, groups: int, arguments: Sequence[Any]) -> None:
-        arrays = {id(value): value for value in arguments if isinstance(value, np.ndarray)}
+        arrays = {_memory(value): value for value in arguments if isinstance(value, np.ndarray)}
         copies = {key: self._other.to_device(array, array.dtype) for key, array in arrays.items()}
         super()._launch(kernel, groups, arguments)
-        self._other.launch(kernel, groups, *(copies.get(id(value), value) for value in arguments))
+        self._other.launch(kernel, groups, *(copies.get(_memory(value), value) for value in arguments))
         worst = self.differences.get(kernel, 0.0)
         for key, array in arrays.items():
             if array.size and array.dtype == np.float64:
@@ -67,24 +78,34 @@ def kernel_differences(backend: Backend) -> dict[str, float]:
     """The largest relative difference of each kernel; infinite if the kernel was never reached."""
     shadow = _Shadow(backend)
     positions = np.array([[0.1, -0.9, 0.3], [0.9, 1.2, -0.2], [-0.8, 0.4, 1.9]])
-    grid = build_grid(positions, 0.47, 3.3)
-    basis = build_grid_basis(grid, build_mesh(Ranks(), shadow))
-    ions = Ions(["He", "Be", "He"], {"He": model_pseudopotential("He", 0.6), "Be": model_pseudopotential("Be", 0.8)})
+    grid, mesh = build_grid(positions, 0.47, 3.3), build_mesh(Ranks(), shadow)
+    on_grid = build_grid_basis(grid, mesh)
     for name, spins in (("PZ", 1), ("PZ", 2), ("LDA", 1), ("LDA", 2), ("PBE", 1), ("PBE", 2)):
-        hamiltonian = Hamiltonian(basis, ions, find_functional(name), spins)
-        parts, count = (2, 3) if name == "PBE" else (1, 1)
-        noise = basis.orbitals.smooth_noise(spins * count * parts).reshape(spins, count, parts, -1)
-        electrons = Electrons(basis, [Channel(spin, np.full(count, 150.0), noise[spin]) for spin in range(spins)])
-        screening = np.zeros_like(electrons.density)
-        hamiltonian.move(positions)
-        electrons.update_density()
-        hamiltonian.evaluate(electrons, screening)
-        hamiltonian.forces(electrons)
-        hamiltonian.use_screening(screening)
-        out = noise[0].copy()
-        hamiltonian.apply(0, noise[0], out, -0.1j if parts == 2 else 0.3, out)
+        _exercise(on_grid, positions, name, spins)
+    cell = Cell(np.array([[7.1, 0.3, 0], [0.9, 6.2, 0.4], [0, 0.5, 8.3]]), np.ones(3, bool))
+    waves = PlaneWaves(cell, 9.0, np.array([20, 18, 25]), np.array([3, 1, 1]), True)
+    _exercise(build_wave_basis(waves, mesh), positions, "PBE", 1)
     _exercise_halo(grid, shadow)
     return {kernel: shadow.differences.get(kernel, np.inf) for kernel in sources.signatures()}
+
+
+def _exercise(basis: Basis, positions: Floats, functional: str, spins: int) -> None:
+    ions = Ions(["He", "Be", "He"], {"He": model_pseudopotential("He", 0.6), "Be": model_pseudopotential("Be", 0.8)})
+    hamiltonian, channels = Hamiltonian(basis, ions, find_functional(functional), spins), []
+    for spin, space in product(range(spins), basis.spaces):
+        parts, count = (1 + (not space.is_complex), 3) if functional == "PBE" else (1, 1)
+        noise = space.smooth_noise(count * (parts + spin))[: count * parts].reshape(count, parts, -1)
+        channels.append(Channel(space, spin, np.full(count, 150.0 - 70 * spin), noise))
+    electrons = Electrons(basis, channels)
+    screening = np.zeros_like(electrons.density)
+    hamiltonian.move(positions)
+    electrons.update_density()
+    hamiltonian.evaluate(electrons, screening)
+    hamiltonian.forces(electrons)
+    hamiltonian.use_screening(screening)
+    for channel in channels[: len(basis.spaces)]:
+        out = channel.orbitals.copy()
+        hamiltonian.apply(channel, channel.orbitals, out, -0.1j if functional == "PBE" else 0.3, out)
 
 
 def _exercise_halo(grid: Grid, shadow: _Shadow) -> None:

@@ -5,15 +5,21 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from ase import Atoms
 from matplotlib.figure import Figure
 
+from gpuaimd.analysis.liquid import mean_square_displacements, radial_distributions
 from gpuaimd.arrays import Floats
 from gpuaimd.errors import InputError
 from gpuaimd.files import replacing
 from gpuaimd.storage.folder import RunFolder
 from gpuaimd.storage.table import read_table
+from gpuaimd.storage.trajectory import read_frames, read_system
 
 Columns = dict[str, Floats]
+
+_MOST_FRAMES = 4000
+_MOST_SAMPLED_ATOMS = 2000  # over all frames; each costs a search for its neighbours
 
 
 def plot_overview(folder: RunFolder) -> Path:
@@ -22,7 +28,7 @@ def plot_overview(folder: RunFolder) -> Path:
     figure = Figure(figsize=(11, 7), dpi=110, layout="constrained")
     try:
         if len(table.get("step", ())) > 1 or (len(table.get("step", ())) and not len(scf.get("iteration", ()))):
-            _dynamics(figure, table)
+            _dynamics(figure, table, folder)
         elif folder.holds_run():
             _convergence(figure, scf)
         else:
@@ -42,20 +48,64 @@ def save(figure: Figure, path: Path) -> None:
         figure.savefig(scratch, format="png")
 
 
-def _dynamics(figure: Figure, table: Columns) -> None:
-    (energies, temperature), (conservation, dipole) = figure.subplots(2, 2, sharex=True)
+def _dynamics(figure: Figure, table: Columns, folder: RunFolder) -> None:
+    system = read_system(folder) if "dipole_x_au" not in table else None
+    if is_bulk := system is not None and system.pbc.all():
+        figure.set_figwidth(15)
+    panels = figure.subplots(2, 2 + is_bulk)
+    (energies, temperature), (conservation, fourth) = panels[:, :2]
     time = table["time_fs"]
-    for name in ("potential", "kinetic", "conserved"):
-        energies.plot(time, 1e3 * (table[f"{name}_ha"] - table[f"{name}_ha"][0]), label=name)
+    for name in ("potential", "kinetic", "conserved", "fictitious_kinetic"):
+        if (column := table.get(f"{name}_ha")) is not None:
+            energies.plot(time, 1e3 * (column - column[0]), label=name.replace("_", " "))
     energies.set(title="Energies", ylabel="change since the start (mHa)")
     energies.legend()
     temperature.plot(time, table["temperature_k"], color="C3")
     temperature.set(title="Temperature of the nuclei", ylabel="K")
     _conservation(conservation, table)
-    for axis in "xyz":
-        dipole.plot(time, table[f"dipole_{axis}_au"], label=axis)
-    dipole.set(title="Dipole", ylabel="e bohr", xlabel="time (fs)")
-    dipole.legend()
+    if system is None:
+        for axis in "xyz":
+            fourth.plot(time, table[f"dipole_{axis}_au"], label=axis)
+        fourth.set(title="Dipole", ylabel="e bohr", xlabel="time (fs)")
+        fourth.legend()
+    elif len(frames := _even_frames(folder, len(system))):
+        _diffusion(fourth, frames, system)
+        if is_bulk:
+            grid = panels[0, 2].get_gridspec()
+            for axes in panels[:, 2]:
+                axes.remove()
+            _structure(figure.add_subplot(grid[:, 2]), frames, system)
+
+
+def _even_frames(folder: RunFolder, atoms: int) -> Any:
+    """A few thousand frames at most, from the latest stretch with one stride."""
+    kept: list[Any] = []
+    stride, seen = 1, 0
+    for block in read_frames(folder, atoms):
+        kept += [block[-seen % stride :: stride].copy()]
+        seen += len(block)
+        while sum(map(len, kept)) > _MOST_FRAMES:
+            kept, stride = [np.concatenate(kept)[::2]], 2 * stride
+    frames: Any = np.concatenate(kept) if kept else np.zeros(0)
+    uneven = np.flatnonzero(np.diff(frames["step"], 2)) if len(frames) > 2 else np.zeros(0, int)
+    return frames[uneven[-1] + 1 :] if len(uneven) else frames
+
+
+def _diffusion(axes: Any, frames: Any, system: Atoms) -> None:
+    lags = slice(len(frames) // 2 + 1)  # longer ones have too few origins
+    for symbol, values in mean_square_displacements(frames["position"], system.numbers, system.get_masses()).items():
+        axes.plot(frames["time"][lags] - frames["time"][0], values[lags], label=symbol)
+    axes.set(title="Mean-square displacement", xlabel="lag (fs)", ylabel="Å²")
+    axes.legend()
+
+
+def _structure(axes: Any, frames: Any, system: Atoms) -> None:
+    sampled = frames["position"][:: max(1, len(frames) * len(system) // _MOST_SAMPLED_ATOMS)]
+    r, distributions = radial_distributions(sampled, system.numbers, system.cell.array)
+    for pair, values in distributions.items():
+        axes.plot(r, values, label=pair)
+    axes.set(title="Radial distribution", xlabel="r (Å)", ylabel="g(r)")
+    axes.legend()
 
 
 def _conservation(axes: Any, table: Columns) -> None:

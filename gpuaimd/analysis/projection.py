@@ -11,6 +11,7 @@ from math import ceil, log2
 import numpy as np
 
 from gpuaimd.basis.grid.build import best_domain_count
+from gpuaimd.basis.grid.grid import Grid
 from gpuaimd.basis.grid.partition import Partition, face_neighbours
 from gpuaimd.basis.grid.poisson import padded_shape
 from gpuaimd.compute.sources import BRICK, EDGE
@@ -36,9 +37,18 @@ class Projection:
         return self.messages * latency + self.message_bytes / bandwidth
 
 
+def most_ranks(job: Job) -> int:
+    """Up to which the model holds: it is of Ehrenfest dynamics of a molecule, with a column of bricks on each rank."""
+    dynamics, grid = job.settings.dynamics, job.basis
+    if not isinstance(grid, Grid) or grid.periodic or dynamics is None or dynamics.method != "ehrenfest":
+        return 0
+    return int(np.count_nonzero(grid.masks.any(axis=2)))
+
+
 def project(job: Job, ranks: int, calls: Mapping[str, float], domains: int | None = None) -> Projection:
     """`calls` gives each phase's calls per step. A spin's states go through H in one batch, as on a GPU."""
-    grid, counts = job.grid, job.filling.states()
+    grid, counts = job.basis, job.filling.states()
+    assert isinstance(grid, Grid)
     domains = domains or best_domain_count(grid, counts, ranks)
     groups, spins = ranks // domains, len(counts)
     partition = Partition(grid, groups, domains)
@@ -58,7 +68,7 @@ def project(job: Job, ranks: int, calls: Mapping[str, float], domains: int | Non
         (_SMALL_SUMS * (ranks > 1), ceil(log2(ranks)), 8 * len(job.ions)),
     ]
     messages, message_bytes = (sum(row[0] * row[column] for row in traffic) for column in (1, 2))
-    return Projection(groups, domains, messages, message_bytes, estimate_memory(job, groups, domains).arrays)
+    return Projection(groups, domains, messages, message_bytes, estimate_memory(job, 1, groups, domains).arrays)
 
 
 def _halo(partition: Partition, faces: np.ndarray) -> tuple[int, int]:

@@ -7,12 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from gpuaimd.analysis.overview import save
-from gpuaimd.analysis.projection import project
+from gpuaimd.analysis.projection import most_ranks, project
 from gpuaimd.analysis.scaling import Case, Measurement, benzene_array, measure, weak_settings
 from gpuaimd.compute.host import NumpyBackend
 from gpuaimd.compute.ranks import Ranks
@@ -79,14 +78,16 @@ class Study:
             "host_memory_mb": result.memory_bytes / 1e6,
             "messages": result.messages,
             "counted_mb": result.message_bytes / 1e6,
-            "modelled_mb": project(job, case.ranks, result.calls, result.domains).message_bytes / 1e6,
+            "modelled_mb": project(job, case.ranks, result.calls, result.domains).message_bytes / 1e6
+            if most_ranks(job)
+            else "",
         }
 
     def _projected_rows(self, kind: str, counted: Measurement, job: Job) -> list[Row]:
         rows = []
         for ranks in _PROJECTED_RANKS:
             job = self.job(kind, ranks) if kind == "weak" else job
-            if ranks > np.count_nonzero(job.grid.masks.any(axis=2)):  # a rank needs a column of bricks
+            if ranks > most_ranks(job):
                 break
             model = project(job, ranks, counted.calls)
             rows.append(

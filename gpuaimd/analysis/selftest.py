@@ -79,13 +79,13 @@ def _serial_trajectory() -> Floats:
 
 
 def _trajectory(backend: Backend, ranks: Ranks, domains: int) -> Floats:
-    """The energies and forces of a few steps of water."""
-    water = Atoms("OHH", [[0, 0, 0.12], [0.05, 0.8, -0.47], [0, -0.74, -0.48]])
+    """The energies and forces of a few steps of H2S."""
+    atoms = Atoms("SHH", [[0, 0, 0.1], [0.05, 1.0, -0.82], [0, -0.95, -0.8]])
     table = {
         "basis": {"spacing": "0.45 bohr", "radius": f"{max(3.6, 1.2 * np.sqrt(ranks.size)):.1f} bohr"},
         "scf": {"tolerance": "1e-12 Ha"},
         "dynamics": {"mu": 5, "steps": 4, "temperature": "300 K"},
         "parallel": {"domains": domains},
     }
-    events = start_engine(plan_new_run(validate(table, "selftest"), water, backend, ranks)).events()
+    events = start_engine(plan_new_run(validate(table, "selftest"), atoms, backend, ranks)).events()
     return np.array([[frame.energy_ha, *frame.forces_ha_bohr.ravel()] for frame in events if isinstance(frame, Frame)])

@@ -1,9 +1,12 @@
 """What the Hamiltonian and the methods know of a basis.
 
-A *field* (a density or a potential) is an array [..., point], spread over all ranks. *Orbitals* are
-an array [state, part, coefficient] of this rank's states on its domain, with one part if they are
-real and two if complex. Coefficients are scaled so that the inner product is the plain dot product.
-Whatever is returned on the host has been summed over the ranks.
+A *field* (a density or a potential) is an array [..., point], spread over all ranks. *Orbitals* are a
+real array [state, part, value] of this rank's states on its domain. In a real space of orbitals, a
+complex orbital has two parts; in a complex space, the values are complex numbers side by side. They are
+scaled so that the inner product is the plain dot product.
+
+What a field space returns on the host is summed over the ranks. An orbital space returns this rank's
+share, so that one sum can serve all k-points.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,6 +14,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from gpuaimd.arrays import Array, Floats, Integers
+from gpuaimd.basis.cell import Cell
 from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.mesh import Mesh
 from gpuaimd.compute.shard import Shard
@@ -18,17 +22,23 @@ from gpuaimd.species.ions import Ions
 from gpuaimd.species.pseudopotential import Pseudopotential, Radial
 
 Selection = Callable[[Pseudopotential], Sequence[Radial]]
+Operator = Callable[[Array, Array], None]  # (source, out)
+
+KERKER_WAVE_NUMBER = 0.8  # 1/bohr: about the Thomas-Fermi screening of a simple metal
 
 
 class AtomFunctions(Protocol):
-    """Radial functions times spherical harmonics on every atom, each with its radial's weight."""
+    """Radial functions times spherical harmonics on every atom, each with its radial's weight.
+
+    In a complex space, overlaps and coefficients are complex numbers side by side.
+    """
 
     count: int
 
     def move(self, positions: Floats) -> None: ...
 
     def project(self, source: Array) -> Array:
-        """overlaps[..., i] = <function i|source[...]>."""
+        """overlaps[..., i] = <function i|source[...]>, summed over the domains."""
 
     def add(self, coefficients: Array, out: Array, scale: complex = 1.0) -> None:
         """out[...] += scale sum_i weight_i coefficients[..., i] |function i>."""
@@ -37,30 +47,35 @@ class AtomFunctions(Protocol):
         """weight_i coefficients[..., i]."""
 
     def gradients(self, coefficients: Array, source: Array) -> Floats:
-        """For each atom, the sum of weight_i coefficients[..., i] <grad function i|source[...]>."""
+        """For each atom, the real part of the sum of weight_i coefficients[..., i]* <grad function i|source[...]>."""
 
 
-class IonicPotential(Protocol):
-    """The local part of the pseudopotentials."""
+class AtomField(Protocol):
+    """A sum of spherical functions on the atoms: their local potential, or a density."""
 
     field: Array
 
     def move(self, positions: Floats) -> None: ...
 
-    def forces(self, density: Array) -> Floats: ...
+    def forces(self, partner: Array) -> Floats:
+        """From the energy that is the integral of `field` times `partner`."""
 
 
 class FieldSpace(Protocol):
     size: int
+    domain_size: int
     volume_element: float
 
     def integrate(self, left: Array, right: Array) -> Floats:
         """The integral of left * right, row by row. `left` may be a single field."""
 
-    def moments(self, density: Array) -> tuple[float, Floats]:
-        """The integrals of n and of n r."""
+    def moments(self, density: Array, centre: Floats) -> tuple[float, Floats]:
+        """The integrals of n and of n r. A box that wraps around is taken as centred on `centre`."""
 
     def coulomb_potential(self, density: Array, out: Array) -> None: ...
+
+    def long_waves(self, field: Array, out: Array) -> None:
+        """The field times q^2 / (G^2 + q^2), with Kerker's q. For periodic cells."""
 
     def gradient(self, fields: Array) -> Array:
         """[field, axis, point]. The next call may reuse the array."""
@@ -68,17 +83,30 @@ class FieldSpace(Protocol):
     def divergence(self, vectors: Array) -> Array:
         """Minus the transpose of `gradient`."""
 
-    def atom_functions(self, ions: Ions, select: Selection) -> AtomFunctions: ...
+    def atom_density(self, ions: Ions, select: Selection) -> AtomField:
+        """`select` gives an element's density, if it has one, as a radial function of l = 0."""
 
-    def ionic_potential(self, ions: Ions) -> IonicPotential: ...
+    def ionic_potential(self, ions: Ions) -> AtomField: ...
+
+    def localise(self, potential: Array, out: Array) -> None:
+        """To the array of `domain_size` that `apply_local` takes."""
+
+    def collect(self, partial: Array, out: Array) -> None:
+        """The sum of what `add_density` has left on each rank."""
 
     def shard(self, fields: Array) -> Shard: ...
 
 
 class OrbitalSpace(Protocol):
+    """The orbitals of one k-point."""
+
     size: int
     spread_size: int
-    dimension: int
+    weight: float
+    is_mine: bool  # whether this rank's k-point group has it
+    is_complex: bool
+
+    def my_states(self, count: int) -> slice: ...
 
     def zeros(self, count: int, parts: int = 1) -> Array:
         """This rank's part of `count` orbitals."""
@@ -86,38 +114,49 @@ class OrbitalSpace(Protocol):
     def batches(self, orbitals: Array) -> list[slice]: ...
 
     def smooth_noise(self, count: int) -> Array:
-        """Real orbitals of norm near one, independent of each other and of the layout."""
-
-    def localise(self, potentials: Array, out: Array | None) -> Array:
-        """Potentials[spin] in the form that `apply_local` takes, in `out` if it is an earlier result."""
+        """Orbitals of norm near one, independent of each other and of the layout."""
 
     def apply_local(self, potential: Array, source: Array, out: Array, scale: complex, base: Array | None) -> None:
         """out = base + scale (T + potential) source. `scale` is real or imaginary; `out` may be `base`."""
 
-    def precondition(self, source: Array, out: Array) -> None:
-        """out is roughly a multiple of the inverse of T + 1 Ha on source."""
+    def softened(self, energy: float) -> Operator:
+        """A positive operator that is about 1 where T is below `energy`, and energy / T above."""
 
-    def kinetic_energy(self, orbitals: Array, occupations: Floats) -> float: ...
+    def kinetic_energy(self, orbitals: Array, weights: Floats) -> float:
+        """`weights` are those of this rank's states."""
 
-    def density(self, orbitals: Array, occupations: Floats, out: Array) -> None: ...
+    def add_density(self, orbitals: Array, weights: Floats, partial: Array) -> None: ...
 
     def atom_functions(self, ions: Ions, select: Selection) -> AtomFunctions: ...
 
-    def to_spread(self, orbitals: Array, out: Array) -> None:
-        """To the layout [state, part, spread_size], where a rank has a share of every state."""
+    def spread(self, orbitals: Array, count: int) -> Array:
+        """Orbitals of one part as rows, real or complex, of which each rank has a share. May be a view."""
 
-    def from_spread(self, spread: Array, out: Array) -> None: ...
+    def unspread(self, rows: Array, out: Array) -> None: ...
 
-    def overlaps(self, orbitals: Array, count: int) -> Floats:
-        """The products of all parts of all states: [state, part, state, part]."""
+    def regrouped(self, operator: Operator) -> Operator:
+        """An operator on orbitals, made to work on the rows of `spread`."""
+
+    def overlaps(self, orbitals: Array, count: int) -> Array:
+        """<i|j> on the host, summed over the ranks of the k-point."""
 
     def shard(self, orbitals: Array, count: int) -> Shard: ...
+
+
+class Strained(Protocol):
+    """What the fields, orbitals, atom fields and atom functions of a basis with stress have as well."""
+
+    def strain_derivative(self, *arguments: Array) -> Floats:
+        """The derivative by strain of the Coulomb energy, of `kinetic_energy`, of the energy behind `forces`
+        or of the sum behind `gradients`, with the same arguments. Coefficients are held fixed."""
 
 
 @dataclass(frozen=True)
 class Basis:
     backend: Backend
     mesh: Mesh
+    cell: Cell
     fields: FieldSpace
-    orbitals: OrbitalSpace
+    spaces: Sequence[OrbitalSpace]
     atoms_near_edge: Callable[[Floats], Integers]
+    has_stress: bool = False

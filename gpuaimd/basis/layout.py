@@ -1,25 +1,60 @@
-"""How orbitals are divided among the ranks, whatever their coefficients mean.
+"""How orbitals and fields are divided among the ranks, whatever their values mean.
 
-Propagation wants whole states on a rank: the *grouped* layout. Products between states want every
-state on each rank, with a share of the coefficients: the *spread* layout. A domain's coefficients are
-its state groups' shares, end to end, so going between the two is one exchange among those groups.
+Applying H wants whole states on a rank: the *grouped* layout. Products between states want every state
+on each rank, with a share of the values: the *spread* layout. A domain's values are its state groups'
+shares, end to end, so going between the two is one exchange among those groups. Fields are always spread.
 """
 
 from functools import cached_property
 from itertools import accumulate, pairwise
 
+import numpy as np
+
 from gpuaimd.arrays import Array, Floats
+from gpuaimd.basis.interface import Operator
 from gpuaimd.compute.mesh import Mesh, length, shares
+from gpuaimd.compute.operations import as_reals, row_products
+
+
+def _end_to_end(sizes: list[int]) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
+class FieldLayout:
+    volume_element: float
+
+    def __init__(self, mesh: Mesh, share_sizes: list[int]) -> None:
+        self._mesh, self._backend, self._shares = mesh, mesh.world.backend, _end_to_end(share_sizes)
+        self.size, self.domain_size = share_sizes[mesh.groups.rank], sum(share_sizes)
+
+    def integrate(self, left: Array, right: Array) -> Floats:
+        return self.volume_element * self._mesh.world.total(row_products(self._backend, left, right))
+
+    def localise(self, potential: Array, out: Array) -> None:
+        receives = dict(enumerate(out[part] for part in self._shares))
+        self._mesh.groups.exchange(dict.fromkeys(receives, potential), receives)()
+
+    def collect(self, partial: Array, out: Array) -> None:
+        pieces = self._backend.scratch("shares to add", (len(self._shares), self.size))
+        self._mesh.groups.exchange(dict(enumerate(partial[part] for part in self._shares)), dict(enumerate(pieces)))()
+        pieces.sum(axis=0, out=out)
 
 
 class OrbitalLayout:
-    def __init__(self, mesh: Mesh, share_sizes: list[int]) -> None:
+    weight = 1.0
+    is_mine = True
+    is_complex = False
+
+    def __init__(self, mesh: Mesh, share_sizes: list[int], batch_bytes: int) -> None:
         self._mesh, self._backend, self._groups = mesh, mesh.world.backend, mesh.states
-        self._shares = [slice(*ends) for ends in pairwise(accumulate(share_sizes, initial=0))]
+        self._shares, self._batch_bytes = _end_to_end(share_sizes), batch_bytes
         self.size, self.spread_size = sum(share_sizes), share_sizes[mesh.states.rank]
 
+    def my_states(self, count: int) -> slice:
+        return shares(count, self._groups.size)[self._groups.rank] if self.is_mine else slice(0, 0)
+
     def zeros(self, count: int, parts: int = 1) -> Array:
-        return self._backend.zeros((length(self._mesh.my_states(count)), parts, self.size))
+        return self._backend.zeros((length(self.my_states(count)), parts, self.size))
 
     def batches(self, orbitals: Array) -> list[slice]:
         """As many states at a time as the back end likes. All domains of a state group agree."""
@@ -29,45 +64,55 @@ class OrbitalLayout:
 
     @cached_property
     def _batch_fields(self) -> int:
-        return min(self._mesh.domains.ranks.gather_all(self._backend.batch_bytes() // (8 * self.size)))
+        return min(self._mesh.domains.ranks.gather_all(self._batch_bytes // (8 * self.size)))
 
-    def to_spread(self, orbitals: Array, out: Array) -> None:
-        self._to_spread(orbitals, out, self._shares)
+    def _rows(self, values: Array) -> Array:
+        return values.view(np.complex128) if self.is_complex else values
 
-    def _to_spread(self, orbitals: Array, out: Array, columns: list[slice]) -> None:
+    def spread(self, orbitals: Array, count: int) -> Array:
+        if self._groups.size == 1:
+            return self._rows(orbitals[:, 0])
+        out = self._backend.xp.empty((count, 1, self.spread_size))
+        self._spread(orbitals, out, self._shares)
+        return self._rows(out[:, 0])
+
+    def _spread(self, orbitals: Array, out: Array, columns: list[slice]) -> None:
         pieces = (self._backend.xp.ascontiguousarray(orbitals[:, :, part]) for part in columns)
         rows = (out[states] for states in shares(len(out), self._groups.size))
         self._groups.exchange(dict(enumerate(pieces)), dict(enumerate(rows)))()
 
-    def from_spread(self, spread: Array, out: Array) -> None:
+    def unspread(self, rows: Array, out: Array) -> None:
         if self._groups.size == 1:
-            out[...] = spread
+            out[:, 0] = as_reals(rows)
             return
-        pieces = [self._backend.xp.empty((*out.shape[:2], length(part))) for part in self._shares]
-        rows = (spread[states] for states in shares(len(spread), self._groups.size))
-        self._groups.exchange(dict(enumerate(rows)), dict(enumerate(pieces)))()
+        pieces = [self._backend.xp.empty((len(out), length(part))) for part in self._shares]
+        sends = (as_reals(rows)[states] for states in shares(len(rows), self._groups.size))
+        self._groups.exchange(dict(enumerate(sends)), dict(enumerate(pieces)))()
         for part, piece in zip(self._shares, pieces, strict=True):
-            out[:, :, part] = piece
+            out[:, 0, part] = piece
 
-    def overlaps(self, orbitals: Array, count: int) -> Floats:
-        """A sixteenth of the coefficients at a time, so that no copy of the orbitals is made."""
-        parts, sixteenths = orbitals.shape[1], [shares(length(share), 16) for share in self._shares]
-        products = self._backend.zeros((count * parts, count * parts))
-        for pieces in zip(*sixteenths, strict=True):
-            columns = [slice(s.start + p.start, s.start + p.stop) for s, p in zip(self._shares, pieces, strict=True)]
+    def regrouped(self, operator: Operator) -> Operator:
+        def on_rows(source: Array, out: Array) -> None:
+            if self._groups.size == 1:
+                return operator(as_reals(source)[:, None], as_reals(out)[:, None])
+            states, results = self.zeros(len(source)), self.zeros(len(source))
+            self.unspread(source, states)
+            operator(states, results)
+            return self._spread(results, as_reals(out)[:, None], self._shares)
+
+        return on_rows
+
+    def overlaps(self, orbitals: Array, count: int) -> Array:
+        """An eighth of the values at a time, so that no copy of the orbitals is made."""
+        parts, products = orbitals.shape[1], 0
+        for eighths in zip(*(shares(length(share) // 2, 8) for share in self._shares), strict=True):
+            pairs = zip(self._shares, eighths, strict=True)
+            columns = [slice(share.start + 2 * part.start, share.start + 2 * part.stop) for share, part in pairs]
             width = length(columns[self._groups.rank])
             spread = self._backend.scratch("spread orbitals", (count, parts, width))
-            self._to_spread(orbitals, spread, columns)
-            rows = spread.reshape(count * parts, width)
-            products += rows @ rows.T
-        return self._mesh.world.total(products).reshape(count, parts, count, parts)
-
-    def sum_to_shares(self, partial: Array, out: Array) -> None:
-        """Add up the state groups' arrays on a domain, leaving each group with its own share of the sum."""
-        pieces = self._backend.scratch("shares to add", (self._groups.size, self.spread_size))
-        self._groups.exchange(dict(enumerate(partial[part] for part in self._shares)), dict(enumerate(pieces)))()
-        pieces.sum(axis=0, out=out)
-
-    def gather_shares(self, share: Array, out: Array) -> None:
-        receives = dict(enumerate(out[part] for part in self._shares))
-        self._groups.exchange(dict.fromkeys(receives, share), receives)()
+            self._spread(orbitals, spread, columns)
+            rows = self._rows(spread.reshape(count * parts, width))
+            products = products + rows.conj() @ rows.T
+        phases = np.array([1, 1j])[:parts]
+        by_part = self._mesh.team.total(products).reshape(count, parts, count, parts)
+        return np.einsum("a,iajb,b->ij", phases.conj(), by_part, phases)

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 
 from ase.formula import Formula
 
+from gpuaimd.compute.machine import describe_bytes
 from gpuaimd.compute.profile import Profile, Tally
 from gpuaimd.settings.units import FEMTOSECOND
-from gpuaimd.simulation.memory import describe_bytes
 from gpuaimd.simulation.plan import Plan
 
 
@@ -18,22 +18,24 @@ def format_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str
 
 
 def describe_plan(plan: Plan) -> str:
-    job, grid, dynamics = plan.job, plan.job.grid, plan.job.settings.dynamics
+    job, dynamics = plan.job, plan.job.settings.dynamics
     formula = Formula.from_list(list(job.structure.symbols)).format("hill")
     lines = {
         "system": f"{formula}, {sum(job.filling.electrons):g} valence electrons in "
         f"{' + '.join(map(str, job.filling.states()))} states, {job.settings.system.xc}",
-        "grid": f"{grid.points:,} points in a box of {' x '.join(map(str, grid.shape))}, "
-        f"spacing {grid.spacing[0]:.4g} bohr, radius {grid.radius:.4g} bohr",
+        "basis": job.basis.describe(),
         "back end": plan.backend.description,
         "memory": f"about {describe_bytes(plan.memory.total)}" + " on each rank" * (plan.ranks.size > 1),
     }
     if plan.ranks.size > 1:
-        lines["ranks"] = f"{plan.ranks.size} = {plan.state_groups} state group(s) x {plan.domains} domain(s)"
-    if dynamics is not None and dynamics.timestep is not None:
-        lines["dynamics"] = (
-            f"{dynamics.method}, mu = {dynamics.mu:g}, {job.steps} steps of {dynamics.timestep / FEMTOSECOND:.4g} fs"
+        kpoint_groups = f"{plan.kpoint_groups} k-point groups x " * (plan.kpoint_groups > 1)
+        lines["ranks"] = (
+            f"{plan.ranks.size} = {kpoint_groups}{plan.state_groups} state group(s) x {plan.domains} domain(s)"
         )
+    if dynamics is not None and dynamics.timestep is not None:
+        detail = {"ehrenfest": f"mu = {dynamics.mu:g}, ", "car-parrinello": f"mass {dynamics.electron_mass:g} au, "}
+        steps = f"{job.steps} steps of {dynamics.timestep / FEMTOSECOND:.4g} fs"
+        lines["dynamics"] = f"{dynamics.method}, {detail.get(dynamics.method, '')}{steps}"
     return "\n".join(f"{name:9} {text}" for name, text in lines.items())
 
 

@@ -34,3 +34,8 @@ def peak_host_memory() -> int:
             if line.startswith("VmHWM:"):
                 return 1024 * int(line.split()[1])
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def describe_bytes(size: float) -> str:
+    name, unit = next(pair for pair in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 0)) if size >= pair[1])
+    return f"{size / (unit or 1e3):.3g} {name}"

@@ -1,4 +1,4 @@
-"""The ranks as a mesh of state groups by domains, and the transport between them."""
+"""The ranks as a mesh of k-point groups, state groups and domains, and the transport between them."""
 
 import logging
 import socket
@@ -29,22 +29,36 @@ def length(share: slice) -> int:
 
 @dataclass(frozen=True)
 class Mesh:
-    """Rank = state group * domains + domain, which keeps the frequent halo traffic within a node."""
+    """Rank = (k-point group * state groups + state group) * domains + domain.
+
+    That keeps the domains, which talk most often, within a node.
+    """
 
     world: Link
-    states: Link  # the ranks that hold other states on this domain
     domains: Link  # the ranks that hold these states on other domains
+    groups: Link  # all ranks on this domain
+    states: Link  # those of them that hold other states of these k-points
+    team: Link  # all ranks that hold these k-points
     transport: str
 
-    def my_states(self, count: int) -> slice:
-        return shares(count, self.states.size)[self.states.rank]
+    def has_kpoint(self, index: int) -> bool:
+        return index % (self.world.size // self.team.size) == self.world.rank // self.team.size
 
 
-def build_mesh(ranks: Ranks, backend: Backend, domains: int = 1, transport: str = "auto") -> Mesh:
+def build_mesh(
+    ranks: Ranks, backend: Backend, domains: int = 1, transport: str = "auto", kpoint_groups: int = 1
+) -> Mesh:
     name, make = _choose_transport(ranks, backend, transport) if ranks.size > 1 else ("none", Link)
-    groups = (ranks, ranks.split(ranks.rank % domains), ranks.split(ranks.rank // domains))
-    world, states, domain_link = ((make if group.size > 1 else Link)(group, backend) for group in groups)
-    return Mesh(world, states, domain_link, name)
+
+    def link(colour: int) -> Link:
+        group = ranks.split(colour)
+        return (make if group.size > 1 else Link)(group, backend)
+
+    world, domain_link, groups = link(0), link(ranks.rank // domains), link(ranks.rank % domains)
+    if kpoint_groups == 1:
+        return Mesh(world, domain_link, groups, groups, world, name)
+    team = ranks.rank // (ranks.size // kpoint_groups)
+    return Mesh(world, domain_link, groups, link(team * domains + ranks.rank % domains), link(team), name)
 
 
 def _choose_transport(ranks: Ranks, backend: Backend, wanted: str) -> tuple[str, Callable[[Any, Backend], Link]]:

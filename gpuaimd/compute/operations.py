@@ -4,7 +4,7 @@ from math import prod
 
 import numpy as np
 
-from gpuaimd.arrays import Array, Integers
+from gpuaimd.arrays import Array, Floats, Integers
 from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.sources import BRICK
 
@@ -16,6 +16,15 @@ def row_products(backend: Backend, left: Array, right: Array) -> Array:
     partial = backend.scratch("partial products", (*right.shape[:-1], chunks))
     backend.launch("partial_products", rows * chunks, chunks, size, int(left.size > size), left, right, partial)
     return partial.sum(axis=-1)
+
+
+def add_squares(backend: Backend, orbitals: Array, weights: Floats, out: Array) -> None:
+    """out += the sum over states and parts of weights[state] orbitals[state, part]^2."""
+    states, parts, size = orbitals.shape
+    groups = -(-size // (16 * BRICK)) if states else 0
+    backend.launch(
+        "add_density", groups, states * parts, size, backend.to_device(np.repeat(weights, parts)), orbitals, out
+    )
 
 
 def as_reals(array: Array) -> Array:

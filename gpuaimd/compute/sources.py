@@ -13,7 +13,7 @@ BRICK = EDGE**3
 SPLINE_INTERVALS = 2048
 KINETIC_SHELLS = (-4 / 5, 1 / 10, -4 / 315, 1 / 1120)  # -1/2 d2/dx2: the weights of the points 1 to 4 away
 
-_FILES = ("common.h", "stencil.h", "fields.h", "transforms.h", "atom_functions.h", "ionic.h", "xc.h")
+_FILES = ("common.h", "stencil.h", "fields.h", "transforms.h", "waves.h", "atom_functions.h", "ionic.h", "xc.h")
 _TYPES = {"double": np.float64, "int": np.int32, "Index": np.int64, "Mask": np.uint64}
 
 

@@ -5,7 +5,6 @@ times slower than the nuclei's. The propagation keeps the orbitals orthonormal b
 """
 
 from gpuaimd.compute.shard import Saved, State
-from gpuaimd.dynamics.frame import dipole_columns
 from gpuaimd.dynamics.nuclei import Nuclei
 from gpuaimd.electrons.occupations import Filling
 from gpuaimd.electrons.propagator import Propagator
@@ -14,13 +13,15 @@ from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 
 
 class Ehrenfest:
+    hidden_energy = 0.0
+
     def __init__(
         self, hamiltonian: Hamiltonian, electrons: Electrons, filling: Filling, nuclei: Nuclei, *,
         timestep: float, mu: float, self_consistent: bool,
     ) -> None:  # fmt: skip
-        self.nuclei, self._hamiltonian, self._electrons = nuclei, hamiltonian, electrons
+        self.nuclei, self._hamiltonian, self.electrons = nuclei, hamiltonian, electrons
         self._timestep, self._mu = timestep, mu
-        self._entropy_energy = filling.entropy_energy([channel.occupations for channel in electrons.channels])
+        self._entropy_energy = filling.entropy_energy(electrons.channels)
         self._propagator = Propagator(hamiltonian, electrons, self_consistent=self_consistent)
         hamiltonian.move(nuclei.positions)
         self._take(self._propagator.evaluate())
@@ -38,19 +39,18 @@ class Ehrenfest:
 
     def _take(self, energies: dict[str, float]) -> None:
         self.energy = sum(energies.values()) + self._entropy_energy
-        self.forces = self._hamiltonian.forces(self._electrons)
+        self.forces = self._hamiltonian.forces(self.electrons)
 
     def observe(self, *, thorough: bool) -> dict[str, float | None]:
-        number, dipole = self._hamiltonian.dipole(self._electrons, self.nuclei.positions)
+        number, _ = self._hamiltonian.dipole(self.electrons, self.nuclei.positions)
         return {
-            **dipole_columns(dipole),
-            "norm_error": float(number / sum(channel.occupations.sum() for channel in self._electrons.channels) - 1),
-            "orthonormality_error": self._electrons.orthonormality_error() if thorough else None,
+            "norm_error": number / self.electrons.number - 1,
+            "orthonormality_error": self.electrons.orthonormality_error() if thorough else None,
         }
 
     def state(self) -> State:
         return {
-            "electrons": self._electrons.state(),
+            "electrons": self.electrons.state(),
             "propagator": self._propagator.state(),
             "forces": self.forces,
         }

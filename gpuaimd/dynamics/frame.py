@@ -17,6 +17,7 @@ class Frame:
     velocities_au: Floats
     forces_ha_bohr: Floats
     observables: Mapping[str, float | None]  # the columns of observables.csv; None where not sampled
+    stress_ha_bohr3: Floats | None = None  # of a periodic ground state on plane waves, with ASE's sign
 
 
 def dipole_columns(dipole: Floats) -> dict[str, float]:

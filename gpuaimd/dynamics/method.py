@@ -5,12 +5,18 @@ from typing import Protocol
 from gpuaimd.arrays import Floats
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.dynamics.nuclei import Nuclei
+from gpuaimd.hamiltonian.electrons import Electrons
 
 
 class Method(Protocol):
     nuclei: Nuclei
     energy: float  # the potential energy of the nuclei
     forces: Floats
+    electrons: Electrons
+
+    @property
+    def hidden_energy(self) -> float:
+        """Its share of the conserved energy, beside the potential and the nuclei's kinetic energy."""
 
     def step(self) -> None: ...
 

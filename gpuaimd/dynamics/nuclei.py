@@ -13,6 +13,7 @@ class Nuclei:
     positions: Floats
     velocities: Floats
     free: Integers  # [atom, axis]: False where the atom is held
+    can_rotate: bool = True  # a periodic system cannot
 
     def kick(self, forces: Floats, time: float) -> None:
         self.velocities = self.velocities + time * self.free * forces / self.masses[:, None]
@@ -25,13 +26,12 @@ class Nuclei:
         return float(self.masses @ (self.velocities**2).sum(axis=1)) / 2
 
     def _rigid_motions(self) -> Floats:
-        """Orthonormal mass-weighted translations and rotations, if the atoms are a free molecule."""
+        """Orthonormal mass-weighted translations and rotations, if no atom is held."""
         if not self.free.all() or len(self.masses) == 1:
             return np.zeros((0, self.free.size))
         arms = self.positions - self.masses @ self.positions / self.masses.sum()
-        motions = [np.broadcast_to(axis, arms.shape) for axis in np.eye(3)] + [
-            np.cross(axis, arms) for axis in np.eye(3)
-        ]
+        motions = [np.broadcast_to(axis, arms.shape) for axis in np.eye(3)]
+        motions += [self.can_rotate * np.cross(axis, arms) for axis in np.eye(3)]
         _, sizes, directions = np.linalg.svd((np.sqrt(self.masses)[:, None] * motions).reshape(6, -1), False)
         return directions[sizes > 1e-4 * sizes[0]]  # a linear molecule has no rotation about its axis
 

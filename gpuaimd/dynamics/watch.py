@@ -21,6 +21,7 @@ class Watch:
     def __init__(self, first_energy: float, atoms_near_edge: Callable[[Floats], Integers]) -> None:
         self._first_energy, self._atoms_near_edge = first_energy, atoms_near_edge
         self._said: set[str] = set()
+        self._most_kinetic = 0.0
 
     def checked(self, frame: Frame) -> Frame:
         """Warns once of each kind of trouble. Raises before a frame that is useless can be written."""
@@ -43,11 +44,18 @@ class Watch:
                 raise NumericalError(f"{blown_up}: {text}. {_REMEDY}")
             if size > warn:
                 self._warn(topic, f"At step {frame.step} {text}. {_REMEDY}")
+        self._most_kinetic = max(self._most_kinetic, values["kinetic_ha"])
+        if (fictitious := values.get("fictitious_kinetic_ha", 0.0)) > self._most_kinetic / 2 + 1e-6:
+            self._warn(
+                "adiabaticity",
+                f"At step {frame.step} the electrons' fictitious kinetic energy is {fictitious:.1e} Ha, over half of "
+                "the nuclei's: adiabaticity is being lost. Lower dynamics.electron_mass, or use born-oppenheimer.",
+            )
         if "edge" not in self._said and len(atoms := self._atoms_near_edge(frame.positions_bohr)):
             self._warn(
                 "edge",
-                f"At step {frame.step} atom {atoms[0] + 1} is near the edge of the grid, which squeezes its "
-                'electrons. Raise basis.radius, or set basis.shape = "box".',
+                f"At step {frame.step} atom {atoms[0] + 1} is near the edge of the grid or box, which "
+                'disturbs its electrons. Raise basis.radius, set basis.shape = "box", or give a larger cell.',
             )
         return frame
 

@@ -3,13 +3,10 @@
 Vectors are rows, and each rank has a share of the columns.
 """
 
-from collections.abc import Callable
-
 from gpuaimd.arrays import Array, Floats
+from gpuaimd.basis.interface import Operator
 from gpuaimd.compute.links import Link
-from gpuaimd.compute.operations import row_products
-
-Operator = Callable[[Array, Array], None]  # (source, out)
+from gpuaimd.compute.operations import as_reals, row_products
 
 _DEPENDENT = 1e-11  # directions with less of their norm left than this are dropped
 
@@ -18,15 +15,16 @@ def rayleigh_ritz(link: Link, vectors: Array, actions: Array, count: int) -> tup
     """The lowest Ritz values in the vectors' span, and the rows of coefficients that go with them."""
     xp, flops = link.backend.xp, 3 * len(vectors) * vectors.size
     with link.backend.profile.phase("rayleigh-ritz", 24 * vectors.size, flops):
-        overlap, matrix = link.add_up(xp.stack([vectors @ vectors.T, vectors @ actions.T]))
-        scales = 1 / xp.sqrt(xp.maximum(overlap.diagonal(), 1e-200))
+        bras = vectors.conj()
+        overlap, matrix = link.add_up(xp.stack([bras @ vectors.T, bras @ actions.T]))
+        scales = 1 / xp.sqrt(xp.maximum(overlap.diagonal().real, 1e-200))
         norms, directions = xp.linalg.eigh(scales[:, None] * overlap * scales)
         dropped = min(int(link.backend.to_host((norms < _DEPENDENT).sum())), len(vectors) - count)
         frame = scales[:, None] * directions[:, dropped:] / xp.sqrt(xp.maximum(norms[dropped:], 1e-200))
-        values, rotation = xp.linalg.eigh(frame.T @ (matrix + matrix.T) @ frame / 2)
+        values, rotation = xp.linalg.eigh(frame.conj().T @ (matrix + matrix.conj().T) @ frame / 2)
         # Unlike processors can choose different signs, so every rank takes the root's answer.
         answer = link.broadcast(xp.ascontiguousarray(xp.vstack([values[:count], frame @ rotation[:, :count]])))
-    return answer[0], answer[1:].T
+    return answer[0].real, answer[1:].T
 
 
 def lobpcg(
@@ -42,10 +40,10 @@ def lobpcg(
 
     Returns the eigenvalues and the weighted sum of the squared residuals, which stops it at `tolerance`.
     """
-    backend, (n, size) = link.backend, vectors.shape
+    backend, (n, size) = link.backend, as_reals(vectors).shape
     # Each holds three blocks: the states, the preconditioned residuals, and the last step.
-    span, actions = backend.scratch("lobpcg span", (2, 3 * n, size))
-    residuals, step = backend.scratch("lobpcg work", (2, n, size))
+    span, actions = backend.scratch("lobpcg span", (2, 3 * n, size)).view(vectors.dtype)
+    residuals, step = backend.scratch("lobpcg work", (2, n, size)).view(vectors.dtype)
     span[:n] = vectors
     apply(span[:n], actions[:n])
     for iteration in range(iterations + 1):
@@ -62,7 +60,7 @@ def lobpcg(
                     block[:n] = residuals
             backend.xp.multiply(span[:n], values[:, None], out=residuals)
             residuals -= actions[:n]
-        error = float(weights @ link.total(row_products(backend, residuals, residuals)))
+        error = float(weights @ link.total(row_products(backend, as_reals(residuals), as_reals(residuals))))
         if iteration == iterations or (iteration and error < tolerance):
             break
         with backend.profile.phase("precondition"):

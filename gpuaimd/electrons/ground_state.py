@@ -1,17 +1,16 @@
-"""The self-consistent ground state, by diagonalisation and density mixing."""
+"""What the ground-state solvers share: the first guess, the loop, and its end."""
 
 import logging
-from collections.abc import Callable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.electrons import guess
-from gpuaimd.electrons.eigensolver import Operator, lobpcg, rayleigh_ritz
-from gpuaimd.electrons.mixer import PulayMixer
 from gpuaimd.electrons.occupations import Filling
 from gpuaimd.errors import NumericalError
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
@@ -19,7 +18,7 @@ from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 
 log = logging.getLogger(__name__)
 
-_EIGENSOLVER_ITERATIONS = 4  # at most, for one potential
+PRECONDITIONER_ENERGY = 1.0  # Ha: about the kinetic energy of a valence orbital
 
 
 @dataclass(frozen=True)
@@ -36,54 +35,50 @@ class Iteration:
     error: float  # the estimate that is held against the tolerance
 
 
-def block_sizes(filling: Filling) -> list[int]:
-    """Spare states above the wanted ones speed those up, and show a level that crosses or is degenerate."""
-    return [count + max(3, count // 10) if count else 0 for count in filling.states()]
+def empty_electrons(hamiltonian: Hamiltonian, counts: list[int]) -> Electrons:
+    basis = hamiltonian.basis
+    channels = [
+        Channel(space, spin, np.zeros(n), space.zeros(n)) for spin, n in enumerate(counts) for space in basis.spaces
+    ]
+    return Electrons(basis, channels)
 
 
-class GroundState:
-    def __init__(self, hamiltonian: Hamiltonian, filling: Filling, convergence: Convergence) -> None:
-        self.hamiltonian, self.filling, self._convergence = hamiltonian, filling, convergence
-        self._basis = basis = hamiltonian.basis
-        counts = block_sizes(filling)
-        channels = [Channel(spin, np.zeros(n), basis.orbitals.zeros(n)) for spin, n in enumerate(counts)]
-        self.electrons = Electrons(basis, channels)
-        self.eigenvalues = [np.zeros(n) for n in counts]
+class GroundState(ABC):
+    """Begin with `start`, `restart` or `restore`, and then go through `iterate`."""
+
+    def __init__(
+        self, hamiltonian: Hamiltonian, electrons: Electrons, filling: Filling, convergence: Convergence
+    ) -> None:
+        self.hamiltonian, self.electrons, self.filling, self._convergence = hamiltonian, electrons, filling, convergence
+        self._basis = hamiltonian.basis
+        self.eigenvalues = [np.zeros(channel.count) for channel in electrons.channels]
         self.energies: dict[str, float] = {}
-        self._input, self._screening = basis.backend.zeros((2, *self.electrons.density.shape))
-        self._restart()
+        self._screening = self._basis.backend.zeros(electrons.density.shape)
+        self.iterations, self._error = 0, 1.0
 
     @property
     def energy(self) -> float:
         return sum(self.energies.values())
 
-    def _restart(self) -> None:
-        self._mixer = PulayMixer(self._basis, len(self._input), self._convergence.mixing)
-        self.iterations, self._error = 0, 1.0
+    @cached_property
+    def _atoms(self) -> guess.AtomicDensity:
+        return guess.AtomicDensity(self._basis, self.hamiltonian.ions, self.filling.electrons)
 
     def start(self, positions: Floats) -> None:
         """From the atoms' densities and orbitals."""
-        basis, ions = self._basis, self.hamiltonian.ions
-        with basis.backend.profile.phase("first guess"):
-            self.hamiltonian.move(positions)
-            self._input[...] = guess.atomic_density(basis, ions, positions, self.filling.electrons)
-            self._use_input()
-            orbitals, count = guess.atomic_orbitals(basis, ions, positions, max(map(len, self.eigenvalues)))
-            vectors = self._spread(orbitals, count)
-            del orbitals
-            actions = basis.backend.zeros(vectors.shape)
-            for channel in self._channels():
-                self._on_spread(partial(self._apply, channel.spin))(vectors, actions)
-                values, coefficients = rayleigh_ritz(basis.mesh.world, vectors, actions, len(channel.occupations))
-                self._accept(channel, coefficients @ vectors, basis.backend.to_host(values))
+        with self._basis.backend.profile.phase("first guess"):
+            self.restart(positions, 0.0)
+            self._use_density(self._atoms.at(positions))
+            self._occupy([guess.lowest_combinations(self.hamiltonian, c, positions) for c in self.electrons.mine])
 
-    def follow(self, old_positions: Floats, positions: Floats) -> None:
-        """From the present orbitals, and the present density with the atoms' part of it moved along."""
-        atomic = partial(guess.atomic_density, self._basis, self.hamiltonian.ions, electrons=self.filling.electrons)
-        self.electrons.update_density()
-        self._input[...] = self.electrons.density + atomic(positions) - atomic(old_positions)
+    def restart(self, positions: Floats, deformation: Array | None) -> None:
+        """From the present orbitals, and a guess at what `deformation` will be."""
         self.hamiltonian.move(positions)
-        self._restart()
+        self.iterations, self._error = 0, 1.0
+
+    def deformation(self, positions: Floats) -> Array | None:
+        """The density less that of the atoms, for a solver that wants a guess at it."""
+        return None
 
     def iterate(self) -> Iterator[Iteration]:
         """Yields after each iteration, when `state` is complete, and ends once it has converged."""
@@ -95,110 +90,78 @@ class GroundState:
                     'set system.electronic_temperature, such as "0.01 Ha".'
                 )
             with self._basis.backend.profile.phase("ground state"):
-                self._step()
+                try:
+                    self._error = float(self._step())
+                except np.linalg.LinAlgError:
+                    self._error = np.nan
+            if not np.isfinite(self._error + self.energy):
+                raise NumericalError("The ground state diverged. Check the pseudopotentials, or lower scf.mixing.")
+            self.iterations += 1
             yield Iteration(self.iterations, self.energy, self._error)
-        self._remark_on_occupations()
 
-    def _step(self) -> None:
-        self._use_input()
-        orbital_error = sum(self._diagonalise(channel) for channel in self._channels())
-        self._evaluate()
-        residual = self.electrons.density - self._input
-        self._error = orbital_error + self._density_error(residual)
-        if not np.isfinite(self._error + self.energy):
-            raise NumericalError("The ground state diverged. Check the pseudopotentials, or lower scf.mixing.")
-        self._mixer.mix(self._input, residual)
-        self.iterations += 1
+    @abstractmethod
+    def _step(self) -> float:
+        """Improve the orbitals, end with `evaluate`, and return the estimated error."""
 
-    def _use_input(self) -> None:
-        self.electrons.density[...] = self._input
+    def _use_density(self, density: Array) -> None:
+        self.electrons.density[...] = density
         self.hamiltonian.screen(self.electrons, self._screening)
         self.hamiltonian.use_screening(self._screening)
 
-    def _evaluate(self) -> None:
+    def evaluate(self) -> None:
         """The Kohn-Sham energy of the orbitals themselves, whose error is of second order."""
         self.electrons.update_density()
         self.energies = self.hamiltonian.evaluate(self.electrons, self._screening)
-        self.energies["entropy"] = self.filling.entropy_energy([c.occupations for c in self.electrons.channels])
+        self.energies["entropy"] = self.filling.entropy_energy(self.electrons.channels)
 
-    def _density_error(self, residual: Array) -> float:
-        """The residual's Coulomb energy, and for the magnetisation that of waves 2 pi bohr long."""
-        fields, total = self._basis.fields, residual.sum(axis=0)
-        potential = self._basis.backend.scratch("residual potential", total.shape)
-        fields.coulomb_potential(total, potential)
-        magnetisation = residual[0] - residual[-1]
-        return abs(float(fields.integrate(total, potential) / 2 + fields.integrate(magnetisation, magnetisation)))
+    def _share_eigenvalues(self, mine: list[Floats]) -> None:
+        channels, mesh = self.electrons.channels, self._basis.mesh
+        own = dict(zip(map(id, self.electrons.mine), mine, strict=True)) if mesh.team.rank == 0 else {}
+        joined = mesh.world.host_total(np.concatenate([own.get(id(c), np.zeros(c.count)) for c in channels]))
+        self.eigenvalues = np.split(joined, np.cumsum([channel.count for channel in channels])[:-1])
 
-    def _diagonalise(self, channel: Channel) -> float:
-        count = len(channel.occupations)
-        wanted = np.arange(count) < self.filling.states()[channel.spin]
-        vectors = self._spread(channel.orbitals, count)
-        eigenvalues, error = lobpcg(
-            self._basis.mesh.world,
-            self._on_spread(partial(self._apply, channel.spin)),
-            self._on_spread(self._basis.orbitals.precondition),
-            vectors,
-            weights=np.maximum(channel.occupations, 0.01 * wanted),
-            tolerance=min(0.03 * self._error, 1e-2),
-            iterations=_EIGENSOLVER_ITERATIONS,
-        )
-        self._accept(channel, vectors, eigenvalues)
-        return error
+    def _occupy(self, eigenvalues: list[Floats]) -> None:
+        self._share_eigenvalues(eigenvalues)
+        weights = np.array([space.weight for space in self._basis.spaces])
+        for spin in range(len(self.filling.electrons)):
+            own = slice(spin * len(weights), (spin + 1) * len(weights))
+            filled = self.filling.occupy(spin, np.array(self.eigenvalues[own]), weights)
+            for channel, occupations in zip(self.electrons.channels[own], filled, strict=True):
+                channel.occupations = occupations
 
-    def _accept(self, channel: Channel, vectors: Array, eigenvalues: Floats) -> None:
-        self._basis.orbitals.from_spread(vectors[:, None], channel.orbitals)
-        self.eigenvalues[channel.spin] = eigenvalues
-        channel.occupations = self.filling.occupy(channel.spin, eigenvalues)
+    def gap(self) -> float:
+        """Between the occupied states and the empty ones; infinite if no empty one was computed."""
+        gaps = [np.inf]
+        for spin in range(len(self.filling.electrons)):
+            pairs = [
+                (c.occupations, e)
+                for c, e in zip(self.electrons.channels, self.eigenvalues, strict=True)
+                if c.spin == spin
+            ]
+            occupations, energies = np.concatenate(pairs, axis=1)
+            lowest = energies[occupations < self.filling.capacity].min(initial=np.inf)
+            gaps.append(lowest - energies[occupations > 0].max(initial=-np.inf))
+        return float(min(gaps))
 
-    def _apply(self, spin: int, source: Array, out: Array) -> None:
-        for batch in self._basis.orbitals.batches(source):
-            self.hamiltonian.apply(spin, source[batch], out[batch])
-
-    def _channels(self) -> list[Channel]:
-        return [channel for channel in self.electrons.channels if len(channel.occupations)]
-
-    def _spread(self, orbitals: Array, count: int) -> Array:
-        if self._basis.mesh.states.size == 1:
-            return orbitals[:, 0]
-        spread = self._basis.backend.zeros((count, 1, self._basis.orbitals.spread_size))
-        self._basis.orbitals.to_spread(orbitals, spread)
-        return spread[:, 0]
-
-    def _on_spread(self, operator: Callable[[Array, Array], None]) -> Operator:
-        """An operator on whole states, for the eigensolver's layout."""
-        space = self._basis.orbitals
-
-        def regrouped(source: Array, out: Array) -> None:
-            if self._basis.mesh.states.size == 1:
-                return operator(source[:, None], out[:, None])
-            states, results = space.zeros(len(source)), space.zeros(len(source))
-            space.from_spread(source[:, None], states)
-            operator(states, results)
-            return space.to_spread(results, out[:, None])
-
-        return regrouped
-
-    def _remark_on_occupations(self) -> None:
-        for channel in self._channels():
-            fractions = channel.occupations / self.filling.capacity
-            if self.filling.temperature and fractions[self.filling.states()[channel.spin] - 1] > 1e-4:
-                log.warning("The highest state is still occupied at this temperature. Raise system.states.")
-            elif not self.filling.temperature and np.count_nonzero(fractions % 1) > 1:
-                log.warning(
-                    "The highest occupied level is degenerate, so its states share their electrons evenly. "
-                    "For an open shell, set system.unpaired_electrons."
-                )
+    def remark_on_occupations(self) -> None:
+        filling = self.filling
+        highest = max(c.occupations[filling.states()[c.spin] - 1] for c in self.electrons.channels if c.count)
+        if filling.temperature and highest > 1e-4 * filling.capacity:
+            log.warning("The highest state is still occupied at this temperature. Raise system.states.")
+        elif not filling.temperature and self.gap() <= 0:
+            log.warning(
+                "There is no gap: the highest occupied level is degenerate, and its states share their electrons "
+                "evenly, or bands overlap. For an open shell set system.unpaired_electrons; for a metal, "
+                "system.electronic_temperature."
+            )
 
     def state(self) -> State:
-        state: State = {"iterations": self.iterations, "error": self._error, "mixer": self._mixer.state()}
-        state |= {"input_density": self._basis.fields.shard(self._input), "electrons": self.electrons.state()}
-        return state | {f"eigenvalues_{spin}": values for spin, values in enumerate(self.eigenvalues)}
+        state: State = {"iterations": self.iterations, "error": self._error, "electrons": self.electrons.state()}
+        return state | {"eigenvalues": dict(enumerate(self.eigenvalues))}
 
     def restore(self, saved: Saved, positions: Floats) -> None:
+        """All but the "electrons", with which it was constructed."""
         self.iterations, self._error = int(saved.value("iterations")), float(saved.value("error"))
-        self._mixer.restore(saved.part("mixer"))
-        saved.fill("input_density", self._basis.fields.shard(self._input))
-        self.electrons = Electrons.restored(self._basis, saved.part("electrons"))
-        self.eigenvalues = [saved.value(f"eigenvalues_{spin}") for spin in range(len(self.eigenvalues))]
+        self.eigenvalues = [saved.value(f"eigenvalues/{index}") for index in range(len(self.eigenvalues))]
         self.hamiltonian.move(positions)
-        self._evaluate()
+        self.evaluate()

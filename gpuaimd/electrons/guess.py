@@ -1,15 +1,20 @@
 """The first guess: overlapping atoms."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats
-from gpuaimd.basis.interface import Basis
+from gpuaimd.basis.interface import Basis, OrbitalSpace
+from gpuaimd.electrons.eigensolver import rayleigh_ritz
+from gpuaimd.electrons.subspace import apply_in_batches
+from gpuaimd.hamiltonian.electrons import Channel
+from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 from gpuaimd.species.ions import Ions
 from gpuaimd.species.pseudopotential import Pseudopotential, Radial
 
-# Breaks the molecule's symmetry, so that no state is out of the solver's reach, and so that rounding
+# Breaks the system's symmetry, so that no state is out of the solver's reach, and so that rounding
 # does not decide which of two degenerate states it follows.
 _NOISE = 1e-2
 
@@ -18,23 +23,36 @@ def _valence_density(pseudo: Pseudopotential) -> list[Radial]:
     return [Radial(0, 1.0, pseudo.radial_charge() / (np.sqrt(4 * np.pi) * np.maximum(pseudo.r, 1e-10)))]
 
 
-def atomic_density(basis: Basis, ions: Ions, positions: Floats, electrons: tuple[float, ...]) -> Array:
-    """[spin, point], with the given number of electrons in each spin."""
-    backend, atoms = basis.backend, basis.fields.atom_functions(ions, _valence_density)
-    atoms.move(positions)
-    density = backend.zeros((1, basis.fields.size))
-    atoms.add(backend.to_device(np.ones((1, atoms.count))), density)
-    density = backend.xp.maximum(density, 0.0)
-    return backend.to_device(np.array(electrons)[:, None] / basis.fields.moments(density[0])[0]) * density
+class AtomicDensity:
+    def __init__(self, basis: Basis, ions: Ions, electrons: tuple[float, ...]) -> None:
+        self._basis, self._atoms, self._electrons = basis, basis.fields.atom_density(ions, _valence_density), electrons
+
+    def at(self, positions: Floats) -> Array:
+        """[spin, point], with the right number of electrons in each spin."""
+        self._atoms.move(positions)
+        number, _ = self._basis.fields.moments(self._atoms.field, positions[0])
+        return self._basis.backend.to_device(np.array(self._electrons)[:, None] / number) * self._atoms.field
 
 
-def atomic_orbitals(basis: Basis, ions: Ions, positions: Floats, least: int) -> tuple[Array, int]:
+def lowest_combinations(hamiltonian: Hamiltonian, channel: Channel, positions: Floats) -> Floats:
+    """Fill the channel with the lowest states of H among the atoms' orbitals. Returns their energies."""
+    basis, space = hamiltonian.basis, channel.space
+    rows = space.spread(*_atomic_orbitals(basis, space, hamiltonian.ions, positions, channel.count))
+    actions = basis.backend.zeros(rows.shape, rows.dtype)
+    space.regrouped(partial(apply_in_batches, hamiltonian, channel))(rows, actions)
+    values, coefficients = rayleigh_ritz(basis.mesh.team, rows, actions, channel.count)
+    space.unspread(coefficients @ rows, channel.orbitals)
+    return basis.backend.to_host(values)
+
+
+def _atomic_orbitals(basis: Basis, space: OrbitalSpace, ions: Ions, positions: Floats, least: int) -> tuple[Array, int]:
     """The atoms' orbitals, with smooth noise to make up `least` of them, and their number."""
-    atoms = basis.orbitals.atom_functions(ions, lambda pseudo: [replace(o, weight=1.0) for o in pseudo.orbitals])
+    atoms = space.atom_functions(ions, lambda pseudo: [replace(o, weight=1.0) for o in pseudo.orbitals])
     atoms.move(positions)
     count = max(atoms.count, least)
-    mine = np.arange(count)[basis.mesh.my_states(count)]
-    orbitals = basis.orbitals.smooth_noise(count)
+    orbitals = space.smooth_noise(count)
     orbitals *= _NOISE
-    atoms.add(basis.backend.to_device(mine[:, None, None] == np.arange(atoms.count)), orbitals)
+    ones = np.eye(count, atoms.count, dtype=complex if space.is_complex else float)[space.my_states(count), None]
+    if len(orbitals):
+        atoms.add(basis.backend.to_device(ones.view(float)), orbitals)
     return orbitals, count

@@ -2,15 +2,28 @@
 
 import numpy as np
 
-from gpuaimd.arrays import Array
+from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.interface import Basis
 from gpuaimd.compute.shard import Saved, State
 
 _HISTORY = 8
+_KERKER_STRENGTH = 0.97  # not quite all, so that the longest waves still move
+
+
+def least_residual_weights(products: Floats) -> Floats:
+    """The weights that sum to one and give the least residual, from the residuals' products."""
+    scales = 1 / np.sqrt(products.diagonal() + 1e-200)  # keeps old and new residuals comparable
+    weights = scales * np.linalg.solve(
+        scales[:, None] * products * scales + 1e-10 * np.eye(len(scales)), scales / scales.max()
+    )
+    return weights / weights.sum()
 
 
 class PulayMixer:
-    def __init__(self, basis: Basis, spins: int, fraction: float) -> None:
+    """With `kerker` it holds back the long waves, which slosh in a metal: Phys. Rev. B 23, 3082 (1981)."""
+
+    def __init__(self, basis: Basis, spins: int, fraction: float, *, kerker: bool) -> None:
+        self._kerker = kerker
         self._basis, self._fraction, self._calls = basis, fraction, 0
         self._proposals, self._residuals = basis.backend.zeros((2, _HISTORY, spins, basis.fields.size))
         self._products = np.zeros((_HISTORY, _HISTORY))
@@ -22,12 +35,15 @@ class PulayMixer:
         self._proposals[slot], self._residuals[slot] = density + self._fraction * residual, residual
         products = self._basis.fields.integrate(residual.reshape(-1), self._residuals[:used].reshape(used, -1))
         self._products[slot, :used] = self._products[:used, slot] = products
-        # The weights that sum to one and give the least residual. Scaling keeps old and new ones comparable.
-        scales = 1 / np.sqrt(self._products.diagonal()[:used] + 1e-200)
-        scaled = scales[:, None] * self._products[:used, :used] * scales
-        weights = scales * np.linalg.solve(scaled + 1e-10 * np.eye(used), scales / scales.max())
-        on_device = self._basis.backend.to_device(weights / weights.sum())
+        if self._kerker:
+            long_waves = self._basis.backend.scratch("long waves", residual.shape[1:])
+            self._basis.fields.long_waves(residual.sum(axis=0), long_waves)
+            self._proposals[slot] -= _KERKER_STRENGTH * self._fraction / len(residual) * long_waves
+        on_device = self._basis.backend.to_device(least_residual_weights(self._products[:used, :used]))
         density[...] = (on_device @ self._proposals[:used].reshape(used, -1)).reshape(density.shape)
+
+    def forget(self) -> None:
+        self._calls = 0
 
     def state(self) -> State:
         shard, used = self._basis.fields.shard, slice(self._calls)

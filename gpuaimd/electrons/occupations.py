@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 from scipy.special import entr, expit
 
 from gpuaimd.arrays import Floats
+from gpuaimd.hamiltonian.electrons import Channel
 
 _DEGENERACY = 1e-3  # Ha; wider than the splitting that a grid gives an atom's shell
 
@@ -31,23 +32,30 @@ class Filling:
             return [self.wanted_states] * len(self.electrons)
         return [n + max(4, n // 4) if self.temperature and n else n for n in self.filled_states()]
 
-    def occupy(self, spin: int, eigenvalues: Floats) -> Floats:
-        """Ascending eigenvalues. Without a temperature, a degenerate highest level is filled evenly."""
+    def occupy(self, spin: int, eigenvalues: Floats, weights: Floats) -> Floats:
+        """For ascending eigenvalues [k-point, state], and the k-points' weights.
+
+        Without a temperature each k-point is filled alike, and a degenerate highest level evenly.
+        """
         filled = self.electrons[spin] / self.capacity
         if filled == 0:
             return np.zeros_like(eigenvalues)
         if self.temperature:
-            return self.capacity * self._fermi_dirac(eigenvalues, filled, self.states()[spin])
-        from_highest = eigenvalues - eigenvalues[self.filled_states()[spin] - 1]
+            return self.capacity * self._fermi_dirac(eigenvalues, weights, filled, self.states()[spin])
+        from_highest = eigenvalues - eigenvalues[:, self.filled_states()[spin] - 1, None]
         below, level = from_highest < -_DEGENERACY, np.abs(from_highest) <= _DEGENERACY
-        return self.capacity * (below + level * (filled - below.sum()) / level.sum())
+        return self.capacity * (below + level * ((filled - below.sum(axis=1)) / level.sum(axis=1))[:, None])
 
-    def _fermi_dirac(self, eigenvalues: Floats, filled: float, states: int) -> Floats:
-        scaled = (eigenvalues[:states] - eigenvalues[ceil(filled) - 1]) / self.temperature
-        level = brentq(lambda mu: expit(mu - scaled).sum() - filled, scaled[0] - 50, scaled[-1] + 50, xtol=1e-14)
-        return np.pad(expit(level - scaled), (0, len(eigenvalues) - states))
+    def _fermi_dirac(self, eigenvalues: Floats, weights: Floats, filled: float, states: int) -> Floats:
+        scaled = (eigenvalues[:, :states] - eigenvalues[0, ceil(filled) - 1]) / self.temperature
+        bounds = scaled.min() - 50, scaled.max() + 50
+        level = brentq(lambda mu: weights @ expit(mu - scaled).sum(axis=1) - filled, *bounds, xtol=1e-14)
+        return np.pad(expit(level - scaled), ((0, 0), (0, eigenvalues.shape[1] - states)))
 
-    def entropy_energy(self, occupations: list[Floats]) -> float:
+    def entropy_energy(self, channels: list[Channel]) -> float:
         """-T S, which turns the energy into the free energy."""
-        fractions = np.clip(np.concatenate(occupations) / self.capacity, 0, 1)
-        return float(-self.temperature * self.capacity * (entr(fractions) + entr(1 - fractions)).sum())
+        entropy = 0.0
+        for channel in channels if self.temperature else ():
+            fractions = np.clip(channel.occupations / self.capacity, 0, 1)
+            entropy += channel.space.weight * self.capacity * (entr(fractions) + entr(1 - fractions)).sum()
+        return float(0 - self.temperature * entropy)

@@ -9,13 +9,12 @@ from math import sqrt
 
 from gpuaimd.arrays import Array
 from gpuaimd.compute.shard import Saved, State
+from gpuaimd.electrons.extrapolation import HISTORY, extrapolation_weights
 from gpuaimd.errors import NumericalError
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 
 TAYLOR_ORDER = 4
-_EXTRAPOLATIONS = {1: (1.0,), 2: (2.0, -1.0), 3: (3.0, -3.0, 1.0)}  # newest first
-_HISTORY = max(_EXTRAPOLATIONS)
 _SELF_CONSISTENCY = 1e-9  # change of the potential, as a root mean square over the electrons, in Ha
 _MOST_CORRECTIONS = 20
 
@@ -29,13 +28,13 @@ def exponentiate(hamiltonian: Hamiltonian, electrons: Electrons, time: float) ->
     """psi <- exp(-i H time) psi, by Horner's rule. A batch takes all orders while it is in the cache."""
     basis = hamiltonian.basis
     with basis.backend.profile.phase("exponential"):
-        for channel in electrons.channels:
-            for batch in basis.orbitals.batches(channel.orbitals):
+        for channel in electrons.mine:
+            for batch in channel.space.batches(channel.orbitals):
                 term = psi = channel.orbitals[batch]
                 work = basis.backend.scratch("orbital work", (2, *psi.shape))
                 for order in range(TAYLOR_ORDER, 0, -1):
                     out = work[order % 2] if order > 1 else psi
-                    hamiltonian.apply(channel.spin, term, out, -1j * time / order, psi)
+                    hamiltonian.apply(channel, term, out, -1j * time / order, psi)
                     term = out
 
 
@@ -48,7 +47,7 @@ class Propagator:
     def __init__(self, hamiltonian: Hamiltonian, electrons: Electrons, *, self_consistent: bool) -> None:
         self._hamiltonian, self._electrons, self._self_consistent = hamiltonian, electrons, self_consistent
         self._backend = hamiltonian.basis.backend
-        self._history = list(self._backend.zeros((_HISTORY, *electrons.density.shape)))  # newest first
+        self._history = list(self._backend.zeros((HISTORY, *electrons.density.shape)))  # newest first
         self._estimate = self._backend.zeros(electrons.density.shape)
         self._known = 1
 
@@ -64,18 +63,18 @@ class Propagator:
         exponentiate(self._hamiltonian, self._electrons, time / 2)
         move_atoms()
         self._extrapolate()
-        if self._self_consistent or self._known < _HISTORY:
+        if self._self_consistent or self._known < HISTORY:
             self._finish_self_consistently(time / 2)
         else:
             self._finish(time / 2)
-        self._known = min(self._known + 1, _HISTORY)
+        self._known = min(self._known + 1, HISTORY)
         return self.evaluate()
 
     def _extrapolate(self) -> None:
         """Also frees the history's first place for the new potential."""
         term = self._backend.scratch("total potential", self._estimate.shape)
         self._estimate.fill(0)
-        for weight, potential in zip(_EXTRAPOLATIONS[self._known], self._history, strict=False):
+        for weight, potential in zip(extrapolation_weights(self._known), self._history, strict=False):
             self._estimate += self._backend.xp.multiply(potential, weight, out=term)
         self._history.insert(0, self._history.pop())
 
@@ -103,14 +102,14 @@ class Propagator:
     def _mismatch(self, found: Array) -> float:
         electrons = self._electrons
         weighted = electrons.basis.fields.integrate((found - self._estimate) ** 2, electrons.density).sum()
-        return sqrt(weighted / sum(channel.occupations.sum() for channel in electrons.channels))
+        return sqrt(abs(weighted) / electrons.number)
 
     def state(self) -> State:
         """The newest potential follows from the orbitals."""
         shard = self._hamiltonian.basis.fields.shard
-        return {"known": self._known} | {f"screening_{age}": shard(self._history[age]) for age in range(1, _HISTORY)}
+        return {"known": self._known} | {f"screening_{age}": shard(self._history[age]) for age in range(1, HISTORY)}
 
     def restore(self, saved: Saved) -> None:
         self._known = int(saved.value("known"))
-        for age in range(1, _HISTORY):
+        for age in range(1, HISTORY):
             saved.fill(f"screening_{age}", self.state()[f"screening_{age}"])

@@ -5,59 +5,77 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats
-from gpuaimd.basis.interface import Basis
+from gpuaimd.basis.interface import Basis, OrbitalSpace
 from gpuaimd.compute.shard import Saved, State
 
 
 @dataclass
 class Channel:
-    """The orbitals of one spin, or of both if they are alike."""
+    """The orbitals of one k-point and one spin, or of both spins if they are alike."""
 
+    space: OrbitalSpace
     spin: int
     occupations: Floats  # of all its states; `orbitals` holds this rank's
     orbitals: Array
 
+    @property
+    def count(self) -> int:
+        return len(self.occupations)
+
+    @property
+    def weights(self) -> Floats:
+        """What this rank's states count for in a sum."""
+        return self.space.weight * self.occupations[self.space.my_states(self.count)]
+
 
 class Electrons:
+    """Every rank lists all channels: by spin, and within a spin by k-point."""
+
     def __init__(self, basis: Basis, channels: list[Channel]) -> None:
         self.basis, self.channels = basis, channels
-        self.density = basis.backend.zeros((len(channels), basis.fields.size))  # [spin, point]
+        self.mine = [channel for channel in channels if channel.space.is_mine and channel.count]
+        self.density = basis.backend.zeros((len(channels) // len(basis.spaces), basis.fields.size))  # [spin, point]
+
+    @property
+    def number(self) -> float:
+        return float(sum(channel.space.weight * channel.occupations.sum() for channel in self.channels))
 
     def update_density(self) -> None:
-        for channel in self.channels:
-            self.basis.orbitals.density(channel.orbitals, channel.occupations, self.density[channel.spin])
+        backend, fields = self.basis.backend, self.basis.fields
+        partial = backend.scratch("partial density", (fields.domain_size,))
+        for spin, density in enumerate(self.density):
+            with backend.profile.phase("density"):
+                partial.fill(0)
+                for channel in self.mine:
+                    if channel.spin == spin:
+                        channel.space.add_density(channel.orbitals, channel.weights, partial)
+                fields.collect(partial, density)
 
     def total_density(self) -> Array:
         return self.density[0] if len(self.density) == 1 else self.density[0] + self.density[1]
 
-    def occupied(self, parts: int) -> "Electrons":
-        """A copy without the empty states, with real (1) or complex (2) orbitals. These must be real."""
-        space, channels = self.basis.orbitals, []
+    def occupied(self, *, make_complex: bool = False) -> "Electrons":
+        """A copy of a ground state, without its empty states."""
+        channels = []
         for channel in self.channels:
-            count = int(np.count_nonzero(channel.occupations > 1e-12))
-            spread = self.basis.backend.zeros((len(channel.occupations), 1, space.spread_size))
-            space.to_spread(channel.orbitals, spread)
-            orbitals = space.zeros(count, parts)
-            space.from_spread(spread[:count], orbitals[:, :1])
-            channels.append(Channel(channel.spin, channel.occupations[:count], orbitals))
+            space, count = channel.space, int(np.count_nonzero(channel.occupations > 1e-12))
+            orbitals = space.zeros(count, 2 if make_complex and not space.is_complex else 1)
+            if space.is_mine:
+                space.unspread(space.spread(channel.orbitals, channel.count)[:count], orbitals)
+            channels.append(Channel(space, channel.spin, channel.occupations[:count], orbitals))
         return Electrons(self.basis, channels)
 
     def orthonormality_error(self) -> float:
         """The largest entry of |<i|j> - delta_ij|."""
-        error = 0.0
-        for channel in self.channels:
-            count, phases = len(channel.occupations), np.array([1, 1j])[: channel.orbitals.shape[1]]
-            by_part = self.basis.orbitals.overlaps(channel.orbitals, count)
-            overlaps = np.einsum("a,iajb,b->ij", phases.conj(), by_part, phases)
-            error = max(error, np.abs(overlaps - np.eye(count)).max(initial=0))
-        return float(error)
+        errors = (np.abs(c.space.overlaps(c.orbitals, c.count) - np.eye(c.count)).max() for c in self.mine)
+        return float(np.max(self.basis.mesh.world.ranks.gather_all(max(errors, default=0.0))))
 
     def state(self) -> State:
         return {
             f"channel_{index}": {
                 "occupations": channel.occupations,
                 "parts": channel.orbitals.shape[1],
-                "orbitals": self.basis.orbitals.shard(channel.orbitals, len(channel.occupations)),
+                "orbitals": channel.space.shard(channel.orbitals, channel.count),
             }
             for index, channel in enumerate(self.channels)
         }
@@ -66,9 +84,9 @@ class Electrons:
     def restored(cls, basis: Basis, saved: Saved) -> "Electrons":
         channels: list[Channel] = []
         while (name := f"channel_{len(channels)}") in saved:
-            part = saved.part(name)
-            occupations = part.value("occupations")
-            orbitals = basis.orbitals.zeros(len(occupations), int(part.value("parts")))
-            part.fill("orbitals", basis.orbitals.shard(orbitals, len(occupations)))
-            channels.append(Channel(len(channels), occupations, orbitals))
+            part, (spin, kpoint) = saved.part(name), divmod(len(channels), len(basis.spaces))
+            space, occupations = basis.spaces[kpoint], part.value("occupations")
+            orbitals = space.zeros(len(occupations), int(part.value("parts")))
+            part.fill("orbitals", space.shard(orbitals, len(occupations)))
+            channels.append(Channel(space, spin, occupations, orbitals))
         return cls(basis, channels)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from gpuaimd.arrays import Floats
+from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.interface import Basis
-from gpuaimd.functionals.functional import Functional
+from gpuaimd.functionals.functional import Functional, XcValues
 from gpuaimd.hamiltonian.electrons import Electrons
-from gpuaimd.hamiltonian.term import ScreeningTerm
+from gpuaimd.hamiltonian.term import ScreeningTerm, strain_derivative
 from gpuaimd.species.ions import Ions
 from gpuaimd.species.pseudopotential import Pseudopotential, Radial
 
@@ -20,28 +20,46 @@ class ExchangeCorrelation(ScreeningTerm):
 
     def __init__(self, basis: Basis, ions: Ions, functional: Functional, spins: int) -> None:
         self._basis, self._functional = basis, functional
-        self._cores = basis.fields.atom_functions(ions, _core)
-        self._shares = basis.backend.to_device(np.full((spins, self._cores.count), 1 / spins))
-        self.potential, self._core_density = basis.backend.zeros((2, spins, basis.fields.size))
+        self._cores = basis.fields.atom_density(ions, _core) if any(map(_core, ions.species)) else None
+        self.potential = basis.backend.zeros((spins, basis.fields.size))
 
     def move(self, positions: Floats) -> None:
-        if self._cores.count:
+        if self._cores:
             self._cores.move(positions)
-            self._core_density.fill(0)
-            self._cores.add(self._shares, self._core_density)
+
+    def _evaluate(self, electrons: Electrons) -> tuple[Array, Array | None, XcValues]:
+        density = electrons.density + self._cores.field / len(self.potential) if self._cores else electrons.density
+        gradient = self._basis.fields.gradient(density) if self._functional.uses_gradient else None
+        backend = self._basis.backend
+        if not self._cores:
+            return density, gradient, self._functional.evaluate(backend, density, gradient)
+        # A core density in plane waves ripples about zero in the vacuum. An odd functional lets that cancel.
+        signs = backend.xp.sign(density.sum(axis=0))
+        values = self._functional.evaluate(backend, signs * density, gradient)
+        flux = None if values.by_gradient is None else signs * values.by_gradient
+        return density, gradient, XcValues(signs * values.energy, values.by_density, flux)
+
+    def _integral(self, values: Array) -> Floats:
+        return self._basis.fields.volume_element * self._basis.mesh.world.total(values)
 
     def energy(self, electrons: Electrons) -> float:
-        backend, fields = self._basis.backend, self._basis.fields
-        density = backend.scratch("density with cores", electrons.density.shape)
-        backend.xp.add(electrons.density, self._core_density, out=density)
-        gradient = fields.gradient(density) if self._functional.uses_gradient else None
-        values = self._functional.evaluate(backend, density, gradient)
+        *_, values = self._evaluate(electrons)
         self.potential[...] = values.by_density
         if values.by_gradient is not None:
-            self.potential -= fields.divergence(values.by_gradient)
-        return fields.volume_element * float(self._basis.mesh.world.total(values.energy.sum()))
+            self.potential -= self._basis.fields.divergence(values.by_gradient)
+        return float(self._integral(values.energy.sum()))
+
+    def _mean_potential(self) -> Array:
+        return self.potential.sum(axis=0) / len(self.potential)
 
     def forces(self, electrons: Electrons) -> Floats | float:
-        if not self._cores.count:
-            return 0.0
-        return self._basis.fields.volume_element * self._cores.gradients(self._shares, self.potential)
+        return self._cores.forces(self._mean_potential()) if self._cores else 0.0
+
+    def strain_derivative(self, electrons: Electrons) -> Floats:
+        density, gradient, values = self._evaluate(electrons)
+        result = np.eye(3) * self._integral(values.energy.sum() - (self.potential * density).sum())
+        if gradient is not None and values.by_gradient is not None:
+            result -= sum(
+                self._integral(flux @ slope.T) for flux, slope in zip(values.by_gradient, gradient, strict=True)
+            )
+        return result + (strain_derivative(self._cores, self._mean_potential()) if self._cores else 0)

@@ -7,7 +7,8 @@ import numpy as np
 from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.interface import Basis
 from gpuaimd.functionals.functional import Functional
-from gpuaimd.hamiltonian.electrons import Electrons
+from gpuaimd.hamiltonian.electrons import Channel, Electrons
+from gpuaimd.hamiltonian.ewald import Ewald
 from gpuaimd.hamiltonian.exchange_correlation import ExchangeCorrelation
 from gpuaimd.hamiltonian.hartree import Hartree
 from gpuaimd.hamiltonian.ion_ion import IonIon
@@ -27,9 +28,11 @@ class Hamiltonian:
         self._profile = basis.backend.profile
         self._local, self._separable = Local(basis, ions), Separable(basis, ions)
         self._screening = (Hartree(basis), ExchangeCorrelation(basis, ions, functional, spins))
-        self._bare = (Kinetic(), self._local, self._separable, IonIon(basis.mesh.world, ions))
+        world = basis.mesh.world
+        repulsion = Ewald(world, basis.cell, ions) if basis.cell.dimensions else IonIon(world, ions)
+        self._bare = (Kinetic(), self._local, self._separable, repulsion)
         self.terms: tuple[Term, ...] = (*self._bare, *self._screening)
-        self._potentials: Array | None = None
+        self._potentials = basis.backend.zeros((spins, basis.fields.domain_size))
 
     def move(self, positions: Floats) -> None:
         with self._profile.phase("move atoms"):
@@ -66,20 +69,28 @@ class Hamiltonian:
                     forces += term.forces(electrons)
         return forces
 
+    def stress(self, electrons: Electrons) -> Floats:
+        """With ASE's sign, in a basis that `has_stress`. Follows `evaluate` on the same electrons."""
+        with self._profile.phase("stress"):
+            total = np.sum([term.strain_derivative(electrons) for term in self.terms], axis=0)
+        return (total + total.T) / (2 * self.basis.cell.volume)
+
     def use_screening(self, screening: Array) -> None:
         backend = self.basis.backend
         with self._profile.phase("set potential"):
             total = backend.scratch("total potential", screening.shape)
             backend.xp.add(screening, self._local.potential, out=total)
-            self._potentials = self.basis.orbitals.localise(total, self._potentials)
+            for potential, out in zip(total, self._potentials, strict=True):
+                self.basis.fields.localise(potential, out)
 
-    def apply(self, spin: int, source: Array, out: Array, scale: complex = 1.0, base: Array | None = None) -> None:
+    def apply(
+        self, channel: Channel, source: Array, out: Array, scale: complex = 1.0, base: Array | None = None
+    ) -> None:
         """out = base + scale H source, for a real or imaginary `scale`. `out` may be `base`."""
-        assert self._potentials is not None, "use_screening comes first"
-        self.basis.orbitals.apply_local(self._potentials[spin], source, out, scale, base)
-        self._separable.apply(source, out, scale)
+        channel.space.apply_local(self._potentials[channel.spin], source, out, scale, base)
+        self._separable.apply(channel.space, source, out, scale)
 
     def dipole(self, electrons: Electrons, positions: Floats) -> tuple[float, Floats]:
         """The number of electrons, and the dipole of ions and electrons about the origin."""
-        number, moment = self.basis.fields.moments(electrons.total_density())
+        number, moment = self.basis.fields.moments(electrons.total_density(), (positions.min(0) + positions.max(0)) / 2)
         return number, self.ions.charges @ positions - moment

@@ -1,8 +1,9 @@
 """The electrons' classical repulsion."""
 
+from gpuaimd.arrays import Floats
 from gpuaimd.basis.interface import Basis
 from gpuaimd.hamiltonian.electrons import Electrons
-from gpuaimd.hamiltonian.term import ScreeningTerm
+from gpuaimd.hamiltonian.term import ScreeningTerm, strain_derivative
 
 
 class Hartree(ScreeningTerm):
@@ -16,3 +17,6 @@ class Hartree(ScreeningTerm):
         density = electrons.total_density()
         self._fields.coulomb_potential(density, self.potential)
         return float(self._fields.integrate(self.potential, density)) / 2
+
+    def strain_derivative(self, electrons: Electrons) -> Floats:
+        return strain_derivative(self._fields, electrons.total_density())

@@ -1,12 +1,19 @@
 """The electrons' kinetic energy. Its action is fused with the local potential's, in the basis."""
 
+import numpy as np
+
+from gpuaimd.arrays import Floats
 from gpuaimd.hamiltonian.electrons import Electrons
-from gpuaimd.hamiltonian.term import Term
+from gpuaimd.hamiltonian.term import Term, strain_derivative
 
 
 class Kinetic(Term):
     name = "kinetic"
 
     def energy(self, electrons: Electrons) -> float:
-        space = electrons.basis.orbitals
-        return sum(space.kinetic_energy(channel.orbitals, channel.occupations) for channel in electrons.channels)
+        mine = sum(channel.space.kinetic_energy(channel.orbitals, channel.weights) for channel in electrons.mine)
+        return float(electrons.basis.mesh.world.host_total(mine))
+
+    def strain_derivative(self, electrons: Electrons) -> Floats:
+        mine = sum((strain_derivative(c.space, c.orbitals, c.weights) for c in electrons.mine), np.zeros((3, 3)))
+        return electrons.basis.mesh.world.host_total(mine)

@@ -1,9 +1,11 @@
 """The electrons in the local part of the pseudopotentials."""
 
+import numpy as np
+
 from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.interface import Basis
 from gpuaimd.hamiltonian.electrons import Electrons
-from gpuaimd.hamiltonian.term import Term
+from gpuaimd.hamiltonian.term import Term, strain_derivative
 from gpuaimd.species.ions import Ions
 
 
@@ -25,3 +27,6 @@ class Local(Term):
 
     def forces(self, electrons: Electrons) -> Floats:
         return self._ionic.forces(electrons.total_density())
+
+    def strain_derivative(self, electrons: Electrons) -> Floats:
+        return strain_derivative(self._ionic, electrons.total_density()) - self.energy(electrons) * np.eye(3)

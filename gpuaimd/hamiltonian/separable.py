@@ -1,9 +1,11 @@
 """The nonlocal part of the pseudopotentials: the sum of |p> D <p| over projectors."""
 
+import numpy as np
+
 from gpuaimd.arrays import Array, Floats
-from gpuaimd.basis.interface import Basis
+from gpuaimd.basis.interface import Basis, OrbitalSpace
 from gpuaimd.hamiltonian.electrons import Electrons
-from gpuaimd.hamiltonian.term import Term
+from gpuaimd.hamiltonian.term import Term, strain_derivative
 from gpuaimd.species.ions import Ions
 
 
@@ -11,28 +13,34 @@ class Separable(Term):
     name = "nonlocal"
 
     def __init__(self, basis: Basis, ions: Ions) -> None:
-        self._basis = basis
-        self._projectors = basis.orbitals.atom_functions(ions, lambda pseudo: pseudo.projectors)
+        self._backend, self._mesh, self._atoms = basis.backend, basis.mesh, len(ions)
+        spaces = [space for space in basis.spaces if space.is_mine and any(p.projectors for p in ions.species)]
+        self._projectors = {space: space.atom_functions(ions, lambda pseudo: pseudo.projectors) for space in spaces}
 
     def move(self, positions: Floats) -> None:
-        self._projectors.move(positions)
+        for projectors in self._projectors.values():
+            projectors.move(positions)
 
-    def apply(self, source: Array, out: Array, scale: complex) -> None:
+    def apply(self, space: OrbitalSpace, source: Array, out: Array, scale: complex) -> None:
         """Add its action on `source`, times `scale`, to `out`."""
-        if self._projectors.count:
-            self._projectors.add(self._projectors.project(source), out, scale)
+        if projectors := self._projectors.get(space):
+            projectors.add(projectors.project(source), out, scale)
 
     def energy(self, electrons: Electrons) -> float:
         """The sum of f D |<p|psi>|^2."""
-        backend, mesh = self._basis.backend, self._basis.mesh
-        self._occupied_overlaps, energy = [], backend.zeros(())
-        for channel in electrons.channels:
-            overlaps = self._projectors.project(channel.orbitals)
-            occupations = backend.to_device(channel.occupations[mesh.my_states(len(channel.occupations))])
-            self._occupied_overlaps.append(occupations[:, None, None] * overlaps)
-            energy += (self._occupied_overlaps[-1] * self._projectors.weighted(overlaps)).sum()
-        return float(mesh.states.total(energy))
+        self._occupied, energy = [], self._backend.zeros(())
+        for channel in electrons.mine:
+            if len(channel.orbitals) and (projectors := self._projectors.get(channel.space)):
+                overlaps = projectors.project(channel.orbitals)
+                occupied = self._backend.to_device(channel.weights)[:, None, None] * overlaps
+                energy += (occupied * projectors.weighted(overlaps)).sum()
+                self._occupied.append((projectors, occupied, channel))
+        return float(self._mesh.groups.total(energy))
 
-    def forces(self, electrons: Electrons) -> Floats | float:
-        pairs = zip(self._occupied_overlaps, electrons.channels, strict=True)
-        return 2 * sum(self._projectors.gradients(overlaps, channel.orbitals) for overlaps, channel in pairs)
+    def forces(self, electrons: Electrons) -> Floats:
+        mine = (projectors.gradients(overlaps, channel.orbitals) for projectors, overlaps, channel in self._occupied)
+        return 2 * self._mesh.world.host_total(sum(mine, np.zeros((self._atoms, 3))))
+
+    def strain_derivative(self, electrons: Electrons) -> Floats:
+        mine = (strain_derivative(projectors, overlaps, c.orbitals) for projectors, overlaps, c in self._occupied)
+        return 2 * self._mesh.world.host_total(sum(mine, np.zeros((3, 3))))

@@ -1,8 +1,10 @@
 """What each term of the energy provides."""
 
 from abc import ABC, abstractmethod
+from typing import cast
 
 from gpuaimd.arrays import Array, Floats
+from gpuaimd.basis.interface import Strained
 from gpuaimd.hamiltonian.electrons import Electrons
 
 
@@ -19,8 +21,17 @@ class Term(ABC):
         """Minus the energy's derivative by the positions, at fixed orbitals. Follows a call of `energy`."""
         return 0.0
 
+    def strain_derivative(self, electrons: Electrons) -> Floats:
+        """The energy's derivative by the strain of a crystal, at fixed coefficients. Follows `energy` too."""
+        raise NotImplementedError(f"the {self.name} term belongs to a basis without stress")
+
 
 class ScreeningTerm(Term):
     """A functional of the density. `energy` leaves its derivative in `potential`."""
 
     potential: Array  # [spin, point], or [point] if the spins see the same
+
+
+def strain_derivative(part: object, *arguments: Array) -> Floats:
+    """Of a part of a basis that `has_stress`."""
+    return cast(Strained, part).strain_derivative(*arguments)

@@ -120,7 +120,7 @@ def _explain(detail: Mapping[str, Any]) -> str:
     if detail["type"] == "extra_forbidden":
         return f"there is no {'key' if len(place) == 2 else 'section'} {name}. {_suggest(place)}"
     if detail["type"] == "value_error":
-        return f"{name}: {detail['ctx']['error']}"
+        return f"{name}: {detail['ctx']['error']}".removeprefix(": ")
     if detail["type"] == "model_type":
         return f"{name} must be a section: [{name}], with its keys below it."
     if detail["type"] == "literal_error":

@@ -1,7 +1,8 @@
 """The input's sections and keys. None stands for a default that is worked out from the system."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import (
     AfterValidator,
@@ -11,6 +12,7 @@ from pydantic import (
     Field,
     PlainSerializer,
     PlainValidator,
+    model_serializer,
     model_validator,
 )
 
@@ -62,11 +64,13 @@ Length = Annotated[float, PlainValidator(partial(_quantity, "length", False)), _
 Time = Annotated[float, PlainValidator(partial(_quantity, "time", False)), _AS_WRITTEN]
 Energy = Annotated[float, PlainValidator(partial(_quantity, "energy", False)), _AS_WRITTEN]
 Temperature = Annotated[float, PlainValidator(partial(_quantity, "temperature", True)), _AS_WRITTEN]
+Mass = Annotated[float, PlainValidator(partial(_quantity, "mass", False)), _AS_WRITTEN]
 WallTime = Annotated[float, PlainValidator(partial(_quantity, "wall time", False)), _AS_WRITTEN]
 Whole = Annotated[int, Field(ge=-(2**62), le=2**62), BeforeValidator(_number)]
 Count = Annotated[int, Field(ge=0, le=2**62), BeforeValidator(_number)]
 Positive = Annotated[int, Field(ge=1, le=2**62), BeforeValidator(_number)]
 Real = Annotated[float, Field(gt=0, lt=1e9, allow_inf_nan=False), BeforeValidator(_number)]
+Triple = Annotated[list[Positive], Field(min_length=3, max_length=3)]
 WORD, AUTO = BeforeValidator(_word), BeforeValidator(_automatic)
 
 
@@ -87,8 +91,33 @@ class System(Section):
     state: Annotated[Literal["ground"], WORD] = "ground"
 
 
-class GridBasis(Section):
-    kind: Annotated[Literal["grid"], WORD] = "grid"
+class Choice(Section):
+    """A section in which one word chooses, and some keys belong to one choice alone."""
+
+    chooser: ClassVar[str]
+    own_keys: ClassVar[dict[str, tuple[str, ...]]]
+
+    def _foreign_keys(self) -> dict[str, str]:
+        chosen = getattr(self, self.chooser)
+        return {key: word for word, keys in self.own_keys.items() if word != chosen for key in keys}
+
+    @model_serializer(mode="wrap")
+    def _without_foreign_keys(self, handler: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        return {key: value for key, value in handler(self).items() if key not in self._foreign_keys()}
+
+    def unused_keys(self) -> list[str]:
+        """They are let through, so that changing the one word is enough."""
+        return sorted(self.model_fields_set & self._foreign_keys().keys())
+
+
+class Basis(Choice):
+    chooser = "kind"
+    own_keys: ClassVar = {"grid": ("spacing", "radius", "shape"), "plane-waves": ("cutoff", "fft_grid", "kpoints")}
+
+    kind: Annotated[Literal["grid", "plane-waves"], WORD] = "grid"
+    cutoff: Annotated[Energy | None, AUTO] = None
+    fft_grid: Annotated[Triple | None, AUTO] = None
+    kpoints: Triple | None = None
     spacing: Annotated[Length | None, AUTO] = None
     radius: Annotated[Length | None, AUTO] = None
     shape: Annotated[Literal["spheres", "box"], WORD] = "spheres"
@@ -98,10 +127,17 @@ class Scf(Section):
     tolerance: Energy = Field(default=read_quantity("1e-9 Ha", "energy"))
     max_iterations: Positive = 100
     mixing: Annotated[Real, Field(le=1)] = 0.6
+    solver: Annotated[Literal["auto", "mixing", "cg", "diis"], WORD] = "auto"
 
 
-class Dynamics(Section):
-    method: Annotated[Literal["ehrenfest"], WORD] = "ehrenfest"
+class Dynamics(Choice):
+    chooser = "method"
+    own_keys: ClassVar = {
+        "ehrenfest": ("mu", "propagator"),
+        "car-parrinello": ("electron_mass", "mass_cutoff", "harmonic_reference", "electron_damping", "annealing"),
+    }
+
+    method: Annotated[Literal["ehrenfest", "car-parrinello", "born-oppenheimer"], WORD] = "ehrenfest"
     timestep: Annotated[Time | None, AUTO] = None
     steps: Count | None = None
     duration: Time | None = None
@@ -109,6 +145,11 @@ class Dynamics(Section):
     seed: Count = 0
     mu: Real = 1.0
     propagator: Annotated[Literal["aetrs", "etrs"], WORD] = "aetrs"
+    electron_mass: Mass = Field(default=read_quantity("400 au", "mass"))
+    mass_cutoff: Energy | None = None
+    harmonic_reference: bool = False
+    electron_damping: Annotated[Real, Field(le=1)] = 1.0
+    annealing: Annotated[Real, Field(le=1.1)] = 1.0
 
     @model_validator(mode="after")
     def _one_length(self) -> Self:
@@ -126,16 +167,32 @@ class Output(Section):
 class Parallel(Section):
     domains: Annotated[Positive | None, AUTO] = None
     state_groups: Annotated[Positive | None, AUTO] = None
+    kpoint_groups: Annotated[Positive | None, AUTO] = None
     transport: Annotated[Literal["auto", "nccl", "mpi", "cuda-aware-mpi"], WORD] = "auto"
 
 
 class Settings(Section):
     system: System = System()
-    basis: GridBasis = GridBasis()
+    basis: Basis = Basis()
     scf: Scf = Scf()
     dynamics: Dynamics | None = None
     output: Output = Output()
     parallel: Parallel = Parallel()
+
+    @model_validator(mode="after")
+    def _combination_is_on_offer(self) -> Self:
+        dynamics, is_smeared = self.dynamics, bool(self.system.electronic_temperature)
+        if self.scf.solver in ("cg", "diis") and (is_smeared or self.system.states):
+            raise ValueError('direct minimisation has only filled states. Use scf.solver = "mixing".')
+        if dynamics is not None and dynamics.method == "car-parrinello":
+            if is_smeared:
+                raise ValueError('Car-Parrinello dynamics has no electronic temperature. Use "born-oppenheimer".')
+            if dynamics.harmonic_reference and (self.basis.kind != "plane-waves" or dynamics.mass_cutoff is None):
+                raise ValueError(
+                    'dynamics.harmonic_reference needs plane waves and a dynamics.mass_cutoff, such as "1 Ha". On the '
+                    "grid, use the mass cutoff alone."
+                )
+        return self
 
     def as_table(self) -> dict[str, Any]:
         """As it would be written in an input file."""
@@ -144,7 +201,7 @@ class Settings(Section):
 
 SECTIONS: dict[str, type[Section]] = {
     "system": System,
-    "basis": GridBasis,
+    "basis": Basis,
     "scf": Scf,
     "dynamics": Dynamics,
     "output": Output,

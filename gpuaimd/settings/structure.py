@@ -5,6 +5,7 @@ import re
 import tempfile
 import warnings
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +33,8 @@ class Structure:
     positions: Floats
     velocities: Floats
     free: Integers  # [atom, axis]: False where the atom is held
+    cell: Floats  # rows; along an axis that is not periodic, a box or zero
+    periodic: Integers  # three booleans
 
 
 def read_atoms(path: Path) -> Atoms:
@@ -76,10 +79,12 @@ def check_structure(atoms: Atoms, origin: str, periodic: bool | None) -> Structu
     """`origin` names the structure in messages."""
     if len(atoms) == 0 or not atoms.numbers.all():
         raise InputError(f"{origin} has no atoms, or a dummy atom X. Give every atom an element.")
-    if atoms.pbc.any() if periodic is None else periodic:
+    atoms = atoms.copy()
+    atoms.pbc = atoms.pbc if periodic is None else periodic
+    spanned = atoms.cell[atoms.pbc]
+    if not np.all(np.abs(atoms.cell) < 1e6) or (len(spanned) and np.linalg.svd(spanned)[1].min() < 0.5):
         raise InputError(
-            f"{origin} is periodic, and only isolated systems are on offer. If it is a molecule in a box, set "
-            "system.periodic = false."
+            f"{origin} is periodic, but its cell is missing or flat. Give a cell, or set system.periodic = false."
         )
     masses = atoms.get_masses()
     for what, values in (("position", atoms.positions), ("momentum", atoms.get_momenta()), ("mass", masses)):
@@ -92,7 +97,15 @@ def check_structure(atoms: Atoms, origin: str, periodic: bool | None) -> Structu
         log.warning("%s: the column %s has no known unit and is ignored. Give momenta instead.", origin, *unread)
     free = _free_axes(atoms, origin)
     velocities = free * atoms.get_velocities() * ASE_VELOCITY
-    return Structure(tuple(atoms.get_chemical_symbols()), masses * DALTON, atoms.positions * ANGSTROM, velocities, free)
+    return Structure(
+        tuple(atoms.get_chemical_symbols()),
+        masses * DALTON,
+        atoms.positions * ANGSTROM,
+        velocities,
+        free,
+        atoms.cell.array * ANGSTROM,
+        atoms.pbc.copy(),
+    )
 
 
 def _check_occupancies(atoms: Atoms, origin: str) -> None:
@@ -104,12 +117,22 @@ def _check_occupancies(atoms: Atoms, origin: str) -> None:
             )
 
 
+def _with_images(atoms: Atoms) -> tuple[Floats, Integers]:
+    """Positions in the cell and then in the cells around it, and the atom at each."""
+    shifts = np.array(list(product(*((0, -1, 1) if periodic else (0,) for periodic in atoms.pbc)))) @ atoms.cell
+    wrapped = atoms.get_positions(wrap=True) if atoms.pbc.any() else atoms.positions
+    return (shifts[:, None] + wrapped).reshape(-1, 3), np.tile(np.arange(len(atoms)), len(shifts))
+
+
 def _check_distances(atoms: Atoms, origin: str) -> None:
-    if len(atoms) == 1:
+    points, owners = _with_images(atoms)
+    if len(points) == 1:
         return
-    distances, nearest = (pair[:, 1] for pair in KDTree(atoms.positions).query(atoms.positions, 2))
+    own = np.arange(len(atoms))
+    distances, pairs = KDTree(points).query(points[own], 2)
+    distances, nearest = distances[:, 1], owners[np.where(pairs[:, 0] == own, pairs[:, 1], pairs[:, 0])]
     if distances.min() < _CLOSEST_APPROACH:
-        first, second = min(KDTree(atoms.positions).query_pairs(distances.min() + 1e-9))
+        first, second = sorted((distances.argmin(), nearest[distances.argmin()]))
         raise InputError(
             f"{origin}: atoms {first + 1} and {second + 1} overlap, {distances.min():.3f} A apart. Remove a "
             "doubled atom, or check that the coordinates are in angstrom."

@@ -46,6 +46,7 @@ _UNITS: dict[str, dict[str, tuple[float, str]]] = {
         "mHa": (1e-3, "millihartree"),
         "Ry": (0.5, "ryd rydberg rydbergs"),
     },
+    "mass": {"au": (1.0, "me")},
     "wall time": {  # in seconds
         "s": (1.0, "sec second seconds"),
         "min": (60.0, "m minute minutes"),

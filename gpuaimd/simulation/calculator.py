@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, all_changes
+from ase.stress import full_3x3_to_voigt_6_stress
 
 from gpuaimd.compute.choose import choose_backend
 from gpuaimd.compute.ranks import world
@@ -24,13 +25,13 @@ _REGRID_DISTANCE = 1.0  # bohr: how far an atom may go from where the grid was l
 
 
 class GPUAIMD(Calculator):
-    """Ground-state energies, forces and dipoles, each started from the last geometry's electrons.
+    """Ground-state energies, forces, dipoles and stresses, each started from the last geometry's electrons.
 
     Keywords are the input's sections as dictionaries, or the keys of `[system]` by themselves:
     `GPUAIMD(basis={"kind": "grid", "spacing": "0.3 bohr"}, xc="PBE")`.
     """
 
-    implemented_properties = ("energy", "free_energy", "forces", "dipole")
+    implemented_properties = ("energy", "free_energy", "forces", "dipole", "stress")
     discard_results_on_any_change = True
 
     def __init__(self, *, backend: str = "auto", threads: int | None = None, **settings: Any) -> None:
@@ -64,8 +65,11 @@ class GPUAIMD(Calculator):
             "energy": frame.energy_ha / ELECTRONVOLT,
             "free_energy": frame.energy_ha / ELECTRONVOLT,
             "forces": frame.forces_ha_bohr * ANGSTROM / ELECTRONVOLT,
-            "dipole": np.array([frame.observables[f"dipole_{axis}_au"] for axis in "xyz"]) / ANGSTROM,
         }
+        if "dipole_x_au" in frame.observables:
+            self.results["dipole"] = np.array([frame.observables[f"dipole_{axis}_au"] for axis in "xyz"]) / ANGSTROM
+        if frame.stress_ha_bohr3 is not None:
+            self.results["stress"] = full_3x3_to_voigt_6_stress(frame.stress_ha_bohr3) * ANGSTROM**3 / ELECTRONVOLT
 
     def get_number_of_iterations(self) -> int:
         """How many iterations the last ground state took."""
@@ -78,11 +82,12 @@ class GPUAIMD(Calculator):
                 check_structure(atoms, "The structure", self._settings.system.periodic),
                 engine.job.structure,
             )
-            if (
-                new.symbols == old.symbols
-                and np.linalg.norm(new.positions - old.positions, axis=1).max() < _REGRID_DISTANCE
-            ):
-                engine.ground_state.follow(engine.nuclei.positions, new.positions)
+            moved = np.linalg.norm(new.positions - old.positions, axis=1).max()
+            alike = all(
+                np.array_equal(getattr(new, name), getattr(old, name)) for name in ("symbols", "cell", "periodic")
+            )
+            if alike and (moved < _REGRID_DISTANCE or new.periodic.all()):
+                engine.ground_state.restart(new.positions, engine.ground_state.deformation(engine.nuclei.positions))
                 engine.nuclei.positions = new.positions
                 return engine
         self._engine = engine = None  # free the old arrays first

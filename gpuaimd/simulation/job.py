@@ -7,13 +7,16 @@ from typing import Any
 
 import tomli_w
 
+from gpuaimd.basis.cell import Cell
 from gpuaimd.basis.grid.grid import Grid
+from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.electrons.occupations import Filling
 from gpuaimd.errors import InputError
 from gpuaimd.settings.reading import validate
 from gpuaimd.settings.schema import Settings, System
 from gpuaimd.settings.structure import Structure
+from gpuaimd.simulation.bases import Discretisation
 from gpuaimd.species.ions import Ions
 from gpuaimd.species.pseudopotential import Pseudopotential, Radial
 
@@ -23,7 +26,7 @@ class Job:
     settings: Settings
     structure: Structure  # as it was at the start
     pseudopotentials: dict[str, Pseudopotential]
-    grid: Grid
+    basis: Discretisation
 
     @cached_property
     def ions(self) -> Ions:
@@ -31,7 +34,11 @@ class Job:
 
     @cached_property
     def filling(self) -> Filling:
-        return count_electrons(self.settings.system, self.ions)
+        return count_electrons(self.settings.system, self.ions, bool(self.structure.periodic.any()))
+
+    @property
+    def kpoint_count(self) -> int:
+        return 1 if isinstance(self.basis, Grid) else len(self.basis.kpoints)
 
     @property
     def steps(self) -> int:
@@ -44,7 +51,7 @@ class Job:
         return {
             "input": self.input_text(),
             "structure": asdict(self.structure) | {"symbols": " ".join(self.structure.symbols)},
-            "grid": asdict(self.grid),
+            "grid" if isinstance(self.basis, Grid) else "plane_waves": asdict(self.basis),
             "pseudopotentials": {name: _pseudo_state(pseudo) for name, pseudo in self.pseudopotentials.items()},
         }
 
@@ -56,19 +63,20 @@ class Job:
             validate(tomllib.loads(saved.value("input")), "the checkpoint's input"),
             Structure(symbols, **structure),
             {name: _restored_pseudo(saved.part(f"pseudopotentials/{name}")) for name in sorted(set(symbols))},
-            Grid(**_values(Grid, saved.part("grid"))),
+            _restored_basis(saved),
         )
 
 
-def count_electrons(system: System, ions: Ions) -> Filling:
+def count_electrons(system: System, ions: Ions, is_periodic: bool) -> Filling:
     valence = float(ions.charges.sum())
     electrons = valence - system.charge
     if electrons <= 0:
         raise InputError(
             f"system.charge = {system.charge} leaves none of the {valence:g} valence electrons. Lower the charge."
         )
-    unpaired = round(electrons) % 2 if system.unpaired_electrons is None else system.unpaired_electrons
-    # Smeared occupations can share an odd electron between the spins.
+    # Smeared occupations can share an odd electron between the spins, as a metal's do.
+    fewest = 0 if is_periodic and system.electronic_temperature else round(electrons) % 2
+    unpaired = fewest if system.unpaired_electrons is None else system.unpaired_electrons
     if unpaired > electrons or ((round(electrons) - unpaired) % 2 and not system.electronic_temperature):
         raise InputError(
             f"{electrons:g} valence electrons (charge {system.charge}) cannot have {unpaired} unpaired. Make "
@@ -86,6 +94,13 @@ def count_electrons(system: System, ions: Ions) -> Filling:
 def _values(kind: type, saved: Saved, *skipped: str) -> dict[str, Any]:
     names = [field.name for field in fields(kind) if field.name not in skipped]
     return {name: saved.value(name) if name in saved else None for name in names}
+
+
+def _restored_basis(saved: Saved) -> Discretisation:
+    if "grid" in saved:
+        return Grid(**_values(Grid, saved.part("grid")))
+    cell = Cell(**_values(Cell, saved.part("plane_waves/cell")))
+    return PlaneWaves(cell, **_values(PlaneWaves, saved.part("plane_waves"), "cell"))
 
 
 def _pseudo_state(pseudo: Pseudopotential) -> State:

@@ -2,16 +2,18 @@
 
 from dataclasses import dataclass
 
-from gpuaimd.arrays import Floats
+from gpuaimd.basis.grid.grid import Grid
 from gpuaimd.compute.backend import Backend
-from gpuaimd.compute.machine import free_host_memory
+from gpuaimd.compute.machine import describe_bytes, free_host_memory
 from gpuaimd.compute.ranks import Ranks
 from gpuaimd.compute.sources import BRICK
-from gpuaimd.electrons.ground_state import block_sizes
+from gpuaimd.electrons.mixing import block_sizes
 from gpuaimd.errors import InputError
+from gpuaimd.simulation.bases import box_memory
 from gpuaimd.simulation.job import Job
 
 _PROGRAM = 130e6  # the interpreter and the libraries
+_COPIES = {"ehrenfest": 4, "car-parrinello": 9, "born-oppenheimer": 22}  # of the real orbitals, at the most
 
 
 @dataclass(frozen=True)
@@ -26,22 +28,28 @@ class Memory:
         return self.arrays + self.host
 
 
-def box_memory(shape: Floats) -> float:
-    """Each rank makes the Coulomb kernel on the host, with a few arrays of the box's size."""
-    return 5 * 8 * float(shape.prod())
-
-
-def estimate_memory(job: Job, state_groups: int, domains: int) -> Memory:
+def estimate_memory(job: Job, kpoint_groups: int, state_groups: int, domains: int) -> Memory:
     """Counts the arrays of the ground state and of the dynamics, and takes the greater."""
-    ranks, blocks, spins = state_groups * domains, block_sizes(job.filling), len(job.filling.electrons)
-    domain = 8 * BRICK * len(job.grid.bricks) / domains
-    share = domain / state_groups
-    regrouping = 4 * max(blocks) if state_groups > 1 else 0
-    ground_state = (sum(blocks) + 8 * max(blocks) + regrouping + 20 * spins) * share
-    states = sum(-(-count // state_groups) for count in job.filling.states())
-    dynamics = (4 * states + 4) * domain if job.settings.dynamics else 0  # complex, and ETRS keeps a copy
-    fields = (8 + 24 * spins) * share + (2 + spins) * domain + 8 * 8 * job.grid.shape.prod() / ranks
-    return Memory(float(max(ground_state, dynamics) + fields), _PROGRAM + box_memory(job.grid.shape))
+    basis, blocks, spins = job.basis, block_sizes(job.filling), len(job.filling.electrons)
+    ranks, kpoints, box = (
+        kpoint_groups * state_groups * domains,
+        -(-job.kpoint_count // kpoint_groups),
+        8 * basis.shape.prod(),
+    )
+    if isinstance(basis, Grid):
+        orbital = field = 8.0 * BRICK * len(basis.bricks)
+        fixed = 8 * box / ranks  # Poisson's padded box
+    else:
+        orbital, field = 16.0 * basis.size * (1 + (job.kpoint_count > 1)), float(box)
+        projectors = sum(2 * p.l + 1 for kind in job.ions.kinds for p in job.ions.species[kind].projectors)
+        fixed = (kpoints + 1) * projectors * orbital / domains + 16 * box / ranks
+    share = orbital / domains / state_groups
+    work = 8 + 4 * (state_groups > 1) + (not isinstance(basis, Grid))
+    ground_state = (kpoints * sum(blocks) + work * max(blocks)) * share + 20 * spins * field / ranks
+    states = kpoints * sum(-(-count // state_groups) for count in job.filling.states())
+    dynamics = (_COPIES[job.settings.dynamics.method] * states + 4) * orbital / domains if job.settings.dynamics else 0
+    fixed += (8 + 24 * spins) * field / ranks + (2 + spins) * field / domains
+    return Memory(float(max(ground_state, dynamics) + fixed), _PROGRAM + box_memory(basis.shape))
 
 
 def check_memory(memory: Memory, backend: Backend, ranks: Ranks) -> None:
@@ -54,10 +62,5 @@ def check_memory(memory: Memory, backend: Backend, ranks: Ranks) -> None:
             if needed > free:
                 raise InputError(
                     f"Each rank needs about {describe_bytes(needed)} of memory on {place}, where it has "
-                    f"{describe_bytes(free)}. Use more nodes or GPUs, raise basis.spacing, or lower basis.radius."
+                    f"{describe_bytes(free)}. Use more nodes or GPUs, or a coarser basis."
                 )
-
-
-def describe_bytes(size: float) -> str:
-    name, unit = next(pair for pair in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 0)) if size >= pair[1])
-    return f"{size / (unit or 1e3):.3g} {name}"

@@ -7,13 +7,14 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 
-from gpuaimd.basis.grid.build import best_domain_count
+from gpuaimd.basis.planewaves.build import best_kpoint_groups
 from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.ranks import Ranks
 from gpuaimd.errors import InputError
 from gpuaimd.settings.reading import Table, merged
-from gpuaimd.settings.schema import Parallel, Settings
+from gpuaimd.settings.schema import Settings
 from gpuaimd.settings.structure import check_structure, read_atoms
+from gpuaimd.simulation.bases import best_domains
 from gpuaimd.simulation.job import Job
 from gpuaimd.simulation.memory import Memory, estimate_memory
 from gpuaimd.simulation.prepare import amend_job, prepare_job
@@ -28,13 +29,11 @@ class Plan:
     job: Job
     backend: Backend
     ranks: Ranks
+    kpoint_groups: int
+    state_groups: int
     domains: int
     memory: Memory
     checkpoint: Path | None  # with the electrons to start from
-
-    @property
-    def state_groups(self) -> int:
-        return self.ranks.size // self.domains
 
 
 def plan_new_run(settings: Settings, atoms: Atoms | None, backend: Backend, ranks: Ranks) -> Plan:
@@ -49,7 +48,7 @@ def plan_resume(folder: RunFolder, changes: Table, backend: Backend, ranks: Rank
         with open_checkpoint(path, backend) as saved:
             job, step = Job.restored(saved.part("job")), int(saved.value("engine/step"))
             same_ranks = saved.value("clocks/ranks") == ranks.size
-        layout = {} if same_ranks else {"parallel": {"domains": None, "state_groups": None}}
+        layout = {} if same_ranks else {"parallel": dict.fromkeys(("domains", "state_groups", "kpoint_groups"))}
         return amend_job(job, merged(layout, changes), step), path
 
     job, checkpoint = ranks.on_root(load)
@@ -57,22 +56,28 @@ def plan_resume(folder: RunFolder, changes: Table, backend: Backend, ranks: Rank
 
 
 def _plan(job: Job, backend: Backend, ranks: Ranks, checkpoint: Path | None) -> Plan:
-    domains = _domains(job.settings.parallel, ranks.size) or best_domain_count(
-        job.grid, job.filling.states(), ranks.size
-    )
-    return Plan(job, backend, ranks, domains, estimate_memory(job, ranks.size // domains, domains), checkpoint)
+    layout = _layout(job, ranks.size)
+    return Plan(job, backend, ranks, *layout, estimate_memory(job, *layout), checkpoint)
 
 
-def _domains(wanted: Parallel, ranks: int) -> int | None:
-    if wanted.domains is None and wanted.state_groups is None:
-        return None
-    domains = wanted.domains or ranks // (wanted.state_groups or 1)
-    if domains * (wanted.state_groups or ranks // domains) != ranks:
+def _layout(job: Job, ranks: int) -> tuple[int, int, int]:
+    """The numbers of k-point groups, state groups and domains."""
+    wanted, dynamics = job.settings.parallel, job.settings.dynamics
+    left = max(1, ranks // ((wanted.domains or 1) * (wanted.state_groups or 1)))
+    both = wanted.domains and wanted.state_groups
+    kpoint_groups = wanted.kpoint_groups or (left if both else best_kpoint_groups(job.kpoint_count, left))
+    team, only_propagates = max(1, ranks // kpoint_groups), dynamics is not None and dynamics.method == "ehrenfest"
+    if wanted.domains or wanted.state_groups:
+        domains = wanted.domains or max(1, team // (wanted.state_groups or 1))
+    else:
+        domains = best_domains(job.basis, job.filling.states(), team, only_propagates=only_propagates)
+    state_groups = wanted.state_groups or team // domains
+    if kpoint_groups * state_groups * domains != ranks or kpoint_groups > job.kpoint_count:
         raise InputError(
-            f"parallel.state_groups times parallel.domains cannot make the {ranks} rank(s) that were started. "
-            "Change them, or leave them out to have them chosen."
+            f"The groups and domains of [parallel] cannot make the {ranks} rank(s) that were started, with "
+            f"{job.kpoint_count} k-point(s). Change them, or leave them out to have them chosen."
         )
-    return domains
+    return kpoint_groups, state_groups, domains
 
 
 def _new_job(settings: Settings, atoms: Atoms | None, backend: Backend) -> tuple[Job, Path | None]:
@@ -93,16 +98,20 @@ def _successor(settings: Settings, parent: RunFolder, backend: Backend) -> tuple
         old, was_moving = Job.restored(saved.part("job")), "engine/method" in saved
         last = {name: saved.value(f"engine/{name}") for name in ("positions", "velocities")}
     job = prepare_job(settings, replace(old.structure, **last))
-    if _same_electrons(job, old) and (settings.dynamics is not None or not was_moving):
+    if _same_electrons(job, old) and (not was_moving or _method(job) == _method(old)):
         log.info("Starting from the nuclei and the orbitals of %s.", parent.path)
-        return replace(job, grid=old.grid), path
+        return replace(job, basis=old.basis), path
     log.info("Starting from the nuclei of %s, with a new ground state.", parent.path)
     return job, None
 
 
+def _method(job: Job) -> str | None:
+    return job.settings.dynamics.method if job.settings.dynamics else None
+
+
 def _same_electrons(job: Job, old: Job) -> bool:
+    new, former = (
+        (j.settings.basis, j.settings.system.xc, j.settings.scf.solver, j.filling, j.kpoint_count) for j in (job, old)
+    )
     pairs = zip(job.ions.species, old.ions.species, strict=True)
-    return (
-        (job.settings.basis, job.settings.system.xc, job.filling)
-        == (old.settings.basis, old.settings.system.xc, old.filling)
-    ) and all(np.array_equal(new.local, former.local) for new, former in pairs)
+    return new == former and all(np.array_equal(a.local, b.local) for a, b in pairs)

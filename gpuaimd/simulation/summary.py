@@ -25,26 +25,31 @@ def summarise(engine: Engine, status: str, frame: Frame | None, step_seconds: fl
         "backend": plan.backend.name,
         "ranks": plan.ranks.size,
         "threads": plan.backend.threads,
+        "kpoint_groups": plan.kpoint_groups,
         "state_groups": plan.state_groups,
         "domains": plan.domains,
         "transport": engine.mesh.transport,
-        "basis_size": job.grid.points,
+        "basis_size": job.basis.size,
         "states": job.filling.states(),
         "peak_host_memory_bytes": max(plan.ranks.gather_all(peak_host_memory())),
         "gpuaimd_version": __version__,
     }
+    if frame is not None and frame.stress_ha_bohr3 is not None:
+        summary["stress_ha_bohr3"] = frame.stress_ha_bohr3.tolist()
     return summary | (_ground_state(engine.ground_state) if frame and engine.ground_state else {})
 
 
 def _ground_state(ground_state: GroundState) -> dict[str, Any]:
-    occupations = [channel.occupations for channel in ground_state.electrons.channels]
+    first_kpoint = slice(None, None, len(ground_state.electrons.basis.spaces))
+    occupations = [channel.occupations for channel in ground_state.electrons.channels[first_kpoint]]
+    eigenvalues = ground_state.eigenvalues[first_kpoint]
     # With smearing every state holds something: those below the Fermi level count as occupied.
     least = ground_state.filling.capacity / 2 - 1e-9 if ground_state.filling.temperature else 1e-9
-    occupied = np.concatenate(ground_state.eigenvalues)[np.concatenate(occupations) >= least]
+    occupied = np.concatenate(eigenvalues)[np.concatenate(occupations) >= least]
     counts = [max(n, np.count_nonzero(f)) for n, f in zip(ground_state.filling.states(), occupations, strict=True)]
     return {
         "occupied_eigenvalues_ha": np.sort(occupied).tolist(),
-        "eigenvalues_ha": [values[:n].tolist() for values, n in zip(ground_state.eigenvalues, counts, strict=True)],
+        "eigenvalues_ha": [values[:n].tolist() for values, n in zip(eigenvalues, counts, strict=True)],
         "occupations": [values[:n].tolist() for values, n in zip(occupations, counts, strict=True)],
         "energy_terms_ha": ground_state.energies,
         "scf_iterations": ground_state.iterations,

@@ -57,7 +57,7 @@ def _flatten(state: State, prefix: str = "") -> Iterator[tuple[str, Any]]:
         if isinstance(entry, dict):
             yield from _flatten(entry, f"{prefix}{name}/")
         elif entry is not None:
-            yield prefix + name, entry
+            yield f"{prefix}{name}", entry
 
 
 def _write_shard(dataset: Any, shard: Shard, ranks: Ranks, backend: Backend) -> None:

@@ -32,7 +32,7 @@ class TableWriter:
 
     def append(self, row: Mapping[str, float | None]) -> None:
         lines = [] if self._size else [",".join(row)]
-        lines.append(",".join("" if value is None else repr(value) for value in row.values()))
+        lines.append(",".join("" if value is None else str(value) for value in row.values()))
         data = "".join(line + "\n" for line in lines).encode()
         write_all(self._descriptor, data, self._size)
         self._size += len(data)

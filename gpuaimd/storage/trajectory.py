@@ -12,6 +12,7 @@ from typing import Any
 
 import h5py
 import numpy as np
+from ase import Atoms
 from ase import units as ase_units
 from ase.data import atomic_numbers
 
@@ -25,6 +26,7 @@ from gpuaimd.storage.folder import RunFolder
 from gpuaimd.storage.hdf5 import writing_hdf5
 
 _PARTICLES = "particles/trajectory"
+_EDGES = f"{_PARTICLES}/box/edges/value"
 _UNITS = {"position": "Angstrom", "velocity": "Angstrom fs-1", "force": "kJ mol-1 Angstrom-1"}
 FORCE_UNIT = ase_units.kJ / ase_units.mol / ase_units.Hartree / ANGSTROM  # in Ha/bohr
 _BLOCK_BYTES = 8 << 20
@@ -74,6 +76,7 @@ class TrajectoryWriter:
     def __init__(self, folder: RunFolder, structure: Structure, last_step: int) -> None:
         """Keeps the frames up to `last_step`."""
         self._folder, self._record = folder, _record(len(structure.symbols))
+        self._edges = structure.cell / ANGSTROM
         self._last_step, self._journalled, self._published = -1, 0, 0
         with replacing(folder.journal) as scratch, scratch.open("wb") as journal:
             for records in read_frames(folder, len(structure.symbols)):
@@ -107,9 +110,10 @@ class TrajectoryWriter:
         with writing_hdf5(path, "r+", (self._journalled - self._published) * size) as file:
             for first in range(self._published, self._journalled, block):
                 records = np.frombuffer(os.pread(self._descriptor, block * size, first * size), self._record)
-                for name, column in _columns(file).items():
+                columns = [(column, records[name]) for name, column in _columns(file).items()]
+                for column, values in columns + ([(file[_EDGES], self._edges)] if _EDGES in file else []):
                     column.resize(first + len(records), axis=0)
-                    column[first:] = records[name]
+                    column[first:] = values
         self._published = self._journalled
 
     def finish(self) -> None:
@@ -130,22 +134,27 @@ def _create_h5md(path: Path, structure: Structure) -> None:
         file.create_group("h5md/creator").attrs.update(name="gpuaimd", version=__version__)
         file.create_group("h5md/modules/units").attrs["version"] = [1, 0]
         group = file.create_group(_PARTICLES)
-        group.create_group("box").attrs.update(dimension=3, boundary=np.array([b"none"] * 3))
+        group.create_group("box").attrs.update(dimension=3, boundary=np.where(structure.periodic, b"periodic", b"none"))
         group["species"] = [atomic_numbers[symbol] for symbol in structure.symbols]
         group.create_dataset("mass", data=structure.masses / DALTON).attrs["unit"] = "g mol-1"
         step, time = (file.create_dataset(None, (0,), kind, maxshape=(None,), chunks=(512,)) for kind in ("i8", "f8"))
         time.attrs["unit"] = "fs"
-        for name, unit in _UNITS.items():
+        series = {name: (unit, atoms) for name, unit in _UNITS.items()}
+        series |= {"box/edges": (_UNITS["position"], 3)} if structure.periodic.any() else {}
+        for name, (unit, rows) in series.items():
             group[f"{name}/step"], group[f"{name}/time"] = step, time
-            layout = {"maxshape": (None, atoms, 3), "chunks": (max(1, 1024 // atoms), atoms, 3)}
-            group.create_dataset(f"{name}/value", (0, atoms, 3), "f8", **layout).attrs["unit"] = unit
+            layout = {"maxshape": (None, rows, 3), "chunks": (max(1, 1024 // rows), rows, 3)}
+            group.create_dataset(f"{name}/value", (0, rows, 3), "f8", **layout).attrs["unit"] = unit
+        file.create_group("parameters").attrs["cell"] = structure.cell / ANGSTROM
 
 
-def read_species(folder: RunFolder) -> tuple[Any, Any]:
-    """Atomic numbers, and masses in daltons."""
+def read_system(folder: RunFolder) -> Atoms:
+    """The elements, masses and cell, with no positions."""
     try:
         with h5py.File(folder.trajectory, "r", locking=False) as file:
-            return file[f"{_PARTICLES}/species"][()], file[f"{_PARTICLES}/mass"][()]
+            group, cell = file[_PARTICLES], file["parameters"].attrs["cell"]
+            periodic = group["box"].attrs["boundary"] == b"periodic"
+            return Atoms(group["species"][()], masses=group["mass"][()], cell=cell, pbc=periodic)
     except (OSError, KeyError):
         raise InputError(
             f"{folder.path} has no readable trajectory. Give the folder of a run; if it was killed, resume it first."

@@ -1,28 +1,33 @@
 """Functions centred on atoms, as the sparse matrix of tiles that `kernels/atom_functions.h` works on."""
 
+from collections.abc import Callable
 from math import prod
 from typing import Any
 
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats, Integers
-from gpuaimd.basis.grid.band_limit import density_table, function_table
+from gpuaimd.basis.grid.band_limit import Table
 from gpuaimd.basis.grid.region import Region
 from gpuaimd.basis.interface import Selection
 from gpuaimd.compute.links import Link
 from gpuaimd.compute.mesh import length, shares
 from gpuaimd.compute.sources import BRICK, EDGE
 from gpuaimd.species.ions import Ions
+from gpuaimd.species.pseudopotential import Pseudopotential, Radial
+
+Tabulate = Callable[[Pseudopotential, Radial, float], Table]  # the last is the spacing
 
 
 class GridAtomFunctions:
     """`twins` are the ranks that have the same region; they share the work of tabulating."""
 
-    def __init__(self, region: Region, twins: Link, ions: Ions, select: Selection, *, for_orbitals: bool) -> None:
+    def __init__(
+        self, region: Region, twins: Link, ions: Ions, select: Selection, tabulate: Tabulate, scale: float = 1.0
+    ) -> None:
         self._region, self._twins, self._backend = region, twins, region.backend
         self._atom_count, spacing = len(ions), float(region.grid.spacing.max())
         radials = [(kind, radial) for kind, pseudo in enumerate(ions.species) for radial in select(pseudo)]
-        tabulate = function_table if for_orbitals else density_table
         tables = [tabulate(ions.species[kind], radial, spacing) for kind, radial in radials]
         functions = [
             (atom, table, radial.l**2 + m)
@@ -37,7 +42,6 @@ class GridAtomFunctions:
         self._reaches = np.zeros(len(ions))  # one for each atom, so that its functions share their bricks
         np.maximum.at(self._reaches, self._atoms, reaches[own_tables])
         self._kinds = self._backend.to_device(np.stack([own_tables, harmonics], axis=1), np.int32)
-        scale = np.sqrt(region.grid.volume_element) if for_orbitals else 1.0
         self._tables = self._backend.to_device([scale * table.rows for table in tables])
         self._reaches2 = self._backend.to_device(reaches**2)
         self._weights = self._backend.to_device([radials[table][1].weight for table in own_tables])
@@ -47,6 +51,8 @@ class GridAtomFunctions:
         self._storage = self._backend.zeros((0, BRICK))
 
     def move(self, positions: Floats) -> None:
+        grid = self._region.grid
+        positions = positions % grid.cell.lengths if grid.periodic else positions
         touched = self._touched_bricks(positions)
         if self._touched is None or not np.array_equal(touched, self._touched):
             self._lay_tiles(touched)
@@ -59,7 +65,7 @@ class GridAtomFunctions:
         self._twins.exchange(dict.fromkeys(others, self._values[mine]), receives)()
 
     def _touched_bricks(self, positions: Floats) -> Integers:
-        """[2, pair]: atoms, and the bricks of this region within their reach, in order."""
+        """[5, pair]: atoms, the bricks of this region within their reach, and those bricks' unwrapped places."""
         grid = self._region.grid
         side = EDGE * grid.spacing
         span = np.arange(int(2 * self._reaches.max() / side.min()) + 2)
@@ -67,20 +73,24 @@ class GridAtomFunctions:
         places = np.floor((offsets - self._reaches[:, None]) / side).astype(int)[:, :, None] + span
         to_centre = np.abs(places * side[:, None] + ((side - grid.spacing) / 2 - offsets)[:, :, None])
         gaps = np.maximum(to_centre - ((side - grid.spacing) / 2)[:, None], 0) ** 2
-        gaps[(places < 0) | (places >= np.array(grid.masks.shape)[:, None])] = np.inf
+        if not grid.periodic:
+            gaps[(places < 0) | (places >= np.array(grid.masks.shape)[:, None])] = np.inf
         distances2 = gaps[:, 0, :, None, None] + gaps[:, 1, None, :, None] + gaps[:, 2, None, None, :]
         atoms, i, j, k = np.nonzero(distances2 < self._reaches[:, None, None, None] ** 2)
-        bricks = self._slots[places[atoms, 0, i], places[atoms, 1, j], places[atoms, 2, k]]
-        return np.stack([atoms, bricks])[:, bricks >= 0]
+        near = np.array([places[atoms, 0, i], places[atoms, 1, j], places[atoms, 2, k]])
+        bricks = self._slots[tuple(near % np.array(grid.masks.shape)[:, None])]
+        return np.vstack([atoms, bricks, near])[:, bricks >= 0]
 
     def _lay_tiles(self, touched: Integers) -> None:
-        self._touched, (atoms, bricks) = touched, touched
+        self._touched, (atoms, bricks), grid = touched, touched[:2], self._region.grid
         first_bricks = np.searchsorted(atoms, np.arange(self._atom_count + 1))
         counts = np.diff(first_bricks)[self._atoms]
         first_tiles = np.append(0, np.cumsum(counts))
         tile_functions = np.repeat(np.arange(self.count), counts)
         tiles = np.arange(len(tile_functions))
-        tile_bricks = bricks[tiles + (first_bricks[self._atoms] - first_tiles[:-1])[tile_functions]]
+        pairs = tiles + (first_bricks[self._atoms] - first_tiles[:-1])[tile_functions]
+        tile_bricks = bricks[pairs]
+        self._corners = self._backend.to_device(grid.origin + EDGE * grid.spacing * touched[2:, pairs].T)
         brick_tiles = np.argsort(tile_bricks, kind="stable")
         first_entries = np.flatnonzero(np.diff(tile_bricks[brick_tiles], prepend=-1, append=-1))
         self._first_tiles, self._tile_functions, self._tile_bricks, self._brick_tiles, self._first_entries = (
@@ -95,7 +105,7 @@ class GridAtomFunctions:
         region = self._region
         return (
             self._tile_functions[tiles], self._tile_bricks[tiles], self._kinds, self._centres, self._tables,
-            self._reaches2, region.corners, region.spacing, region.masks,
+            self._reaches2, self._corners[tiles], region.spacing, region.masks,
         )  # fmt: skip
 
     def _phase(self, name: str, fields: int, passes: int) -> Any:
@@ -134,5 +144,5 @@ class GridAtomFunctions:
             )  # fmt: skip
             backend.launch("sum_tiles", 3 * self.count, self._first_tiles, pulls, sums)
         by_atom = np.zeros((self._atom_count, 3))
-        np.add.at(by_atom, self._atoms, self._region.link.total(sums))
-        return self._twins.host_total(by_atom)
+        np.add.at(by_atom, self._atoms, backend.to_host(sums))
+        return by_atom

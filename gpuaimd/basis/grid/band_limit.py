@@ -30,6 +30,7 @@ _MARGIN = 4.0  # spacings by which a function may outgrow its range
 _LONGEST_RANGE = 7.0  # bohr; cuts only the orbitals and densities of the first guess
 _LONGEST_LOCAL_RANGE = 5.5  # bohr; beyond it, files differ from -Z/r by their rounding alone
 _CHARGE_WIDTH = 1.6  # spacings: a Gaussian this wide has nothing left at the Nyquist wave number
+_CHARGE_REACH = 4.4  # widths
 
 
 @dataclass(frozen=True)
@@ -66,19 +67,40 @@ def _extent(pseudo: Pseudopotential, radial: Radial) -> float:
     return min(pseudo.extent(radial.values, 1e-5 * np.abs(radial.values).max()), _LONGEST_RANGE)
 
 
-def local_table(pseudo: Pseudopotential, spacing: float) -> Table:
-    """The local potential. A Gaussian charge's potential carries the long range and needs no fit."""
-    width = np.sqrt(2) * _CHARGE_WIDTH * spacing
+def charge_width(spacing: float) -> float:
+    """w of the Gaussian charge exp(-r^2 / w^2) whose potential carries an ion's long range, and needs no fit."""
+    return float(np.sqrt(2) * _CHARGE_WIDTH * spacing)
+
+
+def _short_range(pseudo: Pseudopotential, spacing: float) -> tuple[Function, float]:
+    """The local potential less that of the Gaussian charge, and its reach."""
+    width = charge_width(spacing)
     extent = min(pseudo.extent(pseudo.r * pseudo.local + pseudo.valence, 1e-5), _LONGEST_LOCAL_RANGE)
-    reach = max(extent + _MARGIN * spacing, 4.4 * width)
+    reach = max(extent + _MARGIN * spacing, _CHARGE_REACH * width)
 
     def spectrum(q: Floats, transform: Transform) -> Floats:
         smooth = -pseudo.valence * np.exp(-((q * width) ** 2) / 4) / q**2
         rest = transform(lambda r: pseudo.short_range_local(r) - pseudo.valence * erfc(r / width))
         return _stencil_factor(q * spacing) * (smooth + rest) - smooth
 
-    rest = _fit(pseudo, spectrum, 0, reach, spacing)
+    return _fit(pseudo, spectrum, 0, reach, spacing), reach
+
+
+def local_table(pseudo: Pseudopotential, spacing: float) -> Table:
+    (rest, reach), width = _short_range(pseudo, spacing), charge_width(spacing)
     return _table(lambda r: rest(r) - pseudo.valence * erf((r + 1e-30) / width) / (r + 1e-30), reach)
+
+
+def short_range_table(pseudo: Pseudopotential, _: Radial, spacing: float) -> Table:
+    return _table(*_short_range(pseudo, spacing))
+
+
+def gaussian_charge_table(pseudo: Pseudopotential, _: Radial, spacing: float) -> Table:
+    """Negative, as an ion is among electrons."""
+    width = charge_width(spacing)
+    return _table(
+        lambda r: -pseudo.valence * np.exp(-((r / width) ** 2)) / (np.pi * width**2) ** 1.5, _CHARGE_REACH * width
+    )
 
 
 def _stencil_factor(qh: Floats) -> Floats:

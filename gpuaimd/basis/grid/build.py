@@ -17,15 +17,17 @@ def build_grid_basis(grid: Grid, mesh: Mesh) -> Basis:
     shares = partition.domain_shares(mesh.domains.rank)
     domain = Region(grid, mesh.domains, np.concatenate(shares), partition.domain_of)
     share = Region(grid, mesh.world, shares[mesh.states.rank], partition.rank_of)
-    orbitals = GridOrbitals(domain, mesh, [BRICK * len(bricks) for bricks in shares])
-    return Basis(mesh.world.backend, mesh, GridFields(share, partition.rank_of), orbitals, grid.atoms_near_edge)
+    sizes = [BRICK * len(bricks) for bricks in shares]
+    fields, orbitals = GridFields(share, partition.rank_of, mesh, sizes), GridOrbitals(domain, mesh, sizes)
+    return Basis(mesh.world.backend, mesh, grid.cell, fields, [orbitals], grid.atoms_near_edge)
 
 
-def best_domain_count(grid: Grid, state_counts: list[int], ranks: int) -> int:
+def best_domain_count(grid: Grid, state_counts: list[int], ranks: int, *, regroups: bool = False) -> int:
     """The divisor of `ranks` that gives the slowest rank the least work in a step.
 
     In units of one complex orbital's propagation on the whole grid: a brick on a domain's border costs
-    about two inner ones, and a state group's part in the sums over states about half an orbital.
+    about two inner ones, and a state group's part in the sums over states about half an orbital. A method
+    that `regroups` its orbitals for their overlaps sends each of them back and forth as well.
     """
     columns = np.count_nonzero(grid.masks.any(axis=2))
 
@@ -33,6 +35,6 @@ def best_domain_count(grid: Grid, state_counts: list[int], ranks: int) -> int:
         groups = ranks // domains
         border_fraction = 4 * (np.sqrt(domains) - 1) / np.sqrt(columns)
         states = sum(-(-count // groups) for count in state_counts)
-        return float(states * (1 + border_fraction) + 0.5 * (groups - 1) / groups) / domains
+        return float(states * (1 + border_fraction) + (0.5 + regroups * states) * (groups - 1) / groups) / domains
 
     return min((domains for domains in range(1, ranks + 1) if ranks % domains == 0), key=cost)

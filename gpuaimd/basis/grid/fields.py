@@ -1,36 +1,42 @@
 """Densities and potentials on the grid."""
 
+from functools import cached_property
+
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats, Integers
-from gpuaimd.basis.grid.atom_functions import GridAtomFunctions
-from gpuaimd.basis.grid.ionic import GridIonicPotential
-from gpuaimd.basis.grid.poisson import FreePoisson
+from gpuaimd.basis.grid.band_limit import density_table
+from gpuaimd.basis.grid.ionic import FreeIonicPotential, PeriodicIonicPotential, ShortRangeField
+from gpuaimd.basis.grid.poisson import Poisson
 from gpuaimd.basis.grid.region import Region
-from gpuaimd.basis.interface import AtomFunctions, IonicPotential, Selection
-from gpuaimd.compute.links import Link
-from gpuaimd.compute.operations import row_products
-from gpuaimd.compute.ranks import Ranks
+from gpuaimd.basis.interface import KERKER_WAVE_NUMBER, AtomField, Selection
+from gpuaimd.basis.layout import FieldLayout
+from gpuaimd.compute.mesh import Mesh
 from gpuaimd.compute.shard import Shard
 from gpuaimd.species.ions import Ions
 
 
-class GridFields:
-    def __init__(self, region: Region, owners: Integers) -> None:
-        self._region, self._backend = region, region.backend
-        self.size, self.volume_element = region.size, region.grid.volume_element
-        self._poisson = FreePoisson(region, owners)
+class GridFields(FieldLayout):
+    def __init__(self, region: Region, owners: Integers, mesh: Mesh, share_sizes: list[int]) -> None:
+        super().__init__(mesh, share_sizes)
+        self._region, self._owners, self.volume_element = region, owners, region.grid.volume_element
+        self._poisson = Poisson(region, owners)
         self._one_and_r = self._backend.to_device(np.vstack([np.ones(self.size), region.coordinates()]))
 
-    def integrate(self, left: Array, right: Array) -> Floats:
-        return self.volume_element * self._region.link.total(row_products(self._backend, left, right))
-
-    def moments(self, density: Array) -> tuple[float, Floats]:
+    def moments(self, density: Array, centre: Floats) -> tuple[float, Floats]:
         integrals = self.integrate(density, self._one_and_r)
         return float(integrals[0]), integrals[1:]
 
     def coulomb_potential(self, density: Array, out: Array) -> None:
         self._poisson.solve(density, out)
+
+    @cached_property
+    def _screened_poisson(self) -> Poisson:
+        return Poisson(self._region, self._owners, KERKER_WAVE_NUMBER)
+
+    def long_waves(self, field: Array, out: Array) -> None:
+        self._screened_poisson.solve(field, out)
+        out *= KERKER_WAVE_NUMBER**2 / (4 * np.pi)
 
     def gradient(self, fields: Array) -> Array:
         out = self._backend.scratch("gradient", (len(fields), 3, self.size))
@@ -42,11 +48,17 @@ class GridFields:
         self._region.sweep("divergence", vectors, self._region.masks, self._region.spacing, out, fields_per_group=3)
         return out
 
-    def atom_functions(self, ions: Ions, select: Selection) -> AtomFunctions:
-        return GridAtomFunctions(self._region, Link(Ranks(), self._backend), ions, select, for_orbitals=False)
+    def atom_density(self, ions: Ions, select: Selection) -> AtomField:
+        return ShortRangeField(self._region, ions, select, density_table)
 
-    def ionic_potential(self, ions: Ions) -> IonicPotential:
-        return GridIonicPotential(self._region, ions)
+    def ionic_potential(self, ions: Ions) -> AtomField:
+        if self._region.grid.periodic:
+            return PeriodicIonicPotential(self._region, ions, self._poisson)
+        return FreeIonicPotential(self._region, ions)
+
+    def localise(self, potential: Array, out: Array) -> None:
+        super().localise(potential, out)
+        out += self._region.grid.stencil_centre
 
     def shard(self, fields: Array) -> Shard:
         return self._region.shard(fields, len(fields), slice(0, len(fields)))

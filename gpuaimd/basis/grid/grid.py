@@ -7,7 +7,8 @@ from itertools import product
 import numpy as np
 
 from gpuaimd.arrays import Floats, Integers
-from gpuaimd.compute.sources import BRICK, EDGE
+from gpuaimd.basis.cell import FREE_SPACE, Cell
+from gpuaimd.compute.sources import BRICK, EDGE, KINETIC_SHELLS
 
 _KINETIC_CEILING = 1024 / 315  # of the 8th-order stencil along one axis, at unit spacing
 
@@ -21,6 +22,20 @@ class Grid:
     shape: Integers
     radius: float
     masks: Integers
+    periodic: bool = False
+
+    @cached_property
+    def cell(self) -> Cell:
+        return Cell(np.diag(self.shape * self.spacing), np.ones(3, bool)) if self.periodic else FREE_SPACE
+
+    @property
+    def stencil_centre(self) -> float:
+        return float(-2 * sum(KINETIC_SHELLS) * (self.spacing**-2).sum())
+
+    def describe(self) -> str:
+        spacing = " x ".join(dict.fromkeys(f"{h:.4g}" for h in self.spacing))
+        text = f"{self.size:,} points in a box of {' x '.join(map(str, self.shape))}, spacing {spacing} bohr"
+        return f"{text}, periodic" if self.periodic else f"{text}, radius {self.radius:.4g} bohr"
 
     @cached_property
     def bricks(self) -> Integers:
@@ -28,7 +43,7 @@ class Grid:
         return np.argwhere(self.masks)
 
     @property
-    def points(self) -> int:
+    def size(self) -> int:
         return int(np.bitwise_count(self.masks).sum())
 
     @property
@@ -49,6 +64,8 @@ class Grid:
 
     def atoms_near_edge(self, positions: Floats) -> Integers:
         """The atoms with less than half of the radius, or than 4 bohr, between them and the edge."""
+        if self.periodic:
+            return np.zeros(0, int)
         directions = np.array([d for d in product((-1, 0, 1), repeat=3) if any(d)])
         probes = min(self.radius / 2, 4.0) * directions / np.linalg.norm(directions, axis=1)[:, None]
         return np.flatnonzero(~self.contains(positions[:, None] + probes).all(axis=1))
@@ -73,6 +90,16 @@ def build_grid(positions: Floats, spacing: float, radius: float, *, box: bool = 
         used &= (x < shape[0]) & (y < shape[1]) & (z < shape[2])
         masks[tuple(map(slice, low, high))] |= _pack(used)
     return Grid(origin, np.full(3, float(spacing)), shape, float(radius), masks)
+
+
+def periodic_shape(lengths: Floats, spacing: float) -> Floats:
+    """Whole bricks, so that the spacing is as asked or a little less."""
+    return EDGE * np.ceil(lengths / spacing / EDGE - 1e-9)
+
+
+def build_periodic_grid(lengths: Floats, spacing: float) -> Grid:
+    shape = periodic_shape(lengths, spacing).astype(int)
+    return Grid(np.zeros(3), lengths / shape, shape, 0.0, np.full(shape // EDGE, ~np.uint64(0)), periodic=True)
 
 
 def _pack(used: Integers) -> Integers:

@@ -1,16 +1,66 @@
-"""The ions' local potential, summed directly on this rank's points."""
+"""Sums of spherical functions on the atoms, as fields on the grid."""
 
 from typing import Any
 
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats
-from gpuaimd.basis.grid.band_limit import local_table
+from gpuaimd.basis.grid.atom_functions import GridAtomFunctions, Tabulate
+from gpuaimd.basis.grid.band_limit import charge_width, gaussian_charge_table, local_table, short_range_table
+from gpuaimd.basis.grid.poisson import Poisson
 from gpuaimd.basis.grid.region import Region
+from gpuaimd.basis.interface import Selection
+from gpuaimd.compute.links import Link
+from gpuaimd.compute.ranks import Ranks
 from gpuaimd.species.ions import Ions
+from gpuaimd.species.pseudopotential import Radial
 
 
-class GridIonicPotential:
+class ShortRangeField:
+    def __init__(self, region: Region, ions: Ions, select: Selection, tabulate: Tabulate) -> None:
+        self._region, backend = region, region.backend
+        self._functions = GridAtomFunctions(region, Link(Ranks(), backend), ions, select, tabulate)
+        self._ones = backend.to_device(np.ones((1, self._functions.count)))
+        self.field = backend.zeros((region.size,))
+
+    def move(self, positions: Floats) -> None:
+        self._functions.move(positions)
+        self.field.fill(0)
+        self._functions.add(self._ones, self.field[None])
+
+    def forces(self, partner: Array) -> Floats:
+        mine = self._functions.gradients(self._ones, partner[None])
+        return self._region.grid.volume_element * self._region.link.host_total(mine)
+
+
+class PeriodicIonicPotential:
+    """A short-ranged part, and the potential of Gaussian charges from Poisson's equation."""
+
+    def __init__(self, region: Region, ions: Ions, poisson: Poisson) -> None:
+        grid, self._poisson, self._backend = region.grid, poisson, region.backend
+        self._near, self._charges = (
+            ShortRangeField(region, ions, lambda pseudo: [Radial(0, np.sqrt(4 * np.pi), pseudo.r)], tabulate)
+            for tabulate in (short_range_table, gaussian_charge_table)
+        )
+        # The average of the Gaussians' potential less that of point charges, which Ewald's sum assumes.
+        self._average = float(np.pi * charge_width(grid.spacing.max()) ** 2 * ions.charges.sum() / grid.cell.volume)
+        self.field = self._backend.zeros((region.size,))
+
+    def move(self, positions: Floats) -> None:
+        self._near.move(positions)
+        self._charges.move(positions)
+        self._poisson.solve(self._charges.field, self.field)
+        self.field += self._near.field + self._average
+
+    def forces(self, partner: Array) -> Floats:
+        potential = self._backend.scratch("electrons' potential", partner.shape)
+        self._poisson.solve(partner, potential)
+        return self._near.forces(partner) + self._charges.forces(potential)
+
+
+class FreeIonicPotential:
+    """Summed directly, on all of this rank's points."""
+
     def __init__(self, region: Region, ions: Ions) -> None:
         self._region, self._backend, self._atoms = region, region.backend, len(ions)
         tables = [local_table(pseudo, float(region.grid.spacing.max())) for pseudo in ions.species]
@@ -26,10 +76,10 @@ class GridIonicPotential:
         self._positions = self._backend.to_device(positions)
         self._backend.launch("ionic_potential", len(self._region.bricks), *self._geometry(), self.field)
 
-    def forces(self, density: Array) -> Floats:
+    def forces(self, partner: Array) -> Floats:
         bricks = len(self._region.bricks)
         pulls = self._backend.scratch("ionic forces", (-(-bricks // 64), self._atoms, 3))
-        self._backend.launch("ionic_forces", pulls.size // 3, *self._geometry(), bricks, density, pulls)
+        self._backend.launch("ionic_forces", pulls.size // 3, *self._geometry(), bricks, partner, pulls)
         return self._region.grid.volume_element * self._region.link.total(pulls.sum(axis=0))
 
     def _geometry(self) -> tuple[Any, ...]:

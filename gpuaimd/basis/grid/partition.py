@@ -52,5 +52,7 @@ def face_neighbours(grid: Grid) -> Integers:
     """[brick, face]: the brick at -x, +x, -y, +y, -z and +z, or -1 if there is none."""
     numbers = np.full(np.add(grid.masks.shape, 2), -1)
     numbers[tuple(grid.bricks.T + 1)] = np.arange(len(grid.bricks))
+    if grid.periodic:
+        numbers = np.pad(numbers[1:-1, 1:-1, 1:-1], 1, "wrap")
     steps = np.kron(np.eye(3, dtype=int), [[-1], [1]])
     return numbers[tuple(np.moveaxis(grid.bricks[:, None] + 1 + steps, -1, 0))]

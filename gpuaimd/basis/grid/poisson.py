@@ -1,4 +1,4 @@
-"""Poisson's equation in free space, as a convolution on a box of twice the size.
+"""Poisson's equation on the grid, as a convolution: in a periodic cell, or in free space on a box of twice the size.
 
 The transforms skip the padding. Each rank transforms its own columns along z, takes some planes of
 constant k_z through x and y, and gets its columns back.
@@ -37,15 +37,23 @@ def coulomb_spectrum(shape: list[int], spacing: Floats) -> Floats:
     return spacing.prod() * scipy.fft.dctn(erf(a * r) / r, type=1) - 4 * np.pi * np.expm1(-k2 / (4 * a**2)) / k2
 
 
-class FreePoisson:
-    def __init__(self, region: Region, owners: Integers) -> None:
+def periodic_spectrum(shape: list[int], spacing: Floats, screening: float) -> Floats:
+    """One octant of the transform of exp(-screening r)/r, with a neutralising background if unscreened."""
+    k2 = sum(k**2 for k in np.ix_(*(2 * np.pi * np.fft.rfftfreq(n, h) for n, h in zip(shape, spacing, strict=True))))
+    return 4 * np.pi / np.where(k2 + screening > 0, k2 + screening**2, np.inf)
+
+
+class Poisson:
+    def __init__(self, region: Region, owners: Integers, screening: float = 0.0) -> None:
         self._link, self._backend, grid = region.link, region.backend, region.grid
         backend, rank = self._backend, self._link.rank
-        nx, ny, nz = shape = padded_shape(grid.shape)
+        nx, ny, nz = shape = grid.shape.tolist() if grid.periodic else padded_shape(grid.shape)
         self._used_rows = EDGE * grid.masks.shape[0]
         self._plane_shares = shares(nz // 2 + 1, self._link.size)
         planes = length(self._plane_shares[rank])
-        octant = coulomb_spectrum(shape, grid.spacing)[:, :, self._plane_shares[rank]]
+        spacing = grid.spacing
+        whole = periodic_spectrum(shape, spacing, screening) if grid.periodic else coulomb_spectrum(shape, spacing)
+        octant = whole[:, :, self._plane_shares[rank]]
         self._kernel = backend.to_device(np.moveaxis(octant, 2, 0) / (nx * ny * nz))
 
         # A line is the points along z at one (x, y), which is its place in a plane.

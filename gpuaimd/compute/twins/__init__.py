@@ -6,7 +6,7 @@ A twin has its kernel's name and arguments, and receives every array flattened.
 from collections.abc import Callable
 
 from gpuaimd.compute import sources
-from gpuaimd.compute.twins import atom_functions, fields, ionic, stencil, transforms, xc
+from gpuaimd.compute.twins import atom_functions, fields, ionic, stencil, transforms, waves, xc
 
-_DEFINED = vars(atom_functions) | vars(fields) | vars(ionic) | vars(stencil) | vars(transforms) | vars(xc)
+_DEFINED = vars(atom_functions) | vars(fields) | vars(ionic) | vars(stencil) | vars(transforms) | vars(waves) | vars(xc)
 TWINS: dict[str, Callable[..., None]] = {name: _DEFINED[name] for name in sources.signatures()}

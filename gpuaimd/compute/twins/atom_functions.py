@@ -43,7 +43,7 @@ def tabulate_tiles(
     reaches2: Array, corners: Array, spacing: Array, masks: Array, values: Array,
 ) -> None:  # fmt: skip
     table, harmonics = kinds.reshape(-1, 2)[tile_functions].T
-    d = separation(centres.reshape(-1, 3)[tile_functions], corners.reshape(-1, 3)[tile_bricks], spacing)
+    d = separation(centres.reshape(-1, 3)[tile_functions], corners, spacing)
     radial, _ = spline(tables, table[:, None], reaches2[table, None], (d * d).sum(0))
     values[:] = (inside(masks[tile_bricks]) * radial * solid_harmonics(harmonics, d)).ravel()
 
@@ -77,7 +77,7 @@ def tile_gradients(
     rows = zip(coefficients.reshape(fields, -1), source.reshape(fields, -1, BRICK), strict=True)
     weight = inside(masks[tile_bricks]) * sum(c[tile_functions, None] * f[tile_bricks] for c, f in rows)
     table, harmonics = kinds.reshape(-1, 2)[tile_functions].T
-    d = separation(centres.reshape(-1, 3)[tile_functions], corners.reshape(-1, 3)[tile_bricks], spacing)
+    d = separation(centres.reshape(-1, 3)[tile_functions], corners, spacing)
     radial, by_r2 = spline(tables, table[:, None], reaches2[table, None], (d * d).sum(0))
     for axis in range(3):
         angular = solid_harmonics(harmonics, nudged(d, axis))

@@ -53,6 +53,6 @@ def _ufunc(function):
     return lambda *operands, out=None: _compute(function, *operands, out=out)
 
 
-add, multiply, maximum, matmul, sqrt, cos = map(
-    _ufunc, (_np.add, _np.multiply, _np.maximum, _np.matmul, _np.sqrt, _np.cos)
+add, multiply, maximum, matmul, sqrt, cos, sign = map(
+    _ufunc, (_np.add, _np.multiply, _np.maximum, _np.matmul, _np.sqrt, _np.cos, _np.sign)
 )

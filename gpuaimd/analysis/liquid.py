@@ -1,0 +1,41 @@
+"""Structure and diffusion of a periodic system, from its trajectory."""
+
+from itertools import combinations_with_replacement
+
+import numpy as np
+from ase import Atoms
+from ase.data import chemical_symbols
+from ase.neighborlist import neighbor_list
+from scipy.fft import irfft, rfft
+
+from gpuaimd.arrays import Floats, Integers
+
+
+def radial_distributions(
+    positions: Floats, numbers: Integers, cell: Floats, reach: float = 6.0, bins: int = 120
+) -> tuple[Floats, dict[str, Floats]]:
+    """The bins' middles, and g(r) of each pair of elements. `positions` is [frame, atom, axis]; images count."""
+    edges, elements = np.linspace(0, reach, bins + 1), np.unique(numbers)
+    counts = {pair: np.zeros(bins) for pair in combinations_with_replacement(elements, 2)}
+    for frame in positions:
+        first, second, distances = neighbor_list("ijd", Atoms(numbers, frame, cell=cell, pbc=True), reach)
+        for (a, b), histogram in counts.items():
+            histogram += np.histogram(distances[(numbers[first] == a) & (numbers[second] == b)], edges)[0]
+    ideal = len(positions) * 4 * np.pi / 3 * np.diff(edges**3) / abs(np.linalg.det(cell))
+    return (edges[1:] + edges[:-1]) / 2, {
+        f"{chemical_symbols[a]}-{chemical_symbols[b]}": histogram
+        / (ideal * np.sum(numbers == a) * np.sum(numbers == b))
+        for (a, b), histogram in counts.items()
+    }
+
+
+def mean_square_displacements(positions: Floats, numbers: Integers, masses: Floats) -> dict[str, Floats]:
+    """For each element, by lag in frames: averaged over all origins, about the centre of mass."""
+    frames = len(positions)
+    paths = positions - positions[0]
+    paths -= (masses @ paths / masses.sum())[:, None]
+    squares = (paths**2).sum(axis=2)
+    ends = np.cumsum(squares, axis=0)[::-1] + np.cumsum(squares[::-1], axis=0)[::-1]
+    products = irfft((np.abs(rfft(paths, 2 * frames, axis=0)) ** 2).sum(axis=2), axis=0)[:frames]
+    by_atom = (ends - 2 * products) / np.arange(frames, 0, -1)[:, None]
+    return {chemical_symbols[number]: by_atom[:, numbers == number].mean(axis=1) for number in np.unique(numbers)}

@@ -1,0 +1,60 @@
+"""The cell, and the Coulomb interaction in it: periodic, or cut off where the cell is only a box."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import j0, j1, k0, k1
+
+from gpuaimd.arrays import Floats, Integers
+
+
+@dataclass(frozen=True)
+class Cell:
+    vectors: Floats  # rows. Those that are not periodic are at right angles to all others, or zero.
+    periodic: Integers  # three booleans
+
+    @property
+    def dimensions(self) -> int:
+        return int(np.sum(self.periodic))
+
+    @cached_property
+    def volume(self) -> float:
+        return float(abs(np.linalg.det(self.vectors)))
+
+    @cached_property
+    def reciprocal(self) -> Floats:
+        """Rows, with the factor 2 pi."""
+        return 2 * np.pi * np.linalg.inv(self.vectors).T
+
+    @property
+    def lengths(self) -> Floats:
+        return np.linalg.norm(self.vectors, axis=1)
+
+    def fractions(self, positions: Floats) -> Floats:
+        return positions @ self.reciprocal.T / (2 * np.pi)
+
+    def coulomb(self, waves: Floats) -> Floats:
+        """The transform of 1/r at reciprocal lattice vectors [..., axis], for one or more periodic axes.
+
+        A crystal has a neutralising background. For slabs and wires the interaction ends at half the box:
+        Rozzi et al., Phys. Rev. B 73, 205119 (2006).
+        """
+        g2 = (waves**2).sum(axis=-1)
+        is_origin = g2 < 1e-20
+        bare = 4 * np.pi / np.where(is_origin, np.inf, g2)
+        if self.dimensions == 3:
+            return bare
+        open_axes = ~np.asarray(self.periodic, bool)
+        reach = self.lengths[open_axes].min() / 2
+        across2 = ((waves @ (self.vectors[open_axes] / self.lengths[open_axes, None]).T) ** 2).sum(axis=-1)
+        across, along = reach * np.sqrt(across2), reach * np.sqrt(np.where(g2 - across2 > 1e-10, g2 - across2, 0))
+        if self.dimensions == 2:
+            return np.where(is_origin, -2 * np.pi * reach**2, bare * (1 - np.exp(-along) * np.cos(across)))
+        safe = np.where(along > 0, along, 1)
+        bessels = (np.where(along > 0, k0(safe), -np.log(reach)), np.where(along > 0, safe * k1(safe), 1))
+        cut = bare * (1 + across * j1(across) * bessels[0] - j0(across) * bessels[1])
+        return np.where(is_origin, np.pi * reach**2 * (1 - 2 * np.log(reach)), cut)
+
+
+FREE_SPACE = Cell(np.zeros((3, 3)), np.zeros(3, bool))

@@ -1,0 +1,149 @@
+"""Functions on atoms in reciprocal space: a shape for each element, times each atom's phase."""
+
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from gpuaimd.arrays import Array, Floats, Integers
+from gpuaimd.basis.interface import Selection
+from gpuaimd.basis.planewaves.form_factors import form_factor
+from gpuaimd.basis.planewaves.sphere import Sphere
+from gpuaimd.compute.operations import as_reals
+from gpuaimd.compute.twins.atom_functions import solid_harmonics
+from gpuaimd.compute.twins.common import nudged, slope
+from gpuaimd.species.ions import Ions
+
+
+class AtomWaves:
+    """`functions` lists (atom, row of the shapes, l)."""
+
+    def __init__(self, waves: Sphere, functions: Integers, atom_count: int) -> None:
+        self._waves, self._backend, self._atom_count = waves, waves.link.backend, atom_count
+        self._atoms, self._chunks = functions[:, 0], -(-waves.count // 1024)
+        limits = np.abs(waves.millers).max(axis=0)
+        self._orders = np.concatenate([np.arange(-n, n + 1) for n in limits])
+        self._axes = np.repeat(np.arange(3), 2 * limits + 1)
+        self._functions = self._backend.to_device(functions, np.int32)
+        self._indices = self._backend.to_device(waves.millers + np.flatnonzero(self._orders == 0), np.int32)
+        self._vectors = self._backend.to_device(waves.vectors)
+
+    def shapes(self, values: Floats) -> Array:
+        """[row, wave] on the device, scaled as coefficients are."""
+        return self._backend.to_device(values * np.sqrt(self._waves.multiplicity))
+
+    def move(self, positions: Floats) -> None:
+        """The phase exp(-i k . R) is left out: it is the same for all waves, and so changes no energy."""
+        turns = self._waves.cell.fractions(positions)[:, self._axes] % 1 * self._orders
+        self._phases = as_reals(self._backend.to_device(np.exp(-2j * np.pi * turns), np.complex128))
+
+    def _arguments(self, shapes: Array) -> tuple[Any, ...]:
+        return self._functions, self._waves.count, shapes, self._indices, len(self._orders), self._phases
+
+    def tabulate(self, shapes: Array, out: Array) -> None:
+        """`out` has a row for each function, or one row for their sum."""
+        per_row = len(self._atoms) // max(len(out), 1)
+        self._backend.launch(
+            "atom_waves", len(out) * self._chunks, *self._arguments(shapes), per_row, self._waves.size, out
+        )
+
+    def gradients(self, shapes: Array, source: Array) -> Floats:
+        """This rank's Re <grad function|source>, by atom. `source` has a row for each function, or one for all."""
+        pulls = self._backend.scratch("wave gradients", (len(self._atoms), self._chunks, 3))
+        step = self._waves.size * (len(source) > 1)
+        self._backend.launch(
+            "atom_wave_gradients", pulls.size // 3, *self._arguments(shapes), self._vectors, step, source, pulls
+        )
+        by_atom = np.zeros((self._atom_count, 3))
+        np.add.at(by_atom, self._atoms, self._backend.to_host(pulls.sum(axis=1)))
+        return by_atom
+
+
+class WaveFunctions:
+    """Projectors or atomic orbitals, as a dense matrix."""
+
+    def __init__(self, waves: Sphere, ions: Ions, select: Selection) -> None:
+        self._waves, self._backend = waves, waves.link.backend
+        highest = float(np.sqrt(waves.squares.max()))
+        radials = [(kind, radial) for kind, pseudo in enumerate(ions.species) for radial in select(pseudo)]
+        factors = [form_factor(ions.species[kind], r.l, r.values, highest) for kind, r in radials]
+        self._rows = [
+            (kind, r, r.l**2 + m, f) for (kind, r), f in zip(radials, factors, strict=True) for m in range(2 * r.l + 1)
+        ]
+        functions = [
+            (atom, row, radial.l)
+            for atom, own_kind in enumerate(ions.kinds)
+            for row, (kind, radial, _, _) in enumerate(self._rows)
+            if kind == own_kind
+        ]
+        self.count = len(functions)
+        self._atoms = AtomWaves(waves, np.array(functions, int).reshape(-1, 3), len(ions))
+        self._shapes = self._atoms.shapes(self._shapes_at(waves.vectors.T))
+        weights = [self._rows[row][1].weight for _, row, _ in functions]
+        self._weights = self._backend.to_device(np.repeat(weights, 1 if waves.paired else 2))
+        self._values = self._backend.zeros((self.count, waves.size))
+
+    def _shapes_at(self, vectors: Array) -> Array:
+        """[row, wave]. The vectors may carry a complex step."""
+        squares, shapes = (vectors**2).sum(axis=0), np.zeros((len(self._rows), self._waves.count), vectors.dtype)
+        for shape, (_, _, harmonic, factor) in zip(shapes, self._rows, strict=True):
+            value, by_square = factor(np.abs(squares.real))
+            radial = value + by_square * (squares - squares.real)
+            shape[:] = radial * solid_harmonics(np.array([harmonic]), vectors[:, None])[0]
+        return shapes / np.sqrt(self._waves.cell.volume)
+
+    def _matrix(self, array: Array) -> Array:
+        rows = array.reshape(prod(array.shape[:-1]), array.shape[-1])
+        return rows if self._waves.paired else rows.view(np.complex128)
+
+    def _phase(self, name: str, array: Array) -> Any:
+        flops = (2 if self._waves.paired else 4) * array.size * self.count
+        return self._backend.profile.phase(name, 8 * (array.size + self._values.size), flops)
+
+    def move(self, positions: Floats) -> None:
+        self._atoms.move(positions)
+        self._atoms.tabulate(self._shapes, self._values)
+
+    def project(self, source: Array) -> Array:
+        with self._phase("project", source):
+            overlaps = as_reals((self._matrix(source).conj() @ self._matrix(self._values).T).conj())
+        return self._waves.link.add_up(overlaps).reshape(*source.shape[:-1], len(self._weights))
+
+    def weighted(self, coefficients: Array) -> Array:
+        return self._weights * coefficients
+
+    def add(self, coefficients: Array, out: Array, scale: complex = 1.0) -> None:
+        weighted = self.weighted(coefficients)
+        if self._waves.paired and scale.imag:  # each part takes the other's
+            weighted = weighted[:, ::-1] * self._backend.to_device([[-scale.imag], [scale.imag]])
+        else:
+            weighted = self._matrix(weighted) * scale
+        with self._phase("add atom functions", out):
+            rows, term = self._matrix(out), self._matrix(self._backend.scratch("projector term", out.shape))
+            rows += self._backend.xp.matmul(
+                weighted.reshape(len(rows), self.count), self._matrix(self._values), out=term
+            )
+
+    def _partners(self, coefficients: Array, source: Array) -> Array:
+        """For each function, the sum over states that its gradient or its strain is multiplied with."""
+        partners = self._backend.scratch("projector term", self._values.shape)
+        with self._phase("gather states", source):
+            left = self._matrix(self.weighted(coefficients)).conj().T
+            self._backend.xp.matmul(left, self._matrix(source), out=self._matrix(partners))
+        return partners
+
+    def gradients(self, coefficients: Array, source: Array) -> Floats:
+        return self._atoms.gradients(self._shapes, self._partners(coefficients, source))
+
+    def strain_derivative(self, coefficients: Array, source: Array) -> Floats:
+        """A strain takes q to q - strain q, and the norm goes as the inverse root of the volume."""
+        partners, vectors = self._partners(coefficients, source), self._waves.vectors.T
+        strained, result = self._backend.zeros(self._values.shape), np.zeros((3, 3))
+        for a in range(3):
+            by_q = slope(self._shapes_at(np.array(nudged(vectors, a))))
+            for b in range(a + 1):
+                self._atoms.tabulate(
+                    self._atoms.shapes(-by_q * vectors[b] - (a == b) * self._shapes_at(vectors) / 2), strained
+                )
+                result[a, b] = result[b, a] = self._backend.to_host((strained * partners).sum())
+        return result

@@ -1,0 +1,35 @@
+"""Puts the plane-wave basis together, and chooses how the ranks divide it."""
+
+from gpuaimd.basis.interface import Basis
+from gpuaimd.basis.planewaves.fields import WaveFields
+from gpuaimd.basis.planewaves.orbitals import WaveOrbitals
+from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
+from gpuaimd.compute.mesh import Mesh, shares
+from gpuaimd.errors import InputError
+
+_LEAST_PLANES = 8  # on a domain, before state groups do better
+
+
+def build_wave_basis(waves: PlaneWaves, mesh: Mesh) -> Basis:
+    planes, domains, groups = int(waves.shape[2]), mesh.domains.size, mesh.groups.size
+    if planes < mesh.world.size:
+        raise InputError(f"The FFT grid has {planes} planes, too few for {mesh.world.size} ranks. Use fewer ranks.")
+    pieces = shares(planes, mesh.world.size)
+    by_domain = [slice(pieces[d * groups].start, pieces[d * groups + groups - 1].stop) for d in range(domains)]
+    by_rank = [pieces[rank % domains * groups + rank // domains] for rank in range(mesh.world.size)]
+    spaces = [WaveOrbitals(waves, index, mesh, by_domain) for index in range(len(waves.kpoints))]
+    fields = WaveFields(waves, mesh, by_rank)
+    return Basis(
+        mesh.world.backend, mesh, waves.cell, fields, spaces, waves.atoms_near_edge, waves.cell.dimensions == 3
+    )
+
+
+def best_kpoint_groups(kpoints: int, ranks: int) -> int:
+    """They hardly communicate, so take as many as leave no group much more than its share."""
+    divisors = (n for n in range(1, min(kpoints, ranks) + 1) if ranks % n == 0)
+    return max(n for n in divisors if n * -(-kpoints // n) <= 1.2 * kpoints)
+
+
+def best_column_groups(waves: PlaneWaves, ranks: int) -> int:
+    """Columns split all the work and the memory, until each rank has too few planes for its messages."""
+    return max(n for n in range(1, ranks + 1) if ranks % n == 0 and (n == 1 or n * _LEAST_PLANES <= waves.shape[2]))

@@ -1,0 +1,181 @@
+"""Densities and potentials on the FFT grid. Derivatives and Poisson's equation go through the density's sphere."""
+
+from functools import cached_property
+from math import prod
+
+import numpy as np
+import scipy.fft
+from scipy.special import erf
+
+from gpuaimd.arrays import Array, Floats
+from gpuaimd.basis.interface import KERKER_WAVE_NUMBER, AtomField, Selection
+from gpuaimd.basis.layout import FieldLayout
+from gpuaimd.basis.planewaves.atom_waves import AtomWaves
+from gpuaimd.basis.planewaves.form_factors import form_factor, short_range_form_factor
+from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
+from gpuaimd.basis.planewaves.sphere import Sphere
+from gpuaimd.basis.planewaves.transform import SphereTransform, plane_pitch
+from gpuaimd.compute.backend import Backend
+from gpuaimd.compute.mesh import Mesh, length
+from gpuaimd.compute.operations import as_reals
+from gpuaimd.compute.shard import Shard
+from gpuaimd.species.ions import Ions
+
+
+def _isolated_coulomb(waves: Sphere) -> Floats:
+    """1/r within the box around the origin: Martyna and Tuckerman, J. Chem. Phys. 110, 2810 (1999)."""
+    cell, shape = waves.cell, waves.shape
+    a = np.sqrt((np.pi * shape / cell.lengths).min() / cell.lengths.min())  # equally small errors at both ends
+    steps = np.ix_(
+        *(np.minimum(np.arange(n), n - np.arange(n)) * size / n for n, size in zip(shape, cell.lengths, strict=True))
+    )
+    r, g2 = np.sqrt(sum(step**2 for step in steps) + 1e-60), waves.squares + 1e-60
+    smooth = scipy.fft.rfftn(erf(a * r) / r).real[tuple(np.abs(waves.millers).T)] * cell.volume / shape.prod()
+    return smooth - 4 * np.pi * np.expm1(-g2 / (4 * a**2)) / g2
+
+
+class WaveFields(FieldLayout):
+    """`slabs` has each rank's planes."""
+
+    def __init__(self, basis: PlaneWaves, mesh: Mesh, slabs: list[slice]) -> None:
+        self._pitch, self._points, self._slab = (
+            plane_pitch(basis.shape),
+            int(basis.shape[:2].prod()),
+            slabs[mesh.world.rank],
+        )
+        super().__init__(mesh, [self._pitch * length(slab) for slab in slabs[mesh.domains.rank :: mesh.domains.size]])
+        self.volume_element = basis.cell.volume / int(basis.shape.prod())
+        self.waves = waves = Sphere(basis, 4 * basis.cutoff, None, mesh.world)
+        self._transform = SphereTransform(waves, slabs)
+        self._coulomb = basis.cell.coulomb(waves.vectors) if basis.cell.dimensions else _isolated_coulomb(waves)
+        self._coulomb_factors = waves.padded(self._coulomb)
+
+    def _parts(self, planes: Array, fields: Array, heights: slice) -> list[tuple[Array, Array]]:
+        """Fields go two to a transform: the real and the imaginary parts of the planes, each with its fields."""
+        values = fields.reshape(len(fields), -1, self._pitch)[:, heights, : self._points]
+        return [
+            (part[:, n], values[2 * n + odd])
+            for odd, part in enumerate((planes.real, planes.imag))
+            for n in range(len(values[odd::2]))
+        ]
+
+    def to_waves(self, fields: Array) -> Array:
+        def fill(_: Backend, planes: Array, heights: slice, batch: slice) -> None:
+            planes.fill(0)
+            for plane, values in self._parts(planes, fields[batch], heights):
+                plane[...] = values
+
+        out = self._backend.xp.empty((len(fields), self.waves.size))
+        self._transform.visit(fill, None, out)
+        return out
+
+    def to_points(self, coefficients: Array, out: Array) -> None:
+        def take(_: Backend, planes: Array, heights: slice, batch: slice) -> None:
+            for plane, values in self._parts(planes, out[batch], heights):
+                values[...] = plane
+
+        out.fill(0)
+        self._transform.visit(take, coefficients)
+
+    def _convolve(self, field: Array, factors: Array, out: Array) -> None:
+        self.to_points(self.to_waves(field[None]) * factors, out[None])
+
+    def coulomb_potential(self, density: Array, out: Array) -> None:
+        with self._backend.profile.phase("poisson"):
+            self._convolve(density, self._coulomb_factors, out)
+
+    def long_waves(self, field: Array, out: Array) -> None:
+        self._convolve(field, self.waves.padded(1 / (1 + self.waves.squares / KERKER_WAVE_NUMBER**2)), out)
+
+    @cached_property
+    def _derivatives(self) -> Array:
+        padded = np.pad(1j * self.waves.vectors.T, ((0, 0), (0, self.waves.size // 2 - self.waves.count)))
+        return self._backend.to_device(padded, np.complex128)
+
+    def gradient(self, fields: Array) -> Array:
+        slopes = as_reals(self.to_waves(fields).view(np.complex128)[:, None] * self._derivatives)
+        out = self._backend.scratch("gradient", (len(fields), 3, self.size))
+        self.to_points(slopes.reshape(-1, self.waves.size), out.reshape(-1, self.size))
+        return out
+
+    def divergence(self, vectors: Array) -> Array:
+        components = self.to_waves(vectors.reshape(-1, self.size)).view(np.complex128).reshape(len(vectors), 3, -1)
+        out = self._backend.scratch("divergence", (len(vectors), self.size))
+        self.to_points(as_reals((components * self._derivatives).sum(axis=1)), out)
+        return out
+
+    def moments(self, density: Array, centre: Floats) -> tuple[float, Floats]:
+        cell, shape = self.waves.cell, self.waves.shape
+        values = density.reshape(-1, self._pitch)[:, : self._points].reshape(-1, *map(int, shape[:2]))
+        sums = [self._backend.to_host(values.sum(axis=others)) for others in ((0, 2), (0, 1), (1, 2))]
+        middle, indices = (
+            cell.fractions(centre),
+            (np.arange(shape[0]), np.arange(shape[1]), np.arange(shape[2])[self._slab]),
+        )
+        firsts = [
+            s @ ((i / n - m + 0.5) % 1 + m - 0.5) for s, i, n, m in zip(sums, indices, shape, middle, strict=True)
+        ]
+        number, *moment = self.volume_element * self._mesh.world.host_total(np.array([sums[0].sum(), *firsts]))
+        return float(number), moment @ cell.vectors
+
+    def strain_derivative(self, density: Array) -> Floats:
+        """Of the Coulomb energy of a crystal, in which the density's coefficients go as 1 / volume."""
+        waves = self.waves
+        energies = waves.cell.volume / 2 * self._coulomb_factors * self.to_waves(density[None])[0] ** 2
+        mine = waves.strain_sum(energies * self._coulomb_factors) / (2 * np.pi) - np.eye(3) * self._backend.to_host(
+            energies.sum()
+        )
+        return self._mesh.world.host_total(mine)
+
+    def atom_density(self, ions: Ions, select: Selection) -> AtomField:
+        shapes = np.zeros((2, len(ions.species), self.waves.count))
+        for kind, pseudo in enumerate(ions.species):
+            for radial in select(pseudo):
+                shapes[:, kind] += form_factor(pseudo, 0, radial.values, self._highest)(self.waves.squares)
+        return _WaveAtomField(self, ions, *shapes / np.sqrt(4 * np.pi))
+
+    def ionic_potential(self, ions: Ions) -> AtomField:
+        squares = self.waves.squares
+        shapes = np.array([short_range_form_factor(pseudo, self._highest)(squares) for pseudo in ions.species])
+        gaussian = np.exp(-squares / 4) * self._coulomb
+        by_square = -gaussian * (1 / 4 + self._coulomb / (4 * np.pi))  # for a crystal's stress
+        if self.waves.cell.dimensions == 3:  # the average is that of the difference from point charges
+            gaussian[squares == 0] = -np.pi
+        shapes -= np.array([pseudo.valence for pseudo in ions.species])[:, None, None] * np.array([gaussian, by_square])
+        return _WaveAtomField(self, ions, *shapes.swapaxes(0, 1))
+
+    @property
+    def _highest(self) -> float:
+        return float(np.sqrt(self.waves.squares.max()))
+
+    def shard(self, fields: Array) -> Shard:
+        shape = (len(fields), prod(fields.shape[1:-1]), int(self.waves.shape[2]), self._pitch)
+        return Shard(fields, shape, slice(0, len(fields)), np.arange(shape[2])[self._slab])
+
+
+class _WaveAtomField:
+    """`shapes` is [element, wave], and `slopes` its derivative by G^2."""
+
+    def __init__(self, space: WaveFields, ions: Ions, shapes: Floats, slopes: Floats) -> None:
+        self._space, self._waves, self._backend = space, space.waves, space.waves.link.backend
+        functions = np.column_stack([np.arange(len(ions)), ions.kinds, 0 * ions.kinds])
+        self._atoms, self._slopes = AtomWaves(space.waves, functions, len(ions)), slopes
+        self._shapes = self._atoms.shapes(shapes / space.waves.cell.volume)
+        self._coefficients, self.field = self._backend.zeros((1, space.waves.size)), self._backend.zeros((space.size,))
+
+    def move(self, positions: Floats) -> None:
+        self._atoms.move(positions)
+        self._atoms.tabulate(self._shapes, self._coefficients)
+        self._space.to_points(self._coefficients, self.field[None])
+
+    def forces(self, partner: Array) -> Floats:
+        mine = self._atoms.gradients(self._shapes, self._space.to_waves(partner[None]))
+        return self._waves.cell.volume * self._waves.link.host_total(mine)
+
+    def strain_derivative(self, partner: Array) -> Floats:
+        """Through the shapes alone. That field and density go as 1 / volume is the caller's part."""
+        slopes = self._backend.zeros(self._coefficients.shape)
+        self._atoms.tabulate(self._atoms.shapes(self._slopes), slopes)
+        return self._waves.link.host_total(
+            -2 * self._waves.strain_sum((slopes * self._space.to_waves(partner[None]))[0])
+        )

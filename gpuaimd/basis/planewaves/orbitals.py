@@ -1,0 +1,104 @@
+"""The orbitals of one k-point, as coefficients of plane waves."""
+
+from functools import cached_property
+
+import numpy as np
+
+from gpuaimd.arrays import Array, Floats
+from gpuaimd.basis.interface import AtomFunctions, Operator, Selection
+from gpuaimd.basis.layout import OrbitalLayout
+from gpuaimd.basis.planewaves.atom_waves import WaveFunctions
+from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
+from gpuaimd.basis.planewaves.sphere import Sphere
+from gpuaimd.basis.planewaves.transform import SphereTransform, plane_pitch
+from gpuaimd.compute.backend import Backend
+from gpuaimd.compute.mesh import Mesh, length, shares
+from gpuaimd.compute.operations import add_squares, as_reals
+from gpuaimd.compute.shard import Shard
+from gpuaimd.compute.sources import BRICK
+from gpuaimd.species.ions import Ions
+
+_HOST_BATCH_BYTES = 1 << 27  # the projectors' matrix products want many states at once
+
+
+class WaveOrbitals(OrbitalLayout):
+    """`slabs` has each domain's planes."""
+
+    def __init__(self, basis: PlaneWaves, index: int, mesh: Mesh, slabs: list[slice]) -> None:
+        kpoint, self.weight = basis.kpoints[index]
+        self.is_mine, self.is_complex = mesh.has_kpoint(index), bool(kpoint.any())
+        self._waves = Sphere(basis, basis.cutoff, kpoint if self.is_complex else None, mesh.domains)
+        self._slabs, self._plane = slabs, (int(basis.shape[:2].prod()), plane_pitch(basis.shape))
+        backend = mesh.world.backend
+        sizes = [BRICK * length(share) for share in shares(self._waves.size // BRICK, mesh.states.size)]
+        super().__init__(mesh, sizes, _HOST_BATCH_BYTES if backend.on_host else backend.batch_bytes())
+
+    @cached_property
+    def _transform(self) -> SphereTransform:
+        return SphereTransform(self._waves, self._slabs)
+
+    @property
+    def kinetic_diagonal(self) -> Array:
+        """The kinetic energy of each value of a spread row."""
+        return self._waves.kinetic[self._shares[self._groups.rank]]
+
+    def smooth_noise(self, count: int) -> Array:
+        waves, noise, states = self._waves, self.zeros(count), self.my_states(count)
+        envelope = (1 + waves.squares) ** -2
+        envelope /= np.sqrt(2 * self._mesh.domains.ranks.sum(envelope @ envelope))
+        for row, state in enumerate(range(states.start, states.stop)):
+            values = np.random.default_rng(state).normal(size=(waves.total, 2))[waves.numbers] * envelope[:, None]
+            values[waves.squares == 0, 1] = 0
+            noise[row, 0, : 2 * waves.count] = self._backend.to_device(values.ravel())
+        return noise
+
+    def apply_local(self, potential: Array, source: Array, out: Array, scale: complex, base: Array | None) -> None:
+        by_plane = potential.reshape(-1, self._plane[1])
+
+        def multiply(worker: Backend, planes: Array, heights: slice, _: slice) -> None:
+            rows, transforms, _ = planes.shape
+            worker.launch(
+                "scale_planes", rows * transforms, transforms, *self._plane, by_plane[heights], as_reals(planes)
+            )
+
+        source, out, base = (None if array is None else array.reshape(-1, self.size) for array in (source, out, base))
+        self._transform.visit(multiply, source, out, scale, base)
+
+    def add_density(self, orbitals: Array, weights: Floats, partial: Array) -> None:
+        by_part = np.repeat(weights, 2 if self.is_complex else orbitals.shape[1]) / self._waves.cell.volume
+        on_device = self._backend.to_device(np.pad(by_part, (0, len(by_part) % 2)))
+        by_plane = partial.reshape(-1, self._plane[1])
+
+        def add(worker: Backend, planes: Array, heights: slice, batch: slice) -> None:
+            rows, transforms, points = planes.shape
+            own = on_device[batch.start * (1 + self.is_complex) :][: 2 * transforms]
+            groups = rows * -(-points // 512)
+            worker.launch(
+                "add_plane_density", groups, transforms, *self._plane, own, as_reals(planes), by_plane[heights]
+            )
+
+        self._transform.visit(add, orbitals.reshape(-1, self.size))
+
+    def softened(self, energy: float) -> Operator:
+        factors = self._waves.padded(1 / np.maximum(1, self._waves.squares / (2 * energy)))
+        return lambda source, out: self._backend.xp.multiply(source, factors, out=out)
+
+    def _populations(self, orbitals: Array, weights: Floats) -> Array:
+        """The weighted sum over states of each value's square."""
+        sums = self._backend.zeros((self.size,))
+        add_squares(self._backend, orbitals, weights, sums)
+        return sums
+
+    def kinetic_energy(self, orbitals: Array, weights: Floats) -> float:
+        return float(self._backend.to_host(self._populations(orbitals, weights) @ self._waves.kinetic))
+
+    def strain_derivative(self, orbitals: Array, weights: Floats) -> Floats:
+        return -self._waves.strain_sum(self._populations(orbitals, weights))
+
+    def atom_functions(self, ions: Ions, select: Selection) -> AtomFunctions:
+        return WaveFunctions(self._waves, ions, select)
+
+    def shard(self, orbitals: Array, count: int) -> Shard:
+        waves = self._waves
+        shape = (count, orbitals.shape[1], waves.total, 2)
+        return Shard(orbitals[:, :, : 2 * waves.count], shape, self.my_states(count), waves.numbers)

@@ -1,0 +1,71 @@
+"""Which plane waves make up the basis. The same on every rank, and fixed for a run."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import count, product
+
+import numpy as np
+
+from gpuaimd.arrays import Floats, Integers
+from gpuaimd.basis.cell import Cell
+
+
+@dataclass(frozen=True)
+class PlaneWaves:
+    cell: Cell
+    cutoff: float
+    shape: Integers  # of the FFT grid
+    kpoint_mesh: Integers
+    time_reversal: bool  # whether -k may be taken from k
+
+    @cached_property
+    def kpoints(self) -> list[tuple[Floats, float]]:
+        """In reciprocal lattice vectors, each with its weight. Gamma comes first."""
+        mesh, weights = np.array(self.kpoint_mesh), dict[tuple[int, ...], int]()
+        for point in product(*map(range, mesh)):
+            mirror = tuple(-np.array(point) % mesh)
+            kept = mirror if self.time_reversal and mirror in weights else point
+            weights[kept] = weights.get(kept, 0) + 1
+        return [((np.array(point) / mesh + 0.5) % 1 - 0.5, n / mesh.prod()) for point, n in weights.items()]
+
+    @cached_property
+    def size(self) -> int:
+        """Half the sphere at Gamma."""
+        return len(sphere(self.cell, self.cutoff))
+
+    @property
+    def kinetic_ceiling(self) -> float:
+        return self.cutoff
+
+    def describe(self) -> str:
+        text = f"{self.size:,} plane waves in half the sphere at {2 * self.cutoff:.4g} Ry"
+        text += f", FFT grid {' x '.join(map(str, self.shape))}"
+        text += f", {len(self.kpoints)} k-points" * (len(self.kpoints) > 1)
+        return text + f", {('isolated', 'wire', 'slab', 'periodic')[self.cell.dimensions]}"
+
+    def atoms_near_edge(self, positions: Floats) -> Integers:
+        """The outermost atom, if the system has grown to where it meets its images in an open direction."""
+        heights = self.cell.fractions(positions)
+        crowded = ~np.asarray(self.cell.periodic, bool) & (np.ptp(heights, axis=0) + 3 / self.cell.lengths > 0.5)
+        return heights.argmax(axis=0)[crowded]
+
+
+def sphere(cell: Cell, cutoff: float, kpoint: Floats | None = None) -> Integers:
+    """Miller indices with |k + G|^2 / 2 within the cutoff. Without a k-point, one of each pair G and -G."""
+    limits = (np.sqrt(2 * cutoff) * cell.lengths / (2 * np.pi)).astype(int) + 1
+    rest = np.stack(np.meshgrid(*(np.arange(-n, n + 1) for n in limits[1:]), indexing="ij"), axis=-1).reshape(-1, 2)
+    found = []
+    for first in range(0 if kpoint is None else -limits[0], limits[0] + 1):
+        millers = np.column_stack([np.full(len(rest), first), rest])[len(rest) // 2 * (kpoint is None and first == 0) :]
+        waves = (millers + (0 if kpoint is None else kpoint)) @ cell.reciprocal
+        found.append(millers[(waves**2).sum(axis=1) <= 2 * cutoff * (1 + 1e-12)])
+    return np.concatenate(found)
+
+
+def least_shape(cell: Cell, cutoff: float) -> Floats:
+    """Points along each axis that hold the density's sphere, of four times the cutoff."""
+    return 2 * np.floor(np.sqrt(8 * cutoff) * cell.lengths / (2 * np.pi)) + 1
+
+
+def fast_shape(least: Floats) -> list[int]:
+    return [next(n for n in count(int(start)) if (2**20 * 3**12 * 5**8) % n == 0) for start in least]

@@ -1,0 +1,68 @@
+"""One rank's share of a sphere of plane waves: whole columns along z."""
+
+from functools import cached_property
+
+import numpy as np
+
+from gpuaimd.arrays import Array, Floats, Integers
+from gpuaimd.basis.planewaves.plane_waves import PlaneWaves, sphere
+from gpuaimd.compute.links import Link
+from gpuaimd.compute.sources import BRICK
+from gpuaimd.errors import InputError
+
+
+class Sphere:
+    """This rank's plane waves. Without a k-point, functions are real: see `kernels/waves.h`."""
+
+    def __init__(self, basis: PlaneWaves, cutoff: float, kpoint: Floats | None, link: Link) -> None:
+        self.cell, self.shape, self.link, self.paired = basis.cell, basis.shape, link, kpoint is None
+        everything = sphere(basis.cell, cutoff, kpoint)
+        self._columns, column_of, heights = np.unique(
+            self._canonical(self._column(everything)), return_inverse=True, return_counts=True
+        )
+        if len(heights) < link.size:
+            raise InputError(f"The basis has {len(heights)} columns of plane waves, for {link.size} ranks. Use fewer.")
+        self._owners = np.empty(len(heights), int)
+        turn = np.arange(len(heights)) % (2 * link.size)  # dealt there and back, the longest first
+        self._owners[np.argsort(-heights, kind="stable")] = np.minimum(turn, 2 * link.size - 1 - turn)
+        self.total, self.numbers = len(everything), np.flatnonzero(self._owners[column_of] == link.rank)
+        self.millers = everything[self.numbers]
+        self.count, self.size = len(self.numbers), -(-2 * len(self.numbers) // BRICK) * BRICK
+        self.vectors = (self.millers + (0 if kpoint is None else kpoint)) @ basis.cell.reciprocal
+        self.squares = (self.vectors**2).sum(axis=1)
+        self.multiplicity = np.where(self.paired & self.millers.any(axis=1), 2.0, 1.0)
+        self.widest = int(np.abs(everything[:, 1]).max())
+
+    def _column(self, millers: Integers) -> Integers:
+        return millers[:, 0] % self.shape[0] * self.shape[1] + millers[:, 1] % self.shape[1]
+
+    def _canonical(self, columns: Integers) -> Integers:
+        return np.minimum(columns, self._mirror(columns)) if self.paired else columns
+
+    def _mirror(self, columns: Integers) -> Integers:
+        return self._column(-np.column_stack(np.divmod(columns, self.shape[1])))
+
+    def columns_of(self, rank: int) -> Integers:
+        """Their places in a plane. A column's mirror image is on the same rank."""
+        own = self._columns[self._owners == rank]
+        return np.union1d(own, self._mirror(own)) if self.paired else own
+
+    def places(self, sign: int) -> Integers:
+        """[wave, (z, column)] of G or of -G."""
+        millers = sign * self.millers
+        column = np.searchsorted(self.columns_of(self.link.rank), self._column(millers))
+        return np.column_stack([millers[:, 2] % self.shape[2], column])
+
+    def padded(self, values: Floats) -> Array:
+        """Real factors [..., wave] on the device, laid out to multiply the coefficients."""
+        padding = [(0, 0)] * (values.ndim - 1) + [(0, self.size - 2 * self.count)]
+        return self.link.backend.to_device(np.pad(np.repeat(values, 2, axis=-1), padding))
+
+    @cached_property
+    def kinetic(self) -> Array:
+        return self.padded(self.squares / 2)
+
+    def strain_sum(self, terms: Array) -> Floats:
+        """The sum of G G terms[value] over this rank's waves."""
+        by_wave = self.link.backend.to_host(terms)[: 2 * self.count].reshape(-1, 2).sum(axis=1)
+        return (self.vectors.T * by_wave) @ self.vectors

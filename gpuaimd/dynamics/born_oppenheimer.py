@@ -1,0 +1,75 @@
+"""Born-Oppenheimer dynamics: the ground state at every step, from extrapolated orbitals."""
+
+from gpuaimd.arrays import Array
+from gpuaimd.compute.shard import Saved, State
+from gpuaimd.dynamics.nuclei import Nuclei
+from gpuaimd.electrons.extrapolation import HISTORY, extrapolation_weights
+from gpuaimd.electrons.ground_state import GroundState
+from gpuaimd.electrons.subspace import Rows, Subspaces
+
+
+class BornOppenheimer:
+    hidden_energy = 0.0
+
+    def __init__(self, solver: GroundState, nuclei: Nuclei, timestep: float) -> None:
+        self.nuclei, self.electrons, self._solver, self._timestep = nuclei, solver.electrons, solver, timestep
+        self._spaces = Subspaces(solver.electrons)
+        self._orbitals: list[Rows] = []  # of the steps before this one, the newest first
+        self._deformations: list[Array] = []
+        solver.hamiltonian.move(nuclei.positions)
+        solver.evaluate()
+        self._take()
+
+    def step(self) -> None:
+        """Velocity Verlet."""
+        with self.electrons.basis.backend.profile.phase("extrapolate"):
+            self._predict_orbitals()
+            deformation = self._predict_deformation()
+        self.nuclei.kick(self.forces, self._timestep / 2)
+        self.nuclei.drift(self._timestep)
+        self._solver.restart(self.nuclei.positions, deformation)
+        for _ in self._solver.iterate():
+            pass
+        self._take()
+        self.nuclei.kick(self.forces, self._timestep / 2)
+
+    def _take(self) -> None:
+        self.energy, self.forces = self._solver.energy, self._solver.hamiltonian.forces(self.electrons)
+
+    def _predict_orbitals(self) -> None:
+        """Extrapolates the projector on the orbitals, which no mixing among them can upset."""
+        spaces, now = self._spaces, [rows.copy() for rows in self._spaces.read()]
+        first, *weights = extrapolation_weights(len(self._orbitals) + 1)
+        predicted = [first * rows for rows in now]
+        for weight, past in zip(weights, self._orbitals, strict=True):
+            for total, rows, old in zip(predicted, now, past, strict=True):
+                total += spaces.combine(weight * spaces.gram(rows, old), old)
+        spaces.write(list(map(spaces.orthonormalised, predicted)))
+        self._orbitals = [now, *self._orbitals][: HISTORY - 1]
+
+    def _predict_deformation(self) -> Array | None:
+        if (now := self._solver.deformation(self.nuclei.positions)) is None:
+            return None
+        known, self._deformations = [now, *self._deformations], [now, *self._deformations][: HISTORY - 1]
+        return sum(weight * value for weight, value in zip(extrapolation_weights(len(known)), known, strict=True))
+
+    def observe(self, *, thorough: bool) -> dict[str, float | None]:
+        return {"scf_iterations": self._solver.iterations}
+
+    def state(self) -> State:
+        return {
+            "electrons": self.electrons.state(),
+            "forces": self.forces,
+            "iterations": self._solver.iterations,
+            "orbitals": dict(enumerate(map(self._spaces.state, self._orbitals))),
+            "deformations": dict(enumerate(map(self.electrons.basis.fields.shard, self._deformations))),
+        }
+
+    def restore(self, saved: Saved) -> None:
+        basis = self.electrons.basis
+        self.forces, self._solver.iterations = saved.value("forces"), int(saved.value("iterations"))
+        while (name := f"orbitals/{len(self._orbitals)}") in saved:
+            self._orbitals.append(self._spaces.load(saved.part(name)))
+        while (name := f"deformations/{len(self._deformations)}") in saved:
+            self._deformations.append(basis.backend.zeros(self.electrons.density.shape))
+            saved.fill(name, basis.fields.shard(self._deformations[-1]))

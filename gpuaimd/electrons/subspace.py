@@ -1,0 +1,95 @@
+"""Linear algebra on the orbitals of all channels, in the spread layout. Small matrices are on the host."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from gpuaimd.arrays import Array
+from gpuaimd.basis.interface import Operator
+from gpuaimd.compute.operations import as_reals, row_products
+from gpuaimd.compute.shard import Saved, State
+from gpuaimd.hamiltonian.electrons import Channel, Electrons
+from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
+
+Rows = list[Array]  # a matrix [state, value] for each of `Electrons.mine`
+
+
+class Subspaces:
+    def __init__(self, electrons: Electrons) -> None:
+        self._electrons, self.channels = electrons, electrons.mine
+        self._mesh, self._backend = electrons.basis.mesh, electrons.basis.backend
+
+    def read(self) -> Rows:
+        """May be views of the orbitals."""
+        return [channel.space.spread(channel.orbitals, channel.count) for channel in self.channels]
+
+    def write(self, rows: Rows) -> None:
+        for channel, own in zip(self.channels, rows, strict=True):
+            channel.space.unspread(own, channel.orbitals)
+
+    def actions(self, hamiltonian: Hamiltonian) -> Rows:
+        """H on the orbitals."""
+        rows = []
+        for channel in self.channels:
+            out = self._backend.xp.empty(channel.orbitals.shape)
+            apply_in_batches(hamiltonian, channel, channel.orbitals, out)
+            rows.append(channel.space.spread(out, channel.count))
+        return rows
+
+    def softened(self, energy: float) -> list[Callable[[Array], Array]]:
+        return [partial(self._applied, c.space.regrouped(c.space.softened(energy))) for c in self.channels]
+
+    def _applied(self, operator: Operator, rows: Array) -> Array:
+        out = self._backend.xp.empty(rows.shape, dtype=rows.dtype)
+        operator(rows, out)
+        return out
+
+    def gram(self, left: Array, right: Array) -> Array:
+        """[i, j] = <right j|left i>, so that `combine(gram, right)` projects `left` on orthonormal `right`."""
+        with self._backend.profile.phase("overlaps", left.nbytes + right.nbytes, 2 * len(left) * right.size):
+            return self._mesh.team.total(left @ right.conj().T)
+
+    def combine(self, matrix: Array, rows: Array) -> Array:
+        with self._backend.profile.phase("rotate", 2 * rows.nbytes, 2 * len(matrix) * rows.size):
+            return self._backend.to_device(matrix, rows.dtype) @ rows
+
+    def without(self, rows: Array, orthonormal: Array) -> Array:
+        return rows - self.combine(self.gram(rows, orthonormal), orthonormal)
+
+    def orthonormalised(self, rows: Array) -> Array:
+        """Lowdin's choice, which turns the rows least."""
+        norms, directions = np.linalg.eigh(self.gram(rows, rows))
+        return self.combine(directions / np.sqrt(norms) @ directions.conj().T, rows)
+
+    def dot(self, left: Rows, right: Rows, *, occupied: bool = True) -> float:
+        """Re <left|right> over all states and k-points, by their weights and, if `occupied`, occupations."""
+        mine = 0.0
+        for channel, a, b in zip(self.channels, left, right, strict=True):
+            products = self._backend.to_host(row_products(self._backend, as_reals(a), as_reals(b)))
+            mine += channel.space.weight * (channel.occupations @ products if occupied else products.sum())
+        return float(self._mesh.world.host_total(mine))
+
+    def state(self, rows: Sequence[Array]) -> State:
+        """Every rank lists every channel, as a checkpoint needs."""
+        state, own = {}, dict(zip(map(id, self.channels), rows, strict=True))
+        for index, channel in enumerate(self._electrons.channels):
+            orbitals = channel.space.zeros(channel.count)
+            if id(channel) in own:
+                channel.space.unspread(own[id(channel)], orbitals)
+            state[f"channel_{index}"] = channel.space.shard(orbitals, channel.count)
+        return state
+
+    def load(self, saved: Saved) -> Rows:
+        rows = []
+        for index, channel in enumerate(self._electrons.channels):
+            if channel.space.is_mine and channel.count:
+                orbitals = channel.space.zeros(channel.count)
+                saved.fill(f"channel_{index}", channel.space.shard(orbitals, channel.count))
+                rows.append(channel.space.spread(orbitals, channel.count))
+        return rows
+
+
+def apply_in_batches(hamiltonian: Hamiltonian, channel: Channel, source: Array, out: Array) -> None:
+    for batch in channel.space.batches(source):
+        hamiltonian.apply(channel, source[batch], out[batch])

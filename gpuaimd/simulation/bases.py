@@ -1,0 +1,162 @@
+"""From the input's [basis] to a grid or a set of plane waves, and from those to a distributed basis."""
+
+import logging
+from collections.abc import Mapping
+from math import pi
+from typing import TypeAlias
+
+import numpy as np
+
+from gpuaimd.arrays import Floats
+from gpuaimd.basis.cell import Cell
+from gpuaimd.basis.grid.build import best_domain_count, build_grid_basis
+from gpuaimd.basis.grid.grid import Grid, box_shape, build_grid, build_periodic_grid, periodic_shape
+from gpuaimd.basis.interface import Basis
+from gpuaimd.basis.planewaves.build import best_column_groups, build_wave_basis
+from gpuaimd.basis.planewaves.plane_waves import PlaneWaves, fast_shape, least_shape
+from gpuaimd.compute.machine import describe_bytes, free_host_memory
+from gpuaimd.compute.mesh import Mesh
+from gpuaimd.errors import InputError
+from gpuaimd.settings.reading import Table
+from gpuaimd.settings.schema import Settings
+from gpuaimd.settings.structure import Structure
+from gpuaimd.species import needs
+from gpuaimd.species.pseudopotential import Pseudopotential
+
+log = logging.getLogger(__name__)
+
+Discretisation: TypeAlias = Grid | PlaneWaves
+
+# Bohr of electrons beyond the outermost atoms, on the two sides together: the least, and the default.
+_LEAST_MARGIN, _DEFAULT_MARGIN = 5.0, 8.0
+_MOST_KPOINTS = 100_000
+
+
+def basis_defaults(settings: Settings, structure: Structure, pseudos: Mapping[str, Pseudopotential]) -> Table:
+    basis, defaults = settings.basis, {}
+    if basis.kind == "plane-waves":
+        wave_number = max(needs.resolving_wave_number(pseudo, 5e-4) for pseudo in pseudos.values())
+        return {"cutoff": f"{max(15, 5 * np.ceil(wave_number**2 / 5)):g} Ry"} if basis.cutoff is None else {}
+    # Finite differences are accurate up to about 0.7 of the Nyquist wave number.
+    fine_enough, hardest = min((0.72 * pi / needs.resolving_wave_number(p), name) for name, p in pseudos.items())
+    if basis.spacing is None:
+        defaults["spacing"] = f"{np.clip(fine_enough, 0.1, 0.45):.2f} bohr"
+    elif basis.spacing > 1.15 * fine_enough:
+        log.warning(
+            "The grid is coarse for %s, so the forces will ripple as atoms cross it. For accurate work set "
+            'basis.spacing to "%.2f bohr" or less.', hardest, fine_enough,
+        )  # fmt: skip
+    if basis.radius is None and not structure.periodic.any():
+        radius = max(7.0, *map(needs.enclosing_radius, pseudos.values())) + 0.5 + 3 * (settings.system.charge < 0)
+        defaults["radius"] = f"{radius:.1f} bohr"
+    return defaults
+
+
+def discretise(settings: Settings, structure: Structure) -> Discretisation:
+    if settings.basis.kind == "plane-waves":
+        return _plane_waves(settings, structure)
+    return _periodic_grid(settings, structure) if structure.periodic.any() else _grid(settings, structure)
+
+
+def box_memory(shape: Floats) -> float:
+    """Each rank sets up its basis on the host, with a few arrays of the box's size."""
+    return 5 * 8 * float(np.prod(shape, dtype=float))
+
+
+def _check_box(shape: Floats, remedy: str) -> None:
+    if (needed := box_memory(shape)) > (free := free_host_memory()):
+        raise InputError(
+            f"The basis has a box of {np.prod(shape, dtype=float):.2g} points and needs {describe_bytes(needed)} of "
+            f"memory or more, where {describe_bytes(free)} is free. {remedy}, or look for a stray atom."
+        )
+
+
+def _grid(settings: Settings, structure: Structure) -> Grid:
+    spacing, radius = settings.basis.spacing, settings.basis.radius
+    assert spacing is not None and radius is not None
+    if spacing > 1.5 or radius < max(2.0, 3 * spacing):
+        raise InputError(
+            f"A spacing of {spacing:.3g} bohr with a radius of {radius:.3g} bohr cannot hold an atom. Usual values "
+            'are basis.spacing = "0.35 bohr" and basis.radius = "7.6 bohr".'
+        )
+    _check_box(box_shape(structure.positions, spacing, radius), "Raise basis.spacing, lower basis.radius")
+    return build_grid(structure.positions, spacing, radius, box=settings.basis.shape == "box")
+
+
+def _periodic_grid(settings: Settings, structure: Structure) -> Grid:
+    lengths, spacing = np.abs(structure.cell.diagonal()), settings.basis.spacing
+    assert spacing is not None
+    if not structure.periodic.all() or not np.allclose(np.abs(structure.cell), np.diag(lengths), atol=1e-6):
+        raise InputError(
+            "On the grid a periodic cell must be periodic along x, y and z, with its edges along them. For this "
+            'cell, use basis.kind = "plane-waves".'
+        )
+    if settings.basis.radius is not None:
+        log.warning(
+            "The structure is periodic, so the grid fills its cell and basis.radius is ignored. If it is a molecule "
+            "in a box, set system.periodic = false."
+        )
+    _check_box(periodic_shape(lengths, spacing), "Raise basis.spacing")
+    return build_periodic_grid(lengths, spacing)
+
+
+def _plane_waves(settings: Settings, structure: Structure) -> PlaneWaves:
+    basis, cell, mesh = (
+        settings.basis,
+        _boxed(structure, settings.basis.fft_grid is None),
+        settings.basis.kpoints or (1, 1, 1),
+    )
+    assert basis.cutoff is not None
+    if np.any((np.array(mesh) > 1) & ~structure.periodic) or np.prod(mesh, dtype=float) > _MOST_KPOINTS:
+        raise InputError(
+            f"basis.kpoints = {list(mesh)} has points along an axis that is not periodic, or over {_MOST_KPOINTS} in "
+            "all. Give 1 for an open axis."
+        )
+    if settings.system.charge and cell.dimensions in (1, 2):
+        raise InputError("A charged wire or slab has an infinite energy. Make it neutral, or periodic along all axes.")
+    least = least_shape(cell, basis.cutoff)
+    _check_box(np.maximum(least, basis.fft_grid or 0), "Lower basis.cutoff")
+    if basis.fft_grid is not None and np.any(np.array(basis.fft_grid) < least):
+        raise InputError(
+            f"basis.fft_grid = {list(basis.fft_grid)} cannot hold the density at this cutoff. Give "
+            f"{least.astype(int).tolist()} or more, or leave it out."
+        )
+    # A real-time orbital at -k is no longer the conjugate of that at k.
+    time_reversal = settings.dynamics is None or settings.dynamics.method != "ehrenfest"
+    return PlaneWaves(
+        cell, float(basis.cutoff), np.array(basis.fft_grid or fast_shape(least)), np.array(mesh), time_reversal
+    )
+
+
+def _boxed(structure: Structure, may_grow: bool) -> Cell:
+    """The cell, with a box along its open axes that is twice as long as the electrons reach."""
+    vectors, periodic = structure.cell.copy(), structure.periodic
+    for axis in np.flatnonzero(~periodic):
+        others = [*vectors[periodic], *vectors[:axis][~periodic[:axis]]]
+        across = np.eye(3) - (np.linalg.pinv(others) @ others if others else 0)
+        given = across @ vectors[axis]
+        direction = given if given @ given > 1e-6 else across[np.linalg.norm(across, axis=1).argmax()]
+        direction = direction / np.linalg.norm(direction)
+        extent, size = np.ptp(structure.positions @ direction), float(np.linalg.norm(given))
+        if size < 1e-3 or (size < 2 * (extent + _LEAST_MARGIN) and may_grow):
+            size = 2 * (extent + _DEFAULT_MARGIN)
+            log.info("The box along the open axis %d is made %.1f bohr long, to keep images away.", axis + 1, size)
+        elif size < 2 * (extent + _LEAST_MARGIN):
+            log.warning(
+                "The box along the open axis %d is too short to keep images away. Make it %.1f bohr, or leave "
+                "basis.fft_grid out.", axis + 1, 2 * (extent + _DEFAULT_MARGIN),
+            )  # fmt: skip
+        vectors[axis] = size * direction
+    return Cell(vectors, periodic)
+
+
+def build_basis(discretisation: Discretisation, mesh: Mesh) -> Basis:
+    if isinstance(discretisation, Grid):
+        return build_grid_basis(discretisation, mesh)
+    return build_wave_basis(discretisation, mesh)
+
+
+def best_domains(discretisation: Discretisation, state_counts: list[int], ranks: int, *, only_propagates: bool) -> int:
+    if isinstance(discretisation, PlaneWaves):
+        return best_column_groups(discretisation, ranks)
+    return best_domain_count(discretisation, state_counts, ranks, regroups=not only_propagates)

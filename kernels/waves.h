@@ -1,0 +1,149 @@
+// Plane waves: to and from the columns that the FFTs work on, and the work in real space between.
+//
+// A field of `size` doubles is complex coefficients, then zeros. If `paired`, fields are real functions:
+// they hold half the sphere, times sqrt(2) except at the index `origin`, and go two to a transform.
+
+struct Complex {
+    double re, im;
+};
+
+INLINE Complex operator*(Complex a, Complex b) { return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re}; }
+INLINE Complex complex_at(const double* array, Index i) { return {array[2 * i], array[2 * i + 1]}; }
+INLINE void put(double* array, Index i, Complex value) { array[2 * i] = value.re, array[2 * i + 1] = value.im; }
+
+// columns[z][transform][column], from entries[z][column]: a coefficient's index i, -1 outside the
+// sphere, or -2 - i for the conjugate of coefficient i. A group is one z of one transform.
+KERNEL(pack_waves, int transforms, int width, const int* entries, int paired, int origin, int fields, Index size,
+       const double* source, double* columns) {
+    FOR_GROUPS(g) {
+        const Index first = g % transforms * (paired + 1);
+        const double *a = source + first * size, *b = a + size;
+        const int* row = entries + g / transforms * width;
+        FOR_SPAN(column, width) {
+            const int entry = row[column], i = entry < 0 ? -2 - entry : entry;
+            Complex value = {0.0, 0.0};
+            if (entry != -1) value = complex_at(a, i);
+            if (entry != -1 && paired) {
+                const Complex other = first + 1 < fields ? complex_at(b, i) : Complex{0.0, 0.0};
+                const double sign = entry < 0 ? -1.0 : 1.0, factor = i == origin ? 1.0 : 0.7071067811865476;
+                value = {factor * (value.re - sign * other.im), factor * (sign * value.im + other.re)};
+            }
+            put(columns, g * width + column, value);
+        }
+    }
+}
+
+// out = base + scale (norm waves + kinetic source), with scale times i if `imaginary`. Coefficient i is
+// read from the columns at places[i] = (z, column, z of -G, column of -G). `terms` is 0 for the waves
+// alone, 1 with the kinetic energy, and 2 with `base` too. A group is 1024 coefficients of one field.
+KERNEL(unpack_waves, int transforms, int width, const int* places, int paired, int origin, int count, Index size,
+       const double* columns, double norm, int terms, const double* kinetic, const double* source, double scale,
+       int imaginary, const double* base, double* out) {
+    const int chunks = (size / 2 + 1023) / 1024;
+    FOR_TABLE(field, chunk, chunks) {
+        const Index from = paired ? source_field(field, imaginary) : field, transform = from / (paired + 1);
+        const Complex factor = paired ? Complex{signed_scale(scale, field, imaginary), 0.0}
+                               : imaginary ? Complex{0.0, scale} : Complex{scale, 0.0};
+        const int first = chunk * 1024, length = size / 2 - first < 1024 ? size / 2 - first : 1024;
+        FOR_SPAN(offset, length) {
+            const int i = first + offset;
+            Complex value = {0.0, 0.0};
+            if (i < count) {
+                const int* place = places + 4 * i;
+                value = complex_at(columns, (Index(place[0]) * transforms + transform) * width + place[1]);
+                double weight = norm;
+                if (paired) {
+                    const Complex mirror = complex_at(columns, (Index(place[2]) * transforms + transform) * width + place[3]);
+                    value = from % 2 ? Complex{value.im + mirror.im, mirror.re - value.re}
+                                     : Complex{value.re + mirror.re, value.im - mirror.im};
+                    weight *= i == origin ? 0.5 : 0.7071067811865476;
+                }
+                const Complex own = terms > 0 ? complex_at(source + from * size, i) : Complex{0.0, 0.0};
+                const Complex start = terms > 1 ? complex_at(base + field * size, i) : Complex{0.0, 0.0};
+                value = factor * Complex{weight * value.re + kinetic[2 * i] * own.re, weight * value.im + kinetic[2 * i] * own.im};
+                value = {start.re + value.re, start.im + value.im};
+            }
+            put(out + field * size, i, value);
+        }
+    }
+}
+
+// planes[z][transform][point] *= potential[z][point], whose planes lie `pitch` apart. A group is a plane.
+KERNEL(scale_planes, int transforms, int points, int pitch, const double* potential, double* planes) {
+    FOR_GROUPS(g) {
+        const double* factors = potential + g / transforms * pitch;
+        double* plane = planes + 2 * g * points;
+        FOR_SPAN(i, points) plane[2 * i] *= factors[i], plane[2 * i + 1] *= factors[i];
+    }
+}
+
+// density[z][point] += the squares of the planes' real and imaginary parts, each with its own weight
+// for each transform. A group is 512 points of one z.
+KERNEL(add_plane_density, int transforms, int points, int pitch, const double* weights, const double* planes,
+       double* density) {
+    const int chunks = (points + 511) / 512;
+    FOR_TABLE(z, chunk, chunks) {
+        const int first = chunk * 512, length = points - first < 512 ? points - first : 512;
+        double* to = density + z * pitch + first;
+        for (int transform = 0; transform < transforms; ++transform) {
+            const double* from = planes + 2 * ((z * transforms + transform) * points + first);
+            const double a = weights[2 * transform], b = weights[2 * transform + 1];
+            FOR_SPAN(i, length) to[i] += a * from[2 * i] * from[2 * i] + b * from[2 * i + 1] * from[2 * i + 1];
+        }
+    }
+}
+
+// A function on an atom: shapes[row][i] (-i)^l exp(-i G_i . R). functions[f] is (atom, row, l). The
+// exponential is the product of three entries of the atom's `phases`, which indices[i] names.
+struct AtomWave {
+    const double *shape, *phases;
+    const int* indices;
+    Complex turn;
+
+    INLINE Complex at(int i) const {
+        const int* m = indices + 3 * i;
+        const Complex phase = complex_at(phases, m[0]) * complex_at(phases, m[1]) * complex_at(phases, m[2]);
+        return Complex{turn.re * shape[i], turn.im * shape[i]} * phase;
+    }
+};
+
+INLINE AtomWave atom_wave(Index f, const int* functions, int count, const double* shapes, const int* indices,
+                          int phase_count, const double* phases) {
+    const int l = functions[3 * f + 2];
+    return {shapes + Index(functions[3 * f + 1]) * count, phases + 2 * Index(functions[3 * f]) * phase_count, indices,
+            {l % 2 ? 0.0 : 1.0 - l, l % 2 ? l - 2.0 : 0.0}};
+}
+
+INLINE int chunk_length(Index chunk, int count) { return count - chunk * 1024 < 1024 ? count - chunk * 1024 : 1024; }
+
+// out[row] = the sum of `per_row` successive functions. A group is 1024 coefficients of a row.
+KERNEL(atom_waves, const int* functions, int count, const double* shapes, const int* indices, int phase_count,
+       const double* phases, int per_row, Index size, double* out) {
+    const int chunks = (count + 1023) / 1024;
+    FOR_TABLE(row, chunk, chunks) {
+        double* to = out + row * size + 2 * chunk * 1024;
+        for (int term = 0; term < per_row; ++term) {
+            const AtomWave wave = atom_wave(row * per_row + term, functions, count, shapes, indices, phase_count, phases);
+            FOR_SPAN(i, chunk_length(chunk, count)) {
+                const Complex value = wave.at(chunk * 1024 + i), sum = term ? complex_at(to, i) : Complex{0.0, 0.0};
+                put(to, i, {sum.re + value.re, sum.im + value.im});
+            }
+        }
+    }
+}
+
+// pulls[f][chunk] = the chunk's share of Re <grad function f|source[f * step]>. A group is one of those.
+KERNEL(atom_wave_gradients, const int* functions, int count, const double* shapes, const int* indices,
+       int phase_count, const double* phases, const double* vectors, Index step, const double* source, double* pulls) {
+    const int chunks = (count + 1023) / 1024;
+    FOR_TABLE(f, chunk, chunks) {
+        const AtomWave wave = atom_wave(f, functions, count, shapes, indices, phase_count, phases);
+        double sum[3] = {0.0, 0.0, 0.0};
+        FOR_SPAN(offset, chunk_length(chunk, count)) {
+            const int i = chunk * 1024 + offset;
+            const Complex p = wave.at(i), w = complex_at(source + f * step, i);
+            UNROLL for (int axis = 0; axis < 3; ++axis) sum[axis] += vectors[3 * i + axis] * (p.re * w.im - p.im * w.re);
+        }
+        UNROLL for (int axis = 0; axis < 3; ++axis) store_group_sum(pulls + 3 * (f * chunks + chunk) + axis, sum[axis]);
+    }
+}
