@@ -125,7 +125,8 @@ class OrbitalSpace(Protocol):
     def kinetic_energy(self, orbitals: Array, weights: Floats) -> float:
         """`weights` are those of this rank's states."""
 
-    def add_density(self, orbitals: Array, weights: Floats, partial: Array) -> None: ...
+    def add_density(self, orbitals: Array, weights: Floats, partial: Array, *, keep: bool = False) -> None:
+        """`keep` promises that H is next applied to these same orbitals, so that work on them can be reused."""
 
     def atom_functions(self, ions: Ions, select: Selection) -> AtomFunctions: ...
 

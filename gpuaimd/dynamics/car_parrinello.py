@@ -65,7 +65,7 @@ class CarParrinello:
         """The energy, the forces on the nuclei, and half a step's impulse on the orbitals."""
         hamiltonian = self._hamiltonian
         hamiltonian.move(self.nuclei.positions)
-        self.electrons.update_density()
+        self.electrons.update_density(before_h=True)
         self.energy = sum(hamiltonian.evaluate(self.electrons, self._screening).values())
         self.forces = hamiltonian.forces(self.electrons)
         hamiltonian.use_screening(self._screening)

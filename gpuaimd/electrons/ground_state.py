@@ -108,9 +108,9 @@ class GroundState(ABC):
         self.hamiltonian.screen(self.electrons, self._screening)
         self.hamiltonian.use_screening(self._screening)
 
-    def evaluate(self) -> None:
+    def evaluate(self, *, before_h: bool = False) -> None:
         """The Kohn-Sham energy of the orbitals themselves, whose error is of second order."""
-        self.electrons.update_density()
+        self.electrons.update_density(before_h=before_h)
         self.energies = self.hamiltonian.evaluate(self.electrons, self._screening)
         self.energies["entropy"] = self.filling.entropy_energy(self.electrons.channels)
 

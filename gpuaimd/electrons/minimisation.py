@@ -51,7 +51,7 @@ class ConjugateGradients(GroundState):
     def _find_gradient(self) -> None:
         """The residuals H psi - Lambda psi, and the preconditioned steps that they call for."""
         spaces = self._spaces
-        self.evaluate()
+        self.evaluate(before_h=True)
         self.hamiltonian.use_screening(self._screening)
         self._rows = [rows.copy() for rows in spaces.read()]
         self._residuals = spaces.actions(self.hamiltonian)

@@ -40,7 +40,8 @@ class Electrons:
     def number(self) -> float:
         return float(sum(channel.space.weight * channel.occupations.sum() for channel in self.channels))
 
-    def update_density(self) -> None:
+    def update_density(self, *, before_h: bool = False) -> None:
+        """`before_h` promises that H is next applied to the orbitals, unchanged and in this order."""
         backend, fields = self.basis.backend, self.basis.fields
         partial = backend.scratch("partial density", (fields.domain_size,))
         for spin, density in enumerate(self.density):
@@ -48,7 +49,7 @@ class Electrons:
                 partial.fill(0)
                 for channel in self.mine:
                     if channel.spin == spin:
-                        channel.space.add_density(channel.orbitals, channel.weights, partial)
+                        channel.space.add_density(channel.orbitals, channel.weights, partial, keep=before_h)
                 fields.collect(partial, density)
 
     def total_density(self) -> Array:

@@ -65,7 +65,7 @@ class GridOrbitals(OrbitalLayout):
         self._region.sweep("kinetic_energies", orbitals, self._stencil, energies)
         return float(self._backend.to_host(energies.sum(axis=(1, 2))) @ weights)
 
-    def add_density(self, orbitals: Array, weights: Floats, partial: Array) -> None:
+    def add_density(self, orbitals: Array, weights: Floats, partial: Array, *, keep: bool = False) -> None:
         with self._backend.profile.phase("squares", 8 * orbitals.size, 3 * orbitals.size):
             add_squares(self._backend, orbitals, weights / self._region.grid.volume_element, partial)
 

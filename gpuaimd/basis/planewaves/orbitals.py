@@ -31,7 +31,9 @@ class WaveOrbitals(OrbitalLayout):
         self._slabs, self._plane = slabs, (int(basis.shape[:2].prod()), plane_pitch(basis.shape))
         backend = mesh.world.backend
         sizes = [BRICK * length(share) for share in shares(self._waves.size // BRICK, mesh.states.size)]
-        super().__init__(mesh, sizes, _HOST_BATCH_BYTES if backend.on_host else backend.batch_bytes())
+        budget = min(mesh.domains.ranks.gather_all(_HOST_BATCH_BYTES if backend.on_host else backend.batch_bytes()))
+        super().__init__(mesh, sizes, budget)
+        self._kept_bytes, self._kept = budget // len(basis.kpoints), list[Array]()
 
     @cached_property
     def _transform(self) -> SphereTransform:
@@ -62,9 +64,9 @@ class WaveOrbitals(OrbitalLayout):
             )
 
         source, out, base = (None if array is None else array.reshape(-1, self.size) for array in (source, out, base))
-        self._transform.visit(multiply, source, out, scale, base)
+        self._transform.visit(multiply, source, out, scale, base, self._kept.pop(0) if self._kept else None)
 
-    def add_density(self, orbitals: Array, weights: Floats, partial: Array) -> None:
+    def add_density(self, orbitals: Array, weights: Floats, partial: Array, *, keep: bool = False) -> None:
         by_part = np.repeat(weights, 2 if self.is_complex else orbitals.shape[1]) / self._waves.cell.volume
         on_device = self._backend.to_device(np.pad(by_part, (0, len(by_part) % 2)))
         by_plane = partial.reshape(-1, self._plane[1])
@@ -77,7 +79,17 @@ class WaveOrbitals(OrbitalLayout):
                 "add_plane_density", groups, transforms, *self._plane, own, as_reals(planes), by_plane[heights]
             )
 
-        self._transform.visit(add, orbitals.reshape(-1, self.size))
+        fields = orbitals.reshape(-1, self.size)
+        self._transform.visit(add, fields, kept=self._place_to_keep(orbitals) if keep else None)
+
+    def _place_to_keep(self, orbitals: Array) -> Array | None:
+        """If H will take the orbitals in one batch, and they fit."""
+        shape = self._transform.kept_shape(orbitals.shape[0] * orbitals.shape[1])
+        most = 16 * shape[0] * self._plane[0] * max(map(length, self._slabs))
+        if len(self.batches(orbitals)) != 1 or most > self._kept_bytes:
+            return None
+        self._kept.append(self._backend.scratch(f"real-space orbitals {id(self)} {len(self._kept)}", shape))
+        return self._kept[-1]
 
     def softened(self, energy: float) -> Operator:
         factors = self._waves.padded(1 / np.maximum(1, self._waves.squares / (2 * energy)))

@@ -68,4 +68,4 @@ def least_shape(cell: Cell, cutoff: float) -> Floats:
 
 
 def fast_shape(least: Floats) -> list[int]:
-    return [next(n for n in count(int(start)) if (2**20 * 3**12 * 5**8) % n == 0) for start in least]
+    return [next(n for n in count(int(start)) if (2**20 * 3**12 * 5**8 * 7) % n == 0) for start in least]

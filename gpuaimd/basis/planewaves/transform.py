@@ -55,13 +55,17 @@ class SphereTransform:
         starts = np.concatenate([first + np.arange(n) for first, n in zip(firsts, self._widths, strict=True)])
         return Runs(self._backend, starts, np.repeat(self._widths, self._widths))
 
+    def kept_shape(self, fields: int) -> tuple[int, int]:
+        return -(-fields // (1 + self._waves.paired)), 2 * self._height * self._nx * self._ny
+
     def visit(
         self, visitor: Visitor, source: Array | None, out: Array | None = None, scale: complex = 1.0,
-        base: Array | None = None,
+        base: Array | None = None, kept: Array | None = None,
     ) -> None:  # fmt: skip
         """Take `source` [field, value] to real space, let `visitor` see or change it, and bring it to `out`.
 
         Without `source` the visitor fills the planes. With both, out = base + scale (result + T source).
+        The planes of `source` stay in `kept`, if there is no `out`; with one, they are taken from there.
         """
         fields, per_transform = next(len(array) for array in (source, out) if array is not None), 1 + self._waves.paired
         step = per_transform * max(1, self._budget // (16 * self._nz * int(self._widths.max())))
@@ -76,13 +80,15 @@ class SphereTransform:
             for first in range(0, fields, step):
                 batch = slice(first, min(first + step, fields))
                 own = (None if array is None else array[batch] for array in (source, out, base))
-                self._visit_batch(visitor, batch, scale, *own)
+                transforms = slice(first // per_transform, (first + step) // per_transform)
+                self._visit_batch(visitor, batch, scale, None if kept is None else kept[transforms], *own)
 
     def _visit_batch(
         self,
         visitor: Visitor,
         batch: slice,
         scale: complex,
+        kept: Array | None,
         source: Array | None,
         out: Array | None,
         base: Array | None,
@@ -96,7 +102,8 @@ class SphereTransform:
             arrived = backend.scratch("arrived columns", (2 * int(ends[-1]),)).view(np.complex128)
             by_slab = dict(enumerate(columns[slab] for slab in self._slabs))
             by_peer = dict(enumerate(arrived[start:end] for start, end in zip([0, *ends], ends, strict=False)))
-        if source is not None:
+        starts_from_waves = source is not None and (kept is None or out is None)
+        if starts_from_waves:
             backend.launch(
                 "pack_waves", self._nz * transforms, transforms, self._width, self._entries, int(waves.paired),
                 self._origin, fields, waves.size, source, as_reals(columns),
@@ -107,8 +114,12 @@ class SphereTransform:
 
         def through_planes(worker: Backend, heights: slice) -> None:
             rows, skip = length(heights) * transforms, heights.start * transforms
-            planes = worker.scratch("planes", (rows, self._nx, 2 * self._ny)).view(np.complex128)
-            if source is not None:
+            shape = (rows, self._nx, 2 * self._ny)
+            reals = (
+                worker.scratch("planes", shape) if kept is None else kept.reshape(-1, *shape[1:])[skip : skip + rows]
+            )
+            planes = reals.view(np.complex128)
+            if starts_from_waves:
                 planes.fill(0)
                 in_arrived.copy(worker, rows, arrived, self._in_planes, planes, skip=skip)
                 for strip in self._strips:
@@ -121,7 +132,7 @@ class SphereTransform:
                     worker.fft(planes[:, :, strip], 1)
                 self._in_planes.copy(worker, rows, planes, in_arrived, arrived, out_skip=skip)
 
-        at_once = max(1, self._budget // (32 * transforms * self._nx * self._ny))
+        at_once = max(1, self._budget // (24 * transforms * self._nx * self._ny))
         backend.share_out(
             through_planes, [slice(z, min(z + at_once, self._height)) for z in range(0, self._height, at_once)]
         )
