@@ -12,6 +12,7 @@ import h5py
 import numpy as np
 import tomli_w
 from ase import Atoms
+from ase.build import bulk
 from typer.testing import CliRunner
 
 from gpuaimd import Simulation
@@ -37,14 +38,69 @@ def water():
     return Atoms("OH2", [[0, 0, 0.12], [0.05, 0.8, -0.47], [0, -0.74, -0.48]])
 
 
+def silicon():
+    """Two atoms in a skewed cell, off their sites."""
+    atoms = bulk("Si", a=5.43)
+    atoms.set_cell(atoms.cell + np.array([[0.05, 0, 0.02], [0, -0.04, 0], [0.03, 0, 0]]), scale_atoms=True)
+    atoms.positions[1] += [0.06, -0.03, 0.04]
+    return atoms
+
+
+def crystal():
+    """Lithium hydride in an orthorhombic cell, which the grid can take too."""
+    return Atoms("LiH", [[0.1, 0, 0], [1.4, 1.2, 1.5]], cell=[2.6, 2.5, 3.0], pbc=True)
+
+
+def waves(cutoff="8 Ry", **keys):
+    return {"kind": "plane-waves", "cutoff": cutoff, "spacing": None, "radius": None, **keys}
+
+
+PERIODIC_GRID = {"spacing": "0.65 bohr", "radius": None}
+BORN_OPPENHEIMER = {"method": "born-oppenheimer", "timestep": "0.3 fs", "mu": None}
+CAR_PARRINELLO = {"method": "car-parrinello", "timestep": "2 au", "electron_mass": "200 au", "mu": None}
+HARMONIC = CAR_PARRINELLO | {"mass_cutoff": "1 Ha", "harmonic_reference": True}
+
+# Each method on each basis, with its options. The tests of back ends, ranks and restarts run over these.
+METHODS = {
+    "ehrenfest, grid": (h2, {}),
+    "etrs, grid, smeared": (
+        h2,
+        {"dynamics": {"propagator": "etrs"}, "system": {"electronic_temperature": "0.05 Ha", "states": 3, "charge": 1}},
+    ),
+    "car-parrinello, grid": (h2, {"dynamics": CAR_PARRINELLO | {"mass_cutoff": "3 Ha", "electron_damping": 0.98}}),
+    "born-oppenheimer, periodic grid": (crystal, {"basis": PERIODIC_GRID, "dynamics": BORN_OPPENHEIMER}),
+    "ehrenfest, waves": (silicon, {"basis": waves("6 Ry", kpoints=[1, 1, 2])}),
+    "car-parrinello, waves": (silicon, {"basis": waves("6 Ry"), "dynamics": CAR_PARRINELLO | {"annealing": 0.99}}),
+    "harmonic reference, waves": (
+        crystal,
+        {"basis": waves(kpoints=[3, 1, 1]), "dynamics": HARMONIC, "scf": {"solver": "diis"}},
+    ),
+    "born-oppenheimer, waves, smeared": (
+        crystal,
+        {
+            "basis": waves(kpoints=[1, 2, 1]),
+            "dynamics": BORN_OPPENHEIMER,
+            "system": {"electronic_temperature": "0.03 Ha", "xc": "PBE", "states": 2},
+        },
+    ),
+}
+
+
+def method(name, **changes):
+    """The atoms and the settings of one of METHODS."""
+    make, settings = METHODS[name]
+    return make(), merged(settings, changes)
+
+
 def tiny(**changes):
-    """Settings on which a step takes milliseconds. A section set to None is left out."""
+    """Settings on which a step takes milliseconds. A section or key set to None is left out."""
     table = {
         "basis": {"spacing": "0.5 bohr", "radius": "3.6 bohr"},
         "scf": {"tolerance": "1e-11 Ha"},
         "dynamics": {"mu": 5, "timestep": "0.008 fs", "steps": 8, "temperature": "300 K", "seed": 3},
     }
-    return {name: section for name, section in merged(table, changes).items() if section is not None}
+    sections = {name: keys for name, keys in merged(table, changes).items() if keys is not None}
+    return {name: {key: value for key, value in keys.items() if value is not None} for name, keys in sections.items()}
 
 
 def frames(atoms, backend="cpu", **changes):

@@ -7,12 +7,29 @@ import subprocess
 import numpy as np
 import pytest
 from ase import Atoms
-from support import REAL_GPU, STANDIN, TESTS, frames, h2, invoke, launch, succeed, summary, tiny, water, write_input
+from support import (
+    HARMONIC,
+    REAL_GPU,
+    STANDIN,
+    TESTS,
+    crystal,
+    frames,
+    h2,
+    invoke,
+    launch,
+    succeed,
+    summary,
+    tiny,
+    water,
+    waves,
+    write_input,
+)
 
 from gpuaimd import Simulation
-from gpuaimd.basis.grid.poisson import FreePoisson
+from gpuaimd.basis.grid.poisson import Poisson
 from gpuaimd.compute import sources
 from gpuaimd.compute.cuda import CudaBackend
+from gpuaimd.settings.reading import merged
 
 standin_only = pytest.mark.skipif(REAL_GPU, reason="the stand-in is not in use")
 
@@ -57,10 +74,11 @@ def test_standin_offers_only_what_cupy_has():
     assert sorted(planted) == ["cupy.empty(shape, kind)", "cupy.zeroes"]
 
 
-def _one_step(atoms):
+def _one_step(atoms, **changes):
     from cupy._array import ledger
 
-    run = iter(Simulation(atoms, backend="cuda", **tiny(scf={"tolerance": "1e-5 Ha"}, dynamics={"steps": 9})))
+    settings = merged({"scf": {"tolerance": "1e-3 Ha"}, "dynamics": {"steps": 9}}, changes)
+    run = iter(Simulation(atoms, backend="cuda", **tiny(**settings)))
     for _ in range(4):  # past the self-consistent start
         next(run)
     ledger.reset()
@@ -77,13 +95,21 @@ def test_a_step_stays_on_the_device_and_launches_the_same_for_more_atoms():
     assert largest < 100  # elements, where a field has thousands
 
 
-def _through_the_host(self, density, out, solve=FreePoisson.solve):
+@standin_only
+@pytest.mark.parametrize("dynamics", [{}, HARMONIC], ids=["ehrenfest", "car-parrinello"])
+def test_the_same_holds_for_plane_waves(dynamics):
+    few, many = (_one_step(atoms, basis=waves(), dynamics=dynamics) for atoms in (crystal(), crystal() * (2, 1, 1)))
+    assert few[0] == many[0]
+    assert few[1] < 100  # where a field has over a thousand
+
+
+def _through_the_host(self, density, out, solve=Poisson.solve):
     solve(self, self._backend.to_device(self._backend.to_host(density)), out)
 
 
 @standin_only
 def test_ledger_catches_a_planted_transfer(monkeypatch):
-    monkeypatch.setattr(FreePoisson, "solve", _through_the_host)
+    monkeypatch.setattr(Poisson, "solve", _through_the_host)
     assert _one_step(h2())[1] > 2000
 
 
@@ -95,10 +121,10 @@ def _untyped_launch(self, kernel, groups, arguments):
 @pytest.mark.parametrize(
     ("target", "name", "fault", "message"),
     [
-        (FreePoisson, "solve", lambda self, density, out: density * np.ones(density.shape), "Unsupported type"),
-        (FreePoisson, "solve", lambda self, density, out: np.asarray(density), "Implicit conversion to a NumPy"),
-        (FreePoisson, "solve", lambda self, density, out: float(density.sum()), "Implicit conversion to a host"),
-        (FreePoisson, "solve", lambda self, density, out: density[::2].data.ptr, "strided"),
+        (Poisson, "solve", lambda self, density, out: density * np.ones(density.shape), "Unsupported type"),
+        (Poisson, "solve", lambda self, density, out: np.asarray(density), "Implicit conversion to a NumPy"),
+        (Poisson, "solve", lambda self, density, out: float(density.sum()), "Implicit conversion to a host"),
+        (Poisson, "solve", lambda self, density, out: density[::2].data.ptr, "strided"),
         (CudaBackend, "_launch", _untyped_launch, "takes .*i4"),
     ],
 )

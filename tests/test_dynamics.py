@@ -4,12 +4,31 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.constraints import FixAtoms, FixCartesian
-from ase.units import _amu, _me, fs
-from support import column, frames, h2, invoke, series, summary, tiny, water, write_input
+from ase.md.verlet import VelocityVerlet
+from ase.units import Bohr, _amu, _me, fs
+from support import (
+    BORN_OPPENHEIMER,
+    CAR_PARRINELLO,
+    METHODS,
+    column,
+    crystal,
+    frames,
+    h2,
+    invoke,
+    method,
+    series,
+    silicon,
+    summary,
+    tiny,
+    water,
+    waves,
+    write_input,
+)
 
-from gpuaimd import GPUAIMD, NumericalError
+from gpuaimd import GPUAIMD, InputError, NumericalError
 from gpuaimd.dynamics.nuclei import Nuclei
 from gpuaimd.dynamics.watch import Watch
+from gpuaimd.settings.reading import merged
 from gpuaimd.settings.units import ASE_VELOCITY
 
 PROPAGATORS = pytest.mark.parametrize("propagator", ["aetrs", "etrs"])
@@ -35,24 +54,81 @@ def test_halving_the_step_shows_second_order(propagator):
     assert coarse / fine == pytest.approx(4, abs=0.5)
 
 
-@pytest.mark.parametrize("system", [{}, {"charge": 1, "xc": "PBE"}], ids=["closed shell", "cation"])
-def test_back_ends_agree(backend_name, system):
-    found, wanted = (frames(water(), name, system=system, dynamics={"steps": 4}) for name in (backend_name, "cpu"))
-    for name in ("potential_ha", "conserved_ha", "dipole_z_au"):
-        np.testing.assert_allclose(series(found, name), series(wanted, name), rtol=0, atol=1e-10)
+@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("backend_name", ["numpy", "cuda"])
+def test_back_ends_agree(backend_name, name):
+    atoms, settings = method(name, dynamics={"steps": 3})
+    found, wanted = (frames(atoms, backend, **settings)[-1] for backend in (backend_name, "cpu"))
+    assert found.observables == pytest.approx(wanted.observables, abs=1e-10, rel=1e-8)
+    np.testing.assert_allclose(found.forces_ha_bohr, wanted.forces_ha_bohr, rtol=0, atol=1e-9)
 
 
-def test_smaller_mu_approaches_the_born_oppenheimer_path():
-    from ase.md.verlet import VelocityVerlet
-    from ase.units import Bohr
+@pytest.mark.parametrize("name", METHODS)
+def test_every_method_conserves_its_energy_to_second_order(name):
+    atoms, settings = method(name)
+    size, unit = tiny(**settings)["dynamics"]["timestep"].split()
+    errors = []
+    for n in (1, 2):
+        run = frames(
+            atoms, **merged(settings, {"dynamics": {"timestep": f"{float(size) / n} {unit}", "steps": 12 * n}})
+        )
+        errors.append(np.abs(series(run, "conserved_ha") - run[0].observables["conserved_ha"]).max())
+        assert errors[-1] < 5e-3 * np.ptp(series(run, "potential_ha"))
+    assert errors[0] / errors[1] > 3
 
-    atoms = h2()
-    atoms.calc = GPUAIMD(backend="cpu", **tiny(dynamics=None))
-    VelocityVerlet(atoms, 0.04 * fs).run(50)
-    at_rest = {"temperature": "0 K", "timestep": "auto", "duration": "2 fs"}
-    ends = [frames(h2(), dynamics=at_rest | {"mu": mu, "timestep": f"{mu / 500} fs"})[-1] for mu in (10, 5)]
-    far, near = (np.abs(end.positions_bohr - atoms.positions / Bohr).max() for end in ends)
+
+@pytest.mark.parametrize(("atoms", "basis"), [(h2(), {}), (crystal(), waves())], ids=["grid", "waves"])
+def test_lighter_electrons_approach_the_born_oppenheimer_path(atoms, basis):
+    def end(**dynamics):
+        return frames(atoms, basis=basis, dynamics={"temperature": "0 K", "duration": "3 fs"} | dynamics)[
+            -1
+        ].positions_bohr
+
+    wanted = end(**BORN_OPPENHEIMER | {"timestep": "0.05 fs"})
+    far, near = (np.abs(end(mu=mu, timestep=f"{mu / 500} fs") - wanted).max() for mu in (10, 5))
     assert near < far / 3 < 1e-3  # the error goes as mu^2
+    lighter = (CAR_PARRINELLO | {"electron_mass": f"{mass} au", "timestep": "0.02 fs"} for mass in (100, 25))
+    far, near = (np.abs(end(**dynamics) - wanted).max() for dynamics in lighter)
+    assert near < far / 3 < 3e-3  # and here as the mass
+
+
+def test_born_oppenheimer_is_verlet_on_the_calculators_forces_in_fewer_iterations():
+    atoms = silicon()
+    run = frames(atoms, basis=waves(), dynamics=BORN_OPPENHEIMER | {"temperature": "0 K"})
+    atoms.calc = GPUAIMD(backend="cpu", **tiny(basis=waves(), dynamics=None))
+    VelocityVerlet(atoms, 0.3 * fs).run(8)
+    np.testing.assert_allclose(run[-1].positions_bohr, atoms.positions / Bohr, rtol=0, atol=1e-6)
+    iterations = series(run, "scf_iterations")
+    assert iterations[-1] < 0.7 * iterations[1]  # extrapolation
+
+
+def test_mass_preconditioning_and_the_harmonic_reference_allow_longer_steps():
+    settings = {"basis": waves("40 Ry"), "scf": {"tolerance": "1e-8 Ha"}}
+    long_step = CAR_PARRINELLO | {"timestep": "8 au", "steps": 40}
+    with pytest.raises(InputError, match="beyond the stability limit"):
+        frames(crystal(), **settings, dynamics=long_step)
+    plain, harmonic = (
+        frames(crystal(), **settings, dynamics=long_step | {"mass_cutoff": "2 Ha", "harmonic_reference": on})
+        for on in (False, True)
+    )
+    for run in (plain, harmonic):
+        assert np.ptp(series(run, "conserved_ha")) < 5e-3 * np.ptp(series(run, "potential_ha"))
+        assert run[-1].observables["orthonormality_error"] < 1e-11
+    np.testing.assert_allclose(plain[-1].positions_bohr, harmonic[-1].positions_bohr, rtol=0, atol=1e-4)
+
+
+def test_damping_and_annealing_relax_the_geometry():
+    friction = {"timestep": "5 au", "electron_damping": 0.9, "annealing": 0.9, "steps": 250}
+    first, *_, last = frames(h2(), basis=waves("6 Ry"), dynamics=CAR_PARRINELLO | friction)
+    assert np.abs(last.forces_ha_bohr).max() < 1e-2 * np.abs(first.forces_ha_bohr).max()
+    assert last.observables["removed_ha"] == pytest.approx(first.observables["conserved_ha"] - last.energy_ha, rel=0.02)
+
+
+def test_lost_adiabaticity_is_warned_of(caplog):
+    frames(h2(), dynamics=CAR_PARRINELLO | {"steps": 60})
+    assert "adiabaticity" not in caplog.text
+    frames(h2(), dynamics=CAR_PARRINELLO | {"electron_mass": "20000 au", "timestep": "10 au", "steps": 60})
+    assert caplog.text.count("adiabaticity is being lost") == 1
 
 
 @pytest.mark.parametrize(

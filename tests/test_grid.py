@@ -16,7 +16,7 @@ def test_grid_holds_exactly_the_points_asked_for(box):
     in_box = ((lattice >= ATOMS.min(0) - 3) & (lattice <= ATOMS.max(0) + 3)).all(axis=1)
     wanted = in_box if box else np.linalg.norm(lattice[:, None] - ATOMS, axis=2).min(axis=1) <= 3
     np.testing.assert_array_equal(grid.contains(lattice), wanted)
-    assert grid.points == wanted.sum()
+    assert grid.size == wanted.sum()
 
 
 def _derivative_errors(backend, spacing):
@@ -24,10 +24,10 @@ def _derivative_errors(backend, spacing):
     r, used = points_of(grid)
     r -= np.array([[0.1], [-0.2], [0.15]])
     bell = used * np.exp(-(r**2).sum(0))
-    source, out = backend.to_device(bell[None, None]), basis.orbitals.zeros(1)
-    basis.orbitals.apply_local(
-        basis.orbitals.localise(backend.zeros((1, basis.fields.size)), None)[0], source, out, 1.0, None
-    )
+    source, out = backend.to_device(bell[None, None]), basis.spaces[0].zeros(1)
+    potential = backend.zeros((basis.fields.domain_size,))
+    basis.fields.localise(0 * potential, potential)
+    basis.spaces[0].apply_local(potential, source, out, 1.0, None)
     gradient = backend.to_host(basis.fields.gradient(source[0]))[0]
     errors = (backend.to_host(out)[0, 0] - (3 - 2 * (r**2).sum(0)) * bell, gradient + 2 * r * bell)
     return np.array([np.sqrt((error**2).sum() * spacing**3) for error in errors])
@@ -42,7 +42,7 @@ def test_kinetic_ceiling_bounds_the_stencil_tightly(cpu):
     basis, grid = make_basis(cpu, [[0, 0, 0]], 0.5, 5)
     r, used = points_of(grid)
     checkerboard = (used * np.cos(np.pi * r.sum(0) / 0.5) * np.exp(-(r**2).sum(0) / 8))[None, None]
-    energy = basis.orbitals.kinetic_energy(checkerboard, np.ones(1)) / (checkerboard**2).sum()
+    energy = basis.spaces[0].kinetic_energy(checkerboard, np.ones(1)) / (checkerboard**2).sum()
     assert 0.97 * grid.kinetic_ceiling < energy < grid.kinetic_ceiling
 
 

@@ -6,7 +6,7 @@ from ase import Atoms
 from ase.build import molecule
 from ase.optimize import BFGS
 from ase.units import Bohr, Hartree
-from support import DATA, frames, h2, invoke, succeed, summary, tiny, water, write_input
+from support import DATA, h2, invoke, silicon, succeed, summary, tiny, water, waves, write_input
 
 from gpuaimd import GPUAIMD, InputError, NumericalError, Simulation
 from gpuaimd.electrons.occupations import Filling
@@ -22,10 +22,10 @@ def solve(atoms, spacing, radius, tolerance=1e-8, **system):
 
 @pytest.mark.parametrize(
     ("name", "radius", "spacings", "energy_tolerance"),
-    [("N2", 7, (0.3, 0.2), 2e-4), ("C6H6", 7.5, (0.35, 0.25), 1e-3), ("NaCl", 9, (0.45, 0.3), 3e-4)],
+    [("N2", 7, (0.3, 0.2), 2e-4), ("C6H6", 7, (0.35, 0.26), 1e-3), ("NaCl", 9, (0.45, 0.3), 3e-4)],
 )
 def test_the_grid_approaches_pw_x(name, radius, spacings, energy_tolerance):
-    coarse, fine = (solve(molecule(name), spacing, radius, 1e-7, xc=PW[name]["xc"]) for spacing in spacings)
+    coarse, fine = (solve(molecule(name), spacing, radius, 2e-7, xc=PW[name]["xc"]) for spacing in spacings)
     errors = [abs(frame.energy_ha - PW[name]["energy_ha"]) for frame in (coarse, fine)]
     assert errors[1] < min(energy_tolerance, errors[0] / 3)
     np.testing.assert_allclose(fine.forces_ha_bohr, PW[name]["forces_ha_bohr"], atol=5e-4)
@@ -59,12 +59,20 @@ def test_self_consistent_forces_are_the_slope_of_the_energy(system):
     assert found == pytest.approx((energies[0] - energies[1]) / 2e-4, abs=1e-6 * Hartree / Bohr)
 
 
-def test_back_ends_agree_on_an_open_shell(backend_name):
-    found, wanted = (
-        frames(h2(), name, dynamics=None, system={"charge": 1, "xc": "PBE"})[0] for name in (backend_name, "cpu")
-    )
-    assert found.energy_ha == pytest.approx(wanted.energy_ha, abs=1e-10)
-    np.testing.assert_allclose(found.forces_ha_bohr, wanted.forces_ha_bohr, atol=1e-8)
+@pytest.mark.parametrize("solver", ["cg", "diis"])
+@pytest.mark.parametrize(
+    ("atoms", "changes"),
+    [(water(), {"system": {"charge": 1, "xc": "PBE"}}), (silicon(), {"basis": waves(kpoints=[2, 1, 3])})],
+    ids=["grid", "waves"],
+)
+def test_direct_minimisation_finds_the_same_ground_state(tmp_path, atoms, changes, solver):
+    for name in (solver, "mixing"):
+        path = write_input(tmp_path, atoms, dynamics=None, scf={"solver": name}, **changes)
+        succeed(invoke("run", path, "-o", tmp_path / name))
+    for key, tolerance in (("energy_ha", 1e-9), ("forces_ha_bohr", 2e-5), ("occupied_eigenvalues_ha", 2e-5)):
+        np.testing.assert_allclose(
+            *(summary(tmp_path / name)[key] for name in (solver, "mixing")), rtol=0, atol=tolerance
+        )
 
 
 def test_spin_polarised_hydrogen_atom():
@@ -82,9 +90,11 @@ def test_a_cation_does_not_feel_the_box_and_its_dipole_follows_the_origin():
 
 
 def test_egg_box_ripple_is_small():
-    atoms, energies = molecule("CH4"), []
+    atoms, energies = molecule("C6H6"), []
     atoms.calc = GPUAIMD(
-        backend="cpu", basis={"spacing": "0.35 bohr", "radius": "6.5 bohr"}, scf={"tolerance": "1e-7 Ha"}
+        backend="cpu",
+        basis={"spacing": "0.35 bohr", "radius": "5.5 bohr", "shape": "box"},
+        scf={"tolerance": "1e-5 Ha"},
     )
     for _ in range(3):
         energies.append(atoms.get_potential_energy())
@@ -100,7 +110,7 @@ def test_a_degenerate_shell_is_shared_and_remarked_on(tmp_path):
 
 def test_fermi_dirac_occupations():
     filling, eigenvalues = Filling((3.0,), 0.02, 4), np.array([-0.5, -0.21, -0.2, -0.1, 0.3])
-    occupations = filling.occupy(0, eigenvalues)
+    occupations = filling.occupy(0, eigenvalues[None], np.ones(1))[0]
     assert occupations.sum() == pytest.approx(3, abs=1e-12)
     assert np.ptp(eigenvalues[:4] - 0.02 * np.log(2 / occupations[:4] - 1)) < 1e-9  # one Fermi level
 

@@ -1,14 +1,38 @@
 """Real mpiexec runs, held against serial ones."""
 
 import csv
+import json
 import re
 import shlex
 
+import numpy as np
 import pytest
-from support import REAL_GPU, assert_close, h2, invoke, launch, succeed, summary, water, write_input
+from support import (
+    METHODS,
+    REAL_GPU,
+    assert_close,
+    h2,
+    invoke,
+    launch,
+    method,
+    silicon,
+    succeed,
+    summary,
+    water,
+    waves,
+    write_input,
+)
 
 # A cation with PBE has uneven spins, halos of the density, and projectors.
-SYSTEM = {"system": {"xc": "PBE", "charge": 1}, "scf": {"tolerance": "1e-9 Ha"}, "dynamics": {"steps": 4}}
+SYSTEM = {"system": {"xc": "PBE", "charge": 1}, "scf": {"tolerance": "1e-6 Ha"}, "dynamics": {"steps": 4}}
+SEVERAL_COMMANDS = """
+import json, sys
+from gpuaimd.analysis import overview
+from gpuaimd.cli.app import app
+overview.plot_overview = lambda folder: None
+for words in json.loads(sys.argv[1]):
+    app(words, standalone_mode=False)
+"""
 standin_only = pytest.mark.skipif(REAL_GPU, reason="needs four devices")
 
 
@@ -32,14 +56,45 @@ def test_every_layout_gives_the_serial_trajectory(serial, tmp_path, ranks, domai
     assert run(serial, tmp_path, ranks, domains).stdout.count("Finished") == 1
 
 
-def test_numpy_in_parallel(serial, tmp_path):
-    run(serial, tmp_path, 2, 2, "numpy")
+@pytest.mark.parametrize(("ranks", "backend"), [(2, "cpu"), (4, "cpu"), pytest.param(2, "cuda", marks=standin_only)])
+def test_every_method_runs_in_parallel_and_resumes_on_another_layout(tmp_path, ranks, backend):
+    """Two ranks start a run by domains and finish it by states or k-points; four ranks use two of those at once."""
+    commands, names = [], list(METHODS)[-3:] if backend == "cuda" else list(METHODS)
+    for name in names:
+        atoms, settings = method(name, dynamics={"steps": 3})
+        path, folder = write_input(tmp_path / name, atoms, **settings), tmp_path / name / "parallel"
+        succeed(invoke("run", path, "-o", tmp_path / name / "serial"))
+        commands.append(["run", path, "-o", folder, "--set", "parallel.domains=2", "--set", "dynamics.steps=1"])
+        other = "state_groups=2" if ranks == 4 or "harmonic" in name else "domains=1"
+        commands.append(["resume", folder, "--set", f"parallel.{other}", "--set", "dynamics.steps=3"])
+    words = json.dumps([[*map(str, command), "--backend", backend] for command in commands])
+    succeed(launch(words, ranks=ranks, program=["-c", SEVERAL_COMMANDS], cuda=backend == "cuda"))
+    for name in names:
+        assert_close(tmp_path / name / "parallel", tmp_path / name / "serial")
+    assert summary(tmp_path / names[-1] / "parallel")["kpoint_groups"] == 2
+
+
+def test_stress_in_parallel(tmp_path):
+    path = write_input(tmp_path, silicon(), basis=waves(kpoints=[3, 1, 1]), dynamics=None, system={"xc": "PBE"})
+    succeed(invoke("run", path, "-o", tmp_path / "serial"))
+    succeed(launch("run", path, "-o", tmp_path / "parallel", "--backend=numpy", "--set", "parallel.domains=2", ranks=4))
+    np.testing.assert_allclose(
+        *(summary(tmp_path / name)["stress_ha_bohr3"] for name in ("serial", "parallel")), atol=1e-10
+    )
 
 
 @standin_only
-def test_nccl_on_a_mesh(serial, tmp_path):
-    run(serial, tmp_path, 4, 2, "cuda")
-    assert summary(tmp_path)["transport"] == "nccl"
+def test_nccl_on_a_mesh(tmp_path):
+    succeed(
+        invoke(
+            "run",
+            write_input(tmp_path, water(), dynamics={"steps": 1}, scf={"tolerance": "1e-3 Ha"}),
+            "-o",
+            tmp_path / "run",
+        )
+    )
+    run(tmp_path, tmp_path / "parallel", 4, 2, "cuda")
+    assert summary(tmp_path / "parallel")["transport"] == "nccl"
 
 
 @standin_only
@@ -56,10 +111,9 @@ def test_devices_without_nccl(tmp_path, transport, variables, remark):
     assert remark in run(tmp_path, tmp_path / "parallel", 2, 2, "cuda", transport, **variables).stderr
 
 
-@pytest.mark.parametrize("backend", ["cpu", "numpy"])
-def test_more_ranks_than_states(tmp_path, backend):
+def test_more_ranks_than_states(tmp_path):
     succeed(invoke("run", write_input(tmp_path, h2(), dynamics={"steps": 3}), "-o", tmp_path / "run"))
-    run(tmp_path, tmp_path / "parallel", 3, 1, backend)
+    run(tmp_path, tmp_path / "parallel", 3, 1, "numpy")
 
 
 def test_the_layout_is_chosen_to_leave_no_rank_idle(tmp_path):

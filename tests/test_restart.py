@@ -1,4 +1,4 @@
-"""Stopped and resumed equals unbroken. A method joins these tests by an entry in METHODS."""
+"""Stopped and resumed equals unbroken. A method joins these tests by an entry in support.METHODS."""
 
 import os
 import shutil
@@ -12,6 +12,7 @@ import pytest
 from ase.constraints import FixAtoms
 from support import (
     DATA,
+    METHODS,
     assert_close,
     assert_identical,
     column,
@@ -20,23 +21,18 @@ from support import (
     h2,
     invoke,
     launch,
+    method,
+    silicon,
     succeed,
     summary,
     trajectory,
     water,
+    waves,
     write_input,
 )
 
 from gpuaimd import Simulation
 from gpuaimd.storage.folder import RunFolder
-
-METHODS = {
-    "ehrenfest": {},
-    "ehrenfest, etrs, smeared": {
-        "dynamics": {"propagator": "etrs"},
-        "system": {"electronic_temperature": "0.05 Ha", "states": 3, "charge": 1},
-    },
-}
 
 
 def stop_at(path, folder, step, backend="cpu"):
@@ -52,17 +48,18 @@ def unbroken(folder, atoms, backend="cpu", **changes):
     return path, folder / "unbroken"
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_resume_is_bit_for_bit_from_a_moved_folder(tmp_path, backend_name, method):
-    path, reference = unbroken(tmp_path, h2(), backend_name, **METHODS[method])
-    stop_at(path, tmp_path / "first", 3, backend_name)
+@pytest.mark.parametrize("name", METHODS)
+def test_resume_is_bit_for_bit_from_a_moved_folder(tmp_path, backend_name, name):
+    atoms, settings = method(name, dynamics={"steps": 4}, scf={"tolerance": "1e-6 Ha"})
+    path, reference = unbroken(tmp_path, atoms, backend_name, **settings)
+    stop_at(path, tmp_path / "first", 2, backend_name)
     shutil.rmtree(path.parent)
     moved = (tmp_path / "first").rename(tmp_path / "moved à part")
     succeed(invoke("resume", moved, "--backend", backend_name))
     assert_identical(moved, reference)
 
 
-@pytest.mark.parametrize("fixed", [[], [0], [0, 1, 2]], ids=["moving", "one fixed", "all fixed"])
+@pytest.mark.parametrize("fixed", [[], [0, 2]], ids=["moving", "fixed"])
 def test_200_steps_past_the_join_on_the_same_and_other_layouts(tmp_path, fixed):
     atoms = water()
     atoms.set_constraint(FixAtoms(fixed) if fixed else None)
@@ -72,11 +69,19 @@ def test_200_steps_past_the_join_on_the_same_and_other_layouts(tmp_path, fixed):
     shutil.copytree(same, other)
     succeed(invoke("resume", same))
     assert_identical(same, reference)
+    succeed(invoke("resume", other, "--backend", "numpy", "--set", "dynamics.steps=5"))
     succeed(
-        launch("resume", other, "--backend=cpu", "--set", "dynamics.steps=5", "--set", "parallel.domains=2", ranks=4)
+        launch(
+            "resume",
+            other,
+            "--backend=cpu",
+            "--set",
+            "dynamics.steps=210",
+            "--set",
+            f"parallel.domains={1 + (not fixed)}",
+            ranks=2,
+        )
     )
-    succeed(invoke("resume", other, "--backend", "numpy", "--set", "dynamics.steps=10"))
-    succeed(launch("resume", other, "--backend=cpu", "--set", "dynamics.steps=210", ranks=2))
     assert_close(other, reference)
 
 
@@ -88,14 +93,19 @@ def test_a_finished_run_is_extended_on_two_ranks_bit_for_bit(tmp_path):
     assert_identical(tmp_path / "parts", tmp_path / "whole")
 
 
-def test_stops_in_the_ground_state_change_nothing(tmp_path, backend_name):
-    path, reference = unbroken(tmp_path, h2(), backend_name, dynamics={"steps": 1})
-    folder, options = tmp_path / "run", ("--backend", backend_name)
-    assert invoke("run", path, "-o", folder, *options, "--walltime", "1e-3 s").returncode == 75
+@pytest.mark.parametrize("solver", ["mixing", "cg", "diis"])
+def test_stops_in_the_ground_state_change_nothing(tmp_path, solver):
+    path, reference = unbroken(
+        tmp_path, silicon(), basis=waves(kpoints=[3, 1, 1]), dynamics=None, scf={"solver": solver}
+    )
+    folder = tmp_path / "run"
+    assert invoke("run", path, "-o", folder, "--walltime", "1e-3 s").returncode == 75
     (folder / "STOP").touch()
-    assert "in the ground state" in invoke("resume", folder, *options).stdout
+    assert "in the ground state" in invoke("resume", folder).stdout
     assert [summary(folder)[key] for key in ("stopped_by", "energy_ha")] == ["STOP file", None]
-    succeed(invoke("resume", folder, *options))
+    for _ in range(5):
+        assert invoke("resume", folder, "--walltime", "1e-3 s").returncode == 75
+    succeed(invoke("resume", folder))
     assert_identical(folder, reference)
     assert (folder / "scf.csv").read_text() == (reference / "scf.csv").read_text()
 

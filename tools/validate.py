@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+import scipy.fft
 from ase import Atoms
 from ase.io import read
 from ase.units import Bohr
@@ -21,7 +22,7 @@ Figures = Iterator[tuple[str, float, float]]  # what, its value, and its upper l
 
 def benzene(name: str, backend: str = "cpu", **dynamics: object) -> np.ndarray:
     frames = Simulation(RUNS / "benzene.toml", backend=backend, dynamics=dynamics)
-    return np.array([frame.observables.get(name, getattr(frame, name, None)) for frame in frames], float)
+    return np.array([getattr(frame, name) for frame in frames], float)
 
 
 def conservation() -> Figures:
@@ -40,7 +41,7 @@ def order() -> Figures:
 
 
 def backends() -> Figures:
-    cpu, numpy = (benzene("potential_ha", backend, steps=20) for backend in ("cpu", "numpy"))
+    cpu, numpy = (benzene("energy_ha", backend, steps=20) for backend in ("cpu", "numpy"))
     yield "benzene, 20 steps: cpu against numpy, Ha", np.abs(cpu - numpy).max(), 1e-9
 
 
@@ -58,14 +59,17 @@ def egg_box() -> Figures:
 def long_run() -> Figures:
     settings = {"basis": {"spacing": "0.45 bohr", "radius": "5 bohr"}, "output": {"checkpoint_every": 500}}
     hydrogen, clocks, memory = Atoms("H2", [[0, 0, 0], [0, 0, 0.8]]), [], []
+    yardstick, resumed = np.ones((32, 32, 32), complex), time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
         for frame in Simulation(
             hydrogen, folder=folder, backend="cpu", dynamics={"mu": 5, "steps": 20_000}, **settings
         ):
             if frame.step % 500 == 0:
-                clocks.append(time.process_time())
                 memory.append(psutil.Process().memory_info().rss / 1e6)
-    early, late = np.diff(clocks)[:10].min(), np.diff(clocks)[-10:].min()
+            step_end = time.perf_counter()
+            scipy.fft.fftn(yardstick)  # a shared machine's speed wanders, so each step is set against a fixed job
+            clocks.append((step_end - resumed, (resumed := time.perf_counter()) - step_end))
+    early, late = (np.divide(*np.sum(quarter, axis=0)) for quarter in (clocks[1:5000], clocks[-5000:]))
     yield "H2, 20,000 steps: growth of the memory after step 1000, MB", max(memory[2:]) - memory[2], 2
     yield "H2, 20,000 steps: time per step, last quarter over first", late / early, 1.2
 
