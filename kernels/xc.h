@@ -125,7 +125,9 @@ KERNEL(xc_polarised, int model, Index size, const double* density, const double*
             const Lanes present = doubled.value < VACUUM_DENSITY ? spread(0.0) : spread(1.0);
             x = chain(x, present * x.value, present);
             total += x.value;
-            store_in_matter(by_density + spin * size + i, n, x.slope[0] + correlation.slope[spin]);
+            // Below the floor the energy does not depend on this spin's density.
+            const Lanes slope = x.slope[0] + correlation.slope[spin];
+            store_in_matter(by_density + spin * size + i, n, spins[spin] > SPIN_DENSITY_FLOOR ? slope : spread(0.0));
             if (model == PBE) store_in_matter(by_sigma + 2 * spin * size + i, n, x.slope[1] + correlation.slope[2]);
         }
         store_in_matter(energy + i, n, total);

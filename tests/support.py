@@ -81,6 +81,7 @@ METHODS = {
             "basis": waves(kpoints=[1, 2, 1]),
             "dynamics": BORN_OPPENHEIMER,
             "system": {"electronic_temperature": "0.03 Ha", "xc": "PBE", "states": 2},
+            "scf": {"tolerance": "1e-14 Ha"},  # two layouts agree only as well as each step converges
         },
     ),
 }

@@ -1,5 +1,7 @@
 """Plane waves, periodic grids, and the boundaries in between."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from ase import Atoms
@@ -22,9 +24,11 @@ from support import (
 from gpuaimd import GPUAIMD
 from gpuaimd.analysis.liquid import mean_square_displacements, radial_distributions
 from gpuaimd.basis.cell import Cell
-from gpuaimd.basis.planewaves.plane_waves import sphere
+from gpuaimd.basis.planewaves.build import build_wave_basis
+from gpuaimd.basis.planewaves.plane_waves import PlaneWaves, sphere
 from gpuaimd.compute.host import CpuBackend
 from gpuaimd.compute.links import Link
+from gpuaimd.compute.mesh import build_mesh
 from gpuaimd.compute.ranks import Ranks
 from gpuaimd.hamiltonian.ewald import Ewald
 
@@ -102,22 +106,29 @@ def test_grid_and_plane_waves_agree_as_both_converge(atoms, grids, cutoffs):
         assert pairs[1][1].observables["dipole_z_au"] == pytest.approx(0, abs=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("pbc", "charge"), [((1, 1, 0), 0), ((1, 0, 0), 0), ((0, 0, 0), 1)], ids=["slab", "wire", "ion"]
-)
-def test_open_axes_have_no_images(pbc, charge):
-    def energy(box, periodic=pbc):
-        polar = Atoms(
-            "HeH" if charge else "LiH", [[0, 0, 0], [0, 0, 1.3]], cell=np.where(pbc, 6.0, box) * Bohr, pbc=periodic
-        )
-        shape = np.where(pbc, 12, 2 * box).tolist()
-        return ground_state(polar, waves("9 Ry", fft_grid=shape), "1e-8 Ha", charge=charge).energy_ha
+@pytest.mark.parametrize("pbc", [(1, 1, 0), (1, 0, 0), (0, 0, 0)], ids=["slab", "wire", "cluster"])
+def test_open_axes_have_no_images(cpu, pbc):
+    """A Gaussian dipole's energy is that of point charges, which Ewald's sum or Coulomb's law gives."""
+    cell, width = Cell(np.diag(np.where(pbc, 7.0, 18.0)), np.array(pbc, bool)), 0.55
+    shape, positions = np.where(pbc, 32, 80), np.array([[3.5, 3.5, 3.3], [3.5, 3.7, 7.5]])
+    fields = build_wave_basis(PlaneWaves(cell, 23.0, shape, np.ones(3, int), True), build_mesh(Ranks(), cpu)).fields
+    points = np.moveaxis(np.indices(shape), 0, -1).transpose(2, 0, 1, 3).reshape(-1, 3) * cell.lengths / shape
+    plus, minus = (np.exp(-((points - centre) ** 2).sum(axis=1) / (2 * width**2)) for centre in positions)
+    density, potential = (plus - minus) / (2 * np.pi * width**2) ** 1.5, np.zeros(len(points))
+    fields.coulomb_potential(density, potential)
+    wanted = -1 / np.linalg.norm(positions[0] - positions[1])
+    if any(pbc):
+        ewald = Ewald(Link(Ranks(), cpu), replace(cell, vectors=np.diag(np.where(pbc, 7.0, 40.0))), Charges(1, -1))
+        ewald.move(positions)
+        wanted = ewald.energy(None)
+    assert fields.integrate(density, potential) / 2 - 1 / (np.sqrt(np.pi) * width) == pytest.approx(wanted, abs=2e-5)
 
-    sizes = (14, 20) if charge else (24, 32)
-    small, large = map(energy, sizes)
-    periodic_small, periodic_large = (energy(box, True) for box in sizes)
-    assert abs(small - large) < abs(periodic_small - periodic_large) / 4
-    assert abs(periodic_large - large) < abs(periodic_small - small)  # which is what the periodic ones approach
+
+@pytest.mark.parametrize("pbc", [(1, 1, 0), (1, 0, 0)], ids=["slab", "wire"])
+def test_a_slab_or_wire_is_the_limit_of_a_crystal_with_much_vacuum(pbc):
+    atoms = Atoms("H2", [[0, 0, 0], [0.3, 0.4, 0.5]], cell=np.where(pbc, 6.0, 20.0) * Bohr, pbc=pbc)
+    open_, closed = (ground_state(atoms, waves(), "1e-8 Ha", periodic=periodic) for periodic in (None, True))
+    assert open_.energy_ha == pytest.approx(closed.energy_ha, abs=1e-4)
 
 
 def test_a_box_that_is_too_short_is_lengthened_or_warned_of(tmp_path):

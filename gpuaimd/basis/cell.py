@@ -51,10 +51,11 @@ class Cell:
         across, along = reach * np.sqrt(across2), reach * np.sqrt(np.where(g2 - across2 > 1e-10, g2 - across2, 0))
         if self.dimensions == 2:
             return np.where(is_origin, -2 * np.pi * reach**2, bare * (1 - np.exp(-along) * np.cos(across)))
+        # A wire's uniform part is -2 ln(r / reach), which ends without a step.
         safe = np.where(along > 0, along, 1)
-        bessels = (np.where(along > 0, k0(safe), -np.log(reach)), np.where(along > 0, safe * k1(safe), 1))
+        bessels = (np.where(along > 0, k0(safe), 0), np.where(along > 0, safe * k1(safe), 1))
         cut = bare * (1 + across * j1(across) * bessels[0] - j0(across) * bessels[1])
-        return np.where(is_origin, np.pi * reach**2 * (1 - 2 * np.log(reach)), cut)
+        return np.where(is_origin, np.pi * reach**2, cut)
 
 
 FREE_SPACE = Cell(np.zeros((3, 3)), np.zeros(3, bool))

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuaimd.arrays import Array
 from gpuaimd.compute.shard import Saved, State
-from gpuaimd.dynamics.fictitious import FreeFlight, HarmonicFlight, Inertia
+from gpuaimd.dynamics.fictitious import Inertia
 from gpuaimd.dynamics.nuclei import Nuclei
 from gpuaimd.dynamics.rattle import Lyapunov, position_multipliers
 from gpuaimd.electrons.subspace import Subspaces
@@ -26,16 +26,10 @@ class CarParrinello:
         self.nuclei, self.electrons, self._hamiltonian, self._timestep = nuclei, electrons, hamiltonian, timestep
         self._damping, self._annealing, self._backend = damping, annealing, hamiltonian.basis.backend
         self._spaces = spaces = Subspaces(electrons)
-        softeners = spaces.softened(inertia.cutoff) if inertia.cutoff else [None] * len(spaces.channels)
-        self._flights = [
-            HarmonicFlight(self._backend, channel, inertia, timestep, soften)
-            if inertia.harmonic and soften
-            else FreeFlight(inertia.mass, timestep, soften)
-            for channel, soften in zip(spaces.channels, softeners, strict=True)
-        ]
+        self._mass, self._softeners = inertia.mass, inertia.softeners(spaces, timestep)
         self._rows = [rows.copy() for rows in spaces.read()]
         self._momenta = [self._backend.zeros(rows.shape, rows.dtype) for rows in self._rows]
-        self._kick_factors = [self._backend.to_device(-c.occupations[:, None]) for c in spaces.channels]
+        self._kick_factors = [self._backend.to_device(-timestep / 2 * c.occupations[:, None]) for c in spaces.channels]
         self._screening = self._backend.zeros(electrons.density.shape)
         self._fictitious_energy = self._removed_energy = 0.0
         self._evaluate()
@@ -55,9 +49,7 @@ class CarParrinello:
         self._evaluate()
         self.nuclei.kick(self.forces, self._timestep / 2)
         with self._backend.profile.phase("rattle"):
-            for arguments in zip(self._flights, self._rows, self._momenta, self._impulses, strict=True):
-                self._finish_momenta(*arguments)
-            velocities = [flight.velocities(p) for flight, p in zip(self._flights, self._momenta, strict=True)]
+            velocities = [self._finish_momenta(index) for index in range(len(self._rows))]
             self._fictitious_energy = self._spaces.dot(self._momenta, velocities, occupied=False)
         self._apply_friction()
 
@@ -71,36 +63,39 @@ class CarParrinello:
         hamiltonian.use_screening(self._screening)
         with self._backend.profile.phase("apply hamiltonian"):
             self._impulses = self._spaces.actions(hamiltonian)
-        for impulse, factors, flight, rows in zip(
-            self._impulses, self._kick_factors, self._flights, self._rows, strict=True
-        ):
+        for impulse, factors in zip(self._impulses, self._kick_factors, strict=True):
             impulse *= factors
-            flight.remove_reference(impulse, rows)
-            impulse *= self._timestep / 2
+
+    def _velocities(self, index: int, momenta: Array, time: float = 1.0) -> Array:
+        soften = self._softeners[index]
+        return (momenta if soften is None else soften(momenta)) * (time / self._mass)
 
     def _move_orbitals(self, index: int) -> None:
-        spaces, flight, rows, momenta = self._spaces, self._flights[index], self._rows[index], self._momenta[index]
+        """The first kick and the drift, with the impulse along the orbitals that keeps them orthonormal."""
+        spaces, rows, momenta = self._spaces, self._rows[index], self._momenta[index]
         momenta += self._impulses[index]
-        moved = flight.from_rest(rows) + flight.displacement(momenta)
-        if flight.inverse_mass is None:
-            pushed = flight.displacement(rows)
+        moved = self._velocities(index, momenta, self._timestep)
+        moved += rows
+        if self._softeners[index] is None:  # the push is along the orbitals themselves, whose overlaps are known
+            reach = self._timestep / self._mass
+            mixed, pushes, linear = reach * spaces.gram(rows, moved), reach**2, Lyapunov(reach)
+        else:
+            pushed = self._velocities(index, rows, self._timestep)
             mixed, pushes = spaces.gram(pushed, moved), spaces.gram(pushed, pushed)
             linear = Lyapunov((mixed + mixed.conj().T) / 2)
-        else:  # the constraint pushes along the orbitals themselves, whose overlaps are known
-            reach = self._timestep * flight.inverse_mass
-            mixed, pushes = reach * spaces.gram(rows, moved), reach**2
-            linear = Lyapunov(reach)
         constraint = spaces.combine(position_multipliers(spaces.gram(moved, moved), mixed, pushes, linear), rows)
         momenta += constraint
-        moved += flight.displacement(constraint)
-        self._rows[index], self._momenta[index] = moved, flight.final_momenta(rows, momenta)
+        moved += self._velocities(index, constraint, self._timestep)
+        self._rows[index] = moved
 
-    def _finish_momenta(self, flight: FreeFlight, rows: Array, momenta: Array, impulse: Array) -> None:
-        """The second kick, and the impulse along the orbitals that stops their overlaps from changing."""
-        momenta += impulse
-        rate = self._spaces.gram(flight.velocities(momenta), rows)
-        response = flight.inverse_mass or self._spaces.gram(flight.velocities(rows), rows)
-        momenta -= self._spaces.combine(Lyapunov(response).solve(rate + rate.conj().T), rows)
+    def _finish_momenta(self, index: int) -> Array:
+        """The second kick, and the impulse that stops the overlaps from changing. Returns the velocities."""
+        spaces, rows, momenta = self._spaces, self._rows[index], self._momenta[index]
+        momenta += self._impulses[index]
+        rate = spaces.gram(self._velocities(index, momenta), rows)
+        response = spaces.gram(self._velocities(index, rows), rows) if self._softeners[index] else 1 / self._mass
+        momenta -= spaces.combine(Lyapunov(response).solve(rate + rate.conj().T), rows)
+        return self._velocities(index, momenta)
 
     def _apply_friction(self) -> None:
         """Half a step's. The energy that it takes stays in the conserved sum."""

@@ -1,4 +1,4 @@
-"""Car-Parrinello's orbitals as particles: their masses, and their motion between two kicks."""
+"""The masses of Car-Parrinello's orbitals."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,71 +7,37 @@ from typing import Any
 import numpy as np
 
 from gpuaimd.arrays import Array
-from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.operations import as_reals
-from gpuaimd.hamiltonian.electrons import Channel
+from gpuaimd.electrons.subspace import Subspaces
+
+Softener = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
 class Inertia:
     mass: float
     cutoff: float | None  # the kinetic energy above which the mass grows in proportion
-    harmonic: bool  # whether the plane waves above the cutoff are integrated exactly
+    harmonic: bool  # whether a plane wave's swing under its kinetic energy is integrated exactly
 
+    def softeners(self, spaces: Subspaces, timestep: float) -> list[Softener | None]:
+        """For each channel, `mass` times the inverse of its mass, or None if that is 1."""
+        if self.cutoff is None:
+            return [None] * len(spaces.channels)
+        if not self.harmonic:
+            return [*spaces.softened(self.cutoff)]
+        return [
+            self._harmonic(spaces, channel.space, channel.occupations.max(), timestep) for channel in spaces.channels
+        ]
 
-class FreeFlight:
-    """Uniform motion. `soften` is the inverse of the mass's growth, if it has any."""
+    def _harmonic(self, spaces: Subspaces, space: Any, occupation: float, timestep: float) -> Softener:
+        """The harmonic reference integrator, in Gautschi's form: Numer. Math. 3, 381 (1961).
 
-    def __init__(self, mass: float, timestep: float, soften: Callable[[Array], Array] | None) -> None:
-        self._mass, self._timestep, self._soften = mass, timestep, soften
-        self.inverse_mass = 1 / mass if soften is None else None  # if it is a number
-
-    def velocities(self, momenta: Array) -> Array:
-        return (momenta if self._soften is None else self._soften(momenta)) * (1 / self._mass)
-
-    def remove_reference(self, forces: Array, rows: Array) -> None:
-        """Take out of the forces what the flight itself accounts for."""
-
-    def displacement(self, momenta: Array) -> Array:
-        """Where the momenta alone lead in a step."""
-        return self._timestep * self.velocities(momenta)
-
-    def from_rest(self, rows: Array) -> Array:
-        return rows
-
-    def final_momenta(self, rows: Array, momenta: Array) -> Array:
-        return momenta
-
-
-class HarmonicFlight(FreeFlight):
-    """A plane wave above the cutoff swings under its kinetic energy, exactly. With masses in proportion to
-    that energy, all have one frequency: Tuckerman and Parrinello, J. Chem. Phys. 101, 1316 (1994)."""
-
-    def __init__(
-        self, backend: Backend, channel: Channel, inertia: Inertia, timestep: float, soften: Callable[[Array], Array]
-    ) -> None:
-        super().__init__(inertia.mass, timestep, soften)
-        space: Any = channel.space  # plane waves: only they have a diagonal kinetic energy
-        kinetic, cutoff = backend.to_host(space.kinetic_diagonal), inertia.cutoff or np.inf
-        masses = inertia.mass * np.maximum(1, kinetic / cutoff)
-        stiffness = channel.occupations.max() * kinetic * (kinetic > cutoff)
-        angles = timestep * np.sqrt(stiffness / masses)
-        sweep = timestep * np.sinc(angles / np.pi)
-        factors = np.array([stiffness, np.cos(angles), sweep / masses, -stiffness * sweep])
-        self._stiffness, self._cosine, self._reach, self._recoil = backend.to_device(factors)
-
-    def remove_reference(self, forces: Array, rows: Array) -> None:
-        forces += _scaled(self._stiffness, rows)
-
-    def displacement(self, momenta: Array) -> Array:
-        return _scaled(self._reach, momenta)
-
-    def from_rest(self, rows: Array) -> Array:
-        return _scaled(self._cosine, rows)
-
-    def final_momenta(self, rows: Array, momenta: Array) -> Array:
-        return _scaled(self._cosine, momenta) + _scaled(self._recoil, rows)
-
-
-def _scaled(factors: Array, rows: Array) -> Array:
-    return (factors * as_reals(rows)).view(rows.dtype)
+        For m x'' = -m w^2 x + g with g constant over a step, the exact recurrence is Verlet's for the whole
+        force with the inverse mass times sinc^2(w dt / 2). Unlike a split into kicks and exact swings, this
+        leaves the ground state at rest. Only plane waves have the diagonal kinetic energy that it needs.
+        """
+        kinetic = spaces.backend.to_host(space.kinetic_diagonal)
+        softness = 1 / np.maximum(1, kinetic / self.cutoff)
+        angles = timestep * np.sqrt(occupation * kinetic * softness / self.mass)
+        factors = spaces.backend.to_device(softness * np.sinc(angles / (2 * np.pi)) ** 2)
+        return lambda rows: (factors * as_reals(rows)).view(rows.dtype)

@@ -18,7 +18,7 @@ Rows = list[Array]  # a matrix [state, value] for each of `Electrons.mine`
 class Subspaces:
     def __init__(self, electrons: Electrons) -> None:
         self._electrons, self.channels = electrons, electrons.mine
-        self._mesh, self._backend = electrons.basis.mesh, electrons.basis.backend
+        self._mesh, self.backend = electrons.basis.mesh, electrons.basis.backend
 
     def read(self) -> Rows:
         """May be views of the orbitals."""
@@ -32,7 +32,7 @@ class Subspaces:
         """H on the orbitals."""
         rows = []
         for channel in self.channels:
-            out = self._backend.xp.empty(channel.orbitals.shape)
+            out = self.backend.xp.empty(channel.orbitals.shape)
             apply_in_batches(hamiltonian, channel, channel.orbitals, out)
             rows.append(channel.space.spread(out, channel.count))
         return rows
@@ -41,18 +41,18 @@ class Subspaces:
         return [partial(self._applied, c.space.regrouped(c.space.softened(energy))) for c in self.channels]
 
     def _applied(self, operator: Operator, rows: Array) -> Array:
-        out = self._backend.xp.empty(rows.shape, dtype=rows.dtype)
+        out = self.backend.xp.empty(rows.shape, dtype=rows.dtype)
         operator(rows, out)
         return out
 
     def gram(self, left: Array, right: Array) -> Array:
         """[i, j] = <right j|left i>, so that `combine(gram, right)` projects `left` on orthonormal `right`."""
-        with self._backend.profile.phase("overlaps", left.nbytes + right.nbytes, 2 * len(left) * right.size):
+        with self.backend.profile.phase("overlaps", left.nbytes + right.nbytes, 2 * len(left) * right.size):
             return self._mesh.team.total(left @ right.conj().T)
 
     def combine(self, matrix: Array, rows: Array) -> Array:
-        with self._backend.profile.phase("rotate", 2 * rows.nbytes, 2 * len(matrix) * rows.size):
-            return self._backend.to_device(matrix, rows.dtype) @ rows
+        with self.backend.profile.phase("rotate", 2 * rows.nbytes, 2 * len(matrix) * rows.size):
+            return self.backend.to_device(matrix, rows.dtype) @ rows
 
     def without(self, rows: Array, orthonormal: Array) -> Array:
         return rows - self.combine(self.gram(rows, orthonormal), orthonormal)
@@ -66,7 +66,7 @@ class Subspaces:
         """Re <left|right> over all states and k-points, by their weights and, if `occupied`, occupations."""
         mine = 0.0
         for channel, a, b in zip(self.channels, left, right, strict=True):
-            products = self._backend.to_host(row_products(self._backend, as_reals(a), as_reals(b)))
+            products = self.backend.to_host(row_products(self.backend, as_reals(a), as_reals(b)))
             mine += channel.space.weight * (channel.occupations @ products if occupied else products.sum())
         return float(self._mesh.world.host_total(mine))
 

@@ -66,7 +66,11 @@ class Functional:
         total = variables[:, 0].sum(axis=0)
         per_electron, slopes = _libxc().eval_xc(self.name, variables if spins == 2 else variables[0], spins - 1)[:2]
         by_sigma = np.zeros(0) if gradient is None else slopes[1]
-        rows = (per_electron * total, slopes[0].T.reshape(-1, size), by_sigma.T.reshape(-1, size))
+        rows = (
+            per_electron * total,
+            slopes[0].T.reshape(-1, size) * (variables[:, 0] > 0),
+            by_sigma.T.reshape(-1, size),
+        )
         return tuple(backend.to_device(np.where(total < xc.VACUUM_DENSITY, 0, row)) for row in rows)
 
 

@@ -89,6 +89,8 @@ def _evaluate(model: int, density: Array, sigma: Array, energy: Array, slopes: l
         result = (_unpolarised if len(density) == 1 else _polarised)(model, *nudged(variables, which))
         derivative[:] = 0
         energy[matter], derivative[matter] = result.real, slope(result)
+        if which < len(density):
+            derivative[density[which] <= SPIN_DENSITY_FLOOR] = 0
 
 
 def xc_unpolarised(
