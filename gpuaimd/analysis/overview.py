@@ -111,9 +111,9 @@ def _structure(axes: Any, frames: Any, system: Atoms) -> None:
 def _conservation(axes: Any, table: Columns) -> None:
     error = table["conserved_ha"] - table["conserved_ha"][0]
     axes.plot(table["time_fs"], 1e6 * error, color="C2")
-    title = f"Conservation: energy within {np.abs(error).max():.1e} Ha"
+    title = f"Energy conserved to {np.abs(error).max():.1e} Ha"
     if np.isfinite(sampled := table.get("orthonormality_error", np.zeros(0))).any():
-        title += f", overlaps within {np.nanmax(sampled):.0e}"
+        title += f", overlaps to {np.nanmax(sampled):.0e}"
     axes.set(title=title, ylabel="error of the conserved energy (µHa)", xlabel="time (fs)")
 
 
