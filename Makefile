@@ -6,8 +6,10 @@ BIN := .venv/bin
 run: .venv/run-ready
 	$(BIN)/gpuaimd run runs/benzene.toml -o benzene.run --overwrite
 
+# Ranks spin while they wait, so the tests that start several get the cores to themselves.
 test: lint
-	$(BIN)/pytest -n 2 -q
+	$(BIN)/pytest -q -m "not mpi" -n 2
+	$(BIN)/pytest -q -m mpi
 
 lint: .venv/test-ready
 	$(BIN)/ruff check .

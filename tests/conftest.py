@@ -8,7 +8,6 @@ from hypothesis import settings
 
 os.environ.setdefault("GPUAIMD_CACHE", str(Path(tempfile.gettempdir(), f"gpuaimd-tests-{os.getuid()}")))
 os.environ["OMP_NUM_THREADS"] = "1"  # the tests run side by side
-os.environ["MPIR_CVAR_POLLS_BEFORE_YIELD"] = "1"  # and start more ranks than there are cores
 
 import support
 

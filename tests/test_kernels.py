@@ -52,6 +52,7 @@ def test_threads_give_the_same_trajectory():
     )
 
 
+@pytest.mark.mpi
 def test_without_a_compiler_it_says_so_once_and_runs_on_numpy(tmp_path):
     path = write_input(tmp_path, h2(), dynamics=None)
     hidden = {"PATH": str(tmp_path), "CXX": "", "CUDA_VISIBLE_DEVICES": ""}

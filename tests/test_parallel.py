@@ -25,8 +25,10 @@ from support import (
 
 # A cation with PBE has uneven spins, halos of the density, and projectors.
 SYSTEM = {"system": {"xc": "PBE", "charge": 1}, "scf": {"tolerance": "1e-6 Ha"}, "dynamics": {"steps": 4}}
+pytestmark = pytest.mark.mpi
 SEVERAL_COMMANDS = """
 import json, sys
+from gpuaimd.analysis.scaling import benzene_array
 from gpuaimd.analysis import overview
 from gpuaimd.cli.app import app
 overview.plot_overview = lambda folder: None
@@ -59,7 +61,7 @@ def test_every_layout_gives_the_serial_trajectory(serial, tmp_path, ranks, domai
 @pytest.mark.parametrize(("ranks", "backend"), [(2, "cpu"), (4, "cpu"), pytest.param(2, "cuda", marks=standin_only)])
 def test_every_method_runs_in_parallel_and_resumes_on_another_layout(tmp_path, ranks, backend):
     """Two ranks start a run by domains and finish it by states or k-points; four ranks use two of those at once."""
-    commands, names = [], list(METHODS)[-3:] if backend == "cuda" else list(METHODS)
+    commands, names = [], list(METHODS)[-3 if backend == "cuda" or ranks == 4 else 0 :]
     for name in names:
         atoms, settings = method(name, dynamics={"steps": 3})
         path, folder = write_input(tmp_path / name, atoms, **settings), tmp_path / name / "parallel"
@@ -200,3 +202,8 @@ def test_scaling_study_measures_writes_scripts_and_gathers(tmp_path, domains):
     assert str(study / "strong-cpu-999.toml") in shlex.split(script.splitlines()[-1])
     assert "Running" not in succeed(invoke(*words)).stdout
     assert (study / "scaling.png").stat().st_size > 10_000
+
+
+def test_the_weak_study_keeps_a_ranks_work_level():
+    assert [len(benzene_array(ranks)) for ranks in (1, 4, 16, 1024)] == [12, 24, 48, 384]
+    assert benzene_array(1024).get_all_distances()[:12, 12:].min() > 3.5

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from ase.constraints import FixAtoms
 from support import (
+    CAR_PARRINELLO,
     DATA,
     METHODS,
     assert_close,
@@ -60,6 +61,7 @@ def test_resume_is_bit_for_bit_from_a_moved_folder(tmp_path, backend_name, name)
 
 
 @pytest.mark.parametrize("fixed", [[], [0, 2]], ids=["moving", "fixed"])
+@pytest.mark.mpi
 def test_200_steps_past_the_join_on_the_same_and_other_layouts(tmp_path, fixed):
     atoms = water()
     atoms.set_constraint(FixAtoms(fixed) if fixed else None)
@@ -85,6 +87,7 @@ def test_200_steps_past_the_join_on_the_same_and_other_layouts(tmp_path, fixed):
     assert_close(other, reference)
 
 
+@pytest.mark.mpi
 def test_a_finished_run_is_extended_on_two_ranks_bit_for_bit(tmp_path):
     path = write_input(tmp_path, water(), parallel={"domains": 2})
     succeed(launch("run", path, "-o", tmp_path / "whole", "--backend=cpu", ranks=2))
@@ -124,6 +127,7 @@ def wait_for_rows(folder, process, rows):
 @pytest.mark.parametrize(
     ("how", "ranks"), [("SIGTERM", 1), ("SIGINT", 1), ("SIGUSR1", 2), ("SIGTERM", 2), ("STOP file", 2)]
 )
+@pytest.mark.mpi
 def test_a_request_to_stop_ends_with_a_checkpoint_and_75(tmp_path, how, ranks):
     path, folder = write_input(tmp_path, h2(), dynamics={"steps": 10**6}), tmp_path / "run"
     with start("run", path, "-o", folder, ranks=ranks) as process:
@@ -230,6 +234,15 @@ def test_a_new_run_starts_from_the_last_state_of_another(stopped, tmp_path):
     np.testing.assert_allclose(
         column(tmp_path / "same/run", "potential_ha"), column(reference, "potential_ha")[5:], atol=1e-9, rtol=0
     )
+
+
+def test_a_ground_state_is_a_warm_start_for_another_method(tmp_path):
+    _, parent = unbroken(tmp_path, h2(), dynamics=None)
+    path = write_input(tmp_path, h2(), system={"start_from": "unbroken"}, dynamics=CAR_PARRINELLO | {"steps": 1})
+    result = succeed(invoke("run", path, "-o", tmp_path / "run"))
+    assert "lacks" not in result.stderr
+    assert result.stdout.count("\nscf") < summary(parent)["scf_iterations"] / 2
+    assert column(tmp_path / "run", "potential_ha")[0] == pytest.approx(summary(parent)["energy_ha"], abs=1e-10)
 
 
 @pytest.mark.parametrize("stored", sorted(path.name for path in DATA.glob("format-*")))

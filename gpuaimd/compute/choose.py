@@ -54,19 +54,9 @@ def _first_that_works(threads: int, ranks: Ranks) -> Backend:
 
 
 def _start(name: str, threads: int, ranks: Ranks) -> Backend:
-    """Raises on every rank if it fails on any."""
-    failure = None
-    try:
-        if name == "cuda":
-            backend: Backend = CudaBackend(threads, ranks.node_rank)
-        else:
-            backend = CpuBackend(threads) if name == "cpu" else NumpyBackend(threads)
-    except InputError as error:
-        failure = error
-    for reported in ranks.gather_all(failure):
-        if reported is not None:
-            raise reported
-    return backend
+    if name == "cuda":
+        return ranks.on_all(lambda: CudaBackend(threads, ranks.node_rank))
+    return ranks.on_all(lambda: CpuBackend(threads) if name == "cpu" else NumpyBackend(threads))
 
 
 @cache

@@ -58,6 +58,18 @@ class Ranks:
             raise outcome
         return outcome
 
+    def on_all(self, action: Callable[[], T]) -> T:
+        """Do something on every rank. If it fails on any, it fails on all."""
+        failure = None
+        try:
+            result = action()
+        except GpuaimdError as error:
+            failure = error
+        for reported in self.gather_all(failure):
+            if reported is not None:
+                raise reported
+        return result
+
     def fail(self, report: Callable[[], None], status: int) -> None:
         """See that one rank reports this rank's failure, and that no rank is left waiting."""
         report()

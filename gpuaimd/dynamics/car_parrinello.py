@@ -43,8 +43,8 @@ class CarParrinello:
         self.nuclei.kick(self.forces, self._timestep / 2)
         self.nuclei.drift(self._timestep)
         with self._backend.profile.phase("shake"):
-            for index in range(len(self._rows)):
-                self._move_orbitals(index)
+            ranks = self.electrons.basis.mesh.world.ranks  # one k-point's failure must stop the others
+            self._rows = ranks.on_all(lambda: [self._moved_orbitals(index) for index in range(len(self._rows))])
             self._spaces.write(self._rows)
         self._evaluate()
         self.nuclei.kick(self.forces, self._timestep / 2)
@@ -70,7 +70,7 @@ class CarParrinello:
         soften = self._softeners[index]
         return (momenta if soften is None else soften(momenta)) * (time / self._mass)
 
-    def _move_orbitals(self, index: int) -> None:
+    def _moved_orbitals(self, index: int) -> Array:
         """The first kick and the drift, with the impulse along the orbitals that keeps them orthonormal."""
         spaces, rows, momenta = self._spaces, self._rows[index], self._momenta[index]
         momenta += self._impulses[index]
@@ -86,7 +86,7 @@ class CarParrinello:
         constraint = spaces.combine(position_multipliers(spaces.gram(moved, moved), mixed, pushes, linear), rows)
         momenta += constraint
         moved += self._velocities(index, constraint, self._timestep)
-        self._rows[index] = moved
+        return moved
 
     def _finish_momenta(self, index: int) -> Array:
         """The second kick, and the impulse that stops the overlaps from changing. Returns the velocities."""

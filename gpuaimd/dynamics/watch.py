@@ -14,7 +14,6 @@ log = logging.getLogger(__name__)
 # Each is (warn, stop). Energies are in Ha per atom.
 _ENERGY_LIMITS = (1e-4, 0.1)
 _NORM_LIMITS = (1e-5, 1e-2)
-_REMEDY = "Shorten dynamics.timestep."
 
 
 class Watch:
@@ -26,9 +25,10 @@ class Watch:
     def checked(self, frame: Frame) -> Frame:
         """Warns once of each kind of trouble. Raises before a frame that is useless can be written."""
         values = {name: value for name, value in frame.observables.items() if value is not None}
+        remedy = "Shorten dynamics.timestep" + (", or tighten scf.tolerance." if "scf_iterations" in values else ".")
         blown_up = f"The dynamics became unstable at step {frame.step}"
         if not all(np.isfinite(a).all() for a in ([*values.values()], frame.positions_bohr, frame.forces_ha_bohr)):
-            raise NumericalError(f"{blown_up}: its numbers overflowed. {_REMEDY}")
+            raise NumericalError(f"{blown_up}: its numbers overflowed. {remedy}")
         drift = abs(values["conserved_ha"] - self._first_energy)
         norm = max(abs(values.get(name, 0.0)) for name in ("norm_error", "orthonormality_error"))
         for topic, size, (warn, stop), text in (
@@ -41,9 +41,9 @@ class Watch:
             ),
         ):
             if size > stop:
-                raise NumericalError(f"{blown_up}: {text}. {_REMEDY}")
+                raise NumericalError(f"{blown_up}: {text}. {remedy}")
             if size > warn:
-                self._warn(topic, f"At step {frame.step} {text}. {_REMEDY}")
+                self._warn(topic, f"At step {frame.step} {text}. {remedy}")
         self._most_kinetic = max(self._most_kinetic, values["kinetic_ha"])
         if (fictitious := values.get("fictitious_kinetic_ha", 0.0)) > self._most_kinetic / 2 + 1e-6:
             self._warn(

@@ -54,7 +54,12 @@ class Engine:
         self.ground_state.start(self.nuclei.positions)
 
     def inherit(self, saved: Saved) -> None:
-        """Start with the electrons of another run that had the same Hamiltonian and grid."""
+        """Start with the electrons of another run that had the same Hamiltonian and basis."""
+        self._load_electrons(saved)
+        if self.ground_state is not None:
+            self.ground_state.restart(self.nuclei.positions, self.ground_state.deformation(self.nuclei.positions))
+
+    def _load_electrons(self, saved: Saved) -> None:
         if "ground_state" in saved:
             electrons = Electrons.restored(self.basis, saved.part("ground_state/electrons"))
             self.ground_state = new_solver(self.job, self.hamiltonian, electrons)
@@ -68,7 +73,7 @@ class Engine:
         self.nuclei.positions, self.nuclei.velocities = saved.value("positions"), saved.value("velocities")
         self.random.bit_generator.state = json.loads(saved.value("random"))
         self._first_energy = float(saved.value("first_energy")) if "first_energy" in saved else None
-        self.inherit(saved)
+        self._load_electrons(saved)
         if self.method is not None:
             self.method.restore(saved.part("method"))
 

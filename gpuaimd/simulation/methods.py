@@ -1,5 +1,7 @@
 """From the input's words to a ground-state solver and a method of dynamics."""
 
+import numpy as np
+
 from gpuaimd.dynamics.born_oppenheimer import BornOppenheimer
 from gpuaimd.dynamics.car_parrinello import CarParrinello
 from gpuaimd.dynamics.ehrenfest import Ehrenfest
@@ -18,12 +20,12 @@ _GAP_FOR_MINIMISATION = 0.01  # Ha
 
 
 def new_solver(job: Job, hamiltonian: Hamiltonian, electrons: Electrons | None = None) -> GroundState:
-    """Left to choose, it minimises directly if given electrons with no empty state, and otherwise mixes."""
+    """Left to choose, it minimises directly if given electrons whose states are all full, and otherwise mixes."""
     scf = job.settings.scf
     name = scf.solver if scf.solver != "auto" else "mixing"
     if electrons is None:
         electrons = empty_electrons(hamiltonian, block_sizes(job.filling) if name == "mixing" else job.filling.states())
-    elif scf.solver == "auto" and all(channel.occupations.all() for channel in electrons.channels):
+    elif scf.solver == "auto" and all(np.all(c.occupations == job.filling.capacity) for c in electrons.channels):
         name = "diis"
     return _SOLVERS[name](
         hamiltonian, electrons, job.filling, Convergence(scf.tolerance, scf.max_iterations, scf.mixing)
