@@ -26,7 +26,7 @@ def _derivative_errors(backend, spacing):
     bell = used * np.exp(-(r**2).sum(0))
     source, out = backend.to_device(bell[None, None]), basis.spaces[0].zeros(1)
     potential = backend.zeros((basis.fields.domain_size,))
-    basis.fields.localise(0 * potential, potential)
+    basis.fields.localise_potential(0 * potential, potential)
     basis.spaces[0].apply_local(potential, source, out, 1.0, None)
     gradient = backend.to_host(basis.fields.gradient(source[0]))[0]
     errors = (backend.to_host(out)[0, 0] - (3 - 2 * (r**2).sum(0)) * bell, gradient + 2 * r * bell)

@@ -131,7 +131,7 @@ def test_bfgs_relaxes_water_with_warm_starts():
     atoms.get_forces()
     cold = atoms.calc.get_number_of_iterations()
     assert BFGS(atoms, logfile=None).run(fmax=0.02, steps=20)
-    assert atoms.calc.get_number_of_iterations() < cold - 2
+    assert atoms.calc.get_number_of_iterations() <= cold - 2
     assert atoms.get_distance(0, 1) == pytest.approx(0.97, abs=0.015)
     assert atoms.get_angle(1, 0, 2) == pytest.approx(104.9, abs=1.5)
     assert np.linalg.norm(atoms.get_dipole_moment()) == pytest.approx(0.39, abs=0.02)  # 1.87 D

@@ -1,6 +1,6 @@
 """overview.png: a run's health at a glance."""
 
-import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +9,13 @@ from ase import Atoms
 from matplotlib.figure import Figure
 
 from gpuaimd.analysis.liquid import mean_square_displacements, radial_distributions
+from gpuaimd.analysis.recording import even_frames
+from gpuaimd.analysis.reports import save
 from gpuaimd.arrays import Floats
 from gpuaimd.errors import InputError
-from gpuaimd.files import replacing
 from gpuaimd.storage.folder import RunFolder
 from gpuaimd.storage.table import read_table
-from gpuaimd.storage.trajectory import read_frames, read_system
+from gpuaimd.storage.trajectory import read_system
 
 Columns = dict[str, Floats]
 
@@ -40,22 +41,16 @@ def plot_overview(folder: RunFolder) -> Path:
     return folder.overview
 
 
-def save(figure: Figure, path: Path) -> None:
-    for axes in figure.axes:
-        axes.grid(alpha=0.25)
-    with RunFolder(path.parent).writing(), replacing(path) as scratch, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # a folder's name may be in any script
-        figure.savefig(scratch, format="png")
-
-
 def _dynamics(figure: Figure, table: Columns, folder: RunFolder) -> None:
-    system = read_system(folder) if "dipole_x_au" not in table else None
-    if is_bulk := system is not None and system.pbc.all():
+    system = Atoms()
+    with suppress(InputError):  # a kill can ruin the trajectory until the next resume
+        system = read_system(folder)
+    if is_bulk := system.pbc.all():
         figure.set_figwidth(15)
     panels = figure.subplots(2, 2 + is_bulk)
     (energies, temperature), (conservation, fourth) = panels[:, :2]
     time = table["time_fs"]
-    for name in ("potential", "kinetic", "conserved", "fictitious_kinetic"):
+    for name in ("potential", "kinetic", "conserved", "fictitious_kinetic", "field_work", "absorbed"):
         if (column := table.get(f"{name}_ha")) is not None:
             energies.plot(time, 1e3 * (column - column[0]), label=name.replace("_", " "))
     energies.set(title="Energies", ylabel="change since the start (mHa)")
@@ -63,32 +58,19 @@ def _dynamics(figure: Figure, table: Columns, folder: RunFolder) -> None:
     temperature.plot(time, table["temperature_k"], color="C3")
     temperature.set(title="Temperature of the nuclei", ylabel="K")
     _conservation(conservation, table)
-    if system is None:
+    if not system.pbc.any():
         for axis in "xyz":
-            fourth.plot(time, table[f"dipole_{axis}_au"], label=axis)
+            sampled = np.isfinite(column := table.get(f"dipole_{axis}_au", np.nan * time))
+            fourth.plot(time[sampled], column[sampled], label=axis)
         fourth.set(title="Dipole", ylabel="e bohr", xlabel="time (fs)")
         fourth.legend()
-    elif len(frames := _even_frames(folder, len(system))):
+    elif len(frames := even_frames(folder, len(system), _MOST_FRAMES)):
         _diffusion(fourth, frames, system)
         if is_bulk:
             grid = panels[0, 2].get_gridspec()
             for axes in panels[:, 2]:
                 axes.remove()
             _structure(figure.add_subplot(grid[:, 2]), frames, system)
-
-
-def _even_frames(folder: RunFolder, atoms: int) -> Any:
-    """A few thousand frames at most, from the latest stretch with one stride."""
-    kept: list[Any] = []
-    stride, seen = 1, 0
-    for block in read_frames(folder, atoms):
-        kept += [block[-seen % stride :: stride].copy()]
-        seen += len(block)
-        while sum(map(len, kept)) > _MOST_FRAMES:
-            kept, stride = [np.concatenate(kept)[::2]], 2 * stride
-    frames: Any = np.concatenate(kept) if kept else np.zeros(0)
-    uneven = np.flatnonzero(np.diff(frames["step"], 2)) if len(frames) > 2 else np.zeros(0, int)
-    return frames[uneven[-1] + 1 :] if len(uneven) else frames
 
 
 def _diffusion(axes: Any, frames: Any, system: Atoms) -> None:

@@ -1,27 +1,21 @@
 """A whole scaling study: measurements, the projection beside them, their tables and their picture."""
 
-import csv
-import io
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
-from gpuaimd.analysis.overview import save
 from gpuaimd.analysis.projection import most_ranks, project
+from gpuaimd.analysis.reports import Row, save, write_csv
 from gpuaimd.analysis.scaling import Case, Measurement, benzene_array, measure, weak_settings
 from gpuaimd.compute.host import NumpyBackend
 from gpuaimd.compute.ranks import Ranks
-from gpuaimd.files import write_text
 from gpuaimd.settings.schema import Settings
 from gpuaimd.simulation.job import Job
 from gpuaimd.simulation.plan import plan_new_run
 from gpuaimd.storage.folder import RunFolder
-
-Row = dict[str, Any]
 
 _PROJECTED_RANKS = (2, 4, 8, 16, 32, 64, 128, 256, 512, 1024)
 
@@ -58,7 +52,7 @@ class Study:
                 measured += [self._measured_row(result, done, jobs[kind]) for result in done]
                 projected += self._projected_rows(kind, done[-1], jobs[kind])
             for name, rows in (("scaling.csv", measured), ("projection.csv", projected)):
-                _write_csv(self.folder / name, rows)
+                write_csv(self.folder / name, rows)
         self._plot(measured, projected)
         return measured, projected, waiting
 
@@ -123,9 +117,3 @@ class Study:
             axes.set(title=title, xlabel=f"{self.backend} ranks" if x == "ranks" else "GPUs", ylabel=label, ylim=0)
             axes.legend()
         save(figure, self.folder / "scaling.png")
-
-
-def _write_csv(path: Path, rows: list[Row]) -> None:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([*rows[:1], *(row.values() for row in rows)])
-    write_text(path, text.getvalue())

@@ -15,6 +15,7 @@ from typing import Protocol
 
 from gpuaimd.arrays import Array, Floats, Integers
 from gpuaimd.basis.cell import Cell
+from gpuaimd.basis.lattice import Lattice
 from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.mesh import Mesh
 from gpuaimd.compute.shard import Shard
@@ -72,6 +73,9 @@ class FieldSpace(Protocol):
     def moments(self, density: Array, centre: Floats) -> tuple[float, Floats]:
         """The integrals of n and of n r. A box that wraps around is taken as centred on `centre`."""
 
+    def lattice(self, centre: Floats) -> Lattice:
+        """Likewise."""
+
     def coulomb_potential(self, density: Array, out: Array) -> None: ...
 
     def long_waves(self, field: Array, out: Array) -> None:
@@ -88,7 +92,10 @@ class FieldSpace(Protocol):
 
     def ionic_potential(self, ions: Ions) -> AtomField: ...
 
-    def localise(self, potential: Array, out: Array) -> None:
+    def localise(self, field: Array, out: Array) -> None:
+        """To the array of `domain_size` that `multiply` takes."""
+
+    def localise_potential(self, potential: Array, out: Array) -> None:
         """To the array of `domain_size` that `apply_local` takes."""
 
     def collect(self, partial: Array, out: Array) -> None:
@@ -118,6 +125,12 @@ class OrbitalSpace(Protocol):
 
     def apply_local(self, potential: Array, source: Array, out: Array, scale: complex, base: Array | None) -> None:
         """out = base + scale (T + potential) source. `scale` is real or imaginary; `out` may be `base`."""
+
+    def multiply(self, field: Array, source: Array, out: Array, scale: complex, base: Array | None) -> None:
+        """As `apply_local`, without T."""
+
+    def on_points(self, orbitals: Array) -> Array:
+        """[state, real or imaginary part, point of the domain]: their values, at Gamma."""
 
     def softened(self, energy: float) -> Operator:
         """A positive operator that is about 1 where T is below `energy`, and energy / T above."""
@@ -152,6 +165,14 @@ class Strained(Protocol):
         or of the sum behind `gradients`, with the same arguments. Coefficients are held fixed."""
 
 
+class BerryPhases(Protocol):
+    def __call__(self, orbitals: Sequence[Array], filled: Integers) -> Floats:
+        """2 pi times the sum of the filled states' centres, in fractions of each periodic axis, modulo 2 pi.
+
+        `orbitals` are one spin's, by k-point. King-Smith and Vanderbilt, Phys. Rev. B 47, 1651 (1993).
+        """
+
+
 @dataclass(frozen=True)
 class Basis:
     backend: Backend
@@ -160,4 +181,5 @@ class Basis:
     fields: FieldSpace
     spaces: Sequence[OrbitalSpace]
     atoms_near_edge: Callable[[Floats], Integers]
+    berry_phases: BerryPhases
     has_stress: bool = False

@@ -30,9 +30,12 @@ class FieldLayout:
     def integrate(self, left: Array, right: Array) -> Floats:
         return self.volume_element * self._mesh.world.total(row_products(self._backend, left, right))
 
-    def localise(self, potential: Array, out: Array) -> None:
+    def localise(self, field: Array, out: Array) -> None:
         receives = dict(enumerate(out[part] for part in self._shares))
-        self._mesh.groups.exchange(dict.fromkeys(receives, potential), receives)()
+        self._mesh.groups.exchange(dict.fromkeys(receives, field), receives)()
+
+    def localise_potential(self, potential: Array, out: Array) -> None:
+        self.localise(potential, out)
 
     def collect(self, partial: Array, out: Array) -> None:
         pieces = self._backend.scratch("shares to add", (len(self._shares), self.size))
@@ -102,8 +105,8 @@ class OrbitalLayout:
 
         return on_rows
 
-    def overlaps(self, orbitals: Array, count: int) -> Array:
-        """An eighth of the values at a time, so that no copy of the orbitals is made."""
+    def overlaps(self, orbitals: Array, count: int, factors: Array | None = None) -> Array:
+        """An eighth of the values at a time, so that no copy of the orbitals is made. `factors` weight the values."""
         parts, products = orbitals.shape[1], 0
         for eighths in zip(*(shares(length(share) // 2, 8) for share in self._shares), strict=True):
             pairs = zip(self._shares, eighths, strict=True)
@@ -112,7 +115,8 @@ class OrbitalLayout:
             spread = self._backend.scratch("spread orbitals", (count, parts, width))
             self._spread(orbitals, spread, columns)
             rows = self._rows(spread.reshape(count * parts, width))
-            products = products + rows.conj() @ rows.T
+            kets = rows if factors is None else rows * factors[columns[self._groups.rank]]
+            products = products + rows.conj() @ kets.T
         phases = np.array([1, 1j])[:parts]
         by_part = self._mesh.team.total(products).reshape(count, parts, count, parts)
         return np.einsum("a,iajb,b->ij", phases.conj(), by_part, phases)

@@ -89,6 +89,41 @@ def plot(folder: Folder) -> None:
 
 
 @app.command()
+def spectrum(
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Runs of one system.")],
+    output: Annotated[Path | None, typer.Option("-o", "--output", help="Default: the first DIR.")] = None,
+    window: Annotated[str, typer.Option(help="hann, blackman or none.")] = "hann",
+    skip: Annotated[str, typer.Option(help="Leave out this much time at the start.")] = "0 fs",
+    up_to: Annotated[str | None, typer.Option(help='Default: "5000 /cm", or "20 eV" after a kick.')] = None,
+    modes: Annotated[bool, typer.Option("--modes", help="Fit normal modes, and find the peak of each.")] = False,
+) -> None:
+    """Vibrational and infrared spectra, extrapolated to mu = 0 if mu differs; after a kick, absorption."""
+    with guarded(parallel=False) as terminal:
+        from gpuaimd.cli.answers import show_spectra
+
+        show_spectra(terminal, folders, output or folders[0], window=window, skip=skip, up_to=up_to, modes=modes)
+
+
+@app.command()
+def compare(
+    input_file: Input,
+    output: Annotated[Path | None, typer.Option("-o", "--output", help="Default: INPUT's name with .compare.")] = None,
+    duration: Annotated[str, typer.Option(help="Of each trial.")] = "10 fs",
+    backend: BackendName = "auto",
+    threads: Threads = None,
+    assignments: Assignments = None,
+) -> None:
+    """Try each method of dynamics on this system and machine, and recommend one. Works under mpiexec too."""
+    with guarded() as terminal:
+        from gpuaimd.cli.answers import show_comparison
+
+        show_comparison(
+            terminal, input_file, output or Path(f"{input_file.stem}.compare"), duration=duration, backend=backend,
+            threads=threads, assignments=assignments or [],
+        )  # fmt: skip
+
+
+@app.command()
 def export(
     folder: Folder,
     output: Annotated[Path | None, typer.Option("-o", "--output", help="Default: DIR/trajectory.xyz.")] = None,

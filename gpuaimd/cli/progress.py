@@ -2,25 +2,24 @@
 
 import sys
 import time
-from collections.abc import Iterable
 from contextlib import ExitStack
 from typing import Any
 
 from gpuaimd.cli.terminal import Terminal
-from gpuaimd.dynamics.frame import Frame
 from gpuaimd.electrons.ground_state import Iteration
+from gpuaimd.simulation.run import Run
 
 _LINE_INTERVAL = 60.0  # seconds, at most; a short run gets ten lines
 
 
-def follow(events: Iterable[Iteration | Frame], steps: int, terminal: Terminal) -> None:
+def follow(run: Run, terminal: Terminal) -> None:
     bar, last_line = None, time.monotonic()
     with ExitStack() as stack:
-        for event in events:
+        for event in run.events():
             if isinstance(event, Iteration):
                 terminal.say(f"scf {event.number:3d}  energy {event.energy:.10f} Ha  error {event.error:.1e} Ha")
                 continue
-            if not (steps and terminal.speaks):
+            if event is None or not ((steps := run.engine.job.steps) and terminal.speaks):
                 continue
             values = event.observables
             status = f"{event.time_fs:.3f} fs  {values['temperature_k']:.0f} K  {values['conserved_ha']:.7f} Ha"

@@ -55,7 +55,7 @@ class Session:
     def _see_through(self, run: Run) -> None:
         terminal, folder = self._terminal, run.folder
         terminal.open_log(folder.log)
-        follow(run.events(), run.engine.job.steps, terminal)
+        follow(run, terminal)
         summary = run.summary
         if self._profiled:
             terminal.say(describe_profile(run.engine.backend.profile))

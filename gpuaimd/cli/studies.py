@@ -3,11 +3,10 @@
 import shlex
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from gpuaimd.analysis.scaling_study import Study
 from gpuaimd.analysis.selftest import check_backend
-from gpuaimd.cli.tables import format_table
+from gpuaimd.cli.tables import format_rows
 from gpuaimd.cli.terminal import Terminal
 from gpuaimd.compute.choose import choose_backend
 from gpuaimd.compute.cuda import NoGpuError
@@ -54,19 +53,14 @@ def show_scaling(
     kinds = ("strong", "weak") if study.lower() == "both" else (study.lower(),)
     counts = sorted(set(map(int, words)))
     measured, projected, waiting = Study(settings, folder, kinds, name, is_here, counts, latency, bandwidth).carry_out()
-    terminal.say(f"\nMeasured, with one thread on each rank. Traffic is rank 0's in one step.\n{_table(measured)}")
+    terminal.say(
+        f"\nMeasured, with one thread on each rank. Traffic is rank 0's in one step.\n{format_rows(measured, 3)}"
+    )
     terminal.say(
         f"\nProjection, not measured: the busiest rank's traffic in one step, at {1e6 * latency:g} us a message and "
-        f"{bandwidth / 1e9:g} GB/s.\n{_table(projected)}"
+        f"{bandwidth / 1e9:g} GB/s.\n{format_rows(projected, 3)}"
     )
     if waiting:
         terminal.say("\nThis machine cannot run these. Submit them, then repeat this command to gather their results:")
         terminal.say("\n".join(f"sbatch {shlex.quote(str(case.script))}" for case in waiting))
     terminal.say(f"\nWrote scaling.csv, projection.csv and scaling.png in {folder}")
-
-
-def _table(rows: list[dict[str, Any]]) -> str:
-    cells = (
-        [f"{float(f'{cell:.3g}'):g}" if isinstance(cell, float) else cell for cell in row.values()] for row in rows
-    )
-    return format_table([name.removeprefix("projected_") for name in rows[0]], cells) if rows else ""

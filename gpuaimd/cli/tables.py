@@ -1,6 +1,6 @@
 """Tables and descriptions, as plain text."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from ase.formula import Formula
 
@@ -15,6 +15,17 @@ def format_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str
     first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
     lines = ([name.ljust(first), *map(str.rjust, rest, widths)] for name, *rest in cells)
     return "\n".join("  ".join(line).rstrip() for line in lines)
+
+
+def format_rows(rows: Sequence[Mapping[str, object]], digits: int) -> str:
+    """Columns that are empty throughout are left out."""
+
+    def cell(value: object) -> object:
+        return f"{float(f'{value:.{digits}g}'):g}" if isinstance(value, float) else "" if value is None else value
+
+    names = [name for name in (rows[0] if rows else ()) if any(row[name] is not None for row in rows)]
+    header = [name.removeprefix("projected_") for name in names]
+    return format_table(header, ([cell(row[name]) for name in names] for row in rows)) if rows else ""
 
 
 def describe_plan(plan: Plan) -> str:
@@ -32,10 +43,14 @@ def describe_plan(plan: Plan) -> str:
         lines["ranks"] = (
             f"{plan.ranks.size} = {kpoint_groups}{plan.state_groups} state group(s) x {plan.domains} domain(s)"
         )
-    if dynamics is not None and dynamics.timestep is not None:
-        detail = {"ehrenfest": f"mu = {dynamics.mu:g}, ", "car-parrinello": f"mass {dynamics.electron_mass:g} au, "}
-        steps = f"{job.steps} steps of {dynamics.timestep / FEMTOSECOND:.4g} fs"
-        lines["dynamics"] = f"{dynamics.method}, {detail.get(dynamics.method, '')}{steps}"
+    if dynamics is not None:
+        chosen = (
+            f"{key} = {value}, " for key, value in dynamics.model_dump().items() if key in ("mu", "electron_mass")
+        )
+        steps = "with the step to be chosen from the ground state"
+        if dynamics.timestep is not None and not job.open_keys:
+            steps = f"{job.steps} steps of {dynamics.timestep / FEMTOSECOND:.4g} fs"
+        lines["dynamics"] = f"{dynamics.method}, {''.join(chosen).replace('.0,', ',')}{steps}"
     return "\n".join(f"{name:9} {text}" for name, text in lines.items())
 
 

@@ -31,6 +31,13 @@ def as_reals(array: Array) -> Array:
     return array.view(np.float64)
 
 
+def times_i(backend: Backend, orbitals: Array) -> Array:
+    """Of complex orbitals [..., part, value]: with two parts, or with one of complex values."""
+    if orbitals.shape[-2] == 1:
+        return as_reals(1j * orbitals.view(np.complex128))
+    return orbitals[..., ::-1, :] * backend.to_device([[-1.0], [1.0]])
+
+
 class Runs:
     """Strided runs through a flat array: run i holds the items starts[i] + steps[i] * row."""
 

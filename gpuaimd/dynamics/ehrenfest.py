@@ -4,7 +4,10 @@ Equations (20) of Andrade et al., J. Chem. Theory Comput. 5, 728 (2009). The ele
 times slower than the nuclei's. The propagation keeps the orbitals orthonormal by itself.
 """
 
+from gpuaimd.arrays import Floats
 from gpuaimd.compute.shard import Saved, State
+from gpuaimd.dynamics.absorber import AbsorbingBoundary
+from gpuaimd.dynamics.light import Light
 from gpuaimd.dynamics.nuclei import Nuclei
 from gpuaimd.electrons.occupations import Filling
 from gpuaimd.electrons.propagator import Propagator
@@ -13,26 +16,38 @@ from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 
 
 class Ehrenfest:
-    hidden_energy = 0.0
-
     def __init__(
         self, hamiltonian: Hamiltonian, electrons: Electrons, filling: Filling, nuclei: Nuclei, *,
-        timestep: float, mu: float, self_consistent: bool,
+        timestep: float, mu: float, self_consistent: bool, light: Light | None, absorber: AbsorbingBoundary | None,
+        impulse: Floats | None,
     ) -> None:  # fmt: skip
+        """`impulse` is a kick to begin with."""
         self.nuclei, self._hamiltonian, self.electrons = nuclei, hamiltonian, electrons
-        self._timestep, self._mu = timestep, mu
+        self._timestep, self._mu, self._light, self._absorber, self._steps = timestep, mu, light, absorber, 0
         self._entropy_energy = filling.entropy_energy(electrons.channels)
-        self._propagator = Propagator(hamiltonian, electrons, self_consistent=self_consistent)
+        damp = absorber.damp if absorber else lambda: None
+        self._propagator = Propagator(hamiltonian, electrons, self_consistent=self_consistent, damp=damp)
         hamiltonian.move(nuclei.positions)
+        if light and impulse is not None:
+            light.work -= sum(self._propagator.evaluate().values()) + nuclei.kinetic_energy
+            light.kick(impulse)
+            light.work += sum(self._propagator.evaluate().values()) + nuclei.kinetic_energy
         self._take(self._propagator.evaluate())
+
+    @property
+    def hidden_energy(self) -> float:
+        return (self._absorber.energy if self._absorber else 0.0) - (self._light.work if self._light else 0.0)
 
     def step(self) -> None:
         """Velocity Verlet, around the electrons' step."""
         self.nuclei.kick(self.forces, self._timestep / 2)
-        self._take(self._propagator.advance(self._timestep / self._mu, self._move_atoms))
+        self._take(self._propagator.advance(self._timestep / self._mu, self._move_on))
         self.nuclei.kick(self.forces, self._timestep / 2)
 
-    def _move_atoms(self) -> None:
+    def _move_on(self) -> None:
+        self._steps += 1
+        if self._light:
+            self._light.set_time(self._steps * self._timestep)
         if self.nuclei.free.any():
             self.nuclei.drift(self._timestep)
             self._hamiltonian.move(self.nuclei.positions)
@@ -40,12 +55,20 @@ class Ehrenfest:
     def _take(self, energies: dict[str, float]) -> None:
         self.energy = sum(energies.values()) + self._entropy_energy
         self.forces = self._hamiltonian.forces(self.electrons)
+        if self._light:
+            self.forces += self._light.forces
+            self._light.add_work()
+        if self._absorber:
+            self._absorber.add_loss()
 
     def observe(self, *, thorough: bool) -> dict[str, float | None]:
-        number, _ = self._hamiltonian.dipole(self.electrons, self.nuclei.positions)
-        return {
-            "norm_error": number / self.electrons.number - 1,
-            "orthonormality_error": self.electrons.orthonormality_error() if thorough else None,
+        electrons, columns = self.electrons, self._light.columns() if self._light else {}
+        number, _ = electrons.basis.fields.moments(electrons.total_density(), self.nuclei.positions[0])
+        if self._absorber:
+            return columns | {"absorbed_ha": self._absorber.energy, "absorbed_electrons": electrons.number - number}
+        return columns | {
+            "norm_error": number / electrons.number - 1,
+            "orthonormality_error": electrons.orthonormality_error() if thorough else None,
         }
 
     def state(self) -> State:
@@ -53,8 +76,17 @@ class Ehrenfest:
             "electrons": self.electrons.state(),
             "propagator": self._propagator.state(),
             "forces": self.forces,
+            "light": self._light and self._light.state() | {"steps": self._steps},
+            "absorber": self._absorber and self._absorber.state(),
         }
 
     def restore(self, saved: Saved) -> None:
         self._propagator.restore(saved.part("propagator"))
         self.forces = saved.value("forces")
+        if self._light:
+            self._steps = int(saved.value("light/steps"))
+            self._light.set_time(self._steps * self._timestep)
+            self._light.restore(saved.part("light"))
+            self._propagator.evaluate()
+        if self._absorber:
+            self._absorber.restore(saved.part("absorber"))

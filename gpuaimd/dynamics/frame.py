@@ -20,5 +20,5 @@ class Frame:
     stress_ha_bohr3: Floats | None = None  # of a periodic ground state on plane waves, with ASE's sign
 
 
-def dipole_columns(dipole: Floats) -> dict[str, float]:
-    return {f"dipole_{axis}_au": float(value) for axis, value in zip("xyz", dipole, strict=True)}
+def vector_columns(name: str, vector: Floats | None) -> dict[str, float | None]:
+    return {f"{name}_{axis}_au": None if vector is None else float(vector[n]) for n, axis in enumerate("xyz")}

@@ -25,7 +25,7 @@ class Nuclei:
     def kinetic_energy(self) -> float:
         return float(self.masses @ (self.velocities**2).sum(axis=1)) / 2
 
-    def _rigid_motions(self) -> Floats:
+    def rigid_motions(self) -> Floats:
         """Orthonormal mass-weighted translations and rotations, if no atom is held."""
         if not self.free.all() or len(self.masses) == 1:
             return np.zeros((0, self.free.size))
@@ -36,11 +36,11 @@ class Nuclei:
         return directions[sizes > 1e-4 * sizes[0]]  # a linear molecule has no rotation about its axis
 
     def degrees_of_freedom(self) -> int:
-        return int(self.free.sum()) - len(self._rigid_motions())
+        return int(self.free.sum()) - len(self.rigid_motions())
 
     def thermalise(self, thermal_energy: float, random: np.random.Generator) -> None:
         """Maxwell-Boltzmann velocities at exactly this kT, with no net momentum or rotation."""
-        weighted, rigid = (random.standard_normal(self.free.shape) * self.free).ravel(), self._rigid_motions()
+        weighted, rigid = (random.standard_normal(self.free.shape) * self.free).ravel(), self.rigid_motions()
         weighted -= rigid @ weighted @ rigid
         if len(self.masses) == 1 or not weighted.any():  # a lone atom has no motion but its momentum
             self.velocities = np.zeros_like(self.velocities)

@@ -14,13 +14,31 @@ log = logging.getLogger(__name__)
 # Each is (warn, stop). Energies are in Ha per atom.
 _ENERGY_LIMITS = (1e-4, 0.1)
 _NORM_LIMITS = (1e-5, 1e-2)
+_EXCITATION_LIMIT = 0.25  # of the nuclei's greatest kinetic energy
+_EXCITATION_STRIDE = 100
+
+
+def edge_warning(atoms: Integers) -> str | None:
+    if not len(atoms):
+        return None
+    return (
+        f"atom {atoms[0] + 1} is near the edge of the grid or box, which disturbs its electrons. Raise basis.radius, "
+        'set basis.shape = "box", or give a larger cell.'
+    )
 
 
 class Watch:
-    def __init__(self, first_energy: float, atoms_near_edge: Callable[[Floats], Integers]) -> None:
+    def __init__(
+        self,
+        first_energy: float,
+        atoms_near_edge: Callable[[Floats], Integers],
+        excitation: Callable[[], float] | None = None,
+    ) -> None:
+        """`excitation` estimates the energy above the ground state, for electrons that should stay in it."""
+        self._excitation = excitation
         self._first_energy, self._atoms_near_edge = first_energy, atoms_near_edge
         self._said: set[str] = set()
-        self._most_kinetic = 0.0
+        self._most_kinetic, self._steps = 0.0, 0
 
     def checked(self, frame: Frame) -> Frame:
         """Warns once of each kind of trouble. Raises before a frame that is useless can be written."""
@@ -44,20 +62,31 @@ class Watch:
                 raise NumericalError(f"{blown_up}: {text}. {remedy}")
             if size > warn:
                 self._warn(topic, f"At step {frame.step} {text}. {remedy}")
+        self._check_adiabaticity(frame.step, values)
+        if "edge" not in self._said and (message := edge_warning(self._atoms_near_edge(frame.positions_bohr))):
+            self._warn("edge", f"At step {frame.step} {message}")
+        return frame
+
+    def _check_adiabaticity(self, step: int, values: dict[str, float]) -> None:
         self._most_kinetic = max(self._most_kinetic, values["kinetic_ha"])
         if (fictitious := values.get("fictitious_kinetic_ha", 0.0)) > self._most_kinetic / 2 + 1e-6:
             self._warn(
                 "adiabaticity",
-                f"At step {frame.step} the electrons' fictitious kinetic energy is {fictitious:.1e} Ha, over half of "
+                f"At step {step} the electrons' fictitious kinetic energy is {fictitious:.1e} Ha, over half of "
                 "the nuclei's: adiabaticity is being lost. Lower dynamics.electron_mass, or use born-oppenheimer.",
             )
-        if "edge" not in self._said and len(atoms := self._atoms_near_edge(frame.positions_bohr)):
+        self._steps += 1  # a resumed run must first see the nuclei's kinetic energy again
+        is_due = self._steps % _EXCITATION_STRIDE == 0 and "adiabaticity" not in self._said
+        if (
+            is_due
+            and self._excitation
+            and (excess := self._excitation()) > _EXCITATION_LIMIT * self._most_kinetic + 1e-5
+        ):
             self._warn(
-                "edge",
-                f"At step {frame.step} atom {atoms[0] + 1} is near the edge of the grid or box, which "
-                'disturbs its electrons. Raise basis.radius, set basis.shape = "box", or give a larger cell.',
+                "adiabaticity",
+                f"At step {step} the electrons are leaving the ground state: they are about {excess:.1e} Ha above it, "
+                f'and the nuclei have had {self._most_kinetic:.1e} Ha. Lower dynamics.mu, or set it to "auto".',
             )
-        return frame
 
     def _warn(self, topic: str, message: str) -> None:
         if topic not in self._said:

@@ -108,6 +108,11 @@ class GroundState(ABC):
         self.hamiltonian.screen(self.electrons, self._screening)
         self.hamiltonian.use_screening(self._screening)
 
+    def use_own_density(self) -> None:
+        """Make H that of the orbitals as they stand."""
+        self.evaluate()
+        self.hamiltonian.use_screening(self._screening)
+
     def evaluate(self, *, before_h: bool = False) -> None:
         """The Kohn-Sham energy of the orbitals themselves, whose error is of second order."""
         self.electrons.update_density(before_h=before_h)
@@ -148,7 +153,7 @@ class GroundState(ABC):
         highest = max(c.occupations[filling.states()[c.spin] - 1] for c in self.electrons.channels if c.count)
         if filling.temperature and highest > 1e-4 * filling.capacity:
             log.warning("The highest state is still occupied at this temperature. Raise system.states.")
-        elif not filling.temperature and self.gap() <= 0:
+        elif not (filling.temperature or filling.chosen) and self.gap() <= 0:
             log.warning(
                 "There is no gap: the highest occupied level is degenerate, and its states share their electrons "
                 "evenly, or bands overlap. For an open shell set system.unpaired_electrons; for a metal, "

@@ -1,5 +1,6 @@
 """From eigenvalues to occupations. Each spin keeps its own number of electrons."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import ceil
 
@@ -13,11 +14,16 @@ from gpuaimd.hamiltonian.electrons import Channel
 _DEGENERACY = 1e-3  # Ha; wider than the splitting that a grid gives an atom's shell
 
 
+def padded(occupations: Sequence[float], states: int) -> Floats:
+    return np.pad(np.array(occupations, float), (0, states - len(occupations)))
+
+
 @dataclass(frozen=True)
 class Filling:
     electrons: tuple[float, ...]  # for each spin, or one number if the spins are alike
     temperature: float = 0.0  # Ha
     wanted_states: int | None = None
+    chosen: tuple[tuple[float, ...], ...] | None = None  # for each spin, from the lowest state up
 
     @property
     def capacity(self) -> float:
@@ -40,6 +46,8 @@ class Filling:
         filled = self.electrons[spin] / self.capacity
         if filled == 0:
             return np.zeros_like(eigenvalues)
+        if self.chosen:
+            return np.tile(padded(self.chosen[spin], eigenvalues.shape[1]), (len(eigenvalues), 1))
         if self.temperature:
             return self.capacity * self._fermi_dirac(eigenvalues, weights, filled, self.states()[spin])
         from_highest = eigenvalues - eigenvalues[:, self.filled_states()[spin] - 1, None]

@@ -44,7 +44,11 @@ class Propagator:
     AETRS starts with ETRS steps, until there is enough to extrapolate from.
     """
 
-    def __init__(self, hamiltonian: Hamiltonian, electrons: Electrons, *, self_consistent: bool) -> None:
+    def __init__(
+        self, hamiltonian: Hamiltonian, electrons: Electrons, *, self_consistent: bool, damp: Callable[[], None]
+    ) -> None:
+        """`damp` is half a step of an absorbing potential."""
+        self._damp = damp
         self._hamiltonian, self._electrons, self._self_consistent = hamiltonian, electrons, self_consistent
         self._backend = hamiltonian.basis.backend
         self._history = list(self._backend.zeros((HISTORY, *electrons.density.shape)))  # newest first
@@ -60,6 +64,7 @@ class Propagator:
 
     def advance(self, time: float, move_atoms: Callable[[], None]) -> dict[str, float]:
         """One step, in the middle of which the Hamiltonian's atoms move to t + dt."""
+        self._damp()
         exponentiate(self._hamiltonian, self._electrons, time / 2)
         move_atoms()
         self._extrapolate()
@@ -81,6 +86,7 @@ class Propagator:
     def _finish(self, time: float) -> None:
         self._hamiltonian.use_screening(self._estimate)
         exponentiate(self._hamiltonian, self._electrons, time)
+        self._damp()
 
     def _finish_self_consistently(self, time: float) -> None:
         electrons, found = self._electrons, self._history[0]

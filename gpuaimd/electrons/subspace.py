@@ -40,6 +40,11 @@ class Subspaces:
     def softened(self, energy: float) -> list[Callable[[Array], Array]]:
         return [partial(self._applied, c.space.regrouped(c.space.softened(energy))) for c in self.channels]
 
+    def operators(self, hamiltonian: Hamiltonian) -> list[Callable[[Array], Array]]:
+        """H, for any rows."""
+        on_orbitals = (partial(apply_in_batches, hamiltonian, channel) for channel in self.channels)
+        return [partial(self._applied, c.space.regrouped(h)) for c, h in zip(self.channels, on_orbitals, strict=True)]
+
     def _applied(self, operator: Operator, rows: Array) -> Array:
         out = self.backend.xp.empty(rows.shape, dtype=rows.dtype)
         operator(rows, out)

@@ -59,7 +59,7 @@ class Electrons:
         """A copy of a ground state, without its empty states."""
         channels = []
         for channel in self.channels:
-            space, count = channel.space, int(np.count_nonzero(channel.occupations > 1e-12))
+            space, count = channel.space, len(np.trim_zeros(channel.occupations > 1e-12, "b"))
             orbitals = space.zeros(count, 2 if make_complex and not space.is_complex else 1)
             if space.is_mine:
                 space.unspread(space.spread(channel.orbitals, channel.count)[:count], orbitals)

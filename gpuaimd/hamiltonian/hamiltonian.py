@@ -33,6 +33,7 @@ class Hamiltonian:
         self._bare = (Kinetic(), self._local, self._separable, repulsion)
         self.terms: tuple[Term, ...] = (*self._bare, *self._screening)
         self._potentials = basis.backend.zeros((spins, basis.fields.domain_size))
+        self.applied_potential: Array | None = None  # acts on the orbitals, but is no part of the system's energy
 
     def move(self, positions: Floats) -> None:
         with self._profile.phase("move atoms"):
@@ -80,8 +81,10 @@ class Hamiltonian:
         with self._profile.phase("set potential"):
             total = backend.scratch("total potential", screening.shape)
             backend.xp.add(screening, self._local.potential, out=total)
+            if self.applied_potential is not None:
+                total += self.applied_potential
             for potential, out in zip(total, self._potentials, strict=True):
-                self.basis.fields.localise(potential, out)
+                self.basis.fields.localise_potential(potential, out)
 
     def apply(
         self, channel: Channel, source: Array, out: Array, scale: complex = 1.0, base: Array | None = None
@@ -89,8 +92,3 @@ class Hamiltonian:
         """out = base + scale H source, for a real or imaginary `scale`. `out` may be `base`."""
         channel.space.apply_local(self._potentials[channel.spin], source, out, scale, base)
         self._separable.apply(channel.space, source, out, scale)
-
-    def dipole(self, electrons: Electrons, positions: Floats) -> tuple[float, Floats]:
-        """The number of electrons, and the dipole of ions and electrons about the origin."""
-        number, moment = self.basis.fields.moments(electrons.total_density(), (positions.min(0) + positions.max(0)) / 2)
-        return number, self.ions.charges @ positions - moment

@@ -20,6 +20,10 @@ Table = dict[str, Any]
 _ALTERNATIVES = {
     "steps": "duration",
     "duration": "steps",
+    "amplitude": "intensity",
+    "intensity": "amplitude",
+    "photon_energy": "wavelength",
+    "wavelength": "photon_energy",
     "domains": "state_groups",
     "state_groups": "domains",
 }
@@ -70,6 +74,8 @@ def from_keywords(keywords: Mapping[str, Any]) -> Table:
 def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
@@ -85,6 +91,8 @@ def merged(table: Table, changes: Table) -> Table:
 
 
 def _lowered(table: Any, depth: int) -> Any:
+    if depth and isinstance(table, list):
+        return [_lowered(entry, depth) for entry in table]
     if not (depth and isinstance(table, dict)):
         return table
     return {key.lower(): _lowered(value, depth - 1) for key, value in table.items()}
@@ -114,13 +122,19 @@ def validate(table: Table, origin: str) -> Settings:
         raise InputError("\n".join(f"{origin}: {_explain(detail)}" for detail in error.errors())) from None
 
 
+def changed(settings: Settings, **changes: Table) -> Settings:
+    return validate(merged(settings.as_table(), changes), "defaults")
+
+
 def _explain(detail: Mapping[str, Any]) -> str:
-    place = [str(part) for part in detail["loc"][:2]]
+    place = [part for part in detail["loc"] if isinstance(part, str)][:2]
     name = ".".join(place)
     if detail["type"] == "extra_forbidden":
         return f"there is no {'key' if len(place) == 2 else 'section'} {name}. {_suggest(place)}"
     if detail["type"] == "value_error":
         return f"{name}: {detail['ctx']['error']}".removeprefix(": ")
+    if detail["type"] == "missing":
+        return f"{name} is missing. It has no default: give it."
     if detail["type"] == "model_type":
         return f"{name} must be a section: [{name}], with its keys below it."
     if detail["type"] == "literal_error":

@@ -1,81 +1,43 @@
 """The input's sections and keys. None stands for a default that is worked out from the system."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    PlainSerializer,
-    PlainValidator,
-    model_serializer,
-    model_validator,
+from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, model_serializer, model_validator
+
+from gpuaimd.settings.light import Absorber, Kick, Pulse
+from gpuaimd.settings.units import read_quantity
+from gpuaimd.settings.values import (
+    AUTO,
+    WORD,
+    Count,
+    Cube,
+    Energy,
+    Force,
+    Fraction,
+    Length,
+    Mass,
+    Occupations,
+    Positive,
+    PseudopotentialSource,
+    Real,
+    Section,
+    Temperature,
+    Time,
+    Triple,
+    WallTime,
+    Whole,
 )
 
-from gpuaimd.errors import InputError
-from gpuaimd.settings.units import Quantity, read_quantity
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
 
 
-def _quantity(kind: str, zero_allowed: bool, value: Any) -> Quantity:
-    try:
-        quantity = read_quantity(value, kind)
-    except InputError as error:
-        raise ValueError(str(error)) from None
-    if quantity < 0 or (quantity == 0 and not zero_allowed):
-        raise ValueError(f'"{quantity.text}" is not allowed. Give a positive {kind}.')
-    return quantity
-
-
-def _word(value: Any) -> Any:
-    return value.strip().lower().replace("_", "-").replace(" ", "-") if isinstance(value, str) else value
-
-
-def _automatic(value: Any) -> Any:
-    return None if _word(value) == "auto" else value
-
-
-def _number(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("is true or false, where a number is needed.")
-    if isinstance(value, str) and "," in value:
-        raise ValueError(f'"{value}" has a comma in its number. Use a decimal point, and no separators.')
-    return value
-
-
-def _pseudopotentials(value: Any) -> str | dict[str, str]:
-    def source(entry: Any) -> str:
-        if not isinstance(entry, str):
-            raise ValueError('must be "tm", "gth", a folder, or a table such as { C = "C.upf" }.')
-        if _word(entry) == "paw":
-            raise ValueError('PAW is not on offer. The nearest is "tm": soft norm-conserving pseudopotentials.')
-        return _word(entry) if _word(entry) in ("tm", "gth") else entry
-
-    if isinstance(value, dict):
-        return {str(element).strip().capitalize(): source(entry) for element, entry in value.items()}
-    return source(value)
-
-
-_AS_WRITTEN = PlainSerializer(lambda quantity: quantity.text)
-Length = Annotated[float, PlainValidator(partial(_quantity, "length", False)), _AS_WRITTEN]
-Time = Annotated[float, PlainValidator(partial(_quantity, "time", False)), _AS_WRITTEN]
-Energy = Annotated[float, PlainValidator(partial(_quantity, "energy", False)), _AS_WRITTEN]
-Temperature = Annotated[float, PlainValidator(partial(_quantity, "temperature", True)), _AS_WRITTEN]
-Mass = Annotated[float, PlainValidator(partial(_quantity, "mass", False)), _AS_WRITTEN]
-WallTime = Annotated[float, PlainValidator(partial(_quantity, "wall time", False)), _AS_WRITTEN]
-Whole = Annotated[int, Field(ge=-(2**62), le=2**62), BeforeValidator(_number)]
-Count = Annotated[int, Field(ge=0, le=2**62), BeforeValidator(_number)]
-Positive = Annotated[int, Field(ge=1, le=2**62), BeforeValidator(_number)]
-Real = Annotated[float, Field(gt=0, lt=1e9, allow_inf_nan=False), BeforeValidator(_number)]
-Triple = Annotated[list[Positive], Field(min_length=3, max_length=3)]
-WORD, AUTO = BeforeValidator(_word), BeforeValidator(_automatic)
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, validate_default=True)
+def _one_or_many(pulses: list[Pulse]) -> Any:
+    """A single pulse stays a plain section, so that --set can reach its keys."""
+    tables = [pulse.model_dump(exclude_none=True) for pulse in pulses]
+    return tables[0] if len(tables) == 1 else tables
 
 
 class System(Section):
@@ -83,11 +45,12 @@ class System(Section):
     start_from: str | None = None
     periodic: bool | None = None
     xc: Annotated[str, AfterValidator(lambda name: name.strip().upper())] = "LDA"
-    pseudopotentials: Annotated[Any, PlainValidator(_pseudopotentials)] = "tm"
+    pseudopotentials: PseudopotentialSource = "tm"
     charge: Whole = 0
     unpaired_electrons: Annotated[Count | None, AUTO] = None
     electronic_temperature: Temperature = Field(default=read_quantity("0 K", "temperature"))
     states: Annotated[Positive | None, AUTO] = None
+    occupations: Occupations | None = None
     state: Annotated[Literal["ground"], WORD] = "ground"
 
 
@@ -97,17 +60,26 @@ class Choice(Section):
     chooser: ClassVar[str]
     own_keys: ClassVar[dict[str, tuple[str, ...]]]
 
-    def _foreign_keys(self) -> dict[str, str]:
-        chosen = getattr(self, self.chooser)
-        return {key: word for word, keys in self.own_keys.items() if word != chosen for key in keys}
+    def _foreign_keys(self) -> set[str]:
+        return {key for keys in self.own_keys.values() for key in keys} - {*self.own_keys[getattr(self, self.chooser)]}
+
+    def open_keys(self) -> list[str]:
+        """Those that are "auto" though their default is a number. They are chosen once the ground state is known."""
+        defaults = {key: type(self).model_fields[key].default for key in self.own_keys[getattr(self, self.chooser)]}
+        return [key for key, default in defaults.items() if default is not None and getattr(self, key) is None]
 
     @model_serializer(mode="wrap")
-    def _without_foreign_keys(self, handler: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
-        return {key: value for key, value in handler(self).items() if key not in self._foreign_keys()}
+    def _as_written(self, handler: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        own = {key: value for key, value in handler(self).items() if key not in self._foreign_keys()}
+        return own | dict.fromkeys(self.open_keys(), "auto")
+
+    def given(self) -> dict[str, Any]:
+        """The keys that the input set, as they were written."""
+        return {key: value for key, value in self.model_dump(exclude_none=True).items() if key in self.model_fields_set}
 
     def unused_keys(self) -> list[str]:
         """They are let through, so that changing the one word is enough."""
-        return sorted(self.model_fields_set & self._foreign_keys().keys())
+        return sorted(self.model_fields_set & self._foreign_keys())
 
 
 class Basis(Choice):
@@ -130,11 +102,24 @@ class Scf(Section):
     solver: Annotated[Literal["auto", "mixing", "cg", "diis"], WORD] = "auto"
 
 
+class Relax(Section):
+    force: Force = Field(default=read_quantity("0.01 eV/A", "force"))
+    max_steps: Positive = 200
+
+
 class Dynamics(Choice):
     chooser = "method"
     own_keys: ClassVar = {
-        "ehrenfest": ("mu", "propagator"),
-        "car-parrinello": ("electron_mass", "mass_cutoff", "harmonic_reference", "electron_damping", "annealing"),
+        "ehrenfest": ("mu", "frequency_error", "propagator", "occupations"),
+        "car-parrinello": (
+            "electron_mass",
+            "frequency_error",
+            "mass_cutoff",
+            "harmonic_reference",
+            "electron_damping",
+            "annealing",
+        ),
+        "born-oppenheimer": (),
     }
 
     method: Annotated[Literal["ehrenfest", "car-parrinello", "born-oppenheimer"], WORD] = "ehrenfest"
@@ -143,9 +128,12 @@ class Dynamics(Choice):
     duration: Time | None = None
     temperature: Temperature | None = None
     seed: Count = 0
-    mu: Real = 1.0
+    fixed_nuclei: bool = False
+    mu: Annotated[Real | None, AUTO] = 1.0
+    frequency_error: Fraction = 0.01
+    occupations: Occupations | None = None
     propagator: Annotated[Literal["aetrs", "etrs"], WORD] = "aetrs"
-    electron_mass: Mass = Field(default=read_quantity("400 au", "mass"))
+    electron_mass: Annotated[Mass | None, AUTO] = Field(default=read_quantity("400 au", "mass"))
     mass_cutoff: Energy | None = None
     harmonic_reference: bool = False
     electron_damping: Annotated[Real, Field(le=1)] = 1.0
@@ -162,6 +150,9 @@ class Output(Section):
     checkpoint_every: Positive | None = None
     checkpoint_interval: WallTime = Field(default=read_quantity("10 min", "wall time"))
     trajectory_every: Positive = 1
+    dipole_every: Annotated[Count | None, AUTO] = None
+    cubes: Annotated[list[Cube], BeforeValidator(_listed)] = Field(default_factory=list)
+    cube_every: Positive | None = None
 
 
 class Parallel(Section):
@@ -175,14 +166,18 @@ class Settings(Section):
     system: System = System()
     basis: Basis = Basis()
     scf: Scf = Scf()
+    relax: Relax | None = None
     dynamics: Dynamics | None = None
+    kick: Kick | None = None
+    pulse: Annotated[list[Pulse], BeforeValidator(_listed), PlainSerializer(_one_or_many)] | None = None
+    absorber: Absorber | None = None
     output: Output = Output()
     parallel: Parallel = Parallel()
 
     @model_validator(mode="after")
     def _combination_is_on_offer(self) -> Self:
         dynamics, is_smeared = self.dynamics, bool(self.system.electronic_temperature)
-        if self.scf.solver in ("cg", "diis") and (is_smeared or self.system.states):
+        if self.scf.solver in ("cg", "diis") and (is_smeared or self.system.states or self.chosen_occupations):
             raise ValueError('direct minimisation has only filled states. Use scf.solver = "mixing".')
         if dynamics is not None and dynamics.method == "car-parrinello":
             if is_smeared:
@@ -194,6 +189,35 @@ class Settings(Section):
                 )
         return self
 
+    @model_validator(mode="after")
+    def _excitation_is_on_offer(self) -> Self:
+        system, dynamics = self.system, self.dynamics
+        if self.is_driven and not (dynamics and dynamics.method == "ehrenfest" and dynamics.mu == 1):
+            raise ValueError(
+                "[kick], [pulse] and [absorber] act on electrons in real time. Give [dynamics] with method = "
+                '"ehrenfest" and mu = 1.'
+            )
+        if self.chosen_occupations and system.electronic_temperature:
+            raise ValueError("occupations are given, and an electronic_temperature too. Leave one of them out.")
+        if system.occupations and dynamics and (dynamics.occupations or dynamics.method == "car-parrinello"):
+            raise ValueError(
+                "system.occupations goes with neither dynamics.occupations nor Car-Parrinello dynamics, which "
+                'would fall to the ground state. Leave it out, or use "born-oppenheimer".'
+            )
+        return self
+
+    @property
+    def is_driven(self) -> bool:
+        return bool(self.kick or self.pulse or self.absorber)
+
+    @property
+    def sudden_occupations(self) -> list[list[float]] | None:
+        return self.dynamics.occupations if self.dynamics and self.dynamics.method == "ehrenfest" else None
+
+    @property
+    def chosen_occupations(self) -> list[list[float]] | None:
+        return self.system.occupations or self.sudden_occupations
+
     def as_table(self) -> dict[str, Any]:
         """As it would be written in an input file."""
         return self.model_dump(exclude_none=True)
@@ -203,7 +227,12 @@ SECTIONS: dict[str, type[Section]] = {
     "system": System,
     "basis": Basis,
     "scf": Scf,
+    "relax": Relax,
     "dynamics": Dynamics,
+    "kick": Kick,
+    "pulse": Pulse,
+    "absorber": Absorber,
     "output": Output,
     "parallel": Parallel,
 }
+METHODS = tuple(Dynamics.own_keys)

@@ -15,6 +15,10 @@ KELVIN = ase_units.kB * ELECTRONVOLT
 FEMTOSECOND = ase_units.fs / ase_units.AUT
 DALTON = ase_units._amu / ase_units._me
 ASE_VELOCITY = ANGSTROM * ase_units.AUT
+WAVE_NUMBER = ase_units.invcm * ELECTRONVOLT  # 1/cm, as an angular frequency
+SPEED_OF_LIGHT = 1 / ase_units.alpha
+_VOLT_PER_METRE = ELECTRONVOLT / (1e10 * ANGSTROM)
+_WATT_PER_CM2 = 2e4 * _VOLT_PER_METRE**2 / (ase_units._eps0 * ase_units._c)  # as the square of the peak field
 
 # For each kind of quantity: the units that messages offer, and further spellings of them.
 _UNITS: dict[str, dict[str, tuple[float, str]]] = {
@@ -37,6 +41,7 @@ _UNITS: dict[str, dict[str, tuple[float, str]]] = {
         "eV": (ELECTRONVOLT, "electronvolt"),
         "meV": (ELECTRONVOLT / 1000, ""),
         "K": (KELVIN, "kelvin"),
+        "/cm": (WAVE_NUMBER, "1/cm cm-1 cm^-1"),
     },
     "temperature": {
         "K": (KELVIN, "kelvin"),
@@ -47,6 +52,15 @@ _UNITS: dict[str, dict[str, tuple[float, str]]] = {
         "Ry": (0.5, "ryd rydberg rydbergs"),
     },
     "mass": {"au": (1.0, "me")},
+    "force": {"eV/A": (ELECTRONVOLT / ANGSTROM, "ev/ang ev/angstrom"), "Ha/bohr": (1.0, "au"), "Ry/bohr": (0.5, "")},
+    "wave number": {"au": (1.0, "/bohr 1/bohr bohr-1 bohr^-1"), "/A": (1 / ANGSTROM, "1/a a-1 a^-1 /ang /angstrom")},
+    "electric field": {
+        "V/A": (1e10 * _VOLT_PER_METRE, "v/ang v/angstrom"),
+        "V/nm": (1e9 * _VOLT_PER_METRE, ""),
+        "V/m": (_VOLT_PER_METRE, ""),
+        "au": (1.0, ""),
+    },
+    "intensity": {"W/cm2": (_WATT_PER_CM2, "w/cm^2"), "TW/cm2": (1e12 * _WATT_PER_CM2, "tw/cm^2")},
     "wall time": {  # in seconds
         "s": (1.0, "sec second seconds"),
         "min": (60.0, "m minute minutes"),
@@ -90,6 +104,16 @@ def read_quantity(text: Any, kind: str) -> Quantity:
         raise InputError(f'"{written}" is out of all range. Check its exponent.')
     quantity = Quantity(number * _FACTORS[kind][unit])
     quantity.text = written
+    return quantity
+
+
+def read_option(option: str, text: str, kind: str, *, zero_allowed: bool = False) -> Quantity:
+    try:
+        quantity = read_quantity(text, kind)
+    except InputError as error:
+        raise InputError(f"{option}: {error}") from None
+    if quantity < 0 or (quantity == 0 and not zero_allowed):
+        raise InputError(f'{option}: "{text}" is not allowed. Give a positive {kind}.')
     return quantity
 
 

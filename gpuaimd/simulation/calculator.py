@@ -66,7 +66,7 @@ class GPUAIMD(Calculator):
             "free_energy": frame.energy_ha / ELECTRONVOLT,
             "forces": frame.forces_ha_bohr * ANGSTROM / ELECTRONVOLT,
         }
-        if "dipole_x_au" in frame.observables:
+        if frame.observables.get("dipole_x_au") is not None:
             self.results["dipole"] = np.array([frame.observables[f"dipole_{axis}_au"] for axis in "xyz"]) / ANGSTROM
         if frame.stress_ha_bohr3 is not None:
             self.results["stress"] = full_3x3_to_voigt_6_stress(frame.stress_ha_bohr3) * ANGSTROM**3 / ELECTRONVOLT
@@ -96,6 +96,6 @@ class GPUAIMD(Calculator):
 
 def _checked(keywords: dict[str, Any]) -> Settings:
     settings = validate(anchored(from_keywords(keywords), Path.cwd()), "GPUAIMD")
-    if settings.dynamics is not None or settings.system.start_from is not None:
-        raise InputError("The calculator finds ground states of its atoms. Use gpuaimd.Simulation for dynamics.")
+    if settings.dynamics or settings.relax or settings.system.start_from:
+        raise InputError("The calculator finds ground states of its atoms. Use gpuaimd.Simulation to move them.")
     return settings

@@ -1,53 +1,69 @@
 """A job's objects in memory: first its ground state, then its dynamics. Writes nothing."""
 
 import json
-from collections.abc import Generator, Iterator, Mapping
+import logging
+from collections.abc import Generator, Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from gpuaimd.arrays import Floats
 from gpuaimd.compute.mesh import build_mesh
 from gpuaimd.compute.shard import Saved, State
-from gpuaimd.dynamics.frame import Frame, dipole_columns
+from gpuaimd.dynamics.frame import Frame
 from gpuaimd.dynamics.method import Method
-from gpuaimd.dynamics.nuclei import Nuclei
-from gpuaimd.dynamics.watch import Watch
+from gpuaimd.dynamics.relaxation import Relaxation
+from gpuaimd.dynamics.springs import spring_hessian
+from gpuaimd.dynamics.watch import Watch, edge_warning
 from gpuaimd.electrons.ground_state import GroundState, Iteration
+from gpuaimd.errors import NumericalError
 from gpuaimd.functionals.functional import find_functional
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
-from gpuaimd.settings.units import FEMTOSECOND, KELVIN
+from gpuaimd.settings.units import ANGSTROM, ELECTRONVOLT
+from gpuaimd.simulation.automatic import settled
 from gpuaimd.simulation.bases import build_basis
-from gpuaimd.simulation.methods import new_method, new_solver, starting_electrons
+from gpuaimd.simulation.methods import excitation_gauge, new_method, new_solver, starting_electrons
+from gpuaimd.simulation.observer import Observer
 from gpuaimd.simulation.plan import Plan
 
-Event = Iteration | Frame
+log = logging.getLogger(__name__)
+
+Event = Iteration | Frame | None  # None has nothing to report, but lets the run stop
 
 DIAGNOSTIC_STRIDE = 20  # steps between samples of the costly observables
 
 
 class Engine:
-    """Call one of `start`, `inherit` and `restore`, and then go through `events`."""
+    """Call one of `start`, `inherit` and `restore`, and then go through `events`.
+
+    `job` changes once, before the first frame, if it has keys that wait for the ground state.
+    """
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self.job, self.backend = plan, plan.job, plan.backend
-        job, settings, structure = self.job, self.job.settings, self.job.structure
+        job, settings = self.job, self.job.settings
         self.mesh = build_mesh(plan.ranks, self.backend, plan.domains, settings.parallel.transport, plan.kpoint_groups)
         self.basis = build_basis(job.basis, self.mesh)
         functional = find_functional(settings.system.xc)
         self.hamiltonian = Hamiltonian(self.basis, job.ions, functional, len(job.filling.electrons))
-        self.nuclei = Nuclei(
-            structure.masses, structure.positions, structure.velocities, structure.free, not structure.periodic.any()
-        )
+        self.nuclei = job.nuclei()
         self.random = np.random.default_rng(settings.dynamics.seed if settings.dynamics else 0)
-        if settings.dynamics and settings.dynamics.temperature is not None:
-            self.nuclei.thermalise(settings.dynamics.temperature, self.random)
-        self._degrees_of_freedom = self.nuclei.degrees_of_freedom()
+        self._observer, self._relaxation = Observer(self.nuclei), Relaxation(self.nuclei.free)
         self.ground_state: GroundState | None = None
         self.method: Method | None = None
-        self.step = 0
+        self.step = self._earlier_iterations = 0
         self._first_energy: float | None = None
+
+    @property
+    def electrons(self) -> Electrons:
+        stage = self.ground_state or self.method
+        assert stage is not None
+        return stage.electrons
+
+    @property
+    def iterations(self) -> int | None:
+        """Of the ground state, over all geometries of a relaxation. None once the dynamics has begun."""
+        return self._earlier_iterations + self.ground_state.iterations if self.ground_state else None
 
     def start(self) -> None:
         self.ground_state = new_solver(self.job, self.hamiltonian)
@@ -55,35 +71,43 @@ class Engine:
 
     def inherit(self, saved: Saved) -> None:
         """Start with the electrons of another run that had the same Hamiltonian and basis."""
-        self._load_electrons(saved)
-        if self.ground_state is not None:
-            self.ground_state.restart(self.nuclei.positions, self.ground_state.deformation(self.nuclei.positions))
-
-    def _load_electrons(self, saved: Saved) -> None:
         if "ground_state" in saved:
-            electrons = Electrons.restored(self.basis, saved.part("ground_state/electrons"))
-            self.ground_state = new_solver(self.job, self.hamiltonian, electrons)
-            self.ground_state.restore(saved.part("ground_state"), self.nuclei.positions)
+            solver = self._load_ground_state(saved)
+            solver.restart(self.nuclei.positions, solver.deformation(self.nuclei.positions))
         else:
-            electrons = Electrons.restored(self.basis, saved.part("method/electrons"))
-            self.method = new_method(self.job, self.hamiltonian, electrons, self.nuclei)
+            self._begin_dynamics(Electrons.restored(self.basis, saved.part("method/electrons")))
+
+    def _load_ground_state(self, saved: Saved) -> GroundState:
+        electrons = Electrons.restored(self.basis, saved.part("ground_state/electrons"))
+        self.ground_state = new_solver(self.job, self.hamiltonian, electrons)
+        self.ground_state.restore(saved.part("ground_state"), self.nuclei.positions)
+        return self.ground_state
 
     def restore(self, saved: Saved) -> None:
-        self.step = int(saved.value("step"))
+        self.step, self._earlier_iterations = int(saved.value("step")), int(saved.value("earlier_iterations"))
         self.nuclei.positions, self.nuclei.velocities = saved.value("positions"), saved.value("velocities")
         self.random.bit_generator.state = json.loads(saved.value("random"))
         self._first_energy = float(saved.value("first_energy")) if "first_energy" in saved else None
-        self._load_electrons(saved)
-        if self.method is not None:
-            self.method.restore(saved.part("method"))
+        self._observer.restore(saved.part("observer"))
+        self._relaxation.restore(saved.part("relaxation"))
+        if "ground_state" in saved:
+            self._load_ground_state(saved)
+            return
+        self._hold_fixed_nuclei()
+        electrons = Electrons.restored(self.basis, saved.part("method/electrons"))
+        self.method = new_method(self.job, self.hamiltonian, electrons, self.nuclei, is_start=False)
+        self.method.restore(saved.part("method"))
 
     def state(self) -> State:
         return {
             "step": self.step,
+            "earlier_iterations": self._earlier_iterations,
             "positions": self.nuclei.positions,
             "velocities": self.nuclei.velocities,
             "random": json.dumps(self.random.bit_generator.state),
             "first_energy": self._first_energy,
+            "observer": self._observer.state(),
+            "relaxation": self._relaxation.state(),
             "ground_state": self.ground_state and self.ground_state.state(),
             "method": self.method and self.method.state(),
         }
@@ -94,21 +118,68 @@ class Engine:
         `state` is complete at every event.
         """
         if self.ground_state is not None:
-            yield from self.ground_state.iterate()
+            yield from self._converge(self.ground_state)
             self.ground_state.remark_on_occupations()
-            self.backend.release_scratch()
             if self.job.settings.dynamics is None:
+                self.backend.release_scratch()
                 yield self._ground_state_frame(self.ground_state)
                 return
+            self.job = yield from settled(self.job, self.ground_state, self.nuclei)
+            self.backend.release_scratch()
             electrons, self.ground_state = starting_electrons(self.job, self.ground_state), None
-            self.method = new_method(self.job, self.hamiltonian, electrons, self.nuclei)
+            self._begin_dynamics(electrons)
         assert self.method is not None
         yield from self._frames(self.method)
+
+    def _converge(self, solver: GroundState) -> Iterator[Iteration]:
+        """The electrons, and with [relax] the nuclei too."""
+        while True:
+            for iteration in solver.iterate():
+                yield replace(iteration, number=self._earlier_iterations + iteration.number)
+            if not self._relax_further(solver):
+                return
+
+    def _relax_further(self, solver: GroundState) -> bool:
+        relax, nuclei, steps = self.job.settings.relax, self.nuclei, self._relaxation.steps
+        if relax is None:
+            return False
+        forces = nuclei.free * self.hamiltonian.forces(solver.electrons)
+        largest = np.linalg.norm(forces, axis=1).max()
+        in_ev = largest * ANGSTROM / ELECTRONVOLT
+        log.info("relax %3d  energy %.10f Ha  largest force %.4f eV/A", steps, solver.energy, in_ev)
+        if largest < relax.force:
+            if message := edge_warning(self.basis.atoms_near_edge(nuclei.positions)):
+                log.warning("After the relaxation %s", message)
+            return False
+        if steps >= relax.max_steps:
+            raise NumericalError(
+                f"The geometry did not relax in {steps} steps: the largest force is {in_ev:.2g} eV/A. Resume with a "
+                "higher relax.max_steps. If the forces only wander, tighten scf.tolerance or refine the basis."
+            )
+        hessian = spring_hessian(self.job.structure.symbols, nuclei.positions, self.basis.cell)
+        deformation = solver.deformation(nuclei.positions)
+        nuclei.positions = self.plan.ranks.broadcast(self._relaxation.next_positions(nuclei.positions, forces, hessian))
+        self._earlier_iterations += solver.iterations
+        solver.restart(nuclei.positions, deformation)
+        return True
+
+    def _hold_fixed_nuclei(self) -> None:
+        if self.job.settings.dynamics and self.job.settings.dynamics.fixed_nuclei:
+            self.nuclei.free, self.nuclei.velocities = np.zeros_like(self.nuclei.free), 0 * self.nuclei.velocities
+
+    def _begin_dynamics(self, electrons: Electrons) -> None:
+        assert self.job.settings.dynamics is not None
+        self._hold_fixed_nuclei()
+        if (temperature := self.job.settings.dynamics.temperature) is not None:
+            self.nuclei.thermalise(temperature, self.random)
+        self._observer = Observer(self.nuclei)
+        self.method = new_method(self.job, self.hamiltonian, electrons, self.nuclei, is_start=True)
 
     def _frames(self, method: Method) -> Iterator[Frame]:
         if self._first_energy is None:
             self._first_energy = method.energy + self.nuclei.kinetic_energy + method.hidden_energy
-        watch = Watch(self._first_energy, self.basis.atoms_near_edge)
+        gauge = excitation_gauge(self.job, self.hamiltonian, method)
+        watch = Watch(self._first_energy, self.basis.atoms_near_edge, gauge)
         yield watch.checked(self._observe(method))
         while self.step < self.job.steps:
             with self.backend.profile.phase("step"), np.errstate(all="ignore"):  # the watch reports overflow
@@ -120,32 +191,11 @@ class Engine:
     def _observe(self, method: Method) -> Frame:
         with self.backend.profile.phase("observe"):
             extras = method.observe(thorough=self.step % DIAGNOSTIC_STRIDE == 0 or self.step == self.job.steps)
-            return self._frame(method.electrons, method.energy, method.hidden_energy, method.forces, extras)
+            return self._observer.frame(
+                self.job, self.step, method.electrons, method.energy, method.forces, method.hidden_energy, extras
+            )
 
     def _ground_state_frame(self, ground_state: GroundState) -> Frame:
         electrons = ground_state.electrons
-        frame = self._frame(electrons, ground_state.energy, 0.0, self.hamiltonian.forces(electrons), {})
+        frame = self._observer.frame(self.job, 0, electrons, ground_state.energy, self.hamiltonian.forces(electrons))
         return replace(frame, stress_ha_bohr3=self.hamiltonian.stress(electrons)) if self.basis.has_stress else frame
-
-    def _frame(
-        self, electrons: Electrons, energy: float, hidden: float, forces: Floats, extras: Mapping[str, float | None]
-    ) -> Frame:
-        dipole = (
-            {}
-            if self.basis.cell.dimensions
-            else dipole_columns(self.hamiltonian.dipole(electrons, self.nuclei.positions)[1])
-        )
-        dynamics, nuclei, kinetic = self.job.settings.dynamics, self.nuclei, self.nuclei.kinetic_energy
-        time_fs = self.step * (dynamics.timestep or 0.0 if dynamics else 0.0) / FEMTOSECOND
-        observables = {
-            "step": self.step,
-            "time_fs": time_fs,
-            "conserved_ha": energy + kinetic + hidden,
-            "potential_ha": energy,
-            "kinetic_ha": kinetic,
-            "temperature_k": 2 * kinetic / max(self._degrees_of_freedom, 1) / KELVIN,
-            **dipole,
-            **extras,
-        }
-        arrays = (nuclei.positions.copy(), nuclei.velocities.copy(), forces.copy())
-        return Frame(self.step, time_fs, energy, *arrays, observables)

@@ -1,7 +1,7 @@
 """A job: all that defines a run, with no default left open and no file left to read."""
 
 import tomllib
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,9 +11,10 @@ from gpuaimd.basis.cell import Cell
 from gpuaimd.basis.grid.grid import Grid
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
 from gpuaimd.compute.shard import Saved, State
+from gpuaimd.dynamics.nuclei import Nuclei
 from gpuaimd.electrons.occupations import Filling
 from gpuaimd.errors import InputError
-from gpuaimd.settings.reading import validate
+from gpuaimd.settings.reading import Table, changed, validate
 from gpuaimd.settings.schema import Settings, System
 from gpuaimd.settings.structure import Structure
 from gpuaimd.simulation.bases import Discretisation
@@ -34,7 +35,7 @@ class Job:
 
     @cached_property
     def filling(self) -> Filling:
-        return count_electrons(self.settings.system, self.ions, bool(self.structure.periodic.any()))
+        return count_electrons(self.settings, self.ions, bool(self.structure.periodic.any()))
 
     @property
     def kpoint_count(self) -> int:
@@ -43,6 +44,19 @@ class Job:
     @property
     def steps(self) -> int:
         return self.settings.dynamics.steps or 0 if self.settings.dynamics else 0
+
+    @property
+    def open_keys(self) -> list[str]:
+        """The keys of [dynamics] that wait for the ground state. The step waits with them."""
+        return self.settings.dynamics.open_keys() if self.settings.dynamics else []
+
+    def with_settings(self, **changes: Table) -> "Job":
+        return replace(self, settings=changed(self.settings, **changes))
+
+    def nuclei(self) -> Nuclei:
+        """As they are at the start."""
+        start = self.structure
+        return Nuclei(start.masses, start.positions, start.velocities, start.free, not start.periodic.any())
 
     def input_text(self) -> str:
         return tomli_w.dumps(self.settings.as_table()).encode(errors="backslashreplace").decode()
@@ -67,13 +81,15 @@ class Job:
         )
 
 
-def count_electrons(system: System, ions: Ions, is_periodic: bool) -> Filling:
-    valence = float(ions.charges.sum())
+def count_electrons(settings: Settings, ions: Ions, is_periodic: bool) -> Filling:
+    system, valence = settings.system, float(ions.charges.sum())
     electrons = valence - system.charge
     if electrons <= 0:
         raise InputError(
             f"system.charge = {system.charge} leaves none of the {valence:g} valence electrons. Lower the charge."
         )
+    if settings.chosen_occupations:
+        return _chosen_filling(system, settings.chosen_occupations, electrons)
     # Smeared occupations can share an odd electron between the spins, as a metal's do.
     fewest = 0 if is_periodic and system.electronic_temperature else round(electrons) % 2
     unpaired = fewest if system.unpaired_electrons is None else system.unpaired_electrons
@@ -89,6 +105,17 @@ def count_electrons(system: System, ions: Ions, is_periodic: bool) -> Filling:
     if system.states is not None and system.states < least:
         raise InputError(f"system.states = {system.states} is too few for these electrons. Give {least} or more.")
     return filling
+
+
+def _chosen_filling(system: System, occupations: list[list[float]], electrons: float) -> Filling:
+    by_spin = tuple(map(sum, occupations))
+    if abs(sum(by_spin) - electrons) > 1e-6 or system.unpaired_electrons not in (None, round(by_spin[0] - by_spin[-1])):
+        raise InputError(
+            f"The occupations hold {' + '.join(f'{n:g}' for n in by_spin)} electrons, but the system has "
+            f"{electrons:g}. Make them agree with system.charge and system.unpaired_electrons."
+        )
+    chosen = tuple(map(tuple, occupations)) if system.occupations else None
+    return Filling(by_spin, 0.0, max(system.states or 0, *map(len, occupations)), chosen)
 
 
 def _values(kind: type, saved: Saved, *skipped: str) -> dict[str, Any]:

@@ -1,18 +1,29 @@
 """From the input's words to a ground-state solver and a method of dynamics."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
+from gpuaimd.arrays import Floats
+from gpuaimd.dynamics.absorber import AbsorbingBoundary
 from gpuaimd.dynamics.born_oppenheimer import BornOppenheimer
 from gpuaimd.dynamics.car_parrinello import CarParrinello
 from gpuaimd.dynamics.ehrenfest import Ehrenfest
 from gpuaimd.dynamics.fictitious import Inertia
+from gpuaimd.dynamics.light import LaserPulse, Light
 from gpuaimd.dynamics.method import Method
 from gpuaimd.dynamics.nuclei import Nuclei
 from gpuaimd.electrons.ground_state import Convergence, GroundState, empty_electrons
 from gpuaimd.electrons.minimisation import ConjugateGradients, Diis
 from gpuaimd.electrons.mixing import MixingSolver, block_sizes
+from gpuaimd.electrons.occupations import padded
+from gpuaimd.electrons.response import excitation_energy
+from gpuaimd.hamiltonian.dipole import middle
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
+from gpuaimd.settings.light import Pulse
+from gpuaimd.settings.units import SPEED_OF_LIGHT
 from gpuaimd.simulation.job import Job
 
 _SOLVERS: dict[str, type[GroundState]] = {"mixing": MixingSolver, "cg": ConjugateGradients, "diis": Diis}
@@ -36,15 +47,18 @@ def starting_electrons(job: Job, ground_state: GroundState) -> Electrons:
     """The ground state's electrons, in the form that the job's method works with."""
     assert job.settings.dynamics is not None
     method, solver = job.settings.dynamics.method, job.settings.scf.solver
-    has_gap = not job.filling.temperature and ground_state.gap() > _GAP_FOR_MINIMISATION
+    has_gap = not (job.filling.temperature or job.filling.chosen) and ground_state.gap() > _GAP_FOR_MINIMISATION
     if method == "born-oppenheimer" and (solver != "auto" or not has_gap):
         return ground_state.electrons
+    for channel in ground_state.electrons.channels:
+        if sudden := job.settings.sudden_occupations:
+            channel.occupations = padded(sudden[channel.spin], channel.count)
     return ground_state.electrons.occupied(make_complex=method == "ehrenfest")
 
 
-def new_method(job: Job, hamiltonian: Hamiltonian, electrons: Electrons, nuclei: Nuclei) -> Method:
+def new_method(job: Job, hamiltonian: Hamiltonian, electrons: Electrons, nuclei: Nuclei, *, is_start: bool) -> Method:
     dynamics = job.settings.dynamics
-    assert dynamics is not None and dynamics.timestep is not None
+    assert dynamics and dynamics.timestep and dynamics.mu and dynamics.electron_mass
     if dynamics.method == "born-oppenheimer":
         return BornOppenheimer(new_solver(job, hamiltonian, electrons), nuclei, dynamics.timestep)
     if dynamics.method == "car-parrinello":
@@ -53,7 +67,38 @@ def new_method(job: Job, hamiltonian: Hamiltonian, electrons: Electrons, nuclei:
             inertia=Inertia(dynamics.electron_mass, dynamics.mass_cutoff, dynamics.harmonic_reference),
             damping=dynamics.electron_damping, annealing=dynamics.annealing,
         )  # fmt: skip
+    kick, pulses, edge = job.settings.kick, job.settings.pulse or [], job.settings.absorber
+    centre = middle(job.structure.positions)
+    light = Light(hamiltonian, electrons, nuclei, list(map(_laser, pulses)), centre) if kick or pulses else None
+    absorber = (
+        None
+        if edge is None
+        else AbsorbingBoundary(
+            hamiltonian, electrons, centre, width=edge.width, strength=edge.strength, timestep=dynamics.timestep
+        )
+    )
     return Ehrenfest(
         hamiltonian, electrons, job.filling, nuclei, timestep=dynamics.timestep, mu=dynamics.mu,
-        self_consistent=dynamics.propagator == "etrs",
+        self_consistent=dynamics.propagator == "etrs", light=light, absorber=absorber,
+        impulse=kick.strength * _unit(kick.direction) if kick and is_start else None,
     )  # fmt: skip
+
+
+def excitation_gauge(job: Job, hamiltonian: Hamiltonian, method: Method) -> Callable[[], float] | None:
+    """For scaled Ehrenfest dynamics that starts in a ground state, and so should stay near it."""
+    dynamics = job.settings.dynamics
+    if dynamics is None or dynamics.method != "ehrenfest" or (dynamics.mu or 1) <= 1:
+        return None
+    is_ground_state = not (job.filling.temperature or job.settings.chosen_occupations)
+    return partial(excitation_energy, hamiltonian, method.electrons) if is_ground_state else None
+
+
+def _unit(direction: list[float]) -> Floats:
+    return np.array(direction) / np.linalg.norm(direction)
+
+
+def _laser(pulse: Pulse) -> LaserPulse:
+    amplitude = pulse.amplitude or np.sqrt(pulse.intensity or 0)
+    frequency = pulse.photon_energy or 2 * np.pi * SPEED_OF_LIGHT / (pulse.wavelength or np.inf)
+    phase = np.radians(pulse.phase_degrees)
+    return LaserPulse(amplitude * _unit(pulse.direction), frequency, pulse.start, pulse.duration, phase)

@@ -98,15 +98,16 @@ def _successor(settings: Settings, parent: RunFolder, backend: Backend) -> tuple
         old, was_moving = Job.restored(saved.part("job")), "engine/method" in saved
         last = {name: saved.value(f"engine/{name}") for name in ("positions", "velocities")}
     job = prepare_job(settings, replace(old.structure, **last))
-    if _same_electrons(job, old) and (not was_moving or _method(job) == _method(old)):
+    if _same_electrons(job, old) and (not was_moving or _goes_on_moving(job, old)):
         log.info("Starting from the nuclei and the orbitals of %s.", parent.path)
         return replace(job, basis=old.basis), path
     log.info("Starting from the nuclei of %s, with a new ground state.", parent.path)
     return job, None
 
 
-def _method(job: Job) -> str | None:
-    return job.settings.dynamics.method if job.settings.dynamics else None
+def _goes_on_moving(job: Job, old: Job) -> bool:
+    new, former = (j.settings.dynamics and j.settings.dynamics.method for j in (job, old))
+    return new == former and not (job.open_keys or job.settings.relax or job.settings.sudden_occupations)
 
 
 def _same_electrons(job: Job, old: Job) -> bool:

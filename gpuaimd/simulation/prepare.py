@@ -2,21 +2,23 @@
 
 import logging
 from dataclasses import replace
-from typing import Any
 
 from gpuaimd.electrons.mixing import block_sizes
 from gpuaimd.errors import InputError
 from gpuaimd.functionals.functional import find_functional
-from gpuaimd.settings.reading import Table, merged, validate
+from gpuaimd.settings.reading import Table, changed, merged, validate
 from gpuaimd.settings.schema import Settings
 from gpuaimd.settings.structure import Structure
 from gpuaimd.simulation.bases import basis_defaults, discretise
+from gpuaimd.simulation.cubes import wanted_cubes
 from gpuaimd.simulation.job import Job, count_electrons
-from gpuaimd.simulation.timing import count_steps, resolve_timing
+from gpuaimd.simulation.timing import count_steps, with_timing
 from gpuaimd.species.ions import Ions
 from gpuaimd.species.library import find_pseudopotentials
 
 log = logging.getLogger(__name__)
+
+_CORE = 3.0  # bohr around an atom that must stay free of the absorber
 
 # Settings that do not change the trajectory.
 _FREE_ON_RESUME = (
@@ -24,6 +26,7 @@ _FREE_ON_RESUME = (
     "dynamics.duration",
     "scf.max_iterations",
     "scf.mixing",
+    "relax.max_steps",
     "output.",
     "parallel.",
 )
@@ -35,9 +38,9 @@ def prepare_job(settings: Settings, structure: Structure) -> Job:
         if section is not None and (unused := ", ".join(section.unused_keys())):
             log.warning("[%s] ignores %s: not for %s.", name, unused, getattr(section, section.chooser))
     pseudos = find_pseudopotentials(structure.symbols, system.pseudopotentials, find_functional(system.xc))
-    electrons = count_electrons(system, Ions(structure.symbols, pseudos), bool(structure.periodic.any())).electrons
+    electrons = count_electrons(settings, Ions(structure.symbols, pseudos), bool(structure.periodic.any())).electrons
     unpaired = round(electrons[0] - electrons[-1])
-    settings = _with(
+    settings = changed(
         settings, system={"unpaired_electrons": unpaired}, basis=basis_defaults(settings, structure, pseudos)
     )
     job = Job(settings, structure, pseudos, discretise(settings, structure))
@@ -46,7 +49,9 @@ def prepare_job(settings: Settings, structure: Structure) -> Job:
             f"A basis of {job.basis.size} functions is too small for {max(job.filling.states())} states. Lower "
             "basis.spacing or raise basis.cutoff, or ask for fewer states."
         )
-    return job if settings.dynamics is None else replace(job, settings=_with(settings, dynamics=resolve_timing(job)))
+    _check_light(job)
+    wanted_cubes(job)
+    return job if settings.dynamics is None or job.open_keys else with_timing(job, job.nuclei())
 
 
 def amend_job(job: Job, changes: Table, step: int) -> Job:
@@ -54,7 +59,7 @@ def amend_job(job: Job, changes: Table, step: int) -> Job:
     before, after = job.settings, validate(merged(job.settings.as_table(), changes), "--set")
     for section, keys in changes.items():
         for key in keys:
-            old, new = (getattr(getattr(settings, section), key, None) for settings in (before, after))
+            old, new = (getattr(part, key, part) for part in (getattr(before, section), getattr(after, section)))
             is_free = f"{section}.{key}".startswith(_FREE_ON_RESUME) and getattr(before, section) is not None
             if old != new and not is_free:
                 raise InputError(
@@ -62,14 +67,23 @@ def amend_job(job: Job, changes: Table, step: int) -> Job:
                     "trajectory. Start a new run from this one's last state, with system.start_from."
                 )
     job = replace(job, settings=after)
-    if after.dynamics is not None:
-        job = replace(
-            job, settings=_with(after, dynamics={"steps": count_steps(after.dynamics, after.dynamics.timestep)})
-        )
+    wanted_cubes(job)
+    if after.dynamics is not None and not job.open_keys:
+        job = job.with_settings(dynamics={"steps": count_steps(after.dynamics, after.dynamics.timestep)})
     if job.steps < step:
         raise InputError(f"The run is already at step {step}. Steps count from its start, so give {step} or more.")
     return job
 
 
-def _with(settings: Settings, **changes: Any) -> Settings:
-    return validate(merged(settings.as_table(), changes), "defaults")
+def _check_light(job: Job) -> None:
+    settings, structure = job.settings, job.structure
+    if settings.is_driven and structure.periodic.any():
+        raise InputError(
+            "[kick], [pulse] and [absorber] need an isolated system. If this is a molecule in a box, set "
+            "system.periodic = false."
+        )
+    if settings.absorber and settings.absorber.width > (room := job.basis.vacuum(structure.positions)) - _CORE:
+        raise InputError(
+            f"absorber.width = {settings.absorber.width:.3g} bohr would eat the bound electrons: the edge is only "
+            f"{room:.3g} bohr from an atom. Leave {_CORE:g} bohr or more: raise basis.radius, or give a larger cell."
+        )

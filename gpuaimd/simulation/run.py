@@ -12,7 +12,9 @@ from gpuaimd.compute.ranks import Ranks
 from gpuaimd.dynamics.frame import Frame
 from gpuaimd.electrons.ground_state import Iteration
 from gpuaimd.errors import NumericalError
+from gpuaimd.hamiltonian.dipole import middle
 from gpuaimd.settings.reading import Table
+from gpuaimd.simulation.cubes import cube_fields, wanted_cubes
 from gpuaimd.simulation.engine import Engine, Event
 from gpuaimd.simulation.memory import check_memory
 from gpuaimd.simulation.plan import Plan, plan_resume
@@ -20,6 +22,7 @@ from gpuaimd.simulation.stop import StopRequest
 from gpuaimd.simulation.summary import summarise
 from gpuaimd.storage.checkpoint import open_checkpoint, write_checkpoint
 from gpuaimd.storage.folder import RunFolder
+from gpuaimd.storage.geometry import write_cube, write_structure
 from gpuaimd.storage.records import Records
 
 
@@ -81,8 +84,7 @@ class Run:
             stack.enter_context(self.folder.writing())
             if self._ranks.is_root:
                 engine = self.engine
-                iterations = engine.ground_state.iterations if engine.ground_state else None
-                self._records = Records(self.folder, engine.job.structure, engine.step, iterations)
+                self._records = Records(self.folder, engine.job.structure, engine.step, engine.iterations)
                 stack.callback(self._records.close)
                 self._records.begin(engine.job.input_text())
             self._stop.begin_steps()
@@ -116,15 +118,41 @@ class Run:
 
     def _record(self, event: Event) -> None:
         if isinstance(event, Frame):
+            if self._frame is None and event.step == 0:
+                self._record_start(event)
+            self._write_cubes(event)
             self._frame = event
             self._tick()
-        if self._records is None:
+        if self._records is None or event is None:
             return
         with self.engine.backend.profile.phase("output"):
             if isinstance(event, Iteration):
                 self._records.add_iteration(event)
             else:
                 self._records.add_frame(event, self.engine.job.settings.output.trajectory_every)
+
+    def _record_start(self, frame: Frame) -> None:
+        """What was chosen, and where the nuclei came to rest, once the ground state was known."""
+        job = self.engine.job
+        if self._records is not None:
+            self._records.begin(job.input_text())
+            if job.settings.relax:
+                write_structure(self.folder.relaxed, job.structure, frame.positions_bohr)
+
+    def _write_cubes(self, frame: Frame) -> None:
+        engine, job = self.engine, self.engine.job
+        output = job.settings.output
+        if not (
+            output.cubes and (frame.step == job.steps or (output.cube_every and frame.step % output.cube_every == 0))
+        ):
+            return
+        lattice = engine.basis.fields.lattice(middle(frame.positions_bohr))
+        for cube in wanted_cubes(job):
+            for name, field in cube_fields(cube, engine.electrons):
+                values = lattice.gather(engine.backend.to_host(field), self._ranks)
+                if self._ranks.is_root:
+                    path = self.folder.cubes / f"{name}-{frame.step:07d}.cube"
+                    write_cube(path, job.structure, frame.positions_bohr, lattice, values)
 
     def _tick(self) -> None:
         """Runs the steps' clock, from this job's first frame on."""

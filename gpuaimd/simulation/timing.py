@@ -1,40 +1,59 @@
 """Each method's step: its default, and the limit beyond which it is refused."""
 
-from math import ceil, floor, inf, log10, sqrt
+import logging
+from math import ceil, floor, inf, log10, pi, sqrt
 
+import numpy as np
+
+from gpuaimd.dynamics.nuclei import Nuclei
+from gpuaimd.dynamics.springs import fastest_mode
 from gpuaimd.electrons.propagator import longest_stable_step
 from gpuaimd.errors import InputError
-from gpuaimd.settings.reading import Table
 from gpuaimd.settings.schema import Dynamics
-from gpuaimd.settings.units import DALTON, FEMTOSECOND
+from gpuaimd.settings.units import FEMTOSECOND
 from gpuaimd.simulation.job import Job
 from gpuaimd.species import needs
 
+log = logging.getLogger(__name__)
+
 _DEFAULT_STEPS = 100
 _SAFETY = 0.6  # of the stability limit
-_HYDROGEN_STEP, _LONGEST_STEP = 0.25 * FEMTOSECOND, 1.5 * FEMTOSECOND  # the first is a thirtieth of H2's period
+_STEPS_PER_PERIOD = 35  # at which Verlet's frequencies are 0.13% too high
+_LONGEST_STEP = 2 * FEMTOSECOND
+_LONGEST_MOVE = 0.04  # bohr in a step
 
 
-def resolve_timing(job: Job) -> Table:
+def with_timing(job: Job, nuclei: Nuclei, *, may_shorten: bool = False) -> Job:
+    """With the step and the number of steps filled in."""
     dynamics = job.settings.dynamics
     assert dynamics is not None
     (safe, limit, remedy), timestep, timing = _limits(job, dynamics), dynamics.timestep, {}
+    if may_shorten and timestep is not None and timestep > limit:
+        log.warning("dynamics.timestep would be unstable with what was chosen, so it is chosen too.")
+        timestep = None
     if timestep is None:
-        for_nuclei = min(_HYDROGEN_STEP * sqrt(job.structure.masses.min() / DALTON), _LONGEST_STEP)
-        in_fs = _round_down(min(safe, for_nuclei) / FEMTOSECOND, 2)
+        in_fs = round_down(min(safe, _step_for_nuclei(job, dynamics, nuclei)) / FEMTOSECOND, 2)
         timestep, timing["timestep"] = in_fs * FEMTOSECOND, f"{in_fs:g} fs"
     elif timestep > limit:
         raise InputError(
             f"dynamics.timestep = {timestep / FEMTOSECOND:.4g} fs is beyond the stability limit, which is "
-            f"{_round_down(limit / FEMTOSECOND, 3):g} fs ({_round_down(limit, 3):g} au) in this basis. Shorten it, set "
+            f"{round_down(limit / FEMTOSECOND, 3):g} fs ({round_down(limit, 3):g} au) in this basis. Shorten it, set "
             f'it to "auto", or {remedy}.'
         )
-    return timing | {"steps": count_steps(dynamics, timestep)}
+    return job.with_settings(dynamics=timing | {"steps": count_steps(dynamics, timestep)})
+
+
+def _step_for_nuclei(job: Job, dynamics: Dynamics, nuclei: Nuclei) -> float:
+    frequency, _ = fastest_mode(job.structure.symbols, nuclei, job.basis.cell)
+    thermal = 3 * sqrt((dynamics.temperature or 0.0) / nuclei.masses.min())
+    speed = max(thermal, float(np.linalg.norm(nuclei.velocities, axis=1).max()))
+    return 1 / max(_STEPS_PER_PERIOD * frequency / (2 * pi), speed / _LONGEST_MOVE, 1 / _LONGEST_STEP)
 
 
 def _limits(job: Job, dynamics: Dynamics) -> tuple[float, float, str]:
     """A safe step for the electrons, the longest one allowed, and what would lengthen that."""
     kinetic, potential = job.basis.kinetic_ceiling, max(map(needs.potential_ceiling, job.ions.species))
+    assert dynamics.mu is not None and dynamics.electron_mass is not None
     if dynamics.method == "ehrenfest":
         limit = dynamics.mu * longest_stable_step(kinetic + potential)
         return _SAFETY * limit, limit, f"raise dynamics.mu from {dynamics.mu:g}"
@@ -53,6 +72,6 @@ def count_steps(dynamics: Dynamics, timestep: float | None) -> int:
     return _DEFAULT_STEPS if dynamics.steps is None else dynamics.steps
 
 
-def _round_down(value: float, digits: int) -> float:
+def round_down(value: float, digits: int) -> float:
     places = digits - 1 - floor(log10(value))
     return round(floor(value * 10**places) / 10**places, places)

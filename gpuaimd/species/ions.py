@@ -9,7 +9,7 @@ from gpuaimd.species.pseudopotential import Pseudopotential
 
 class Ions:
     def __init__(self, symbols: Sequence[str], pseudopotentials: Mapping[str, Pseudopotential]) -> None:
-        elements = sorted(set(symbols))
+        self.symbols, elements = tuple(symbols), sorted(set(symbols))
         self.species = tuple(pseudopotentials[element] for element in elements)
         self.kinds = np.array([elements.index(symbol) for symbol in symbols])  # indices into `species`
         self.charges = np.array([pseudo.valence for pseudo in self.species])[self.kinds]

@@ -29,6 +29,8 @@ class RunFolder:
         self.log = path / "run.log"
         self.profile = path / "profile.csv"
         self.overview = path / "overview.png"
+        self.relaxed = path / "relaxed.xyz"
+        self.cubes = path / "cubes"
         self.stop = path / "STOP"
         self._lock: int | None = None
 
@@ -68,6 +70,8 @@ class RunFolder:
             self.log,
             self.profile,
             self.overview,
+            self.relaxed,
+            *self.cubes.glob("*-" + "[0-9]" * 7 + ".cube"),
         ):
             path.unlink(missing_ok=True)
 
@@ -93,7 +97,7 @@ class RunFolder:
             os.ftruncate(descriptor, 0)
             os.write(descriptor, f"process {os.getpid()} on {socket.gethostname()}\n".encode())
         for leftover in self.path.glob(".*.partial"):
-            if not leftover.name.startswith(f".{self.overview.name}"):  # `plot` writes without the lock
+            if not leftover.name.startswith((".overview", ".spectrum", ".peaks")):  # these are written without the lock
                 leftover.unlink(missing_ok=True)
 
     def lock_existing(self) -> None:

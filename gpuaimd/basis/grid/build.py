@@ -19,7 +19,7 @@ def build_grid_basis(grid: Grid, mesh: Mesh) -> Basis:
     share = Region(grid, mesh.world, shares[mesh.states.rank], partition.rank_of)
     sizes = [BRICK * len(bricks) for bricks in shares]
     fields, orbitals = GridFields(share, partition.rank_of, mesh, sizes), GridOrbitals(domain, mesh, sizes)
-    return Basis(mesh.world.backend, mesh, grid.cell, fields, [orbitals], grid.atoms_near_edge)
+    return Basis(mesh.world.backend, mesh, grid.cell, fields, [orbitals], grid.atoms_near_edge, orbitals.berry_phases)
 
 
 def best_domain_count(grid: Grid, state_counts: list[int], ranks: int, *, regroups: bool = False) -> int:

@@ -10,6 +10,7 @@ from gpuaimd.basis.grid.ionic import FreeIonicPotential, PeriodicIonicPotential,
 from gpuaimd.basis.grid.poisson import Poisson
 from gpuaimd.basis.grid.region import Region
 from gpuaimd.basis.interface import KERKER_WAVE_NUMBER, AtomField, Selection
+from gpuaimd.basis.lattice import Lattice
 from gpuaimd.basis.layout import FieldLayout
 from gpuaimd.compute.mesh import Mesh
 from gpuaimd.compute.shard import Shard
@@ -21,11 +22,14 @@ class GridFields(FieldLayout):
         super().__init__(mesh, share_sizes)
         self._region, self._owners, self.volume_element = region, owners, region.grid.volume_element
         self._poisson = Poisson(region, owners)
-        self._one_and_r = self._backend.to_device(np.vstack([np.ones(self.size), region.coordinates()]))
+        self._one_and_r = self._backend.to_device(np.vstack([np.ones(self.size), region.lattice().points()]))
 
     def moments(self, density: Array, centre: Floats) -> tuple[float, Floats]:
         integrals = self.integrate(density, self._one_and_r)
         return float(integrals[0]), integrals[1:]
+
+    def lattice(self, centre: Floats) -> Lattice:
+        return self._region.lattice()
 
     def coulomb_potential(self, density: Array, out: Array) -> None:
         self._poisson.solve(density, out)
@@ -56,8 +60,8 @@ class GridFields(FieldLayout):
             return PeriodicIonicPotential(self._region, ions, self._poisson)
         return FreeIonicPotential(self._region, ions)
 
-    def localise(self, potential: Array, out: Array) -> None:
-        super().localise(potential, out)
+    def localise_potential(self, potential: Array, out: Array) -> None:
+        self.localise(potential, out)
         out += self._region.grid.stencil_centre
 
     def shard(self, fields: Array) -> Shard:

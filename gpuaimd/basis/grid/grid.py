@@ -62,6 +62,10 @@ class Grid:
         bits = (clipped % EDGE @ [EDGE**2, EDGE, 1]).astype(np.uint64)
         return (index == clipped).all(axis=-1) & (masks >> bits & 1 == 1)
 
+    def vacuum(self, positions: Floats) -> float:
+        """The least distance from an atom to the edge of an isolated system, as it was laid."""
+        return self.radius
+
     def atoms_near_edge(self, positions: Floats) -> Integers:
         """The atoms with less than half of the radius, or than 4 bohr, between them and the edge."""
         if self.periodic:

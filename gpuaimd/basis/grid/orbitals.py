@@ -1,19 +1,22 @@
 """Orbitals on the grid: values at the points, times the square root of the volume element."""
 
+from collections.abc import Sequence
+from functools import cached_property
+from math import sqrt
+
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from gpuaimd.arrays import Array, Floats
+from gpuaimd.arrays import Array, Floats, Integers
 from gpuaimd.basis.grid.atom_functions import GridAtomFunctions
 from gpuaimd.basis.grid.band_limit import function_table
 from gpuaimd.basis.grid.region import Region
 from gpuaimd.basis.interface import AtomFunctions, Operator, Selection
 from gpuaimd.basis.layout import OrbitalLayout
 from gpuaimd.compute.mesh import Mesh
-from gpuaimd.compute.operations import add_squares
+from gpuaimd.compute.operations import add_squares, times_i
 from gpuaimd.compute.shard import Shard
 from gpuaimd.compute.sources import BRICK, KINETIC_SHELLS
-from gpuaimd.compute.twins.common import inside
 from gpuaimd.species.ions import Ions
 
 
@@ -26,8 +29,8 @@ class GridOrbitals(OrbitalLayout):
 
     def smooth_noise(self, count: int) -> Array:
         region, noise, states = self._region, self.zeros(count), self.my_states(count)
-        r = region.coordinates() - region.grid.origin[:, None]
-        envelope = inside(self._backend.to_host(region.masks)).ravel() * np.sqrt(2 / region.grid.size)
+        lattice = region.lattice()
+        r, envelope = lattice.points() - region.grid.origin[:, None], lattice.used * np.sqrt(2 / region.grid.size)
         longest = np.pi / (region.grid.spacing * region.grid.shape).min()
         r, envelope = self._backend.to_device(r), self._backend.to_device(envelope)
         for row, state in enumerate(range(states.start, states.stop)):
@@ -42,6 +45,30 @@ class GridOrbitals(OrbitalLayout):
                 "apply_stencil", source, self._region.masks, self._stencil, potential, scale.imag or scale.real,
                 int(scale.imag != 0), int(base is not None), source if base is None else base, out,
             )  # fmt: skip
+
+    def multiply(self, field: Array, source: Array, out: Array, scale: complex, base: Array | None) -> None:
+        term = self._backend.scratch("product", source.shape)
+        self._backend.xp.multiply(source, field, out=term)
+        if scale.imag:
+            term = times_i(self._backend, term)
+        term *= scale.imag or scale.real
+        self._backend.xp.add(term, 0.0 if base is None else base, out=out)
+
+    def on_points(self, orbitals: Array) -> Array:
+        return orbitals / sqrt(self._region.grid.volume_element)
+
+    def berry_phases(self, orbitals: Sequence[Array], filled: Integers) -> Floats:
+        """At Gamma they are those of det <i|exp(i b . r)|j>: Resta, Phys. Rev. Lett. 80, 1800 (1998)."""
+        cosines, sines = (
+            np.array([self.overlaps(orbitals[0], len(filled), wave)[np.ix_(filled, filled)] for wave in waves])
+            for waves in self._longest_waves
+        )
+        return np.angle(np.linalg.slogdet(cosines + 1j * sines)[0])
+
+    @cached_property
+    def _longest_waves(self) -> Array:
+        angles = self._region.grid.cell.reciprocal @ self._region.lattice().points()
+        return self._backend.to_device([np.cos(angles), np.sin(angles)])
 
     def softened(self, energy: float) -> Operator:
         """A polynomial in T near energy / (T + energy), by Horner's rule: it needs only the stencil."""

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from gpuaimd.arrays import Array, Floats, Integers
+from gpuaimd.arrays import Array, Integers
 from gpuaimd.basis.grid.grid import Grid
 from gpuaimd.basis.grid.partition import face_neighbours
+from gpuaimd.basis.lattice import Lattice
 from gpuaimd.compute.links import Link, Wait
 from gpuaimd.compute.shard import Shard
 from gpuaimd.compute.sources import BRICK, EDGE
+from gpuaimd.compute.twins.common import inside
 
 
 class Region:
@@ -73,11 +75,11 @@ class Region:
         sends = {peer: packed[part] for peer, part in self._outgoing.items()}
         return ghosts, self.link.exchange(sends, {peer: ghosts[part] for peer, part in self._incoming.items()})
 
-    def coordinates(self) -> Floats:
-        """[axis, point], on the host."""
-        within = np.indices((EDGE,) * 3).reshape(3, 1, BRICK)
+    def lattice(self) -> Lattice:
+        grid, within = self.grid, np.indices((EDGE,) * 3).reshape(3, 1, BRICK)
         indices = (EDGE * self.places.T[:, :, None] + within).reshape(3, -1)
-        return self.grid.origin[:, None] + self.grid.spacing[:, None] * indices
+        used = inside(grid.masks[tuple(self.places.T)]).ravel().astype(bool)
+        return Lattice(grid.origin, np.diag(grid.spacing), grid.shape, indices, used)
 
     def shard(self, array: Array, count: int, rows: slice) -> Shard:
         return Shard(array, (count, prod(array.shape[1:-1]), len(self.grid.bricks), BRICK), rows, self.bricks)

@@ -1,6 +1,7 @@
 """Puts the plane-wave basis together, and chooses how the ranks divide it."""
 
 from gpuaimd.basis.interface import Basis
+from gpuaimd.basis.planewaves.berry import WaveBerryPhases
 from gpuaimd.basis.planewaves.fields import WaveFields
 from gpuaimd.basis.planewaves.orbitals import WaveOrbitals
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
@@ -18,10 +19,9 @@ def build_wave_basis(waves: PlaneWaves, mesh: Mesh) -> Basis:
     by_domain = [slice(pieces[d * groups].start, pieces[d * groups + groups - 1].stop) for d in range(domains)]
     by_rank = [pieces[rank % domains * groups + rank // domains] for rank in range(mesh.world.size)]
     spaces = [WaveOrbitals(waves, index, mesh, by_domain) for index in range(len(waves.kpoints))]
-    fields = WaveFields(waves, mesh, by_rank)
-    return Basis(
-        mesh.world.backend, mesh, waves.cell, fields, spaces, waves.atoms_near_edge, waves.cell.dimensions == 3
-    )
+    fields, berry_phases = WaveFields(waves, mesh, by_rank), WaveBerryPhases(waves, spaces, mesh)
+    has_stress = waves.cell.dimensions == 3
+    return Basis(mesh.world.backend, mesh, waves.cell, fields, spaces, waves.atoms_near_edge, berry_phases, has_stress)
 
 
 def best_kpoint_groups(kpoints: int, ranks: int) -> int:

@@ -9,12 +9,13 @@ from scipy.special import erf
 
 from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.interface import KERKER_WAVE_NUMBER, AtomField, Selection
+from gpuaimd.basis.lattice import Lattice
 from gpuaimd.basis.layout import FieldLayout
 from gpuaimd.basis.planewaves.atom_waves import AtomWaves
 from gpuaimd.basis.planewaves.form_factors import form_factor, short_range_form_factor
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
 from gpuaimd.basis.planewaves.sphere import Sphere
-from gpuaimd.basis.planewaves.transform import SphereTransform, plane_pitch
+from gpuaimd.basis.planewaves.transform import SphereTransform, paired_planes, plane_pitch
 from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.mesh import Mesh, length
 from gpuaimd.compute.operations import as_reals
@@ -51,13 +52,7 @@ class WaveFields(FieldLayout):
         self._coulomb_factors = waves.padded(self._coulomb)
 
     def _parts(self, planes: Array, fields: Array, heights: slice) -> list[tuple[Array, Array]]:
-        """Fields go two to a transform: the real and the imaginary parts of the planes, each with its fields."""
-        values = fields.reshape(len(fields), -1, self._pitch)[:, heights, : self._points]
-        return [
-            (part[:, n], values[2 * n + odd])
-            for odd, part in enumerate((planes.real, planes.imag))
-            for n in range(len(values[odd::2]))
-        ]
+        return paired_planes(planes, fields.reshape(len(fields), -1, self._pitch)[:, heights, : self._points])
 
     def to_waves(self, fields: Array) -> Array:
         def fill(_: Backend, planes: Array, heights: slice, batch: slice) -> None:
@@ -117,6 +112,14 @@ class WaveFields(FieldLayout):
         ]
         number, *moment = self.volume_element * self._mesh.world.host_total(np.array([sums[0].sum(), *firsts]))
         return float(number), moment @ cell.vectors
+
+    def lattice(self, centre: Floats) -> Lattice:
+        cell, shape = self.waves.cell, self.waves.shape
+        first = np.where(cell.periodic, 0, np.rint(cell.fractions(centre) * shape).astype(int) - shape // 2)
+        heights, places = np.divmod(np.arange(self.size), self._pitch)
+        indices = np.array([*np.divmod(places, shape[1]), heights + self._slab.start]) - first[:, None]
+        steps = cell.vectors / shape[:, None]
+        return Lattice(first @ steps, steps, shape, indices % shape[:, None], places < self._points)
 
     def strain_derivative(self, density: Array) -> Floats:
         """Of the Coulomb energy of a crystal, in which the density's coefficients go as 1 / volume."""

@@ -1,6 +1,7 @@
 """The orbitals of one k-point, as coefficients of plane waves."""
 
 from functools import cached_property
+from math import sqrt
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from gpuaimd.basis.layout import OrbitalLayout
 from gpuaimd.basis.planewaves.atom_waves import WaveFunctions
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
 from gpuaimd.basis.planewaves.sphere import Sphere
-from gpuaimd.basis.planewaves.transform import SphereTransform, plane_pitch
+from gpuaimd.basis.planewaves.transform import SphereTransform, Sum, paired_planes, plane_pitch
 from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.mesh import Mesh, length, shares
 from gpuaimd.compute.operations import add_squares, as_reals
@@ -27,25 +28,25 @@ class WaveOrbitals(OrbitalLayout):
     def __init__(self, basis: PlaneWaves, index: int, mesh: Mesh, slabs: list[slice]) -> None:
         kpoint, self.weight = basis.kpoints[index]
         self.is_mine, self.is_complex = mesh.has_kpoint(index), bool(kpoint.any())
-        self._waves = Sphere(basis, basis.cutoff, kpoint if self.is_complex else None, mesh.domains)
+        self.waves = Sphere(basis, basis.cutoff, kpoint if self.is_complex else None, mesh.domains)
         self._slabs, self._plane = slabs, (int(basis.shape[:2].prod()), plane_pitch(basis.shape))
         backend = mesh.world.backend
-        sizes = [BRICK * length(share) for share in shares(self._waves.size // BRICK, mesh.states.size)]
+        sizes = [BRICK * length(share) for share in shares(self.waves.size // BRICK, mesh.states.size)]
         budget = min(mesh.domains.ranks.gather_all(_HOST_BATCH_BYTES if backend.on_host else backend.batch_bytes()))
         super().__init__(mesh, sizes, budget)
         self._kept_bytes, self._kept = budget // len(basis.kpoints), list[Array]()
 
     @cached_property
     def _transform(self) -> SphereTransform:
-        return SphereTransform(self._waves, self._slabs)
+        return SphereTransform(self.waves, self._slabs)
 
     @property
     def kinetic_diagonal(self) -> Array:
         """The kinetic energy of each value of a spread row."""
-        return self._waves.kinetic[self._shares[self._groups.rank]]
+        return self.waves.kinetic[self._shares[self._groups.rank]]
 
     def smooth_noise(self, count: int) -> Array:
-        waves, noise, states = self._waves, self.zeros(count), self.my_states(count)
+        waves, noise, states = self.waves, self.zeros(count), self.my_states(count)
         envelope = (1 + waves.squares) ** -2
         envelope /= np.sqrt(2 * self._mesh.domains.ranks.sum(envelope @ envelope))
         for row, state in enumerate(range(states.start, states.stop)):
@@ -55,6 +56,14 @@ class WaveOrbitals(OrbitalLayout):
         return noise
 
     def apply_local(self, potential: Array, source: Array, out: Array, scale: complex, base: Array | None) -> None:
+        self._multiply(potential, self.waves.kinetic, source, out, scale, base)
+
+    def multiply(self, field: Array, source: Array, out: Array, scale: complex, base: Array | None) -> None:
+        self._multiply(field, self._backend.scratch("no kinetic energy", (self.size,)), source, out, scale, base)
+
+    def _multiply(
+        self, potential: Array, diagonal: Array, source: Array, out: Array, scale: complex, base: Array | None
+    ) -> None:
         by_plane = potential.reshape(-1, self._plane[1])
 
         def multiply(worker: Backend, planes: Array, heights: slice, _: slice) -> None:
@@ -64,10 +73,22 @@ class WaveOrbitals(OrbitalLayout):
             )
 
         source, out, base = (None if array is None else array.reshape(-1, self.size) for array in (source, out, base))
-        self._transform.visit(multiply, source, out, scale, base, self._kept.pop(0) if self._kept else None)
+        kept = self._kept.pop(0) if self._kept else None
+        self._transform.visit(multiply, source, out, Sum(scale, diagonal, base), kept)
+
+    def on_points(self, orbitals: Array) -> Array:
+        states, parts, _ = orbitals.shape
+        values = self._backend.zeros((states * parts, length(self._slabs[self._mesh.domains.rank]), self._plane[1]))
+
+        def take(_: Backend, planes: Array, heights: slice, batch: slice) -> None:
+            for plane, points in paired_planes(planes, values[batch, heights, : self._plane[0]]):
+                points[...] = plane
+
+        self._transform.visit(take, orbitals.reshape(-1, self.size))
+        return values.reshape(states, parts, -1) / sqrt(self.waves.cell.volume)
 
     def add_density(self, orbitals: Array, weights: Floats, partial: Array, *, keep: bool = False) -> None:
-        by_part = np.repeat(weights, 2 if self.is_complex else orbitals.shape[1]) / self._waves.cell.volume
+        by_part = np.repeat(weights, 2 if self.is_complex else orbitals.shape[1]) / self.waves.cell.volume
         on_device = self._backend.to_device(np.pad(by_part, (0, len(by_part) % 2)))
         by_plane = partial.reshape(-1, self._plane[1])
 
@@ -92,7 +113,7 @@ class WaveOrbitals(OrbitalLayout):
         return self._kept[-1]
 
     def softened(self, energy: float) -> Operator:
-        factors = self._waves.padded(1 / np.maximum(1, self._waves.squares / (2 * energy)))
+        factors = self.waves.padded(1 / np.maximum(1, self.waves.squares / (2 * energy)))
         return lambda source, out: self._backend.xp.multiply(source, factors, out=out)
 
     def _populations(self, orbitals: Array, weights: Floats) -> Array:
@@ -102,15 +123,15 @@ class WaveOrbitals(OrbitalLayout):
         return sums
 
     def kinetic_energy(self, orbitals: Array, weights: Floats) -> float:
-        return float(self._backend.to_host(self._populations(orbitals, weights) @ self._waves.kinetic))
+        return float(self._backend.to_host(self._populations(orbitals, weights) @ self.waves.kinetic))
 
     def strain_derivative(self, orbitals: Array, weights: Floats) -> Floats:
-        return -self._waves.strain_sum(self._populations(orbitals, weights))
+        return -self.waves.strain_sum(self._populations(orbitals, weights))
 
     def atom_functions(self, ions: Ions, select: Selection) -> AtomFunctions:
-        return WaveFunctions(self._waves, ions, select)
+        return WaveFunctions(self.waves, ions, select)
 
     def shard(self, orbitals: Array, count: int) -> Shard:
-        waves = self._waves
+        waves = self.waves
         shape = (count, orbitals.shape[1], waves.total, 2)
         return Shard(orbitals[:, :, : 2 * waves.count], shape, self.my_states(count), waves.numbers)

@@ -43,6 +43,10 @@ class PlaneWaves:
         text += f", {len(self.kpoints)} k-points" * (len(self.kpoints) > 1)
         return text + f", {('isolated', 'wire', 'slab', 'periodic')[self.cell.dimensions]}"
 
+    def vacuum(self, positions: Floats) -> float:
+        """The least distance from an atom to the edge of an isolated system's box."""
+        return float((self.cell.lengths * (1 - np.ptp(self.cell.fractions(positions), axis=0))).min() / 2)
+
     def atoms_near_edge(self, positions: Floats) -> Integers:
         """The outermost atom, if the system has grown to where it meets its images in an open direction."""
         heights = self.cell.fractions(positions)

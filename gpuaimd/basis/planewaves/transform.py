@@ -7,6 +7,7 @@ fit in the cache.
 
 from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,23 @@ Visitor = Callable[[Backend, Array, slice, slice], None]
 def plane_pitch(shape: Integers) -> int:
     """A plane of a field is padded to whole work groups."""
     return -(-int(shape[0] * shape[1]) // BRICK) * BRICK
+
+
+def paired_planes(planes: Array, fields: Array) -> list[tuple[Array, Array]]:
+    """Real fields go two to a transform: the real and the imaginary parts of the planes, each with its field."""
+    return [
+        (part[:, n], fields[2 * n + odd])
+        for odd, part in enumerate((planes.real, planes.imag))
+        for n in range(len(fields[odd::2]))
+    ]
+
+
+class Sum(NamedTuple):
+    """out = base + scale (what comes back from real space + diagonal source)."""
+
+    scale: complex
+    diagonal: Array
+    base: Array | None
 
 
 class SphereTransform:
@@ -59,14 +77,15 @@ class SphereTransform:
         return -(-fields // (1 + self._waves.paired)), 2 * self._height * self._nx * self._ny
 
     def visit(
-        self, visitor: Visitor, source: Array | None, out: Array | None = None, scale: complex = 1.0,
-        base: Array | None = None, kept: Array | None = None,
+        self, visitor: Visitor, source: Array | None, out: Array | None = None, terms: Sum | None = None,
+        kept: Array | None = None,
     ) -> None:  # fmt: skip
         """Take `source` [field, value] to real space, let `visitor` see or change it, and bring it to `out`.
 
-        Without `source` the visitor fills the planes. With both, out = base + scale (result + T source).
+        Without `source` the visitor fills the planes. With both, `terms` says what goes to `out`.
         The planes of `source` stay in `kept`, if there is no `out`; with one, they are taken from there.
         """
+        scale, diagonal, base = terms or Sum(1.0, self._waves.kinetic, None)
         fields, per_transform = next(len(array) for array in (source, out) if array is not None), 1 + self._waves.paired
         step = per_transform * max(1, self._budget // (16 * self._nz * int(self._widths.max())))
         points = (
@@ -81,13 +100,14 @@ class SphereTransform:
                 batch = slice(first, min(first + step, fields))
                 own = (None if array is None else array[batch] for array in (source, out, base))
                 transforms = slice(first // per_transform, (first + step) // per_transform)
-                self._visit_batch(visitor, batch, scale, None if kept is None else kept[transforms], *own)
+                self._visit_batch(visitor, batch, scale, diagonal, None if kept is None else kept[transforms], *own)
 
     def _visit_batch(
         self,
         visitor: Visitor,
         batch: slice,
         scale: complex,
+        diagonal: Array,
         kept: Array | None,
         source: Array | None,
         out: Array | None,
@@ -142,7 +162,7 @@ class SphereTransform:
             backend.launch(
                 "unpack_waves", fields * -(-waves.size // 2048), transforms, self._width, self._places,
                 int(waves.paired), self._origin, waves.count, waves.size, as_reals(columns),
-                1 / (self._nx * self._ny * self._nz), (source is not None) + (base is not None), waves.kinetic,
+                1 / (self._nx * self._ny * self._nz), (source is not None) + (base is not None), diagonal,
                 out if source is None else source, scale.imag or scale.real, int(scale.imag != 0),
                 out if base is None else base, out,
             )  # fmt: skip

@@ -45,14 +45,22 @@ def vstack(tup):
     return _compute(lambda *arrays: _np.vstack(arrays), *tup)
 
 
+def concatenate(tup, axis=0):
+    return _compute(lambda *arrays: _np.concatenate(arrays, axis), *tup)
+
+
+def take(a, indices, axis=None):
+    return _compute(_np.take, a, indices, axis=axis)
+
+
 def get_default_memory_pool():
-    return _Namespace(free_bytes=lambda: 0)
+    return _Namespace(free_bytes=lambda: 0, used_bytes=lambda: 0)
 
 
 def _ufunc(function):
     return lambda *operands, out=None: _compute(function, *operands, out=out)
 
 
-add, multiply, maximum, matmul, sqrt, cos, sign = map(
-    _ufunc, (_np.add, _np.multiply, _np.maximum, _np.matmul, _np.sqrt, _np.cos, _np.sign)
+add, multiply, maximum, matmul, sqrt, sin, cos, sign = map(
+    _ufunc, (_np.add, _np.multiply, _np.maximum, _np.matmul, _np.sqrt, _np.sin, _np.cos, _np.sign)
 )

@@ -1,0 +1,177 @@
+"""Short runs of each method of dynamics on one system: what each costs, and how well it does."""
+
+import gc
+import logging
+import time
+import tracemalloc
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from gpuaimd.compute.backend import Backend
+from gpuaimd.compute.ranks import Ranks
+from gpuaimd.dynamics.frame import Frame
+from gpuaimd.errors import GpuaimdError, InputError, NumericalError, StorageError
+from gpuaimd.settings.reading import Table, changed, validate
+from gpuaimd.settings.schema import METHODS, Settings
+from gpuaimd.settings.units import FEMTOSECOND
+from gpuaimd.simulation.engine import Engine
+from gpuaimd.simulation.methods import new_solver
+from gpuaimd.simulation.plan import plan_new_run
+from gpuaimd.simulation.run import Run, start_engine
+from gpuaimd.simulation.stop import StopRequest
+from gpuaimd.storage.folder import RunFolder
+
+log = logging.getLogger(__name__)
+
+_STEP_FACTORS = (1.5, 1.0, 0.5, 0.25)  # of the automatic step
+_WARM_UP = 3  # steps in which memory is counted, before the clock starts
+_LEAST_STEPS = 10
+_FORCE_SAMPLES = 3
+ENERGY_ERROR = 0.03  # of the greatest kinetic energy, for a step to be usable
+FORCE_ERROR = 0.1  # of the forces, for a method to be recommended
+
+
+@dataclass(frozen=True)
+class Trial:
+    method: str
+    keys: Table  # of [dynamics]: what to put in an input for this
+    seconds_per_ps: float
+    memory_bytes: int  # of the arrays on the fullest rank
+    drift: float  # Ha for each atom and ps
+    force_error: float  # root mean square, over that of the forces
+
+
+def recommended(trials: Sequence[Trial]) -> Trial:
+    """The fastest whose forces are near enough to Born-Oppenheimer's, or else the nearest."""
+    accurate = [trial for trial in trials if trial.force_error <= FORCE_ERROR]
+    return min(accurate, key=lambda t: t.seconds_per_ps) if accurate else min(trials, key=lambda t: t.force_error)
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """A trial's warnings are of steps that are then turned down."""
+    logger = logging.getLogger("gpuaimd")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+class Comparison:
+    def __init__(self, settings: Settings, folder: Path, duration: str, backend: Backend, ranks: Ranks) -> None:
+        if settings.is_driven or settings.chosen_occupations:
+            raise InputError("Only Ehrenfest dynamics can follow excited electrons. Compare without the excitation.")
+        self._table, self._duration = settings.as_table(), duration
+        self._dynamics = {"temperature": "300 K"} if settings.dynamics is None else settings.dynamics.given()
+        self._folder, self._hardware = RunFolder(folder / "ground-state.run"), (backend, ranks)
+        self._most_kinetic = 0.0  # Born-Oppenheimer dynamics comes first, and sets the scale of the energy's error
+
+    def outcomes(self) -> Iterator[tuple[str, Trial | str]]:
+        """Each method's trial, or why it has none."""
+        static = validate({name: keys for name, keys in self._table.items() if name != "dynamics"}, "compare")
+        log.info("Finding the ground state.")
+        plan = plan_new_run(static, None, *self._hardware)
+        for _ in Run.new(plan, self._folder, StopRequest(), overwrite=True).events():
+            pass
+        for method in sorted(METHODS, key=lambda method: method != "born-oppenheimer"):
+            log.info("Trying %s.", method)
+            try:
+                with _quiet():
+                    outcome: Trial | str = self._try(method)
+            except StorageError:
+                raise
+            except GpuaimdError as error:
+                outcome = str(error).removeprefix("compare: ").split(". ")[0]
+            yield method, outcome
+
+    def _engine(self, settings: Settings) -> Engine:
+        gc.collect()
+        self._hardware[0].release_scratch()
+        return start_engine(plan_new_run(settings, None, *self._hardware))
+
+    def _try(self, method: str) -> Trial:
+        own = {key: value for key, value in self._dynamics.items() if key not in ("timestep", "steps", "duration")}
+        table = {name: keys for name, keys in self._table.items() if name != "relax"}
+        table["system"] = table["system"] | {"start_from": str(self._folder.path.resolve())}
+        table["dynamics"] = {"mu": "auto", "electron_mass": "auto"} | own | {"method": method, "steps": 0}
+        settings = self._settled(validate(table, "compare"))
+        assert settings.dynamics is not None and settings.dynamics.timestep is not None
+        failure: GpuaimdError | None = None
+        for factor in _STEP_FACTORS:
+            timestep = f"{factor * settings.dynamics.timestep / FEMTOSECOND:.3g} fs"
+            try:
+                return self._trial(changed(settings, dynamics={"timestep": timestep, "duration": self._duration}))
+            except (InputError, NumericalError) as error:
+                failure = error.with_traceback(None)
+            finally:
+                tracemalloc.stop()
+        assert failure is not None
+        raise failure
+
+    def _settled(self, settings: Settings) -> Settings:
+        engine = self._engine(settings)
+        for _ in engine.events():
+            pass
+        return engine.job.settings
+
+    def _trial(self, settings: Settings) -> Trial:
+        tracemalloc.start()
+        engine = self._engine(settings)
+        engine.job = engine.job.with_settings(dynamics={"steps": max(engine.job.steps, _LEAST_STEPS)})
+        (backend, ranks), frames, memory, start = self._hardware, list[Frame](), 0, 0.0
+        for frame in (event for event in engine.events() if isinstance(event, Frame)):
+            frames.append(frame)
+            if frame.step == 0:
+                tracemalloc.reset_peak()
+            elif frame.step == _WARM_UP:
+                memory = (
+                    tracemalloc.get_traced_memory()[1]
+                    if backend.on_host
+                    else backend.xp.get_default_memory_pool().used_bytes()
+                )
+                tracemalloc.stop()
+                start = time.perf_counter()
+            if self._most_kinetic:
+                self._check_energy([frames[0], frame], self._most_kinetic)
+        seconds = ranks.broadcast(time.perf_counter() - start)
+        most_kinetic = self._most_kinetic or float(_column(frames, "kinetic_ha").max())
+        self._check_energy(frames, most_kinetic)
+        self._most_kinetic, times = most_kinetic, _column(frames, "time_fs") / 1000
+        slope = np.polyfit(times, _column(frames, "conserved_ha"), 1)[0] / len(engine.job.ions)
+        assert settings.dynamics is not None
+        keys = {k: v for k, v in settings.dynamics.model_dump().items() if k in ("timestep", "mu", "electron_mass")}
+        return Trial(
+            settings.dynamics.method, keys, seconds / (times[-1] - times[_WARM_UP]), max(ranks.gather_all(memory)),
+            float(slope), _force_error(engine, frames[:: -(len(frames) // _FORCE_SAMPLES)][:_FORCE_SAMPLES]),
+        )  # fmt: skip
+
+    def _check_energy(self, frames: Sequence[Frame], most_kinetic: float) -> None:
+        energies = _column(frames, "conserved_ha")
+        if (error := np.abs(energies - energies[0]).max()) > ENERGY_ERROR * most_kinetic + 1e-8:
+            raise NumericalError(f"Its energy strayed by {error:.1e} Ha at the shortest step that was tried")
+
+
+def _column(frames: Sequence[Frame], name: str) -> np.ndarray:
+    return np.array([frame.observables[name] for frame in frames], float)
+
+
+def _force_error(engine: Engine, frames: Sequence[Frame]) -> float:
+    """Against a tightly converged ground state at the same positions."""
+    engine.method = None
+    tolerance = min(1e-10, engine.job.settings.scf.tolerance)
+    solver = new_solver(engine.job.with_settings(scf={"tolerance": f"{tolerance:g} Ha"}), engine.hamiltonian)
+    wanted, last = [], None
+    for positions in (frame.positions_bohr for frame in frames):
+        solver.start(positions) if last is None else solver.restart(positions, solver.deformation(last))
+        for _ in solver.iterate():
+            pass
+        wanted.append(engine.nuclei.free * engine.hamiltonian.forces(solver.electrons))
+        last = positions
+    found = [engine.nuclei.free * frame.forces_ha_bohr for frame in frames]
+    return float(np.linalg.norm(np.subtract(found, wanted)) / (np.linalg.norm(wanted) + 1e-12))

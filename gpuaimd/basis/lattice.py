@@ -1,0 +1,37 @@
+"""Where the points of a field lie: on a regular lattice in a box, of which a basis may use only a part."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuaimd.arrays import Floats, Integers
+from gpuaimd.compute.ranks import Ranks
+
+
+@dataclass(frozen=True)
+class Lattice:
+    origin: Floats
+    steps: Floats  # rows: from a point to the next one along each axis
+    shape: Integers
+    indices: Integers  # [axis, point], of this rank's points
+    used: Integers  # [point]: False for padding
+
+    def points(self) -> Floats:
+        """[axis, point]."""
+        return self.origin[:, None] + self.steps.T @ self.indices
+
+    def gather(self, values: Floats, ranks: Ranks) -> Floats:
+        """The whole box on the root, and an empty array elsewhere."""
+        pieces = ranks.gather((np.ravel_multi_index(self.indices[:, self.used], self.shape), values[self.used]))
+        box = np.zeros(self.shape * ranks.is_root)
+        for places, piece in pieces:
+            box.flat[places] = piece
+        return box
+
+    def clearance(self, ranks: Ranks) -> Floats:
+        """Each point's distance from the nearest one that is not in use or is beyond the box."""
+        from scipy.ndimage import distance_transform_edt
+
+        inside = np.pad(self.gather(np.ones(len(self.used)), ranks), 1)
+        box = ranks.on_root(lambda: distance_transform_edt(inside, np.linalg.norm(self.steps, axis=1)))
+        return box[tuple((self.indices + 1) * self.used)]

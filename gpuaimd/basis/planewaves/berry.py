@@ -1,0 +1,104 @@
+"""Berry phases along strings of k-points, from the overlaps <u(k + b)|u(k)> of neighbours.
+
+Neighbours have different spheres, dealt differently to the ranks. So each rank takes a share of the sphere
+at k, and fetches those coefficients of all states, of both k-points.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+from itertools import product
+
+import numpy as np
+
+from gpuaimd.arrays import Array, Floats, Integers
+from gpuaimd.basis.planewaves.orbitals import WaveOrbitals
+from gpuaimd.basis.planewaves.plane_waves import PlaneWaves, sphere
+from gpuaimd.compute.mesh import Mesh, length, shares
+from gpuaimd.compute.operations import as_reals
+
+
+def _find(wanted: Integers, among: Integers) -> Integers:
+    """The place of each triple of Miller indices in a list of them, or -1."""
+    keys, known = (millers @ [1 << 40, 1 << 20, 1] for millers in (wanted, among))
+    order = np.argsort(known)
+    places = order[np.searchsorted(known, keys, sorter=order) % len(known)]
+    return np.where(known[places] == keys, places, -1)
+
+
+class _Fetch:
+    """The coefficients at some Miller indices, conjugated if `mirrored`, of which each rank gets a share."""
+
+    def __init__(self, space: WaveOrbitals, mesh: Mesh, millers: Integers, mirrored: bool) -> None:
+        self._mesh, self._backend, waves = mesh, mesh.world.backend, space.waves
+        places, parts = _find(millers, waves.millers), shares(len(millers), mesh.world.size)
+        factors = np.tile([1.0, -1.0 if mirrored else 1.0], (len(millers), 1))
+        if waves.paired:
+            opposite = _find(-millers, waves.millers)
+            factors[places < 0, 1] *= -1
+            places = np.where(places < 0, opposite, places)
+            factors /= np.sqrt(waves.multiplicity[places, None])
+        found = [np.flatnonzero((places[part] >= 0) & space.is_mine) for part in parts]
+        self._sends = [
+            (self._backend.to_device(places[part][own], np.int64), self._backend.to_device(factors[part][own].ravel()))
+            for part, own in zip(parts, found, strict=True)
+        ]
+        holders = mesh.world.ranks.gather_all(found if space.is_mine else None)
+        self._arrivals = {peer: own[mesh.world.rank] for peer, own in enumerate(holders) if own is not None}
+        arrived = np.concatenate(list(self._arrivals.values())[: mesh.domains.size])
+        order = np.full(length(parts[mesh.world.rank]), len(arrived))  # beyond the sphere: a column of zeros
+        order[arrived] = np.arange(len(arrived))
+        self._order = self._backend.to_device(order, np.int64)
+
+    def __call__(self, orbitals: Array, count: int) -> Array:
+        """[state, wave], complex."""
+        xp, mesh, parts = self._backend.xp, self._mesh, orbitals.shape[1]
+        values, states = orbitals.view(np.complex128), shares(count, mesh.states.size)
+        sends = {
+            peer: as_reals(xp.take(values, places, axis=2)) * factors
+            for peer, (places, factors) in enumerate(self._sends if len(orbitals) else ())
+        }
+        receives = {
+            peer: xp.empty((length(states[n // mesh.domains.size]), parts, 2 * len(places)))
+            for n, (peer, places) in enumerate(self._arrivals.items())
+        }
+        mesh.world.exchange(sends, receives)()
+        pieces, groups = list(receives.values()), []
+        for first in range(0, len(pieces), mesh.domains.size):
+            zeros = self._backend.zeros((len(pieces[first]), parts, 2))
+            groups.append(xp.concatenate([*pieces[first : first + mesh.domains.size], zeros], axis=2))
+        joined = xp.take(xp.concatenate(groups, axis=0).view(np.complex128), self._order, axis=2)
+        return joined[:, 0] if parts == 1 else joined[:, 0] + 1j * joined[:, 1]
+
+
+class WaveBerryPhases:
+    def __init__(self, basis: PlaneWaves, spaces: Sequence[WaveOrbitals], mesh: Mesh) -> None:
+        self._basis, self._spaces, self._mesh = basis, spaces, mesh
+        self._fetch = cache(self._plan_fetch)
+
+    def _plan_fetch(self, point: tuple[int, ...], axis: int | None) -> tuple[int, _Fetch]:
+        """For the sphere at a point of the mesh: of that point, or of its neighbour along an axis."""
+        basis, stored = self._basis, np.array([kpoint for kpoint, _ in self._basis.kpoints])
+        here = np.array(point) / basis.kpoint_mesh
+        there = here + (np.arange(3) == axis) / basis.kpoint_mesh
+        offsets = np.concatenate([there - stored, there + stored])
+        match = int(np.abs(offsets - np.rint(offsets)).sum(axis=1).round(9).argmin())
+        mirrored, index = divmod(match, len(stored))
+        millers = sphere(basis.cell, basis.cutoff, here - np.rint(here)) + np.rint(
+            offsets[match] - np.rint(here)
+        ).astype(int)
+        return index, _Fetch(self._spaces[index], self._mesh, -millers if mirrored else millers, bool(mirrored))
+
+    def __call__(self, orbitals: Sequence[Array], filled: Integers) -> Floats:
+        def coefficients(point: tuple[int, ...], axis: int | None) -> Array:
+            index, fetch = self._fetch(point, axis)
+            return fetch(orbitals[index], len(filled))
+
+        links = np.ones((3, *self._basis.kpoint_mesh), complex)
+        for point in product(*map(range, self._basis.kpoint_mesh)):
+            conjugates = coefficients(point, None).conj()
+            for axis in np.flatnonzero(self._basis.cell.periodic).tolist():
+                overlaps = self._mesh.world.total(as_reals(coefficients(point, axis) @ conjugates.T)).view(complex)
+                links[axis][point] = np.linalg.slogdet(overlaps.conj()[np.ix_(filled, filled)])[0]
+        strings = [links[axis].prod(axis=axis) for axis in range(3)]
+        # The strings' phases are averaged on the branch around the first one's.
+        return np.array([np.angle(own.flat[0]) + np.angle(own * own.flat[0].conj()).mean() for own in strings])

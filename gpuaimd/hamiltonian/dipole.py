@@ -1,0 +1,32 @@
+"""The dipole of ions and electrons: their first moment along open axes, a Berry phase along periodic ones."""
+
+import numpy as np
+
+from gpuaimd.arrays import Floats
+from gpuaimd.hamiltonian.electrons import Electrons
+
+
+def middle(positions: Floats) -> Floats:
+    return (positions.min(axis=0) + positions.max(axis=0)) / 2
+
+
+def dipole(electrons: Electrons, charges: Floats, positions: Floats, last: Floats | None = None) -> Floats | None:
+    """About the origin. In a periodic cell it is fixed only up to lattice vectors: the one nearest `last` is
+    taken. It is None there if states are partly filled."""
+    basis, cell = electrons.basis, electrons.basis.cell
+    total = charges @ positions
+    if cell.dimensions < 3:
+        total = total - basis.fields.moments(electrons.total_density(), middle(positions))[1]
+    if not cell.dimensions:
+        return total
+    turns, capacity = cell.fractions(charges @ positions), 2 / len(electrons.density)
+    for spin in range(len(electrons.density)):
+        own = [channel for channel in electrons.channels if channel.spin == spin]
+        filled = own[0].occupations > 0
+        if any(np.any(channel.occupations != capacity * filled) for channel in own):
+            return None
+        if filled.any():
+            turns -= capacity * basis.berry_phases([channel.orbitals for channel in own], filled) / (2 * np.pi)
+    # Symmetry puts a crystal at 0 or 1/2, so the first branch must end at neither.
+    turns -= np.rint(turns - (0.25 if last is None else cell.fractions(last)))
+    return np.where(cell.periodic, turns, cell.fractions(total)) @ cell.vectors

@@ -1,0 +1,60 @@
+"""From the state of a run to its frames."""
+
+from collections.abc import Mapping
+
+from gpuaimd.arrays import Floats
+from gpuaimd.compute.shard import Saved, State
+from gpuaimd.dynamics.frame import Frame, vector_columns
+from gpuaimd.dynamics.nuclei import Nuclei
+from gpuaimd.hamiltonian.dipole import dipole
+from gpuaimd.hamiltonian.electrons import Electrons
+from gpuaimd.settings.units import FEMTOSECOND, KELVIN
+from gpuaimd.simulation.job import Job
+
+_BERRY_INTERVAL = 2 * FEMTOSECOND  # resolves vibrations up to 8000 per cm
+
+
+class Observer:
+    def __init__(self, nuclei: Nuclei) -> None:
+        self._nuclei = nuclei
+        self._dipole: Floats | None = None  # the last one sets the branch of a periodic cell's next
+        self.degrees_of_freedom = nuclei.degrees_of_freedom()
+
+    def frame(
+        self, job: Job, step: int, electrons: Electrons, energy: float, forces: Floats, hidden: float = 0.0,
+        extras: Mapping[str, float | None] | None = None,
+    ) -> Frame:  # fmt: skip
+        dynamics, nuclei, kinetic = job.settings.dynamics, self._nuclei, self._nuclei.kinetic_energy
+        timestep = dynamics.timestep or 0.0 if dynamics else 0.0
+        observables = {
+            "step": step,
+            "time_fs": step * timestep / FEMTOSECOND,
+            "conserved_ha": energy + kinetic + hidden,
+            "potential_ha": energy,
+            "kinetic_ha": kinetic,
+            "temperature_k": 2 * kinetic / max(self.degrees_of_freedom, 1) / KELVIN,
+            **self._dipole_columns(job, step, timestep, electrons),
+            **(extras or {}),
+        }
+        arrays = (nuclei.positions.copy(), nuclei.velocities.copy(), forces.copy())
+        return Frame(step, step * timestep / FEMTOSECOND, energy, *arrays, observables)
+
+    def _dipole_columns(self, job: Job, step: int, timestep: float, electrons: Electrons) -> dict[str, float | None]:
+        is_periodic, stride = bool(job.structure.periodic.any()), job.settings.output.dipole_every
+        if is_periodic and job.filling.temperature:
+            return {}
+        if stride is None:
+            stride = max(1, int(_BERRY_INTERVAL / timestep + 1e-6)) if is_periodic and timestep else 1
+        if not stride or step % stride:
+            return vector_columns("dipole", None)
+        with electrons.basis.backend.profile.phase("dipole"):
+            found = dipole(electrons, job.ions.charges, self._nuclei.positions, self._dipole)
+        self._dipole = self._dipole if found is None else found
+        return vector_columns("dipole", found)
+
+    def state(self) -> State:
+        return {"dipole": self._dipole, "degrees_of_freedom": self.degrees_of_freedom}
+
+    def restore(self, saved: Saved) -> None:
+        self._dipole = saved.value("dipole") if "dipole" in saved else None
+        self.degrees_of_freedom = int(saved.value("degrees_of_freedom"))
