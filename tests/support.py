@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -59,6 +60,10 @@ PERIODIC_GRID = {"spacing": "0.65 bohr", "radius": None}
 BORN_OPPENHEIMER = {"method": "born-oppenheimer", "timestep": "0.3 fs", "mu": None}
 CAR_PARRINELLO = {"method": "car-parrinello", "timestep": "2 au", "electron_mass": "200 au", "mu": None}
 HARMONIC = CAR_PARRINELLO | {"mass_cutoff": "1 Ha", "harmonic_reference": True}
+REAL_TIME = {"mu": 1, "timestep": "0.0015 fs"}
+PULSE = {"direction": [0, 1, 1], "duration": "0.02 fs", "amplitude": "0.02 au", "photon_energy": "3 Ha"}
+LIGHT = {"dynamics": REAL_TIME, "kick": {"direction": "z", "strength": "0.02 au"}, "pulse": PULSE}
+BERRY = {"dipole_every": 1}
 
 # Each method on each basis, with its options. The tests of back ends, ranks and restarts run over these.
 METHODS = {
@@ -67,13 +72,28 @@ METHODS = {
         h2,
         {"dynamics": {"propagator": "etrs"}, "system": {"electronic_temperature": "0.05 Ha", "states": 3, "charge": 1}},
     ),
+    "light, grid": (h2, LIGHT | {"absorber": {"width": "0.6 bohr"}}),
+    "light, waves": (
+        h2,
+        LIGHT | {"basis": waves("4 Ry"), "absorber": {}, "dynamics": REAL_TIME | {"timestep": "0.003 fs"}},
+    ),
+    "relaxed, automatic mu": (
+        h2,
+        {"relax": {"force": "0.5 eV/A"}, "dynamics": {"mu": "auto"}, "scf": {"tolerance": "1e-15 Ha"}},
+    ),
     "car-parrinello, grid": (h2, {"dynamics": CAR_PARRINELLO | {"mass_cutoff": "3 Ha", "electron_damping": 0.98}}),
-    "born-oppenheimer, periodic grid": (crystal, {"basis": PERIODIC_GRID, "dynamics": BORN_OPPENHEIMER}),
-    "ehrenfest, waves": (silicon, {"basis": waves("6 Ry", kpoints=[1, 1, 2])}),
-    "car-parrinello, waves": (silicon, {"basis": waves("6 Ry"), "dynamics": CAR_PARRINELLO | {"annealing": 0.99}}),
+    "born-oppenheimer, periodic grid": (
+        crystal,
+        {"basis": PERIODIC_GRID, "dynamics": BORN_OPPENHEIMER, "output": BERRY},
+    ),
+    "ehrenfest, waves": (silicon, {"basis": waves("6 Ry", kpoints=[1, 1, 2]), "output": BERRY}),
+    "car-parrinello, waves": (
+        silicon,
+        {"basis": waves("6 Ry"), "dynamics": CAR_PARRINELLO | {"annealing": 0.99}, "output": BERRY},
+    ),
     "harmonic reference, waves": (
         crystal,
-        {"basis": waves(kpoints=[3, 1, 1]), "dynamics": HARMONIC, "scf": {"solver": "diis"}},
+        {"basis": waves(kpoints=[3, 1, 1]), "dynamics": HARMONIC, "scf": {"solver": "diis"}, "output": BERRY},
     ),
     "born-oppenheimer, waves, smeared": (
         crystal,
@@ -101,7 +121,10 @@ def tiny(**changes):
         "dynamics": {"mu": 5, "timestep": "0.008 fs", "steps": 8, "temperature": "300 K", "seed": 3},
     }
     sections = {name: keys for name, keys in merged(table, changes).items() if keys is not None}
-    return {name: {key: value for key, value in keys.items() if value is not None} for name, keys in sections.items()}
+    return {
+        name: {key: value for key, value in keys.items() if value is not None} if isinstance(keys, dict) else keys
+        for name, keys in sections.items()
+    }
 
 
 def frames(atoms, backend="cpu", **changes):
@@ -192,5 +215,7 @@ def assert_identical(folder, reference):
 def assert_close(folder, reference, tolerance=1e-10):
     for name in ("step", "potential_ha", "conserved_ha"):
         np.testing.assert_allclose(column(folder, name), column(reference, name), rtol=0, atol=tolerance)
+    for name in re.findall("dipole_._au", (reference / "observables.csv").read_text()):
+        np.testing.assert_allclose(column(folder, name), column(reference, name), rtol=0, atol=1e4 * tolerance)
     for key in ("positions_bohr", "forces_ha_bohr"):
         np.testing.assert_allclose(summary(folder)[key], summary(reference)[key], rtol=0, atol=100 * tolerance)

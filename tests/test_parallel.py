@@ -7,6 +7,7 @@ import shlex
 
 import numpy as np
 import pytest
+from ase.io.cube import read_cube_data
 from support import (
     METHODS,
     REAL_GPU,
@@ -63,7 +64,7 @@ def test_every_layout_gives_the_serial_trajectory(serial, tmp_path, ranks, domai
 @pytest.mark.parametrize(("ranks", "backend"), [(2, "cpu"), (4, "cpu"), pytest.param(2, "cuda", marks=standin_only)])
 def test_every_method_runs_in_parallel_and_resumes_on_another_layout(tmp_path, ranks, backend):
     """Two ranks start a run by domains and finish it by states or k-points; four ranks use two of those at once."""
-    commands, names = [], list(METHODS)[-3 if backend == "cuda" or ranks == 4 else 0 :]
+    commands, names = [], list(METHODS)[-4 if backend == "cuda" or ranks == 4 else 0 :]
     for name in names:
         atoms, settings = method(name, dynamics={"steps": 3})
         path, folder = write_input(tmp_path / name, atoms, **settings), tmp_path / name / "parallel"
@@ -209,3 +210,17 @@ def test_scaling_study_measures_writes_scripts_and_gathers(tmp_path, domains):
 def test_the_weak_study_keeps_a_ranks_work_level():
     assert [len(benzene_array(ranks)) for ranks in (1, 4, 16, 1024)] == [12, 24, 48, 384]
     assert benzene_array(1024).get_all_distances()[:12, 12:].min() > 3.5
+
+
+def test_cubes_and_the_excitation_gauge_in_parallel(tmp_path):
+    output, dynamics = {"cubes": ["density", "homo"]}, {"mu": 60, "timestep": "0.1 fs", "steps": 100}
+    for name, basis, layout in (("grid", {}, "state_groups"), ("waves", waves("4 Ry"), "domains")):
+        path = write_input(tmp_path / name, water(), basis=basis, output=output, dynamics=dynamics)
+        serial = succeed(invoke("run", path, "-o", tmp_path / name / "serial"))
+        both = succeed(launch("run", path, "-o", tmp_path / name / "both", "--set", f"parallel.{layout}=2", ranks=2))
+        assert all("leaving the ground state" in result.stderr for result in (serial, both))
+        for cube in ("density", "orbital-homo-real"):
+            values = [
+                read_cube_data(tmp_path / name / run / f"cubes/{cube}-0000100.cube")[0] for run in ("serial", "both")
+            ]
+            np.testing.assert_allclose(*np.abs(values), atol=1e-5)

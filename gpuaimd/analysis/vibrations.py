@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 from ase import units
-from scipy.signal import detrend
 
 from gpuaimd.analysis.modes import Modes, body_frame, mass_weighted
 from gpuaimd.analysis.recording import Motion, Recording
@@ -58,8 +57,10 @@ class Vibrations:
 
         def of(run: Recording) -> Floats:
             assert run.dipole is not None
-            power = self._power(detrend(run.dipole.values, axis=0), run.dipole.interval, window or self._window)
-            return KM_PER_MOL * (WAVE_NUMBER * self._grid) ** 2 * power / _thermal_energy(run)
+            rates, interval = np.diff(run.dipole.values, axis=0) / run.dipole.interval, run.dipole.interval
+            damping = np.sinc(np.minimum(WAVE_NUMBER * self._grid * interval / (2 * np.pi), 0.5))  # of a difference
+            power = self._power(rates - rates.mean(axis=0), interval, window or self._window)
+            return KM_PER_MOL * power / damping**2 / _thermal_energy(run)
 
         return np.mean([of(run) for run in self.runs], axis=0)
 

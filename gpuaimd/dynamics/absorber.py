@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from gpuaimd.arrays import Array, Floats
+from gpuaimd.arrays import Floats
 from gpuaimd.compute.operations import row_products
 from gpuaimd.compute.shard import Saved, State
+from gpuaimd.electrons.propagator import exponentiate, times_field
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 
@@ -20,22 +21,14 @@ class AbsorbingBoundary:
         basis = self._basis = hamiltonian.basis
         clearance = basis.fields.lattice(centre).clearance(basis.mesh.world.ranks)
         rates = strength * np.cos(np.pi / 2 * np.minimum(clearance / width, 1)) ** 2
-        self._rates, self._losses = basis.backend.zeros((2, basis.fields.domain_size))
+        self._rates = basis.backend.zeros((basis.fields.domain_size,))
         basis.fields.localise(basis.backend.to_device(rates), self._rates)
-        basis.fields.localise(basis.backend.to_device(np.expm1(-rates * timestep / 2)), self._losses)
         self.energy = 0.0
         self._power: float | None = None
 
-    def _work(self, psi: Array) -> Array:
-        return self._basis.backend.scratch("orbital work", (2, *psi.shape))
-
     def damp(self) -> None:
-        """Half a step."""
-        for channel in self._electrons.mine:
-            for batch in channel.space.batches(channel.orbitals):
-                psi = channel.orbitals[batch]
-                channel.space.multiply(self._losses, psi, damped := self._work(psi)[0], 1.0, psi)
-                psi[...] = damped
+        """exp(-W dt / 2), to second order."""
+        exponentiate(self._electrons, times_field(self._rates), -self._timestep / 2, 2)
 
     def add_loss(self) -> None:
         """Integrates the power 2 f Re <W psi|H psi> by the trapezoid rule. Follows each new H."""
@@ -44,7 +37,7 @@ class AbsorbingBoundary:
             products = backend.zeros(channel.orbitals.shape[:2])
             for batch in channel.space.batches(channel.orbitals):
                 psi = channel.orbitals[batch]
-                weighted, action = self._work(psi)
+                weighted, action = backend.scratch("orbital work", (2, *psi.shape))
                 channel.space.multiply(self._rates, psi, weighted, 1.0, None)
                 self._hamiltonian.apply(channel, psi, action)
                 products[batch] = row_products(backend, weighted, action)

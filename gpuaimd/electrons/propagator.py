@@ -11,8 +11,10 @@ from gpuaimd.arrays import Array
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.electrons.extrapolation import HISTORY, extrapolation_weights
 from gpuaimd.errors import NumericalError
-from gpuaimd.hamiltonian.electrons import Electrons
+from gpuaimd.hamiltonian.electrons import Channel, Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
+
+Action = Callable[[Channel, Array, Array, complex, Array], None]  # as `Hamiltonian.apply`
 
 TAYLOR_ORDER = 4
 _SELF_CONSISTENCY = 1e-9  # change of the potential, as a root mean square over the electrons, in Ha
@@ -24,17 +26,21 @@ def longest_stable_step(spectral_bound: float) -> float:
     return 4 * sqrt(2) / spectral_bound
 
 
-def exponentiate(hamiltonian: Hamiltonian, electrons: Electrons, time: float) -> None:
-    """psi <- exp(-i H time) psi, by Horner's rule. A batch takes all orders while it is in the cache."""
-    basis = hamiltonian.basis
+def times_field(field: Array) -> Action:
+    return lambda channel, *arguments: channel.space.multiply(field, *arguments)
+
+
+def exponentiate(electrons: Electrons, apply: Action, factor: complex, orders: int = TAYLOR_ORDER) -> None:
+    """psi <- exp(factor A) psi, by Horner's rule. A batch takes all orders while it is in the cache."""
+    basis = electrons.basis
     with basis.backend.profile.phase("exponential"):
         for channel in electrons.mine:
             for batch in channel.space.batches(channel.orbitals):
                 term = psi = channel.orbitals[batch]
                 work = basis.backend.scratch("orbital work", (2, *psi.shape))
-                for order in range(TAYLOR_ORDER, 0, -1):
+                for order in range(orders, 0, -1):
                     out = work[order % 2] if order > 1 else psi
-                    hamiltonian.apply(channel, term, out, -1j * time / order, psi)
+                    apply(channel, term, out, factor / order, psi)
                     term = out
 
 
@@ -65,7 +71,7 @@ class Propagator:
     def advance(self, time: float, move_atoms: Callable[[], None]) -> dict[str, float]:
         """One step, in the middle of which the Hamiltonian's atoms move to t + dt."""
         self._damp()
-        exponentiate(self._hamiltonian, self._electrons, time / 2)
+        exponentiate(self._electrons, self._hamiltonian.apply, -1j * time / 2)
         move_atoms()
         self._extrapolate()
         if self._self_consistent or self._known < HISTORY:
@@ -85,7 +91,7 @@ class Propagator:
 
     def _finish(self, time: float) -> None:
         self._hamiltonian.use_screening(self._estimate)
-        exponentiate(self._hamiltonian, self._electrons, time)
+        exponentiate(self._electrons, self._hamiltonian.apply, -1j * time)
         self._damp()
 
     def _finish_self_consistently(self, time: float) -> None:

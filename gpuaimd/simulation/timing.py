@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 
 _DEFAULT_STEPS = 100
 _SAFETY = 0.6  # of the stability limit
+_LARGEST_PHASE = 0.05  # of a bound state in half a step; the series then loses 2e-10 of its norm
 _STEPS_PER_PERIOD = 35  # at which Verlet's frequencies are 0.13% too high
 _LONGEST_STEP = 2 * FEMTOSECOND
 _LONGEST_MOVE = 0.04  # bohr in a step
@@ -56,7 +57,12 @@ def _limits(job: Job, dynamics: Dynamics) -> tuple[float, float, str]:
     assert dynamics.mu is not None and dynamics.electron_mass is not None
     if dynamics.method == "ehrenfest":
         limit = dynamics.mu * longest_stable_step(kinetic + potential)
-        return _SAFETY * limit, limit, f"raise dynamics.mu from {dynamics.mu:g}"
+        depth = max(map(needs.binding_energy, job.ions.species)) + max(job.settings.system.charge, 0) ** 0.5 / 2
+        return (
+            min(_SAFETY * limit, dynamics.mu * 2 * _LARGEST_PHASE / depth),
+            limit,
+            f"raise dynamics.mu from {dynamics.mu:g}",
+        )
     if dynamics.method == "car-parrinello":
         # Verlet needs omega dt < 2, where mass omega^2 = f (T + what the potentials add) at the shortest wave.
         kinetic = min(kinetic, dynamics.mass_cutoff or inf)

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import spherical_jn
 
-from gpuaimd.species.pseudopotential import Pseudopotential
+from gpuaimd.species.pseudopotential import Pseudopotential, Radial
 
 
 @lru_cache(32)
@@ -35,3 +35,14 @@ def potential_ceiling(pseudo: Pseudopotential) -> float:
         strengths = np.array([projector.weight for projector in channel])
         ceilings.append(np.linalg.eigvals(strengths * ((functions * pseudo.dr) @ functions.T)).real.max())
     return float(max(ceilings) + max(pseudo.local.max(), 0))
+
+
+def binding_energy(pseudo: Pseudopotential) -> float:
+    """About the depth of the lowest valence level, or up to twice that: the orbitals' largest kinetic energy."""
+
+    def kinetic(orbital: Radial) -> float:
+        u, weights = orbital.values, pseudo.dr
+        barrier = orbital.l * (orbital.l + 1) * (u / np.maximum(pseudo.r, 1e-10)) ** 2
+        return float((np.gradient(u, pseudo.r) ** 2 + barrier) @ weights / (2 * u**2 @ weights))
+
+    return max(map(kinetic, pseudo.orbitals), default=1.0)

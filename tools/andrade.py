@@ -1,0 +1,237 @@
+"""The studies of Andrade et al., J. Chem. Theory Comput. 5, 728 (2009), and an absorption spectrum.
+
+On one core, benzene takes three hours and the others under half an hour. Run arrays and fullerene on an idle machine.
+"""
+
+import logging
+import time
+import tomllib
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product, takewhile
+from pathlib import Path
+
+import numpy as np
+import psutil
+from ase import Atoms
+from ase.io import read
+from ase.vibrations import Vibrations as FiniteDifferences
+from studies import PAPERS, main, recording, show
+
+from gpuaimd import GPUAIMD, GpuaimdError, Simulation
+from gpuaimd.analysis.absorption import absorption
+from gpuaimd.analysis.modes import Modes
+from gpuaimd.analysis.spectrum import find_spectra, write_spectra
+from gpuaimd.analysis.vibrations import Vibrations
+from gpuaimd.analysis.zero_mu import extrapolate
+from gpuaimd.models.two_band import TwoBand, distance, runge_kutta
+from gpuaimd.settings.units import ANGSTROM, ELECTRONVOLT, WAVE_NUMBER
+
+INPUTS = PAPERS / "andrade-2009"
+GRID = np.linspace(0, 5000, 10001)
+TABLE_1 = {1: (398, 961, 1209, 1623, 3058), 5: (396, 958, 1204, 1620, 3040)}
+TABLE_1 |= {10: (391, 928, 1185, 1611, 2969), 15: (381, 938, 1181, 1597, 2862)}
+
+
+def largest(works, low: float, high: float, halvings: int = 9) -> float:
+    for _ in range(halvings):
+        low, high = (middle, high) if works(middle := np.sqrt(low * high)) else (low, middle)
+    return float(low)
+
+
+def two_band(folder: Path) -> None:
+    """Figure 1. Errors are in per cent of the swing, and steps in atomic units."""
+    table = tomllib.loads((INPUTS / "two-band.toml").read_text())
+    model, rows = TwoBand(**table["model"]), []
+    start, period = model.start(table["stretch"]), 2 * np.pi * np.sqrt(model.bond_mass / model.bond_stiffness)
+
+    def path(rates, timestep):
+        steps = round(table["periods"] * period / timestep)
+        with np.errstate(all="ignore"):
+            return timestep * np.arange(steps + 1), runge_kutta(rates, start, timestep, steps)
+
+    cases = [("ehrenfest", mu, 2 * mu / model.gap) for mu in (0.5, 1, 2, 4, 8)]
+    cases += [("car_parrinello", mass, np.sqrt(2 * mass / model.gap)) for mass in (1, 4, 16, 64, 256)]
+    for name, mass, electronic_time in cases:
+        rates, fine = getattr(model, name)(mass), min(electronic_time / 10, 2.0)
+        (times, exact), (_, reference) = path(rates, fine), path(model.born_oppenheimer(), fine)
+        window = np.ones(width := round(2 * np.pi * electronic_time / fine)) / width  # one swing of the electrons
+        forces = [np.convolve(model.forces(states)[0], window, "valid") for states in (exact, reference)]
+
+        def is_accurate(timestep, rates=rates, times=times, exact=exact):
+            coarse, found = path(rates, timestep)
+            return all(distance(found[n], np.interp(coarse, times, exact[n])) < 1e-3 for n in (0, 1, 4, 5))
+
+        def is_stable(timestep, rates=rates):
+            found = path(rates, timestep)[1]
+            return bool(np.abs(found[4:6] - found[0]).max() < 0.5)
+
+        trials = electronic_time * np.geomspace(0.1, 3, 35)  # the error does not rise steadily, so no bisection
+        steps = (largest(is_stable, electronic_time, 6 * electronic_time), float(max(takewhile(is_accurate, trials))))
+        errors = (100 * distance(exact[0], reference[0]), 100 * distance(*forces))
+        names = ("method", "mass", "d_R", "d_F", "stable step", "step for 0.1%")
+        rows.append(dict(zip(names, (name, mass, *errors, *steps), strict=True)))
+    show(rows, 3)
+
+
+def nitrogen(folder: Path) -> None:
+    """Figure 2."""
+    path = INPUTS / "nitrogen.toml"
+    slow = ("dynamics.method=born-oppenheimer", "dynamics.timestep=0.2 fs", "output.trajectory_every=1")
+    runs = {"born-oppenheimer": recording(path, folder / "bo", *slow, "dynamics.duration=121 fs")}
+    for mu in (10, 20, 30):
+        runs[mu] = recording(path, folder / f"mu{mu}", f"dynamics.mu={mu}", f"dynamics.timestep={0.0012 * mu:g} fs")
+    runs["auto"] = recording(
+        path, folder / "auto", "dynamics.mu=auto", "dynamics.timestep=auto", "dynamics.duration=121 fs"
+    )
+    lines, rows, bonds = {}, [], {}
+    for name, run in runs.items():
+        group = Vibrations([run], GRID, "hann")
+        lines[name] = max(group.lines(group.density_of_states), key=lambda line: line.strength)
+        length = np.linalg.norm(np.diff(run.motion.positions, axis=1)[:, 0], axis=1)
+        bonds[name] = (length, run.column("potential_ha")[run.motion.steps])
+    surface = np.polynomial.Polynomial.fit(*bonds["born-oppenheimer"], 10)
+    lines["0, from 10 and 20"] = extrapolate([10, 20], [lines[10], lines[20]])
+    for name, line in lines.items():
+        above = float((bonds[name][1] - surface(bonds[name][0])).max() / ELECTRONVOLT) if name in runs else None
+        shift = 100 * (line.frequency / lines["born-oppenheimer"].frequency - 1)
+        warned = "leaving the ground state" in runs[name].folder.log.read_text() if name in runs else None
+        label = f"auto: {runs[name].mu:g}" if name == "auto" else name
+        rows.append({"mu": label, "1/cm": line.frequency, "error": line.error, "shift in %": shift})
+        rows[-1] |= {"most eV above the surface": above, "warned": warned}
+    show(rows, 5)
+
+
+def benzene(folder: Path) -> None:
+    """Table 1 and Figure 3. The runs are projected on the harmonic modes."""
+    path, atoms, mus = INPUTS / "benzene.toml", read(INPUTS / "benzene.xyz"), (5, 10, 15)
+    table = tomllib.loads(path.read_text())
+    atoms.calc = GPUAIMD(xc=table["system"]["xc"], basis=table["basis"], threads=1)
+    harmonic = FiniteDifferences(atoms, name=folder / "harmonic", delta=0.01)
+    harmonic.run()
+    vectors = (harmonic.get_vibrations().get_modes() * np.sqrt(atoms.get_masses())[:, None]).reshape(36, 36)[6:]
+    frequencies = harmonic.get_frequencies().real[6:]
+    runs = [
+        recording(path, folder / f"mu{mu}", f"dynamics.mu={mu}", f"dynamics.timestep={0.0014 * mu:g} fs") for mu in mus
+    ]
+    write_spectra(find_spectra(runs, window="hann", highest=None, modes=True), folder)
+    centred = ANGSTROM * (atoms.positions - atoms.get_center_of_mass())
+    lines = [
+        Vibrations([run], GRID, "hann").mode_lines(Modes(WAVE_NUMBER * frequencies, vectors), centred) for run in runs
+    ]
+    rows = []
+    for frequency, *own in zip(frequencies, *lines, strict=True):
+        limit = extrapolate(mus, own)
+        rows.append({"harmonic": float(frequency), "mu = 0": limit.frequency, "error": limit.error})
+        rows[-1] |= {f"mu = {mu}": line.frequency for mu, line in zip(mus, own, strict=True)}
+        rows[-1] |= {
+            f"% at {mu}": 100 * (1 - line.frequency / limit.frequency) for mu, line in zip(mus, own, strict=True)
+        }
+    show(rows, 5)
+    show([{"the paper's mu": mu} | dict(zip("abcde", values, strict=True)) for mu, values in TABLE_1.items()])
+
+
+def benzene_array(counts: tuple[int, int, int]) -> Atoms:
+    """Rings 7.4 A apart in their plane, and layers 4 A apart."""
+    array = Atoms()
+    for place in product(*map(range, counts)):
+        molecule = read(INPUTS / "benzene.xyz")
+        molecule.translate(np.multiply(place, (7.4, 7.4, 4.0)))
+        array += molecule
+    return array
+
+
+def timed(path: Path, atoms: Atoms, steps: int, **dynamics) -> tuple[float, float, float]:
+    """The step in fs, the median of its seconds, and the MB that the process holds meanwhile."""
+    table = tomllib.loads(path.read_text())
+    table["dynamics"] = {key: value for key, value in table["dynamics"].items() if key != "duration"}
+    table["dynamics"] |= dynamics | {"steps": steps}
+    clocks, memory = [], 0
+    for frame in Simulation(atoms, threads=1, **table):
+        clocks.append(time.perf_counter())
+        memory = max(memory, psutil.Process().memory_info().rss if frame.step > 2 else 0)
+    return frame.time_fs / steps, float(np.median(np.diff(clocks)[2:])), memory / 1e6
+
+
+def arrays(folder: Path) -> None:
+    """Figure 5, at each method's automatic step."""
+    rows, methods = [], ("ehrenfest", "car-parrinello")
+    for counts in ((1, 1, 1), (1, 1, 2), (1, 2, 2), (2, 2, 2), (2, 2, 4), (2, 3, 4)):
+        rows.append({"atoms": len(array := benzene_array(counts))})
+        for method in methods:
+            with ProcessPoolExecutor(1) as apart:  # so that each has its own memory
+                step, seconds, memory = apart.submit(timed, INPUTS / "array.toml", array, 6, method=method).result()
+            rows[-1] |= {f"{method} s/fs": seconds / step, f"{method} MB": memory, f"{method} step": step}
+        show(rows[-1:], 3)
+    sizes = np.log([row["atoms"] for row in rows[-3:]])
+    fits = [np.polyfit(sizes, np.log([row[f"{method} s/fs"] for row in rows[-3:]]), 1) for method in methods]
+    print(f"Over the last three, the exponents are {fits[0][0]:.2f} and {fits[1][0]:.2f}.")
+    print(f"The costs cross at {np.exp(np.roots(fits[0] - fits[1])[0]):.0f} atoms.")
+
+
+def steps(folder: Path) -> None:
+    """Figure 4: the longest step, in au, at which one benzene keeps its energy to 1e-3 Ha for 150 steps."""
+    rows, path = [], INPUTS / "array.toml"
+    for spacing in (0.6, 0.5, 0.42, 0.35):
+        basis = {"spacing": f"{spacing} bohr", "radius": "5 bohr"}
+        start, settings = folder / f"{spacing}", {"basis": basis, "scf": {"tolerance": "1e-8 Ha"}}
+        table = {key: value for key, value in tomllib.loads(path.read_text()).items() if key != "dynamics"} | settings
+        list(Simulation(read(INPUTS / "benzene.xyz"), folder=start, overwrite=True, threads=1, **table))
+        rows.append({"spacing": spacing})
+        for method, guess in (("ehrenfest", 8.5 * spacing**2), ("car-parrinello", 12.4 * spacing)):
+
+            def holds(timestep, method=method, start=start, settings=settings):
+                dynamics = {"method": method, "timestep": f"{timestep} au", "steps": 150}
+                try:
+                    energies = []
+                    for frame in Simulation(path, threads=1, start_from=start, dynamics=dynamics, **settings):
+                        energies.append(frame.observables["conserved_ha"])
+                        if np.ptp(energies) > 1e-3:
+                            return False
+                except GpuaimdError:
+                    return False
+                return True
+
+            rows[-1][method] = largest(holds, 0.6 * guess, 1.2 * guess, 5)
+    show(rows, 3)
+
+
+def fullerene(folder: Path) -> None:
+    """Section 6.4."""
+    step, seconds, memory = timed(INPUTS / "fullerene.toml", read(INPUTS / "fullerene.xyz"), 12)
+    show([{"seconds per step": seconds, "MB": memory, "projected days for 2 ps": seconds * 2000 / step / 86400}], 3)
+
+
+def sodium(folder: Path) -> None:
+    """The first bright line of Na2, against linear response with all electrons in aug-cc-pVTZ."""
+    from pyscf import dft, gto
+
+    run, atoms = recording(INPUTS / "sodium.toml", folder / "kicked"), read(INPUTS / "sodium.xyz")
+    write_spectra(find_spectra([run], window="hann", highest=6 * ELECTRONVOLT, modes=False), folder)
+    found = absorption([run], np.linspace(0, 6, 6001), "hann")
+    molecule = gto.M(atom=list(zip(atoms.symbols, atoms.positions, strict=True)), basis="aug-cc-pvtz", verbose=0)
+    response = dft.RKS(molecule, xc="lda,pw").density_fit("def2-universal-jkfit").run().TDDFT().run(nstates=3)
+    first = np.flatnonzero(response.oscillator_strength() > 0.1)[0]
+    show(
+        [
+            {
+                "of": "first peak in eV",
+                "ours": found.peaks[0].position,
+                "reference": float(response.e[first] / ELECTRONVOLT),
+            },
+            {
+                "of": "its strength along the bond",
+                "ours": found.peaks[0].area,
+                "reference": float(3 * response.oscillator_strength()[first]),
+            },
+            {
+                "of": "summed strength, and the double commutator",
+                "ours": found.summed_strength,
+                "reference": found.double_commutator,
+            },
+        ]
+    )
+
+
+if __name__ == "__main__":
+    logging.getLogger("gpuaimd").setLevel(logging.ERROR)
+    main(__doc__, two_band, nitrogen, benzene, arrays, steps, fullerene, sodium)
