@@ -85,7 +85,7 @@ def test_forces_are_the_derivative_of_each_term(backend_name, basis, xc, spins):
         found = -(term.forces(electrons) * directions).sum(axis=(1, 2))
         np.testing.assert_allclose(found, slopes, rtol=0, atol=1e-7, err_msg=term.name)
         moved += [term.name] * bool(np.abs(slopes).max() > 1e-5)
-    assert sorted(moved) == ["exchange-correlation", "ion-ion", "local", "nonlocal"]
+    assert sorted(moved) == ["electrostatic", "exchange-correlation", "ion-ion", "nonlocal"]
 
 
 @pytest.mark.parametrize(("backend_name", "xc", "spins"), [("cpu", "LDA", 1), ("numpy", "PBE", 2), ("cuda", "BLYP", 1)])

@@ -5,8 +5,8 @@ real array [state, part, value] of this rank's states on its domain. In a real s
 complex orbital has two parts; in a complex space, the values are complex numbers side by side. They are
 scaled so that the inner product is the plain dot product.
 
-What a field space returns on the host is summed over the ranks. An orbital space returns this rank's
-share, so that one sum can serve all k-points.
+Energies, forces and strain derivatives are this rank's share, so that one sum over the ranks can serve all
+terms and k-points.
 """
 
 from collections.abc import Callable, Sequence
@@ -62,13 +62,33 @@ class AtomField(Protocol):
         """From the energy that is the integral of `field` times `partner`."""
 
 
+class Electrostatics(Protocol):
+    """The ions' local potential and the electrons' own, together because they can share transforms."""
+
+    hartree: Array
+
+    @property
+    def ionic(self) -> Array: ...
+
+    def move(self, positions: Floats) -> None: ...
+
+    def solve(self, density: Array) -> None:
+        """Find `hartree`."""
+
+    def forces(self) -> Floats:
+        """From the density of the last `solve`."""
+
+
 class FieldSpace(Protocol):
     size: int
     domain_size: int
     volume_element: float
 
     def integrate(self, left: Array, right: Array) -> Floats:
-        """The integral of left * right, row by row. `left` may be a single field."""
+        """The integral of left * right, row by row, summed over the ranks. `left` may be a single field."""
+
+    def integrate_share(self, left: Array, right: Array) -> Floats:
+        """This rank's share of that."""
 
     def moments(self, density: Array, centre: Floats) -> tuple[float, Floats]:
         """The integrals of n and of n r. A box that wraps around is taken as centred on `centre`."""
@@ -90,7 +110,7 @@ class FieldSpace(Protocol):
     def atom_density(self, ions: Ions, select: Selection) -> AtomField:
         """`select` gives an element's density, if it has one, as a radial function of l = 0."""
 
-    def ionic_potential(self, ions: Ions) -> AtomField: ...
+    def electrostatics(self, ions: Ions) -> Electrostatics: ...
 
     def localise(self, field: Array, out: Array) -> None:
         """To the array of `domain_size` that `multiply` takes."""
@@ -158,10 +178,10 @@ class OrbitalSpace(Protocol):
 
 
 class Strained(Protocol):
-    """What the fields, orbitals, atom fields and atom functions of a basis with stress have as well."""
+    """What the orbitals, electrostatics, atom fields and atom functions of a basis with stress have as well."""
 
     def strain_derivative(self, *arguments: Array) -> Floats:
-        """The derivative by strain of the Coulomb energy, of `kinetic_energy`, of the energy behind `forces`
+        """The derivative by strain of `kinetic_energy`, of the electrostatic energy, of the energy behind `forces`
         or of the sum behind `gradients`, with the same arguments. Coefficients are held fixed."""
 
 

@@ -28,7 +28,10 @@ class FieldLayout:
         self.size, self.domain_size = share_sizes[mesh.groups.rank], sum(share_sizes)
 
     def integrate(self, left: Array, right: Array) -> Floats:
-        return self.volume_element * self._mesh.world.total(row_products(self._backend, left, right))
+        return self._mesh.world.host_total(self.integrate_share(left, right))
+
+    def integrate_share(self, left: Array, right: Array) -> Floats:
+        return self.volume_element * self._backend.to_host(row_products(self._backend, left, right))
 
     def localise(self, field: Array, out: Array) -> None:
         receives = dict(enumerate(out[part] for part in self._shares))

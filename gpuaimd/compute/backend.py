@@ -24,17 +24,23 @@ class Backend(ABC):
     def __init__(self) -> None:
         self.profile = Profile(self.synchronize)
         self._signatures = sources.signatures()
+        self._arrays = {
+            kernel: [(place, parameter.dtype) for place, parameter in enumerate(parameters) if parameter.is_array]
+            for kernel, parameters in self._signatures.items()
+        }
         self._scratch: dict[str, Array] = {}
 
     def launch(self, kernel: str, groups: int, *arguments: Any) -> None:
         """Run a kernel on `groups` work groups. Kernels see bare pointers, so all checks are here."""
-        for parameter, value in zip(self._signatures[kernel], arguments, strict=True):
-            if parameter.is_array and not (
-                isinstance(value, self.xp.ndarray) and value.dtype == parameter.dtype and value.flags.c_contiguous
+        parameters, array_type = self._signatures[kernel], self.xp.ndarray
+        if len(arguments) != len(parameters):
+            raise TypeError(f"{kernel} takes {len(parameters)} arguments, not {len(arguments)}")
+        for place, dtype in self._arrays[kernel]:
+            if not (
+                type(value := arguments[place]) is array_type and value.dtype == dtype and value.flags.c_contiguous
             ):
                 raise TypeError(
-                    f"{kernel}: {parameter.name} must be a contiguous {parameter.dtype} array of the "
-                    f"{self.name} back end"
+                    f"{kernel}: {parameters[place].name} must be a contiguous {dtype} array of the {self.name} back end"
                 )
         if groups:
             self._launch(kernel, groups, arguments)

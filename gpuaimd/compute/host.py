@@ -18,6 +18,8 @@ from gpuaimd.compute.machine import free_host_memory
 from gpuaimd.compute.twins import TWINS
 
 _CACHE_LINE = 64
+_address = ctypes.addressof
+_bytes: Any = ctypes.c_char.from_buffer
 
 
 class NumpyBackend(Backend):
@@ -67,11 +69,6 @@ class NumpyBackend(Backend):
         """Host work is done when its call returns."""
 
 
-def _address(array: Array) -> int:
-    """Three times as fast as `array.ctypes.data`, which counts in a small system's step."""
-    return ctypes.addressof(ctypes.c_char.from_buffer(array)) if array.size else 0
-
-
 class CpuBackend(NumpyBackend):
     name = "cpu"
 
@@ -103,7 +100,8 @@ class CpuBackend(NumpyBackend):
         return None
 
     def _launch(self, kernel: str, groups: int, arguments: Sequence[Any]) -> None:
-        raw = [_address(value) if type(value) is np.ndarray else value for value in arguments]
+        # Three times as fast as `array.ctypes.data`, which counts in a small system's step.
+        raw = [(_address(_bytes(a)) if a.size else 0) if type(a) is np.ndarray else a for a in arguments]
         self._kernels[kernel](self.threads, groups, *raw)
 
     def fft(self, array: Array, axis: int, *, inverse: bool = False) -> None:

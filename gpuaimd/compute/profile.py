@@ -29,7 +29,7 @@ class Profile:
         self.waits = False
         self.tallies: dict[tuple[str, ...], Tally] = defaultdict(Tally)
         self._open: list[tuple[tuple[str, ...], float]] = [((), 0.0)]  # each phase's path and start
-        self._synchronize = synchronize
+        self._synchronize, self._nvtx = synchronize, nvtx.get_domain("gpuaimd")
 
     def phase(self, name: str, memory_bytes: float = 0.0, flops: float = 0.0) -> "Profile":
         """For a `with` statement. `memory_bytes` and `flops` are what the phase's algorithm needs."""
@@ -39,7 +39,7 @@ class Profile:
         tally.memory_bytes += memory_bytes
         tally.flops += flops
         self._open.append((path, self._now()))
-        nvtx.push_range(name, domain="gpuaimd")
+        self._nvtx.push_range(self._nvtx.get_event_attributes(name))
         return self
 
     def __enter__(self) -> None:
@@ -48,7 +48,7 @@ class Profile:
     def __exit__(self, *error: object) -> None:
         path, start = self._open.pop()
         self.tallies[path].seconds += self._now() - start
-        nvtx.pop_range(domain="gpuaimd")
+        self._nvtx.pop_range()
 
     def _now(self) -> float:
         if self.waits:

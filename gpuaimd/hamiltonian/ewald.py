@@ -22,7 +22,7 @@ class Ewald(Term):
     name = "ion-ion"
 
     def __init__(self, world: Link, cell: Cell, ions: Ions) -> None:
-        self._world, self._cell, self._charges = world, cell, ions.charges
+        self._cell, self._charges = cell, ions.charges
         self._mine = np.arange(len(ions))[shares(len(ions), world.size)[world.rank]]
         # The sum over waves is a few matrix products, so that in space needs few images: with many atoms, one.
         shells = int(len(ions) <= _FEW_ATOMS)
@@ -39,13 +39,14 @@ class Ewald(Term):
         damping = np.exp(-(self._waves**2).sum(axis=-1) / (4 * eta**2))
         self._kernel = np.where(millers[..., 0] > 0, 2, 1) * cell.coulomb(self._waves) * damping / cell.volume
         self._background = -np.pi * ions.charges.sum() ** 2 / (2 * cell.volume * eta**2) * (cell.dimensions == 3)
+        self._background /= world.size
 
     def move(self, positions: Floats) -> None:
         fractions = self._cell.fractions(positions)
         mine = np.zeros((len(positions), 4))  # energies and forces
         self._add_near_pairs(fractions, mine)
         self._add_waves(fractions % 1, mine)
-        self._by_atom = self._world.host_total(mine)
+        self._by_atom = mine
 
     def _add_near_pairs(self, fractions: Floats, mine: Floats) -> None:
         steps = fractions[self._mine, None] - fractions
@@ -80,4 +81,4 @@ class Ewald(Term):
         weights = 2 * energies * (1 / np.maximum(squares, 1e-20) + 1 / (4 * self._eta**2))
         mine = np.einsum("ij,ija,ijb->ab", weights, self._waves, self._waves) - energies.sum() * np.eye(3)
         mine -= np.einsum("ij,ija,ijb->ab", self._pushes, self._vectors, self._vectors) / 2
-        return self._world.host_total(mine) - self._background * np.eye(3)
+        return mine - self._background * np.eye(3)

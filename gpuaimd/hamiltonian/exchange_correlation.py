@@ -40,7 +40,7 @@ class ExchangeCorrelation(ScreeningTerm):
         return density, gradient, XcValues(signs * values.energy, values.by_density, flux)
 
     def _integral(self, values: Array) -> Floats:
-        return self._basis.fields.volume_element * self._basis.mesh.world.total(values)
+        return self._basis.fields.volume_element * self._basis.backend.to_host(values)
 
     def energy(self, electrons: Electrons) -> float:
         *_, values = self._evaluate(electrons)

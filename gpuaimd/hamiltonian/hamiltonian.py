@@ -8,12 +8,11 @@ from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.interface import Basis
 from gpuaimd.functionals.functional import Functional
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
+from gpuaimd.hamiltonian.electrostatic import Electrostatic
 from gpuaimd.hamiltonian.ewald import Ewald
 from gpuaimd.hamiltonian.exchange_correlation import ExchangeCorrelation
-from gpuaimd.hamiltonian.hartree import Hartree
 from gpuaimd.hamiltonian.ion_ion import IonIon
 from gpuaimd.hamiltonian.kinetic import Kinetic
-from gpuaimd.hamiltonian.local import Local
 from gpuaimd.hamiltonian.separable import Separable
 from gpuaimd.hamiltonian.term import Term
 from gpuaimd.species.ions import Ions
@@ -26,12 +25,11 @@ class Hamiltonian:
     def __init__(self, basis: Basis, ions: Ions, functional: Functional, spins: int) -> None:
         self.basis, self.ions = basis, ions
         self._profile = basis.backend.profile
-        self._local, self._separable = Local(basis, ions), Separable(basis, ions)
-        self._screening = (Hartree(basis), ExchangeCorrelation(basis, ions, functional, spins))
+        self._electrostatic, self._separable = Electrostatic(basis, ions), Separable(basis, ions)
+        self._screening = (self._electrostatic, ExchangeCorrelation(basis, ions, functional, spins))
         world = basis.mesh.world
         repulsion = Ewald(world, basis.cell, ions) if basis.cell.dimensions else IonIon(world, ions)
-        self._bare = (Kinetic(), self._local, self._separable, repulsion)
-        self.terms: tuple[Term, ...] = (*self._bare, *self._screening)
+        self.terms: tuple[Term, ...] = (Kinetic(), self._separable, repulsion, *self._screening)
         self._potentials = basis.backend.zeros((spins, basis.fields.domain_size))
         self.applied_potential: Array | None = None  # acts on the orbitals, but is no part of the system's energy
 
@@ -41,24 +39,23 @@ class Hamiltonian:
                 with self._profile.phase(term.name):
                     term.move(positions)
 
-    def screen(self, electrons: Electrons, out: Array) -> dict[str, float]:
-        """Put the Hartree and exchange-correlation potential in `out`, and return their energies."""
+    def screen(self, electrons: Electrons, out: Array) -> None:
+        """Put the Hartree and exchange-correlation potential in `out`."""
         with self._profile.phase("screening"):
-            energies = self._energies(self._screening, electrons)
-            self.basis.backend.xp.add(*(term.potential for term in self._screening), out=out)
-        return energies
+            self._energies(self._screening, electrons, out)
 
     def evaluate(self, electrons: Electrons, screening: Array) -> dict[str, float]:
-        """As `screen`, but returns the energy of every term."""
+        """As `screen`, and returns the energy of every term."""
         with self._profile.phase("energy"):
-            bare = self._energies(self._bare, electrons)
-        return bare | self.screen(electrons, screening)
+            energies = self.basis.mesh.world.host_total(np.array(self._energies(self.terms, electrons, screening)))
+        return {term.name: energy for term, energy in zip(self.terms, energies.tolist(), strict=True)}
 
-    def _energies(self, terms: Iterable[Term], electrons: Electrons) -> dict[str, float]:
-        energies = {}
+    def _energies(self, terms: Iterable[Term], electrons: Electrons, screening: Array) -> list[float]:
+        energies = []
         for term in terms:
             with self._profile.phase(term.name):
-                energies[term.name] = term.energy(electrons)
+                energies.append(term.energy(electrons))
+        self.basis.backend.xp.add(*(term.potential for term in self._screening), out=screening)
         return energies
 
     def forces(self, electrons: Electrons) -> Floats:
@@ -68,19 +65,20 @@ class Hamiltonian:
             for term in self.terms:
                 with self._profile.phase(term.name):
                     forces += term.forces(electrons)
-        return forces
+            return self.basis.mesh.world.host_total(forces)
 
     def stress(self, electrons: Electrons) -> Floats:
         """With ASE's sign, in a basis that `has_stress`. Follows `evaluate` on the same electrons."""
         with self._profile.phase("stress"):
-            total = np.sum([term.strain_derivative(electrons) for term in self.terms], axis=0)
+            mine = np.sum([term.strain_derivative(electrons) for term in self.terms], axis=0)
+            total = self.basis.mesh.world.host_total(mine)
         return (total + total.T) / (2 * self.basis.cell.volume)
 
     def use_screening(self, screening: Array) -> None:
         backend = self.basis.backend
         with self._profile.phase("set potential"):
             total = backend.scratch("total potential", screening.shape)
-            backend.xp.add(screening, self._local.potential, out=total)
+            backend.xp.add(screening, self._electrostatic.ionic_potential, out=total)
             if self.applied_potential is not None:
                 total += self.applied_potential
             for potential, out in zip(total, self._potentials, strict=True):

@@ -14,7 +14,7 @@ class IonIon(Term):
     name = "ion-ion"
 
     def __init__(self, world: Link, ions: Ions) -> None:
-        self._world, self._charges = world, ions.charges
+        self._charges = ions.charges
         self._mine = np.arange(len(ions))[shares(len(ions), world.size)[world.rank]]
 
     def move(self, positions: Floats) -> None:
@@ -25,7 +25,7 @@ class IonIon(Term):
         by_atom = np.zeros((len(positions), 4))
         by_atom[self._mine, 0] = energies.sum(axis=1) / 2
         by_atom[self._mine, 1:] = np.einsum("ij,ijk->ik", energies / distances**2, vectors)
-        self._by_atom = self._world.host_total(by_atom)
+        self._by_atom = by_atom
 
     def energy(self, electrons: Electrons) -> float:
         return float(self._by_atom[:, 0].sum())

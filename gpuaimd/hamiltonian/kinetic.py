@@ -11,9 +11,7 @@ class Kinetic(Term):
     name = "kinetic"
 
     def energy(self, electrons: Electrons) -> float:
-        mine = sum(channel.space.kinetic_energy(channel.orbitals, channel.weights) for channel in electrons.mine)
-        return float(electrons.basis.mesh.world.host_total(mine))
+        return sum(channel.space.kinetic_energy(channel.orbitals, channel.weights) for channel in electrons.mine)
 
     def strain_derivative(self, electrons: Electrons) -> Floats:
-        mine = sum((strain_derivative(c.space, c.orbitals, c.weights) for c in electrons.mine), np.zeros((3, 3)))
-        return electrons.basis.mesh.world.host_total(mine)
+        return sum((strain_derivative(c.space, c.orbitals, c.weights) for c in electrons.mine), np.zeros((3, 3)))

@@ -35,12 +35,12 @@ class Separable(Term):
                 occupied = self._backend.to_device(channel.weights)[:, None, None] * overlaps
                 energy += (occupied * projectors.weighted(overlaps)).sum()
                 self._occupied.append((projectors, occupied, channel))
-        return float(self._mesh.groups.total(energy))
+        return float(self._backend.to_host(energy)) / self._mesh.domains.size  # each domain has the whole overlaps
 
     def forces(self, electrons: Electrons) -> Floats:
         mine = (projectors.gradients(overlaps, channel.orbitals) for projectors, overlaps, channel in self._occupied)
-        return 2 * self._mesh.world.host_total(sum(mine, np.zeros((self._atoms, 3))))
+        return 2 * sum(mine, np.zeros((self._atoms, 3)))
 
     def strain_derivative(self, electrons: Electrons) -> Floats:
         mine = (strain_derivative(projectors, overlaps, c.orbitals) for projectors, overlaps, c in self._occupied)
-        return 2 * self._mesh.world.host_total(sum(mine, np.zeros((3, 3))))
+        return 2 * sum(mine, np.zeros((3, 3)))

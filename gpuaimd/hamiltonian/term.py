@@ -1,4 +1,4 @@
-"""What each term of the energy provides."""
+"""What each term of the energy provides. Its numbers are this rank's share: the Hamiltonian sums them."""
 
 from abc import ABC, abstractmethod
 from typing import cast

@@ -6,10 +6,10 @@ import numpy as np
 
 from gpuaimd.arrays import Array, Floats, Integers
 from gpuaimd.basis.grid.band_limit import density_table
-from gpuaimd.basis.grid.ionic import FreeIonicPotential, PeriodicIonicPotential, ShortRangeField
+from gpuaimd.basis.grid.ionic import FreeElectrostatics, PeriodicElectrostatics, ShortRangeField
 from gpuaimd.basis.grid.poisson import Poisson
 from gpuaimd.basis.grid.region import Region
-from gpuaimd.basis.interface import KERKER_WAVE_NUMBER, AtomField, Selection
+from gpuaimd.basis.interface import KERKER_WAVE_NUMBER, AtomField, Electrostatics, Selection
 from gpuaimd.basis.lattice import Lattice
 from gpuaimd.basis.layout import FieldLayout
 from gpuaimd.compute.mesh import Mesh
@@ -55,10 +55,10 @@ class GridFields(FieldLayout):
     def atom_density(self, ions: Ions, select: Selection) -> AtomField:
         return ShortRangeField(self._region, ions, select, density_table)
 
-    def ionic_potential(self, ions: Ions) -> AtomField:
+    def electrostatics(self, ions: Ions) -> Electrostatics:
         if self._region.grid.periodic:
-            return PeriodicIonicPotential(self._region, ions, self._poisson)
-        return FreeIonicPotential(self._region, ions)
+            return PeriodicElectrostatics(self._region, ions, self._poisson)
+        return FreeElectrostatics(self._region, ions, self._poisson)
 
     def localise_potential(self, potential: Array, out: Array) -> None:
         self.localise(potential, out)

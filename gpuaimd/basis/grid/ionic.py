@@ -1,4 +1,4 @@
-"""Sums of spherical functions on the atoms, as fields on the grid."""
+"""Sums of spherical functions on the atoms, as fields on the grid: densities, and the ions' potential."""
 
 from typing import Any
 
@@ -30,39 +30,48 @@ class ShortRangeField:
 
     def forces(self, partner: Array) -> Floats:
         mine = self._functions.gradients(self._ones, partner[None])
-        return self._region.grid.volume_element * self._region.link.host_total(mine)
+        return self._region.grid.volume_element * mine
 
 
-class PeriodicIonicPotential:
+class _Electrostatics:
+    def __init__(self, region: Region, poisson: Poisson) -> None:
+        self._region, self._poisson, self._backend = region, poisson, region.backend
+        self.ionic, self.hartree = self._backend.zeros((2, region.size))
+
+    def solve(self, density: Array) -> None:
+        self._density = density
+        self._poisson.solve(density, self.hartree)
+
+
+class PeriodicElectrostatics(_Electrostatics):
     """A short-ranged part, and the potential of Gaussian charges from Poisson's equation."""
 
     def __init__(self, region: Region, ions: Ions, poisson: Poisson) -> None:
-        grid, self._poisson, self._backend = region.grid, poisson, region.backend
+        super().__init__(region, poisson)
+        grid = region.grid
         self._near, self._charges = (
             ShortRangeField(region, ions, lambda pseudo: [Radial(0, np.sqrt(4 * np.pi), pseudo.r)], tabulate)
             for tabulate in (short_range_table, gaussian_charge_table)
         )
         # The average of the Gaussians' potential less that of point charges, which Ewald's sum assumes.
         self._average = float(np.pi * charge_width(grid.spacing.max()) ** 2 * ions.charges.sum() / grid.cell.volume)
-        self.field = self._backend.zeros((region.size,))
 
     def move(self, positions: Floats) -> None:
         self._near.move(positions)
         self._charges.move(positions)
-        self._poisson.solve(self._charges.field, self.field)
-        self.field += self._near.field + self._average
+        self._poisson.solve(self._charges.field, self.ionic)
+        self.ionic += self._near.field + self._average
 
-    def forces(self, partner: Array) -> Floats:
-        potential = self._backend.scratch("electrons' potential", partner.shape)
-        self._poisson.solve(partner, potential)
-        return self._near.forces(partner) + self._charges.forces(potential)
+    def forces(self) -> Floats:
+        return self._near.forces(self._density) + self._charges.forces(self.hartree)
 
 
-class FreeIonicPotential:
-    """Summed directly, on all of this rank's points."""
+class FreeElectrostatics(_Electrostatics):
+    """The ions' potential is summed directly, on all of this rank's points."""
 
-    def __init__(self, region: Region, ions: Ions) -> None:
-        self._region, self._backend, self._atoms = region, region.backend, len(ions)
+    def __init__(self, region: Region, ions: Ions, poisson: Poisson) -> None:
+        super().__init__(region, poisson)
+        self._atoms = len(ions)
         tables = [local_table(pseudo, float(region.grid.spacing.max())) for pseudo in ions.species]
         self._species = (
             self._backend.to_device(ions.kinds, np.int32),
@@ -70,17 +79,16 @@ class FreeIonicPotential:
             self._backend.to_device([table.reach**2 for table in tables]),
             self._backend.to_device([pseudo.valence for pseudo in ions.species]),
         )
-        self.field = self._backend.zeros((region.size,))
 
     def move(self, positions: Floats) -> None:
         self._positions = self._backend.to_device(positions)
-        self._backend.launch("ionic_potential", len(self._region.bricks), *self._geometry(), self.field)
+        self._backend.launch("ionic_potential", len(self._region.bricks), *self._geometry(), self.ionic)
 
-    def forces(self, partner: Array) -> Floats:
+    def forces(self) -> Floats:
         bricks = len(self._region.bricks)
         pulls = self._backend.scratch("ionic forces", (-(-bricks // 64), self._atoms, 3))
-        self._backend.launch("ionic_forces", pulls.size // 3, *self._geometry(), bricks, partner, pulls)
-        return self._region.grid.volume_element * self._region.link.total(pulls.sum(axis=0))
+        self._backend.launch("ionic_forces", pulls.size // 3, *self._geometry(), bricks, self._density, pulls)
+        return self._region.grid.volume_element * self._backend.to_host(pulls.sum(axis=0))
 
     def _geometry(self) -> tuple[Any, ...]:
         return (self._atoms, self._positions, *self._species, self._region.corners, self._region.spacing)

@@ -8,11 +8,10 @@ import scipy.fft
 from scipy.special import erf
 
 from gpuaimd.arrays import Array, Floats
-from gpuaimd.basis.interface import KERKER_WAVE_NUMBER, AtomField, Selection
+from gpuaimd.basis.interface import KERKER_WAVE_NUMBER, AtomField, Electrostatics, Selection
 from gpuaimd.basis.lattice import Lattice
 from gpuaimd.basis.layout import FieldLayout
-from gpuaimd.basis.planewaves.atom_waves import AtomWaves
-from gpuaimd.basis.planewaves.form_factors import form_factor, short_range_form_factor
+from gpuaimd.basis.planewaves.ionic import WaveAtomField, WaveElectrostatics, density_shapes
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
 from gpuaimd.basis.planewaves.sphere import Sphere
 from gpuaimd.basis.planewaves.transform import SphereTransform, paired_planes, plane_pitch
@@ -121,64 +120,12 @@ class WaveFields(FieldLayout):
         steps = cell.vectors / shape[:, None]
         return Lattice(first @ steps, steps, shape, indices % shape[:, None], places < self._points)
 
-    def strain_derivative(self, density: Array) -> Floats:
-        """Of the Coulomb energy of a crystal, in which the density's coefficients go as 1 / volume."""
-        waves = self.waves
-        energies = waves.cell.volume / 2 * self._coulomb_factors * self.to_waves(density[None])[0] ** 2
-        mine = waves.strain_sum(energies * self._coulomb_factors) / (2 * np.pi) - np.eye(3) * self._backend.to_host(
-            energies.sum()
-        )
-        return self._mesh.world.host_total(mine)
-
     def atom_density(self, ions: Ions, select: Selection) -> AtomField:
-        shapes = np.zeros((2, len(ions.species), self.waves.count))
-        for kind, pseudo in enumerate(ions.species):
-            for radial in select(pseudo):
-                shapes[:, kind] += form_factor(pseudo, 0, radial.values, self._highest)(self.waves.squares)
-        return _WaveAtomField(self, ions, *shapes / np.sqrt(4 * np.pi))
+        return WaveAtomField(self, ions, *density_shapes(self.waves, ions, select))
 
-    def ionic_potential(self, ions: Ions) -> AtomField:
-        squares = self.waves.squares
-        shapes = np.array([short_range_form_factor(pseudo, self._highest)(squares) for pseudo in ions.species])
-        gaussian = np.exp(-squares / 4) * self._coulomb
-        by_square = -gaussian * (1 / 4 + self._coulomb / (4 * np.pi))  # for a crystal's stress
-        if self.waves.cell.dimensions == 3:  # the average is that of the difference from point charges
-            gaussian[squares == 0] = -np.pi
-        shapes -= np.array([pseudo.valence for pseudo in ions.species])[:, None, None] * np.array([gaussian, by_square])
-        return _WaveAtomField(self, ions, *shapes.swapaxes(0, 1))
-
-    @property
-    def _highest(self) -> float:
-        return float(np.sqrt(self.waves.squares.max()))
+    def electrostatics(self, ions: Ions) -> Electrostatics:
+        return WaveElectrostatics(self, ions, self._coulomb)
 
     def shard(self, fields: Array) -> Shard:
         shape = (len(fields), prod(fields.shape[1:-1]), int(self.waves.shape[2]), self._pitch)
         return Shard(fields, shape, slice(0, len(fields)), np.arange(shape[2])[self._slab])
-
-
-class _WaveAtomField:
-    """`shapes` is [element, wave], and `slopes` its derivative by G^2."""
-
-    def __init__(self, space: WaveFields, ions: Ions, shapes: Floats, slopes: Floats) -> None:
-        self._space, self._waves, self._backend = space, space.waves, space.waves.link.backend
-        functions = np.column_stack([np.arange(len(ions)), ions.kinds, 0 * ions.kinds])
-        self._atoms, self._slopes = AtomWaves(space.waves, functions, len(ions)), slopes
-        self._shapes = self._atoms.shapes(shapes / space.waves.cell.volume)
-        self._coefficients, self.field = self._backend.zeros((1, space.waves.size)), self._backend.zeros((space.size,))
-
-    def move(self, positions: Floats) -> None:
-        self._atoms.move(positions)
-        self._atoms.tabulate(self._shapes, self._coefficients)
-        self._space.to_points(self._coefficients, self.field[None])
-
-    def forces(self, partner: Array) -> Floats:
-        mine = self._atoms.gradients(self._shapes, self._space.to_waves(partner[None]))
-        return self._waves.cell.volume * self._waves.link.host_total(mine)
-
-    def strain_derivative(self, partner: Array) -> Floats:
-        """Through the shapes alone. That field and density go as 1 / volume is the caller's part."""
-        slopes = self._backend.zeros(self._coefficients.shape)
-        self._atoms.tabulate(self._atoms.shapes(self._slopes), slopes)
-        return self._waves.link.host_total(
-            -2 * self._waves.strain_sum((slopes * self._space.to_waves(partner[None]))[0])
-        )

@@ -1,0 +1,117 @@
+"""Sums of spherical functions on the atoms, as fields in plane waves: densities, and the ions' potential."""
+
+from typing import Protocol
+
+import numpy as np
+
+from gpuaimd.arrays import Array, Floats
+from gpuaimd.basis.interface import Selection
+from gpuaimd.basis.planewaves.atom_waves import AtomWaves
+from gpuaimd.basis.planewaves.form_factors import form_factor, short_range_form_factor
+from gpuaimd.basis.planewaves.sphere import Sphere
+from gpuaimd.species.ions import Ions
+
+
+class Transforms(Protocol):
+    waves: Sphere
+    size: int
+
+    def to_waves(self, fields: Array) -> Array: ...
+
+    def to_points(self, coefficients: Array, out: Array) -> None: ...
+
+
+def density_shapes(waves: Sphere, ions: Ions, select: Selection) -> Floats:
+    shapes, highest = np.zeros((2, len(ions.species), waves.count)), float(np.sqrt(waves.squares.max()))
+    for kind, pseudo in enumerate(ions.species):
+        for radial in select(pseudo):
+            shapes[:, kind] += form_factor(pseudo, 0, radial.values, highest)(waves.squares)
+    return shapes / np.sqrt(4 * np.pi)
+
+
+def _potential_shapes(waves: Sphere, ions: Ions, coulomb: Floats) -> Floats:
+    squares, highest = waves.squares, float(np.sqrt(waves.squares.max()))
+    shapes = np.array([short_range_form_factor(pseudo, highest)(squares) for pseudo in ions.species])
+    gaussian = np.exp(-squares / 4) * coulomb
+    by_square = -gaussian * (1 / 4 + coulomb / (4 * np.pi))  # for a crystal's stress
+    if waves.cell.dimensions == 3:  # the average is that of the difference from point charges
+        gaussian[squares == 0] = -np.pi
+    shapes -= np.array([pseudo.valence for pseudo in ions.species])[:, None, None] * np.array([gaussian, by_square])
+    return shapes.swapaxes(0, 1)
+
+
+class _AtomSum:
+    """In reciprocal space. `shapes` is [element, wave], and `slopes` its derivative by G^2."""
+
+    def __init__(self, waves: Sphere, ions: Ions, shapes: Floats, slopes: Floats) -> None:
+        functions = np.column_stack([np.arange(len(ions)), ions.kinds, 0 * ions.kinds])
+        self._waves, self._atoms, self._slopes = waves, AtomWaves(waves, functions, len(ions)), slopes
+        self._shapes = self._atoms.shapes(shapes / waves.cell.volume)
+
+    def move(self, positions: Floats, out: Array) -> None:
+        self._atoms.move(positions)
+        self._atoms.tabulate(self._shapes, out)
+
+    def forces(self, partner: Array) -> Floats:
+        return self._waves.cell.volume * self._atoms.gradients(self._shapes, partner)
+
+    def strain_derivative(self, partner: Array) -> Floats:
+        """Through the shapes alone. That field and density go as 1 / volume is the caller's part."""
+        slopes = self._waves.link.backend.zeros(partner.shape)
+        self._atoms.tabulate(self._atoms.shapes(self._slopes), slopes)
+        return -2 * self._waves.strain_sum((slopes * partner)[0])
+
+
+class WaveAtomField:
+    def __init__(self, space: Transforms, ions: Ions, shapes: Floats, slopes: Floats) -> None:
+        self._space, self._sum, backend = space, _AtomSum(space.waves, ions, shapes, slopes), space.waves.link.backend
+        self._coefficients, self.field = backend.zeros((1, space.waves.size)), backend.zeros((space.size,))
+
+    def move(self, positions: Floats) -> None:
+        self._sum.move(positions, self._coefficients)
+        self._space.to_points(self._coefficients, self.field[None])
+
+    def forces(self, partner: Array) -> Floats:
+        return self._sum.forces(self._space.to_waves(partner[None]))
+
+    def strain_derivative(self, partner: Array) -> Floats:
+        return self._sum.strain_derivative(self._space.to_waves(partner[None]))
+
+
+class WaveElectrostatics:
+    """The two potentials go to real space in one transform, unless the ions' is needed first."""
+
+    def __init__(self, space: Transforms, ions: Ions, coulomb: Floats) -> None:
+        self._space, self._waves, self._backend = space, space.waves, space.waves.link.backend
+        self._ions = _AtomSum(space.waves, ions, *_potential_shapes(space.waves, ions, coulomb))
+        self._coulomb = space.waves.padded(coulomb)
+        self._coefficients, self._potentials = (self._backend.zeros((2, n)) for n in (space.waves.size, space.size))
+        self.hartree, self._has_moved = self._potentials[1], False
+
+    @property
+    def ionic(self) -> Array:
+        if self._has_moved:
+            self._space.to_points(self._coefficients[:1], self._potentials[:1])
+            self._has_moved = False
+        return self._potentials[0]
+
+    def move(self, positions: Floats) -> None:
+        self._ions.move(positions, self._coefficients[:1])
+        self._has_moved = True
+
+    def solve(self, density: Array) -> None:
+        """Always for both: a transform rounds one field differently beside another, and a restart must not."""
+        self._density = self._space.to_waves(density[None])
+        self._backend.xp.multiply(self._density, self._coulomb, out=self._coefficients[1:])
+        self._space.to_points(self._coefficients, self._potentials)
+        self._has_moved = False
+
+    def forces(self) -> Floats:
+        return self._ions.forces(self._density)
+
+    def strain_derivative(self) -> Floats:
+        """Of a crystal, in which the coefficients of the density and of the ions' potential go as 1 / volume."""
+        local, hartree = self._waves.cell.volume * self._density * self._coefficients
+        energy = self._backend.to_host(local.sum() + hartree.sum() / 2)
+        by_shape = self._ions.strain_derivative(self._density)
+        return by_shape + self._waves.strain_sum(hartree * self._coulomb) / (4 * np.pi) - energy * np.eye(3)

@@ -1,0 +1,35 @@
+"""The electrons in the local part of the pseudopotentials, and their classical repulsion."""
+
+from gpuaimd.arrays import Array, Floats
+from gpuaimd.basis.interface import Basis
+from gpuaimd.hamiltonian.electrons import Electrons
+from gpuaimd.hamiltonian.term import ScreeningTerm, strain_derivative
+from gpuaimd.species.ions import Ions
+
+
+class Electrostatic(ScreeningTerm):
+    """Its `potential` is Hartree's alone, since the ions' does not depend on the density."""
+
+    name = "electrostatic"
+
+    def __init__(self, basis: Basis, ions: Ions) -> None:
+        self._fields, self._electrostatics = basis.fields, basis.fields.electrostatics(ions)
+        self.potential = self._electrostatics.hartree
+
+    @property
+    def ionic_potential(self) -> Array:
+        return self._electrostatics.ionic
+
+    def move(self, positions: Floats) -> None:
+        self._electrostatics.move(positions)
+
+    def energy(self, electrons: Electrons) -> float:
+        self._electrostatics.solve(density := electrons.total_density())
+        local, hartree = (self._fields.integrate_share(v, density) for v in (self.ionic_potential, self.potential))
+        return float(local + hartree / 2)
+
+    def forces(self, electrons: Electrons) -> Floats:
+        return self._electrostatics.forces()
+
+    def strain_derivative(self, electrons: Electrons) -> Floats:
+        return strain_derivative(self._electrostatics)
