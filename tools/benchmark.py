@@ -50,7 +50,7 @@ def against_yardstick(backend: str, steps: int) -> tuple[float, float]:
 
 def run(path: Path, ranks: int, threads: int, *options: str) -> dict:
     """The summary of one run."""
-    launcher = [Path(sys.executable).with_name("mpiexec"), "-n", str(ranks)] if ranks > 1 else []
+    launcher = [Path(sys.executable).with_name("mpiexec"), "-bind-to", "core", "-n", str(ranks)] if ranks > 1 else []
     with tempfile.TemporaryDirectory() as folder:
         words = ["run", path, "-o", folder, "--threads", str(threads), *options]
         subprocess.run([*launcher, sys.executable, "-m", "gpuaimd", *words], check=True, stdout=subprocess.DEVNULL)

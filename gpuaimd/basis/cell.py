@@ -14,7 +14,7 @@ class Cell:
     vectors: Floats  # rows. Those that are not periodic are at right angles to all others, or zero.
     periodic: Integers  # three booleans
 
-    @property
+    @cached_property
     def dimensions(self) -> int:
         return int(np.sum(self.periodic))
 
@@ -25,14 +25,18 @@ class Cell:
     @cached_property
     def reciprocal(self) -> Floats:
         """Rows, with the factor 2 pi."""
-        return 2 * np.pi * np.linalg.inv(self.vectors).T
+        return 2 * np.pi * self._inverse.T
+
+    @cached_property
+    def _inverse(self) -> Floats:
+        return np.linalg.inv(self.vectors).astype(float)
 
     @property
     def lengths(self) -> Floats:
         return np.linalg.norm(self.vectors, axis=1)
 
     def fractions(self, positions: Floats) -> Floats:
-        return positions @ self.reciprocal.T / (2 * np.pi)
+        return positions @ self._inverse
 
     def coulomb(self, waves: Floats) -> Floats:
         """The transform of 1/r at reciprocal lattice vectors [..., axis], for one or more periodic axes.

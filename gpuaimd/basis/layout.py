@@ -41,6 +41,9 @@ class FieldLayout:
         self.localise(potential, out)
 
     def collect(self, partial: Array, out: Array) -> None:
+        if len(self._shares) == 1:
+            out[...] = partial
+            return
         pieces = self._backend.scratch("shares to add", (len(self._shares), self.size))
         self._mesh.groups.exchange(dict(enumerate(partial[part] for part in self._shares)), dict(enumerate(pieces)))()
         pieces.sum(axis=0, out=out)

@@ -2,9 +2,9 @@
 
 import logging
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from importlib import import_module
 from itertools import pairwise
 from typing import Any
@@ -18,7 +18,8 @@ from gpuaimd.errors import InputError
 log = logging.getLogger(__name__)
 
 
-def shares(count: int, parts: int) -> list[slice]:
+@lru_cache(256)
+def shares(count: int, parts: int) -> Sequence[slice]:
     """Consecutive slices of range(count) whose lengths differ by one at most."""
     return [slice(*ends) for ends in pairwise(-(-count * part // parts) for part in range(parts + 1))]
 

@@ -22,9 +22,7 @@ def add_squares(backend: Backend, orbitals: Array, weights: Floats, out: Array) 
     """out += the sum over states and parts of weights[state] orbitals[state, part]^2."""
     states, parts, size = orbitals.shape
     groups = -(-size // (16 * BRICK)) if states else 0
-    backend.launch(
-        "add_density", groups, states * parts, size, backend.to_device(np.repeat(weights, parts)), orbitals, out
-    )
+    backend.launch("add_density", groups, states * parts, size, backend.to_device(weights.repeat(parts)), orbitals, out)
 
 
 def as_reals(array: Array) -> Array:

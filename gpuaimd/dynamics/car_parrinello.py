@@ -99,6 +99,8 @@ class CarParrinello:
 
     def _apply_friction(self) -> None:
         """Half a step's. The energy that it takes stays in the conserved sum."""
+        if self._damping == self._annealing == 1:
+            return
         self._removed_energy += (1 - self._damping) * self._fictitious_energy
         self._removed_energy += (1 - self._annealing) * self.nuclei.kinetic_energy
         self._fictitious_energy *= self._damping

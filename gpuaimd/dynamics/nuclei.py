@@ -23,7 +23,7 @@ class Nuclei:
 
     @property
     def kinetic_energy(self) -> float:
-        return float(self.masses @ (self.velocities**2).sum(axis=1)) / 2
+        return float(np.vdot(self.masses[:, None] * self.velocities, self.velocities)) / 2
 
     def rigid_motions(self) -> Floats:
         """Orthonormal mass-weighted translations and rotations, if no atom is held."""

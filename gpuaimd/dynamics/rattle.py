@@ -16,11 +16,14 @@ class Lyapunov:
     """Solves X Q + Q X = R for X. Q is a matrix, or a number for that multiple of the unit matrix."""
 
     def __init__(self, q: Array | float) -> None:
-        self._vectors: Array | None
-        self._values, self._vectors = np.linalg.eigh(q) if np.ndim(q) else (np.array([q]), None)
+        self._vectors: Array | None = None
+        self._sums = 2 * q
+        if isinstance(q, np.ndarray):
+            values, self._vectors = np.linalg.eigh(q)
+            self._sums = values[:, None] + values
 
     def solve(self, right: Array) -> Array:
-        sums, u = self._values[:, None] + self._values, self._vectors
+        sums, u = self._sums, self._vectors
         return right / sums if u is None else u @ (u.conj().T @ right @ u / sums) @ u.conj().T
 
 

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from math import isfinite
 
 import numpy as np
 
@@ -45,7 +46,7 @@ class Watch:
         values = {name: value for name, value in frame.observables.items() if value is not None}
         remedy = "Shorten dynamics.timestep" + (", or tighten scf.tolerance." if "scf_iterations" in values else ".")
         blown_up = f"The dynamics became unstable at step {frame.step}"
-        if not all(np.isfinite(a).all() for a in ([*values.values()], frame.positions_bohr, frame.forces_ha_bohr)):
+        if not isfinite(sum(values.values()) + np.vdot(frame.positions_bohr, frame.forces_ha_bohr)):
             raise NumericalError(f"{blown_up}: its numbers overflowed. {remedy}")
         drift = abs(values["conserved_ha"] - self._first_energy)
         norm = max(abs(values.get(name, 0.0)) for name in ("norm_error", "orthonormality_error"))

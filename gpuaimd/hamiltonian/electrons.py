@@ -34,6 +34,7 @@ class Electrons:
     def __init__(self, basis: Basis, channels: list[Channel]) -> None:
         self.basis, self.channels = basis, channels
         self.mine = [channel for channel in channels if channel.space.is_mine and channel.count]
+        self.await_h = False
         self.density = basis.backend.zeros((len(channels) // len(basis.spaces), basis.fields.size))  # [spin, point]
 
     @property
@@ -42,7 +43,7 @@ class Electrons:
 
     def update_density(self, *, before_h: bool = False) -> None:
         """`before_h` promises that H is next applied to the orbitals, unchanged and in this order."""
-        backend, fields = self.basis.backend, self.basis.fields
+        backend, fields, self.await_h = self.basis.backend, self.basis.fields, before_h
         partial = backend.scratch("partial density", (fields.domain_size,))
         for spin, density in enumerate(self.density):
             with backend.profile.phase("density"):

@@ -1,8 +1,10 @@
 """The ions' repulsion in a crystal, a slab or a wire, by Ewald's sum. Each rank takes some of its terms."""
 
 from itertools import product
+from math import pi, sqrt
 
 import numpy as np
+import scipy.linalg
 from scipy.special import erfc
 
 from gpuaimd.arrays import Floats
@@ -30,55 +32,62 @@ class Ewald(Term):
             np.array(list(product(*((0, -1, 1)[: 1 + 2 * shells * int(p)] for p in cell.periodic)))) @ cell.vectors
         )
         reach = (1 + 2 * shells) * (np.pi / np.linalg.norm(cell.reciprocal, axis=1))[cell.periodic].min()
-        self._products = np.tile(np.outer(ions.charges[self._mine], ions.charges), len(self._images))
+        self._products = np.tile(np.outer(ions.charges[self._mine], ions.charges), len(self._images)).ravel()
         self._eta = eta = _TAIL / (reach if cell.dimensions == 3 else min(reach, _LONGEST_OPEN_REACH))
         limits = (eta * _TAIL * cell.lengths / np.pi).astype(int)
-        self._orders = [np.arange(limits[0] + 1)[world.rank :: world.size], *(np.arange(-n, n + 1) for n in limits[1:])]
-        millers = np.stack(np.meshgrid(*self._orders, indexing="ij"), axis=-1).reshape(-1, len(self._orders[2]), 3)
+        orders = [np.arange(limits[0] + 1)[world.rank :: world.size], *(np.arange(-n, n + 1) for n in limits[1:])]
+        self._ends = np.cumsum([len(own) for own in orders]).tolist()
+        self._exponents = 2j * np.pi * scipy.linalg.block_diag(*(own[None] for own in orders))
+        millers = np.stack(np.meshgrid(*orders, indexing="ij"), axis=-1).reshape(-1, len(orders[2]), 3)
         self._waves = millers @ cell.reciprocal
         damping = np.exp(-(self._waves**2).sum(axis=-1) / (4 * eta**2))
         self._kernel = np.where(millers[..., 0] > 0, 2, 1) * cell.coulomb(self._waves) * damping / cell.volume
-        self._background = -np.pi * ions.charges.sum() ** 2 / (2 * cell.volume * eta**2) * (cell.dimensions == 3)
-        self._background /= world.size
+        self._columns = np.column_stack([np.full(len(millers), 0.5), -1j * millers[:, 0, :2] @ cell.reciprocal[:2]])
+        self._along_z, self._z_vector = -1j * orders[2], cell.reciprocal[2]
+        background = -np.pi * ions.charges.sum() ** 2 / (2 * cell.volume * eta**2) * (cell.dimensions == 3)
+        self._background = background / world.size
+        self._constant = self._background - eta / np.sqrt(np.pi) * (ions.charges[self._mine] ** 2).sum()
 
     def move(self, positions: Floats) -> None:
         fractions = self._cell.fractions(positions)
-        mine = np.zeros((len(positions), 4))  # energies and forces
-        self._add_near_pairs(fractions, mine)
-        self._add_waves(fractions % 1, mine)
-        self._by_atom = mine
+        self._energy, self._forces = self._in_waves(fractions % 1)
+        energy, forces = self._near_pairs(fractions)
+        self._energy += energy + self._constant
+        self._forces[self._mine] += forces
 
-    def _add_near_pairs(self, fractions: Floats, mine: Floats) -> None:
+    def _near_pairs(self, fractions: Floats) -> tuple[float, Floats]:
         steps = fractions[self._mine, None] - fractions
         nearest = (steps - np.rint(steps) * self._cell.periodic) @ self._cell.vectors
-        self._vectors = (nearest[:, None] + self._images[:, None]).reshape(*self._products.shape, 3)
-        distances = np.sqrt(np.einsum("ijk,ijk->ij", self._vectors, self._vectors))
-        distances[np.arange(len(self._mine)), self._mine] = np.inf
-        products, scaled = self._products, self._eta * distances
-        energies = products * erfc(scaled) / distances
-        self._pushes = (energies + products * 2 * self._eta / np.sqrt(np.pi) * np.exp(-(scaled**2))) / distances**2
-        mine[self._mine, 0] = energies.sum(axis=1) / 2 - self._eta / np.sqrt(np.pi) * self._charges[self._mine] ** 2
-        mine[self._mine, 1:] = (self._pushes[:, None] @ self._vectors)[:, 0]
+        vectors = (nearest[:, None] + self._images[:, None]).reshape(-1, 3)
+        squares = np.einsum("ij,ij->i", vectors, vectors)
+        near = ((squares > 0) & (squares < (_TAIL / self._eta) ** 2)).nonzero()[0]
+        self._vectors, squares, products = vectors[near], squares[near], self._products[near]
+        distances = np.sqrt(squares)
+        energies = products * erfc(self._eta * distances) / distances
+        self._pushes = (energies + products * (2 * self._eta / sqrt(pi)) * np.exp(-(self._eta**2) * squares)) / squares
+        forces = np.zeros((len(self._mine), 3))
+        np.add.at(forces, near // (len(self._images) * len(fractions)), self._pushes[:, None] * self._vectors)
+        return energies.sum() / 2, forces
 
-    def _add_waves(self, fractions: Floats, mine: Floats) -> None:
-        x, y, z = (np.exp(2j * np.pi * fractions[:, axis, None] * orders) for axis, orders in enumerate(self._orders))
-        xy = (self._charges[:, None] * x)[:, :, None] * y[:, None]
-        self._factor = xy.reshape(len(z), len(self._kernel)).T @ z
-        potential = (self._kernel * self._factor.conj()).T
-        terms, z_terms = xy * (np.stack([z, z * self._orders[2]]) @ potential).reshape(2, *xy.shape)
-        along = (terms.sum(axis=2) @ self._orders[0], terms.sum(axis=1) @ self._orders[1], z_terms.sum(axis=(1, 2)))
-        mine[:, 0] += terms.sum(axis=(1, 2)).real / 2
-        mine[:, 1:] += np.imag(along).T @ self._cell.reciprocal
+    def _in_waves(self, fractions: Floats) -> tuple[float, Floats]:
+        phases, (first, second, _) = np.exp(fractions @ self._exponents), self._ends
+        x, y, z = self._charges[:, None] * phases[:, :first], phases[:, first:second], phases[:, second:]
+        xy = (x[:, :, None] * y[:, None]).reshape(len(z), len(self._kernel))
+        self._factor = xy.T @ z
+        potential = self._kernel * self._factor.conj()
+        sums = ((xy * (z @ potential.T)) @ self._columns).real
+        by_z = ((z * (xy @ potential)) @ self._along_z).real
+        return sums[:, 0].sum(), sums[:, 1:] + by_z[:, None] * self._z_vector
 
     def energy(self, electrons: Electrons) -> float:
-        return float(self._by_atom[:, 0].sum() + self._background)
+        return float(self._energy)
 
     def forces(self, electrons: Electrons) -> Floats:
-        return self._by_atom[:, 1:]
+        return self._forces
 
     def strain_derivative(self, electrons: Electrons) -> Floats:
         energies, squares = self._kernel * np.abs(self._factor) ** 2 / 2, (self._waves**2).sum(axis=-1)
         weights = 2 * energies * (1 / np.maximum(squares, 1e-20) + 1 / (4 * self._eta**2))
         mine = np.einsum("ij,ija,ijb->ab", weights, self._waves, self._waves) - energies.sum() * np.eye(3)
-        mine -= np.einsum("ij,ija,ijb->ab", self._pushes, self._vectors, self._vectors) / 2
+        mine -= self._pushes * self._vectors.T @ self._vectors / 2
         return mine - self._background * np.eye(3)

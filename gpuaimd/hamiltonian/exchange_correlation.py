@@ -21,6 +21,7 @@ class ExchangeCorrelation(ScreeningTerm):
     def __init__(self, basis: Basis, ions: Ions, functional: Functional, spins: int) -> None:
         self._basis, self._functional = basis, functional
         self._cores = basis.fields.atom_density(ions, _core) if any(map(_core, ions.species)) else None
+        self.follows_atoms = self._cores is not None
         self.potential = basis.backend.zeros((spins, basis.fields.size))
 
     def move(self, positions: Floats) -> None:

@@ -30,12 +30,13 @@ class Hamiltonian:
         world = basis.mesh.world
         repulsion = Ewald(world, basis.cell, ions) if basis.cell.dimensions else IonIon(world, ions)
         self.terms: tuple[Term, ...] = (Kinetic(), self._separable, repulsion, *self._screening)
+        self._on_atoms = [term for term in self.terms if term.follows_atoms]
         self._potentials = basis.backend.zeros((spins, basis.fields.domain_size))
         self.applied_potential: Array | None = None  # acts on the orbitals, but is no part of the system's energy
 
     def move(self, positions: Floats) -> None:
         with self._profile.phase("move atoms"):
-            for term in self.terms:
+            for term in self._on_atoms:
                 with self._profile.phase(term.name):
                     term.move(positions)
 
@@ -62,7 +63,7 @@ class Hamiltonian:
         """Follows `evaluate` on the same electrons."""
         forces = np.zeros((len(self.ions), 3))
         with self._profile.phase("forces"):
-            for term in self.terms:
+            for term in self._on_atoms:
                 with self._profile.phase(term.name):
                     forces += term.forces(electrons)
             return self.basis.mesh.world.host_total(forces)

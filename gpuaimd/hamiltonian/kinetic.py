@@ -9,6 +9,7 @@ from gpuaimd.hamiltonian.term import Term, strain_derivative
 
 class Kinetic(Term):
     name = "kinetic"
+    follows_atoms = False
 
     def energy(self, electrons: Electrons) -> float:
         return sum(channel.space.kinetic_energy(channel.orbitals, channel.weights) for channel in electrons.mine)

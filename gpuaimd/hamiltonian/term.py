@@ -10,6 +10,7 @@ from gpuaimd.hamiltonian.electrons import Electrons
 
 class Term(ABC):
     name: str
+    follows_atoms = True
 
     def move(self, positions: Floats) -> None:  # noqa: B027
         """Follow the atoms."""

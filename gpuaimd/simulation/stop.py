@@ -1,5 +1,6 @@
 """Reasons to stop early: a signal, a STOP file, or the end of the wall time."""
 
+import os
 import signal
 import time
 from pathlib import Path
@@ -28,7 +29,7 @@ class StopRequest:
         now = time.monotonic()
         gap, self._last_look = now - self._last_look, now
         self._longest_gap = max(gap, 0.9 * self._longest_gap)
-        if stop_file is not None and stop_file.exists():
+        if stop_file is not None and os.access(stop_file, os.F_OK):
             return "STOP file"
         reserve = 1.5 * self._longest_gap + 2 * checkpoint_seconds
         if self.wall_time is not None and now + reserve > self._created + self.wall_time:

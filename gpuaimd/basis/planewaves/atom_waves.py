@@ -23,7 +23,7 @@ class AtomWaves:
         self._atoms, self._chunks = functions[:, 0], -(-waves.count // 1024)
         limits = np.abs(waves.millers).max(axis=0)
         self._orders = np.concatenate([np.arange(-n, n + 1) for n in limits])
-        self._axes = np.repeat(np.arange(3), 2 * limits + 1)
+        self._exponents = -2j * np.pi * np.repeat(np.eye(3), 2 * limits + 1, axis=1) * self._orders
         self._functions = self._backend.to_device(functions, np.int32)
         self._indices = self._backend.to_device(waves.millers + np.flatnonzero(self._orders == 0), np.int32)
         self._vectors = self._backend.to_device(waves.vectors)
@@ -34,8 +34,8 @@ class AtomWaves:
 
     def move(self, positions: Floats) -> None:
         """The phase exp(-i k . R) is left out: it is the same for all waves, and so changes no energy."""
-        turns = self._waves.cell.fractions(positions)[:, self._axes] % 1 * self._orders
-        self._phases = as_reals(self._backend.to_device(np.exp(-2j * np.pi * turns), np.complex128))
+        phases = np.exp(self._waves.cell.fractions(positions) % 1 @ self._exponents)
+        self._phases = self._backend.to_device(as_reals(phases))
 
     def _arguments(self, shapes: Array) -> tuple[Any, ...]:
         return self._functions, self._waves.count, shapes, self._indices, len(self._orders), self._phases

@@ -88,8 +88,8 @@ class WaveOrbitals(OrbitalLayout):
         return values.reshape(states, parts, -1) / sqrt(self.waves.cell.volume)
 
     def add_density(self, orbitals: Array, weights: Floats, partial: Array, *, keep: bool = False) -> None:
-        by_part = np.repeat(weights, 2 if self.is_complex else orbitals.shape[1]) / self.waves.cell.volume
-        on_device = self._backend.to_device(np.pad(by_part, (0, len(by_part) % 2)))
+        by_part = weights.repeat(2 if self.is_complex else orbitals.shape[1]) / self.waves.cell.volume
+        on_device = self._backend.to_device(np.concatenate([by_part, [0.0]]))
         by_plane = partial.reshape(-1, self._plane[1])
 
         def add(worker: Backend, planes: Array, heights: slice, batch: slice) -> None:

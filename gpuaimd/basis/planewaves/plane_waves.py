@@ -49,6 +49,8 @@ class PlaneWaves:
 
     def atoms_near_edge(self, positions: Floats) -> Integers:
         """The outermost atom, if the system has grown to where it meets its images in an open direction."""
+        if self.cell.dimensions == 3:
+            return np.zeros(0, int)
         heights = self.cell.fractions(positions)
         crowded = ~np.asarray(self.cell.periodic, bool) & (np.ptp(heights, axis=0) + 3 / self.cell.lengths > 0.5)
         return heights.argmax(axis=0)[crowded]

@@ -7,6 +7,7 @@ fit in the cache.
 
 from collections.abc import Callable
 from functools import cache
+from math import log2
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 from gpuaimd.arrays import Array, Integers
 from gpuaimd.basis.planewaves.sphere import Sphere
 from gpuaimd.compute.backend import Backend
+from gpuaimd.compute.links import Messages
 from gpuaimd.compute.mesh import length
 from gpuaimd.compute.operations import Runs, as_reals
 from gpuaimd.compute.sources import BRICK
@@ -53,7 +55,8 @@ class SphereTransform:
         self._height = length(slabs[self._link.rank])
         columns = [waves.columns_of(peer) for peer in range(self._link.size)]
         self._widths = np.array([len(own) for own in columns])
-        self._width = int(self._widths[self._link.rank])
+        self._width, self._widest = int(self._widths[self._link.rank]), int(self._widths.max())
+        self._ends = np.cumsum(self._widths).tolist()
         entries, forward = np.full((self._nz, self._width), -1), waves.places(1)
         mirror = waves.places(-1) if waves.paired else forward
         entries[tuple(mirror.T)] = -2 - np.arange(waves.count)
@@ -69,7 +72,7 @@ class SphereTransform:
 
     def _arrival_runs(self, transforms: int) -> Runs:
         """What arrives is [peer][plane][transform][column of that peer]."""
-        firsts = self._height * transforms * (np.cumsum(self._widths) - self._widths)
+        firsts = self._height * transforms * (self._ends - self._widths)
         starts = np.concatenate([first + np.arange(n) for first, n in zip(firsts, self._widths, strict=True)])
         return Runs(self._backend, starts, np.repeat(self._widths, self._widths))
 
@@ -87,7 +90,7 @@ class SphereTransform:
         """
         scale, diagonal, base = terms or Sum(1.0, self._waves.kinetic, None)
         fields, per_transform = next(len(array) for array in (source, out) if array is not None), 1 + self._waves.paired
-        step = per_transform * max(1, self._budget // (16 * self._nz * int(self._widths.max())))
+        step = per_transform * max(1, self._budget // (16 * self._nz * self._widest))
         points = (
             self._nx
             * self._ny
@@ -95,12 +98,16 @@ class SphereTransform:
             * -(-fields // per_transform)
             * ((source is not None) + (out is not None))
         )
-        with self._backend.profile.phase("fft", 64 * points, 3 * points * np.log2(self._nx * self._ny * self._nz)):
+        with self._backend.profile.phase("fft", 64 * points, 3 * points * log2(self._nx * self._ny * self._nz)):
             for first in range(0, fields, step):
                 batch = slice(first, min(first + step, fields))
                 own = (None if array is None else array[batch] for array in (source, out, base))
                 transforms = slice(first // per_transform, (first + step) // per_transform)
                 self._visit_batch(visitor, batch, scale, diagonal, None if kept is None else kept[transforms], *own)
+
+    def _trade(self, sends: Messages, receives: Messages) -> None:
+        if sends:
+            self._link.exchange(sends, receives)()
 
     def _visit_batch(
         self,
@@ -118,8 +125,8 @@ class SphereTransform:
         columns = backend.scratch("columns", (self._nz, transforms, 2 * self._width)).view(np.complex128)
         arrived, by_slab, by_peer = columns, {}, {}
         if self._link.size > 1:
-            ends = self._height * transforms * np.cumsum(self._widths)
-            arrived = backend.scratch("arrived columns", (2 * int(ends[-1]),)).view(np.complex128)
+            ends = [self._height * transforms * end for end in self._ends]
+            arrived = backend.scratch("arrived columns", (2 * ends[-1],)).view(np.complex128)
             by_slab = dict(enumerate(columns[slab] for slab in self._slabs))
             by_peer = dict(enumerate(arrived[start:end] for start, end in zip([0, *ends], ends, strict=False)))
         starts_from_waves = source is not None and (kept is None or out is None)
@@ -129,7 +136,7 @@ class SphereTransform:
                 self._origin, fields, waves.size, source, as_reals(columns),
             )  # fmt: skip
             backend.fft(columns, 0, inverse=True)
-            self._link.exchange(by_slab, by_peer)()
+            self._trade(by_slab, by_peer)
         in_arrived = self._in_arrived(transforms)
 
         def through_planes(worker: Backend, heights: slice) -> None:
@@ -157,7 +164,7 @@ class SphereTransform:
             through_planes, [slice(z, min(z + at_once, self._height)) for z in range(0, self._height, at_once)]
         )
         if out is not None:
-            self._link.exchange(by_peer, by_slab)()
+            self._trade(by_peer, by_slab)
             backend.fft(columns, 0)
             backend.launch(
                 "unpack_waves", fields * -(-waves.size // 2048), transforms, self._width, self._places,
