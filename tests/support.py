@@ -52,12 +52,23 @@ def crystal():
     return Atoms("LiH", [[0.1, 0, 0], [1.4, 1.2, 1.5]], cell=[2.6, 2.5, 3.0], pbc=True)
 
 
+def chain(count=6):
+    """Lin, Lu and Shao's, but short, and with alternating velocities."""
+    along = np.outer(np.arange(count), [5.29177, 0, 0])
+    velocities = np.outer((-1.0) ** np.arange(count), [0.009, 0, 0])
+    return Atoms(
+        f"H{count}", along, cell=[5.29177 * count, 0, 0], pbc=[1, 0, 0], masses=[23.04] * count, velocities=velocities
+    )
+
+
 def waves(cutoff="8 Ry", **keys):
     return {"kind": "plane-waves", "cutoff": cutoff, "spacing": None, "radius": None, **keys}
 
 
 PERIODIC_GRID = {"spacing": "0.65 bohr", "radius": None}
 BORN_OPPENHEIMER = {"method": "born-oppenheimer", "timestep": "0.3 fs", "mu": None}
+TIME_REVERSIBLE = BORN_OPPENHEIMER | {"method": "time-reversible", "scf_iterations": 2, "mixing": 0.6}
+CHAIN = {"kind": "chain", "spacing": None, "radius": None}
 CAR_PARRINELLO = {"method": "car-parrinello", "timestep": "2 au", "electron_mass": "200 au", "mu": None}
 HARMONIC = CAR_PARRINELLO | {"mass_cutoff": "1 Ha", "harmonic_reference": True}
 REAL_TIME = {"mu": 1, "timestep": "0.0015 fs"}
@@ -86,6 +97,11 @@ METHODS = {
         crystal,
         {"basis": PERIODIC_GRID, "dynamics": BORN_OPPENHEIMER, "output": BERRY},
     ),
+    "time-reversible, grid": (h2, {"dynamics": TIME_REVERSIBLE | {"timestep": "0.2 fs", "eigensolver_iterations": 6}}),
+    "time-reversible, chain": (
+        chain,
+        {"basis": CHAIN, "dynamics": TIME_REVERSIBLE | {"timestep": "3 fs", "dissipation": False}},
+    ),
     "ehrenfest, waves": (silicon, {"basis": waves("6 Ry", kpoints=[1, 1, 2]), "output": BERRY}),
     "car-parrinello, waves": (
         silicon,
@@ -94,6 +110,15 @@ METHODS = {
     "harmonic reference, waves": (
         crystal,
         {"basis": waves(kpoints=[3, 1, 1]), "dynamics": HARMONIC, "scf": {"solver": "diis"}, "output": BERRY},
+    ),
+    "time-reversible, waves, smeared": (
+        crystal,
+        {
+            "basis": waves(kpoints=[1, 2, 1]),
+            "dynamics": TIME_REVERSIBLE | {"eigensolver_iterations": 6},
+            "system": {"electronic_temperature": "0.01 Ha", "states": 2},
+            "scf": {"tolerance": "1e-14 Ha"},
+        },
     ),
     "born-oppenheimer, waves, smeared": (
         crystal,

@@ -145,7 +145,7 @@ def test_compare_tries_every_method_and_recommends_the_cheapest_accurate_one(tmp
     result = succeed(invoke("compare", path, "-o", tmp_path / "out", "--duration", "4 fs", "--backend", "cpu"))
     with (tmp_path / "out/comparison.csv").open(newline="") as file:
         rows = {row["method"]: row for row in csv.DictReader(file)}
-    assert {"born-oppenheimer", "ehrenfest", "car-parrinello"} <= set(rows)
+    assert set(rows) == {"born-oppenheimer", "ehrenfest", "car-parrinello", "time-reversible"}
     errors = {name: float(row["force_error"]) for name, row in rows.items()}
     assert errors["born-oppenheimer"] < 0.005 < errors["ehrenfest"] < 0.2
     advice = tomllib.loads(result.stdout[result.stdout.index("[dynamics]") :])["dynamics"]

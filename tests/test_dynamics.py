@@ -59,7 +59,10 @@ def test_halving_the_step_shows_second_order(propagator):
 def test_back_ends_agree(backend_name, name):
     atoms, settings = method(name, dynamics={"steps": 3})
     found, wanted = (frames(atoms, backend, **settings)[-1] for backend in (backend_name, "cpu"))
-    assert found.observables == pytest.approx(wanted.observables, abs=1e-10, rel=1e-8)
+    values = [
+        {key: value for key, value in frame.observables.items() if value is not None} for frame in (found, wanted)
+    ]
+    assert values[0] == pytest.approx(values[1], abs=1e-10, rel=1e-8)
     np.testing.assert_allclose(found.forces_ha_bohr, wanted.forces_ha_bohr, rtol=0, atol=1e-9)
 
 

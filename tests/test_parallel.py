@@ -64,7 +64,7 @@ def test_every_layout_gives_the_serial_trajectory(serial, tmp_path, ranks, domai
 @pytest.mark.parametrize(("ranks", "backend"), [(2, "cpu"), (4, "cpu"), pytest.param(2, "cuda", marks=standin_only)])
 def test_every_method_runs_in_parallel_and_resumes_on_another_layout(tmp_path, ranks, backend):
     """Two ranks start a run by domains and finish it by states or k-points; four ranks use two of those at once."""
-    commands, names = [], list(METHODS)[-4 if backend == "cuda" or ranks == 4 else 0 :]
+    commands, names = [], list(METHODS)[-5 if backend == "cuda" or ranks == 4 else 0 :]
     for name in names:
         atoms, settings = method(name, dynamics={"steps": 3})
         path, folder = write_input(tmp_path / name, atoms, **settings), tmp_path / name / "parallel"

@@ -9,7 +9,7 @@ from ase.vibrations import Infrared
 from support import BORN_OPPENHEIMER, REAL_TIME, crystal, frames, h2, invoke, succeed, waves, write_input
 
 from gpuaimd import GPUAIMD
-from gpuaimd.analysis.modes import body_frame, hooke_fit
+from gpuaimd.analysis.modes import body_frame, frequencies_along, hooke_fit
 from gpuaimd.analysis.recording import Motion
 from gpuaimd.analysis.signals import WINDOWS, peaks, power_spectrum
 from gpuaimd.analysis.vibrations import Line
@@ -62,8 +62,8 @@ def test_the_hooke_fit_parts_modes_that_no_fourier_transform_could():
     )
     motion = Motion(np.arange(200), 10.0, masses, moves + np.eye(3), rates, masses[:, None] * pulls)
     modes = hooke_fit(body_frame(motion, False)[0])
-    np.testing.assert_allclose(modes.frequencies, frequencies, rtol=1e-8)
-    np.testing.assert_allclose(np.abs(modes.vectors[:, :6] @ vectors.T), np.eye(3), atol=1e-6)
+    np.testing.assert_allclose(frequencies_along(motion, modes), frequencies, rtol=1e-8)
+    np.testing.assert_allclose(np.abs(modes[:, :6] @ vectors.T), np.eye(3), atol=1e-6)
 
 
 def test_spectra_of_a_polar_molecule_extrapolate_to_its_harmonic_line(tmp_path):

@@ -19,12 +19,11 @@ from studies import PAPERS, main, recording, show
 
 from gpuaimd import GPUAIMD, GpuaimdError, Simulation
 from gpuaimd.analysis.absorption import absorption
-from gpuaimd.analysis.modes import Modes
 from gpuaimd.analysis.spectrum import find_spectra, write_spectra
 from gpuaimd.analysis.vibrations import Vibrations
 from gpuaimd.analysis.zero_mu import extrapolate
 from gpuaimd.models.two_band import TwoBand, distance, runge_kutta
-from gpuaimd.settings.units import ANGSTROM, ELECTRONVOLT, WAVE_NUMBER
+from gpuaimd.settings.units import ANGSTROM, ELECTRONVOLT
 
 INPUTS = PAPERS / "andrade-2009"
 GRID = np.linspace(0, 5000, 10001)
@@ -115,9 +114,7 @@ def benzene(folder: Path) -> None:
     ]
     write_spectra(find_spectra(runs, window="hann", highest=None, modes=True), folder)
     centred = ANGSTROM * (atoms.positions - atoms.get_center_of_mass())
-    lines = [
-        Vibrations([run], GRID, "hann").mode_lines(Modes(WAVE_NUMBER * frequencies, vectors), centred) for run in runs
-    ]
+    lines = [Vibrations([run], GRID, "hann").mode_lines(vectors, centred) for run in runs]
     rows = []
     for frequency, *own in zip(frequencies, *lines, strict=True):
         limit = extrapolate(mus, own)

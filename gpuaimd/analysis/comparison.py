@@ -28,6 +28,7 @@ from gpuaimd.storage.folder import RunFolder
 log = logging.getLogger(__name__)
 
 _STEP_FACTORS = (1.5, 1.0, 0.5, 0.25)  # of the automatic step
+_CHOSEN_KEYS = ("timestep", "mu", "electron_mass", "scf_iterations", "mixing")
 _WARM_UP = 3  # steps in which memory is counted, before the clock starts
 _LEAST_STEPS = 10
 _FORCE_SAMPLES = 3
@@ -100,6 +101,8 @@ class Comparison:
         table = {name: keys for name, keys in self._table.items() if name != "relax"}
         table["system"] = table["system"] | {"start_from": str(self._folder.path.resolve())}
         table["dynamics"] = {"mu": "auto", "electron_mass": "auto"} | own | {"method": method, "steps": 0}
+        if method == "born-oppenheimer":
+            table["dynamics"].pop("scf_iterations", None)
         settings = self._settled(validate(table, "compare"))
         assert settings.dynamics is not None and settings.dynamics.timestep is not None
         failure: GpuaimdError | None = None
@@ -145,7 +148,7 @@ class Comparison:
         self._most_kinetic, times = most_kinetic, _column(frames, "time_fs") / 1000
         slope = np.polyfit(times, _column(frames, "conserved_ha"), 1)[0] / len(engine.job.ions)
         assert settings.dynamics is not None
-        keys = {k: v for k, v in settings.dynamics.model_dump().items() if k in ("timestep", "mu", "electron_mass")}
+        keys = {k: v for k, v in settings.dynamics.model_dump().items() if k in _CHOSEN_KEYS and v is not None}
         return Trial(
             settings.dynamics.method, keys, seconds / (times[-1] - times[_WARM_UP]), max(ranks.gather_all(memory)),
             float(slope), _force_error(engine, frames[:: -(len(frames) // _FORCE_SAMPLES)][:_FORCE_SAMPLES]),

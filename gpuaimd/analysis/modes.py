@@ -3,7 +3,7 @@
 Equations (61) to (64) of Lin, Lu and Shao, Entropy 16, 110 (2014), with the matrix held symmetric.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,12 +13,6 @@ from gpuaimd.dynamics.nuclei import Nuclei
 from gpuaimd.dynamics.rattle import Lyapunov
 
 _UNEXCITED = 2e-3  # of the mean kinetic energy of a direction
-
-
-@dataclass(frozen=True)
-class Modes:
-    frequencies: Floats  # angular; negative for an unstable mode
-    vectors: Floats  # [mode, atom and axis]: orthonormal, mass-weighted
 
 
 def body_frame(motion: Motion, is_periodic: bool, reference: Floats | None = None) -> tuple[Motion, Floats]:
@@ -43,11 +37,22 @@ def mass_weighted(vectors: Floats, masses: Floats) -> Floats:
     return (np.sqrt(masses)[:, None] * vectors).reshape(len(vectors), -1)
 
 
-def hooke_fit(motion: Motion) -> Modes:
-    """Only of the directions in which the run moved: it knows nothing of the others."""
+def hooke_fit(motion: Motion) -> Floats:
+    """[mode, atom and axis]: orthonormal and mass-weighted.
+
+    Only of the directions in which the run moved: it knows nothing of the others.
+    """
     _, speeds, directions = np.linalg.svd(mass_weighted(motion.velocities, motion.masses), full_matrices=False)
     directions = directions[speeds**2 > _UNEXCITED * (speeds**2).mean()]
     moves = mass_weighted(motion.positions - motion.positions.mean(axis=0), motion.masses) @ directions.T
     pulls = moves.T @ mass_weighted(motion.forces, 1 / motion.masses) @ directions.T
-    squares, vectors = np.linalg.eigh(Lyapunov(moves.T @ moves).solve(-pulls - pulls.T))
-    return Modes(np.sign(squares) * np.sqrt(np.abs(squares)), vectors.T @ directions)
+    return np.linalg.eigh(Lyapunov(moves.T @ moves).solve(-pulls - pulls.T))[1].T @ directions
+
+
+def frequencies_along(motion: Motion, modes: Floats) -> Floats:
+    """Angular, and negative for an unstable mode. For the modes of `hooke_fit` they are its matrix's."""
+    moves = mass_weighted(motion.positions - motion.positions.mean(axis=0), motion.masses) @ modes.T
+    squares = -(moves * (mass_weighted(motion.forces, 1 / motion.masses) @ modes.T)).sum(axis=0) / (moves**2).sum(
+        axis=0
+    )
+    return np.sign(squares) * np.sqrt(np.abs(squares))

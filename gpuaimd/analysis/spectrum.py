@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -42,8 +42,8 @@ class Spectra:
 
     def add_lines(self, spectrum: str, run: str, lines: Sequence[Line | None], hooke: Sequence[float] = ()) -> None:
         for n, line in enumerate(lines):
-            if line is not None:
-                values = (spectrum, run, n + 1, line.frequency, line.error, line.strength, hooke[n] if hooke else None)
+            if line is not None or hooke:  # a short run has Hooke's frequency for a mode that has no peak yet
+                values = (spectrum, run, n + 1, *(astuple(line) if line else [None] * 3), hooke[n] if hooke else None)
                 self.peaks.append(dict(zip(self.columns, values, strict=True)))
 
 
@@ -121,7 +121,7 @@ def _add_modes(spectra: Spectra, groups: dict[str, Vibrations], mus: dict[str, f
     modes = hooke_fit(body_frame(first.runs[0].motion, first.runs[0].system.pbc.any())[0])
     lines = {label: group.mode_lines(modes, first.shape) for label, group in groups.items()}
     for label, own in lines.items():
-        spectra.add_lines("mode", label, own, (modes.frequencies / WAVE_NUMBER).tolist() * (groups[label] is first))
+        spectra.add_lines("mode", label, own, groups[label].hooke_frequencies(modes, first.shape).tolist())
     if len(mus) > 1:
         by_mode = ([line for line in chain if line] for chain in zip(*(lines[label] for label in mus), strict=True))
         limits = [extrapolate([*mus.values()], chain) if len(chain) == len(mus) else None for chain in by_mode]
@@ -158,7 +158,9 @@ def _draw(axes: Any, spectra: Spectra, name: str) -> None:
         text = f"{place:.2f}" if name == "absorption" else f"{place:.0f}"
         axes.annotate(text, (place, height), (0, 4), textcoords="offset points", ha="center", rotation=90, fontsize=8)
     title, unit, axis = _PANELS[name]
-    last = max((row[spectra.axis] for row in spectra.peaks if row["spectrum"] != "infrared"), default=np.inf)
+    last = max(
+        (row[spectra.axis] for row in spectra.peaks if row["spectrum"] in ("vibrational", "absorption")), default=np.inf
+    )
     axes.margins(y=0.18)
     axes.set(title=title, ylabel=unit, xlabel=axis, xlim=(0, min(1.25 * last, spectra.grid[-1])), ylim=0)
     axes.legend()

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from ase import units
 
-from gpuaimd.analysis.modes import Modes, body_frame, mass_weighted
+from gpuaimd.analysis.modes import body_frame, frequencies_along, mass_weighted
 from gpuaimd.analysis.recording import Motion, Recording
 from gpuaimd.analysis.signals import WINDOWS, Peak, peaks, power_spectrum
 from gpuaimd.arrays import Floats
@@ -74,16 +74,21 @@ class Vibrations:
         errors = [min((abs(other.position - peak.position) for other in check), default=np.nan) for peak in found]
         return [(peak, Line(peak.position, error, peak.area)) for peak, error in zip(found, errors, strict=True)]
 
+    def hooke_frequencies(self, modes: Floats, shape: Floats) -> Floats:
+        """Of the first run, along each mode."""
+        motion, _ = body_frame(self.runs[0].motion, self.runs[0].system.pbc.any(), shape)
+        return frequencies_along(motion, modes) / WAVE_NUMBER
+
     @cached_property
     def shape(self) -> Floats:
         """The first run's mean positions in its body frame."""
         first = self.runs[0]
         return body_frame(first.motion, first.system.pbc.any())[0].positions.mean(axis=0)
 
-    def mode_lines(self, modes: Modes, shape: Floats) -> list[Line | None]:
+    def mode_lines(self, modes: Floats, shape: Floats) -> list[Line | None]:
         """The highest peak of each mode's velocity, with its infrared intensity. `shape` is what the modes are of."""
         frames = [body_frame(run.motion, run.system.pbc.any(), shape) for run in self.runs]
-        rates = [(mass_weighted(m.velocities, m.masses) @ modes.vectors.T, m.interval) for m, _ in frames]
+        rates = [(mass_weighted(m.velocities, m.masses) @ modes.T, m.interval) for m, _ in frames]
         intensities = _intensities(self.runs[0], *frames[0], modes)
 
         def line(n: int) -> Line | None:
@@ -93,21 +98,21 @@ class Vibrations:
             _, highest = max(found, key=lambda pair: pair[0].height)
             return Line(highest.frequency, highest.error, None if intensities is None else float(intensities[n]))
 
-        return [line(n) for n in range(len(modes.vectors))]
+        return [line(n) for n in range(len(modes))]
 
 
 def _thermal_energy(run: Recording) -> float:
     return float(KELVIN * run.column("temperature_k")[run.column("step") >= run.motion.steps[0]].mean())
 
 
-def _intensities(run: Recording, motion: Motion, turns: Floats, modes: Modes) -> Floats | None:
+def _intensities(run: Recording, motion: Motion, turns: Floats, modes: Floats) -> Floats | None:
     """From a fit of the dipole to the modes' coordinates, and so independent of how warm each mode is."""
     if run.dipole is None:
         return None
     _, frames, samples = np.intersect1d(motion.steps, run.dipole.steps, return_indices=True)
-    if len(frames) < 3 * len(modes.vectors):
+    if len(frames) < 3 * len(modes):
         return None
-    coordinates = mass_weighted(motion.positions[frames], motion.masses) @ modes.vectors.T
+    coordinates = mass_weighted(motion.positions[frames], motion.masses) @ modes.T
     dipoles = (run.dipole.values[samples, None] @ turns[frames])[:, 0]
     slopes = np.linalg.lstsq(coordinates - coordinates.mean(axis=0), dipoles - dipoles.mean(axis=0))[0]
     return KM_PER_MOL * (slopes**2).sum(axis=1)

@@ -25,8 +25,6 @@ from gpuaimd.species.pseudopotential import Pseudopotential, Radial
 Selection = Callable[[Pseudopotential], Sequence[Radial]]
 Operator = Callable[[Array, Array], None]  # (source, out)
 
-KERKER_WAVE_NUMBER = 0.8  # 1/bohr: about the Thomas-Fermi screening of a simple metal
-
 
 class AtomFunctions(Protocol):
     """Radial functions times spherical harmonics on every atom, each with its radial's weight.
@@ -98,8 +96,8 @@ class FieldSpace(Protocol):
 
     def coulomb_potential(self, density: Array, out: Array) -> None: ...
 
-    def long_waves(self, field: Array, out: Array) -> None:
-        """The field times q^2 / (G^2 + q^2), with Kerker's q. For periodic cells."""
+    def long_waves(self, field: Array, q: float, out: Array) -> None:
+        """The field times q^2 / (G^2 + q^2). For periodic cells."""
 
     def gradient(self, fields: Array) -> Array:
         """[field, axis, point]. The next call may reuse the array."""
@@ -203,3 +201,4 @@ class Basis:
     atoms_near_edge: Callable[[Floats], Integers]
     berry_phases: BerryPhases
     has_stress: bool = False
+    whole_dimension: int | None = None  # of an orbital space so small that H is best diagonalised whole

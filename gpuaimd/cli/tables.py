@@ -33,7 +33,9 @@ def describe_plan(plan: Plan) -> str:
     formula = Formula.from_list(list(job.structure.symbols)).format("hill")
     lines = {
         "system": f"{formula}, {sum(job.filling.electrons):g} valence electrons in "
-        f"{' + '.join(map(str, job.filling.states()))} states, {job.settings.system.xc}",
+        f"{' + '.join(map(str, job.filling.states()))} states"
+        + f", {job.settings.system.xc}"
+        * (job.settings.basis.kind != "chain"),
         "basis": job.basis.describe(),
         "back end": plan.backend.description,
         "memory": f"about {describe_bytes(plan.memory.total)}" + " on each rank" * (plan.ranks.size > 1),
@@ -45,7 +47,9 @@ def describe_plan(plan: Plan) -> str:
         )
     if dynamics is not None:
         chosen = (
-            f"{key} = {value}, " for key, value in dynamics.model_dump().items() if key in ("mu", "electron_mass")
+            f"{key} = {value}, "
+            for key, value in dynamics.model_dump().items()
+            if key in ("mu", "electron_mass", "scf_iterations") and value
         )
         steps = "with the step to be chosen from the ground state"
         if dynamics.timestep is not None and not job.open_keys:

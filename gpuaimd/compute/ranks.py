@@ -65,9 +65,8 @@ class Ranks:
             result = action()
         except GpuaimdError as error:
             failure = error
-        for reported in self.gather_all(failure):
-            if reported is not None:
-                raise reported
+        if self.sum(failure is not None):
+            raise next(reported for reported in self.gather_all(failure) if reported is not None)
         return result
 
     def fail(self, report: Callable[[], None], status: int) -> None:

@@ -15,6 +15,7 @@ log = logging.getLogger(__name__)
 # Each is (warn, stop). Energies are in Ha per atom.
 _ENERGY_LIMITS = (1e-4, 0.1)
 _NORM_LIMITS = (1e-5, 1e-2)
+_REMEDIES = {"scf_iterations": ", or tighten scf.tolerance.", "scf_residual": ", or raise dynamics.scf_iterations."}
 _EXCITATION_LIMIT = 0.25  # of the nuclei's greatest kinetic energy
 _EXCITATION_STRIDE = 100
 
@@ -44,7 +45,7 @@ class Watch:
     def checked(self, frame: Frame) -> Frame:
         """Warns once of each kind of trouble. Raises before a frame that is useless can be written."""
         values = {name: value for name, value in frame.observables.items() if value is not None}
-        remedy = "Shorten dynamics.timestep" + (", or tighten scf.tolerance." if "scf_iterations" in values else ".")
+        remedy = "Shorten dynamics.timestep" + next((text for name, text in _REMEDIES.items() if name in values), ".")
         blown_up = f"The dynamics became unstable at step {frame.step}"
         if not isfinite(sum(values.values()) + np.vdot(frame.positions_bohr, frame.forces_ha_bohr)):
             raise NumericalError(f"{blown_up}: its numbers overflowed. {remedy}")

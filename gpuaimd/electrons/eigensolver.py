@@ -1,4 +1,4 @@
-"""The lowest eigenstates by LOBPCG: Knyazev, SIAM J. Sci. Comput. 23, 517 (2001).
+"""The lowest eigenstates by LOBPCG (Knyazev, SIAM J. Sci. Comput. 23, 517, 2001), or of the whole matrix.
 
 Vectors are rows, and each rank has a share of the columns.
 """
@@ -27,6 +27,16 @@ def rayleigh_ritz(link: Link, vectors: Array, actions: Array, count: int) -> tup
     return answer[0].real, answer[1:].T
 
 
+def lowest_in_frame(link: Link, apply: Operator, frame: Array, vectors: Array) -> Floats:
+    """Fill `vectors` with the exact lowest states. `frame` is an orthonormal basis of the whole space."""
+    xp, count = link.backend.xp, len(vectors)
+    apply(frame, actions := link.backend.scratch("whole matrix", frame.shape))
+    values, rotation = xp.linalg.eigh(link.add_up(frame @ actions.T))
+    answer = link.broadcast(xp.ascontiguousarray(xp.vstack([values[:count], rotation[:, :count]])))
+    xp.matmul(answer[1:].T, frame, out=vectors)
+    return link.backend.to_host(answer[0])
+
+
 def lobpcg(
     link: Link,
     apply: Operator,
@@ -39,6 +49,7 @@ def lobpcg(
     """Improve `vectors` in place, by one iteration or more.
 
     Returns the eigenvalues and the weighted sum of the squared residuals, which stops it at `tolerance`.
+    With a tolerance of 0 that sum is not worked out.
     """
     backend, (n, size) = link.backend, as_reals(vectors).shape
     # Each holds three blocks: the states, the preconditioned residuals, and the last step.
@@ -49,6 +60,9 @@ def lobpcg(
     for iteration in range(iterations + 1):
         used = n * min(iteration + 1, 3)
         values, coefficients = rayleigh_ritz(link, span[:used], actions[:used], n)
+        if iteration == iterations and not tolerance:
+            backend.xp.matmul(coefficients, span[:used], out=vectors)
+            return backend.to_host(values), 0.0
         with backend.profile.phase("rotate", 16 * used * size, 4 * n * used * size):
             for block in (span, actions):
                 backend.xp.matmul(coefficients[:, :n], block[:n], out=residuals)
@@ -60,9 +74,10 @@ def lobpcg(
                     block[:n] = residuals
             backend.xp.multiply(span[:n], values[:, None], out=residuals)
             residuals -= actions[:n]
-        error = float(weights @ link.total(row_products(backend, as_reals(residuals), as_reals(residuals))))
-        if iteration == iterations or (iteration and error < tolerance):
-            break
+        if iteration and tolerance:
+            error = float(weights @ link.total(row_products(backend, as_reals(residuals), as_reals(residuals))))
+            if iteration == iterations or error < tolerance:
+                break
         with backend.profile.phase("precondition"):
             precondition(residuals, span[n : 2 * n])
         apply(span[n : 2 * n], actions[n : 2 * n])

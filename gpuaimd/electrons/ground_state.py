@@ -26,6 +26,7 @@ class Convergence:
     tolerance: float
     max_iterations: int
     mixing: float
+    kerker: float  # a wave number, or 0 for none
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class GroundState(ABC):
         self._basis = hamiltonian.basis
         self.eigenvalues = [np.zeros(channel.count) for channel in electrons.channels]
         self.energies: dict[str, float] = {}
-        self._screening = self._basis.backend.zeros(electrons.density.shape)
+        self.screening = self._basis.backend.zeros(electrons.density.shape)
         self.iterations, self._error = 0, 1.0
 
     @property
@@ -61,14 +62,14 @@ class GroundState(ABC):
         return sum(self.energies.values())
 
     @cached_property
-    def _atoms(self) -> guess.AtomicDensity:
+    def atoms(self) -> guess.AtomicDensity:
         return guess.AtomicDensity(self._basis, self.hamiltonian.ions, self.filling.electrons)
 
     def start(self, positions: Floats) -> None:
         """From the atoms' densities and orbitals."""
         with self._basis.backend.profile.phase("first guess"):
             self.restart(positions, 0.0)
-            self._use_density(self._atoms.at(positions))
+            self._use_density(self.atoms.at(positions))
             self._occupy([guess.lowest_combinations(self.hamiltonian, c, positions) for c in self.electrons.mine])
 
     def restart(self, positions: Floats, deformation: Array | None) -> None:
@@ -105,18 +106,18 @@ class GroundState(ABC):
 
     def _use_density(self, density: Array) -> None:
         self.electrons.density[...] = density
-        self.hamiltonian.screen(self.electrons, self._screening)
-        self.hamiltonian.use_screening(self._screening)
+        self.hamiltonian.screen(self.electrons, self.screening)
+        self.hamiltonian.use_screening(self.screening)
 
     def use_own_density(self) -> None:
         """Make H that of the orbitals as they stand."""
         self.evaluate()
-        self.hamiltonian.use_screening(self._screening)
+        self.hamiltonian.use_screening(self.screening)
 
     def evaluate(self, *, before_h: bool = False) -> None:
         """The Kohn-Sham energy of the orbitals themselves, whose error is of second order."""
         self.electrons.update_density(before_h=before_h)
-        self.energies = self.hamiltonian.evaluate(self.electrons, self._screening)
+        self.energies = self.hamiltonian.evaluate(self.electrons, self.screening)
         self.energies["entropy"] = self.filling.entropy_energy(self.electrons.channels)
 
     def _share_eigenvalues(self, mine: list[Floats]) -> None:

@@ -31,7 +31,12 @@ class AtomicDensity:
         """[spin, point], with the right number of electrons in each spin."""
         self._atoms.move(positions)
         number, _ = self._basis.fields.moments(self._atoms.field, positions[0])
-        return self._basis.backend.to_device(np.array(self._electrons)[:, None] / number) * self._atoms.field
+        self._scales = self._basis.backend.to_device(np.array(self._electrons) / number)
+        return self._scales[:, None] * self._atoms.field
+
+    def forces(self, potentials: Array) -> Floats:
+        """From the energy of the last density in these potentials."""
+        return self._basis.mesh.world.host_total(self._atoms.forces(self._scales @ potentials))
 
 
 def lowest_combinations(hamiltonian: Hamiltonian, channel: Channel, positions: Floats) -> Floats:

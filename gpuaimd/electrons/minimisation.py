@@ -52,7 +52,7 @@ class ConjugateGradients(GroundState):
         """The residuals H psi - Lambda psi, and the preconditioned steps that they call for."""
         spaces = self._spaces
         self.evaluate(before_h=True)
-        self.hamiltonian.use_screening(self._screening)
+        self.hamiltonian.use_screening(self.screening)
         self._rows = [rows.copy() for rows in spaces.read()]
         self._residuals = spaces.actions(self.hamiltonian)
         self._multipliers = list(map(spaces.gram, self._residuals, self._rows))

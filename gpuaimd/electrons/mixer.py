@@ -1,5 +1,7 @@
 """Density mixing: Pulay, Chem. Phys. Lett. 73, 393 (1980)."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats
@@ -19,11 +21,21 @@ def least_residual_weights(products: Floats) -> Floats:
     return weights / weights.sum()
 
 
-class PulayMixer:
-    """With `kerker` it holds back the long waves, which slosh in a metal: Phys. Rev. B 23, 3082 (1981)."""
+def kerker(basis: Basis, residual: Array, wave_number: float, shares: Sequence[float]) -> Array:
+    """The residual less its long waves, which slosh in a metal: Kerker, Phys. Rev. B 23, 3082 (1981).
 
-    def __init__(self, basis: Basis, spins: int, fraction: float, *, kerker: bool) -> None:
-        self._kerker = kerker
+    They are taken from the spins in proportion to `shares`, so that an empty one stays empty.
+    """
+    if not wave_number:
+        return residual
+    long_waves = basis.backend.scratch("long waves", residual.shape[1:])
+    basis.fields.long_waves(residual.sum(axis=0), wave_number, long_waves)
+    return residual - long_waves * basis.backend.to_device(np.array(shares)[:, None] / sum(shares))
+
+
+class PulayMixer:
+    def __init__(self, basis: Basis, electrons: Sequence[float], fraction: float, wave_number: float) -> None:
+        self._wave_number, self._electrons, spins = wave_number, electrons, len(electrons)
         self._basis, self._fraction, self._calls = basis, fraction, 0
         self._proposals, self._residuals = basis.backend.zeros((2, _HISTORY, spins, basis.fields.size))
         self._products = np.zeros((_HISTORY, _HISTORY))
@@ -35,10 +47,9 @@ class PulayMixer:
         self._proposals[slot], self._residuals[slot] = density + self._fraction * residual, residual
         products = self._basis.fields.integrate(residual.reshape(-1), self._residuals[:used].reshape(used, -1))
         self._products[slot, :used] = self._products[:used, slot] = products
-        if self._kerker:
-            long_waves = self._basis.backend.scratch("long waves", residual.shape[1:])
-            self._basis.fields.long_waves(residual.sum(axis=0), long_waves)
-            self._proposals[slot] -= _KERKER_STRENGTH * self._fraction / len(residual) * long_waves
+        if self._wave_number:
+            held_back = residual - kerker(self._basis, residual, self._wave_number, self._electrons)
+            self._proposals[slot] -= _KERKER_STRENGTH * self._fraction * held_back
         on_device = self._basis.backend.to_device(least_residual_weights(self._products[:used, :used]))
         density[...] = (on_device @ self._proposals[:used].reshape(used, -1)).reshape(density.shape)
 

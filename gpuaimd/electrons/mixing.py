@@ -5,12 +5,13 @@ from functools import cached_property, partial
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats
+from gpuaimd.basis.interface import Operator, OrbitalSpace
 from gpuaimd.compute.shard import Saved, State
-from gpuaimd.electrons.eigensolver import lobpcg
+from gpuaimd.electrons.eigensolver import lobpcg, lowest_in_frame
 from gpuaimd.electrons.ground_state import PRECONDITIONER_ENERGY, GroundState
 from gpuaimd.electrons.mixer import PulayMixer
 from gpuaimd.electrons.occupations import Filling
-from gpuaimd.electrons.subspace import apply_in_batches
+from gpuaimd.electrons.subspace import Subspaces, apply_in_batches
 from gpuaimd.hamiltonian.electrons import Channel
 
 _EIGENSOLVER_ITERATIONS = 4  # at most, for one potential
@@ -24,28 +25,29 @@ def block_sizes(filling: Filling) -> list[int]:
 class MixingSolver(GroundState):
     @cached_property
     def _mixer(self) -> PulayMixer:
-        is_metal = bool(self.filling.temperature and self._basis.cell.dimensions)
-        return PulayMixer(self._basis, len(self.electrons.density), self._convergence.mixing, kerker=is_metal)
+        return PulayMixer(self._basis, self.filling.electrons, self._convergence.mixing, self._convergence.kerker)
 
     def restart(self, positions: Floats, deformation: Array | None) -> None:
         super().restart(positions, deformation)
-        self._input = self._atoms.at(positions) + deformation
+        self._input = self.atoms.at(positions) + deformation
         self._mixer.forget()
 
     def deformation(self, positions: Floats) -> Array:
-        return self.electrons.density - self._atoms.at(positions)
+        return self.electrons.density - self.atoms.at(positions)
+
+    def respond(self, density: Array, tolerance: float, iterations: int) -> float:
+        """Improve and occupy the orbitals, in the potential of this density. Returns this rank's squared residuals."""
+        self._use_density(density)
+        results = [self._diagonalise(channel, tolerance, iterations) for channel in self.electrons.mine]
+        self._occupy([eigenvalues for eigenvalues, _ in results])
+        return sum(error for _, error in results) / self._basis.mesh.team.size
 
     def _step(self) -> float:
-        self._use_density(self._input)
-        results = [self._diagonalise(channel) for channel in self.electrons.mine]
-        self._occupy([eigenvalues for eigenvalues, _ in results])
+        unsolved = self.respond(self._input, min(0.003 * self._error, 1e-2), _EIGENSOLVER_ITERATIONS)
         self.evaluate()
         residual = self.electrons.density - self._input
         self._mixer.mix(self._input, residual)
-        mesh = self._basis.mesh
-        return mesh.world.host_total(sum(error for _, error in results)) / mesh.team.size + self._density_error(
-            residual
-        )
+        return self._basis.mesh.world.host_total(unsolved) + self._density_error(residual)
 
     def _density_error(self, residual: Array) -> float:
         """The residual's Coulomb energy, and for the magnetisation that of waves 2 pi bohr long."""
@@ -55,18 +57,25 @@ class MixingSolver(GroundState):
         magnetisation = residual[0] - residual[-1]
         return abs(float(fields.integrate(total, potential) / 2 + fields.integrate(magnetisation, magnetisation)))
 
-    def _diagonalise(self, channel: Channel) -> tuple[Floats, float]:
+    @cached_property
+    def _frame(self) -> Array:
+        space, dimension = self._basis.spaces[0], self._basis.whole_dimension or 0
+        spaces = Subspaces(self.electrons)
+        return spaces.orthonormalised(spaces.orthonormalised(space.spread(space.smooth_noise(dimension), dimension)))
+
+    @cached_property
+    def _preconditioners(self) -> dict[OrbitalSpace, Operator]:
+        return {c.space: c.space.regrouped(c.space.softened(PRECONDITIONER_ENERGY)) for c in self.electrons.mine}
+
+    def _diagonalise(self, channel: Channel, tolerance: float, iterations: int) -> tuple[Floats, float]:
         space, wanted = channel.space, np.arange(channel.count) < self.filling.states()[channel.spin]
-        rows = space.spread(channel.orbitals, channel.count)
-        eigenvalues, error = lobpcg(
-            self._basis.mesh.team,
-            space.regrouped(partial(apply_in_batches, self.hamiltonian, channel)),
-            space.regrouped(space.softened(PRECONDITIONER_ENERGY)),
-            rows,
-            weights=np.maximum(channel.occupations, 0.01 * wanted),
-            tolerance=min(0.003 * self._error, 1e-2),
-            iterations=_EIGENSOLVER_ITERATIONS,
-        )
+        rows, team = space.spread(channel.orbitals, channel.count), self._basis.mesh.team
+        apply = space.regrouped(partial(apply_in_batches, self.hamiltonian, channel))
+        if self._basis.whole_dimension:
+            eigenvalues, error = lowest_in_frame(team, apply, self._frame, rows), 0.0
+        else:
+            weights = np.maximum(channel.occupations, 0.01 * wanted)
+            eigenvalues, error = lobpcg(team, apply, self._preconditioners[space], rows, weights, tolerance, iterations)
         space.unspread(rows, channel.orbitals)
         return eigenvalues, space.weight * error
 

@@ -67,6 +67,11 @@ class Subspaces:
         norms, directions = np.linalg.eigh(self.gram(rows, rows))
         return self.combine(directions / np.sqrt(norms) @ directions.conj().T, rows)
 
+    def nearest(self, orthonormal: Array, wanted: Array) -> Array:
+        """The unitary mixture of the rows that is nearest to `wanted`."""
+        left, _, right = np.linalg.svd(self.gram(wanted, orthonormal))
+        return self.combine(left @ right, orthonormal)
+
     def dot(self, left: Rows, right: Rows, *, occupied: bool = True) -> float:
         """Re <left|right> over all states and k-points, by their weights and, if `occupied`, occupations."""
         mine = 0.0

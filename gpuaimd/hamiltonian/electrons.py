@@ -1,6 +1,6 @@
 """The electronic state: plain arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -55,6 +55,9 @@ class Electrons:
 
     def total_density(self) -> Array:
         return self.density[0] if len(self.density) == 1 else self.density[0] + self.density[1]
+
+    def copy(self) -> "Electrons":
+        return Electrons(self.basis, [replace(channel, orbitals=channel.orbitals.copy()) for channel in self.channels])
 
     def occupied(self, *, make_complex: bool = False) -> "Electrons":
         """A copy of a ground state, without its empty states."""

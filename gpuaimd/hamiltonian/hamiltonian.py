@@ -14,7 +14,7 @@ from gpuaimd.hamiltonian.exchange_correlation import ExchangeCorrelation
 from gpuaimd.hamiltonian.ion_ion import IonIon
 from gpuaimd.hamiltonian.kinetic import Kinetic
 from gpuaimd.hamiltonian.separable import Separable
-from gpuaimd.hamiltonian.term import Term
+from gpuaimd.hamiltonian.term import ScreeningTerm, Term
 from gpuaimd.species.ions import Ions
 
 
@@ -22,13 +22,17 @@ class Hamiltonian:
     """Nothing is computed behind the caller's back: `move` sets the atoms, `screen` finds the potential
     of a density, and `use_screening` sets the one with which `apply` works."""
 
-    def __init__(self, basis: Basis, ions: Ions, functional: Functional, spins: int) -> None:
+    def __init__(
+        self, basis: Basis, ions: Ions, functional: Functional | None, spins: int, repulsion: Term | None = None
+    ) -> None:
+        """A model may do without a functional, and bring its own repulsion of the ions."""
         self.basis, self.ions = basis, ions
         self._profile = basis.backend.profile
         self._electrostatic, self._separable = Electrostatic(basis, ions), Separable(basis, ions)
-        self._screening = (self._electrostatic, ExchangeCorrelation(basis, ions, functional, spins))
+        self._screening: list[ScreeningTerm] = [self._electrostatic]
+        self._screening += [ExchangeCorrelation(basis, ions, functional, spins)] if functional else []
         world = basis.mesh.world
-        repulsion = Ewald(world, basis.cell, ions) if basis.cell.dimensions else IonIon(world, ions)
+        repulsion = repulsion or (Ewald(world, basis.cell, ions) if basis.cell.dimensions else IonIon(world, ions))
         self.terms: tuple[Term, ...] = (Kinetic(), self._separable, repulsion, *self._screening)
         self._on_atoms = [term for term in self.terms if term.follows_atoms]
         self._potentials = basis.backend.zeros((spins, basis.fields.domain_size))
@@ -56,7 +60,9 @@ class Hamiltonian:
         for term in terms:
             with self._profile.phase(term.name):
                 energies.append(term.energy(electrons))
-        self.basis.backend.xp.add(*(term.potential for term in self._screening), out=screening)
+        screening[...] = self._screening[0].potential
+        for term in self._screening[1:]:
+            screening += term.potential
         return energies
 
     def forces(self, electrons: Electrons) -> Floats:

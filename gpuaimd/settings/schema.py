@@ -15,6 +15,7 @@ from gpuaimd.settings.values import (
     Energy,
     Force,
     Fraction,
+    Kerker,
     Length,
     Mass,
     Occupations,
@@ -26,6 +27,7 @@ from gpuaimd.settings.values import (
     Time,
     Triple,
     WallTime,
+    WaveNumber,
     Whole,
 )
 
@@ -84,27 +86,38 @@ class Choice(Section):
 
 class Basis(Choice):
     chooser = "kind"
-    own_keys: ClassVar = {"grid": ("spacing", "radius", "shape"), "plane-waves": ("cutoff", "fft_grid", "kpoints")}
+    own_keys: ClassVar = {
+        "grid": ("spacing", "radius", "shape"),
+        "plane-waves": ("cutoff", "fft_grid", "kpoints"),
+        "chain": ("cutoff", "width", "screening", "permittivity"),
+    }
 
-    kind: Annotated[Literal["grid", "plane-waves"], WORD] = "grid"
+    kind: Annotated[Literal["grid", "plane-waves", "chain"], WORD] = "grid"
     cutoff: Annotated[Energy | None, AUTO] = None
     fft_grid: Annotated[Triple | None, AUTO] = None
     kpoints: Triple | None = None
     spacing: Annotated[Length | None, AUTO] = None
     radius: Annotated[Length | None, AUTO] = None
     shape: Annotated[Literal["spheres", "box"], WORD] = "spheres"
+    width: Length = Field(default=read_quantity("2 bohr", "length"))
+    screening: WaveNumber = Field(default=read_quantity("0.01 /bohr", "wave number"))
+    permittivity: Real = 10.0
 
 
 class Scf(Section):
     tolerance: Energy = Field(default=read_quantity("1e-9 Ha", "energy"))
     max_iterations: Positive = 100
     mixing: Annotated[Real, Field(le=1)] = 0.6
+    kerker: Annotated[Kerker | None, AUTO] = None
     solver: Annotated[Literal["auto", "mixing", "cg", "diis"], WORD] = "auto"
 
 
 class Relax(Section):
     force: Force = Field(default=read_quantity("0.01 eV/A", "force"))
     max_steps: Positive = 200
+
+
+_FIXED_SCF = ("scf_iterations", "mixing", "kerker", "eigensolver_iterations")
 
 
 class Dynamics(Choice):
@@ -119,10 +132,11 @@ class Dynamics(Choice):
             "electron_damping",
             "annealing",
         ),
-        "born-oppenheimer": (),
+        "born-oppenheimer": _FIXED_SCF,
+        "time-reversible": (*_FIXED_SCF, "omega", "dissipation", "frequency_error"),
     }
 
-    method: Annotated[Literal["ehrenfest", "car-parrinello", "born-oppenheimer"], WORD] = "ehrenfest"
+    method: Annotated[Literal["ehrenfest", "car-parrinello", "born-oppenheimer", "time-reversible"], WORD] = "ehrenfest"
     timestep: Annotated[Time | None, AUTO] = None
     steps: Count | None = None
     duration: Time | None = None
@@ -138,6 +152,20 @@ class Dynamics(Choice):
     harmonic_reference: bool = False
     electron_damping: Annotated[Real, Field(le=1)] = 1.0
     annealing: Annotated[Real, Field(le=1.1)] = 1.0
+    scf_iterations: Annotated[Annotated[Positive, Field(le=1000)] | None, AUTO] = None
+    mixing: Annotated[Annotated[Real, Field(le=2)] | None, AUTO] = None
+    kerker: Annotated[Kerker | None, AUTO] = None
+    eigensolver_iterations: Annotated[Positive, Field(le=1000)] = 3
+    omega: Annotated[Energy | None, AUTO] = None
+    dissipation: bool = True
+
+    @property
+    def has_fixed_iterations(self) -> bool:
+        return self.method == "time-reversible" or (self.method == "born-oppenheimer" and bool(self.scf_iterations))
+
+    def open_keys(self) -> list[str]:
+        chosen = ("scf_iterations", "mixing") if self.has_fixed_iterations else ()
+        return super().open_keys() + [key for key in chosen if getattr(self, key) is None]
 
     @model_validator(mode="after")
     def _one_length(self) -> Self:
@@ -179,6 +207,8 @@ class Settings(Section):
         dynamics, is_smeared = self.dynamics, bool(self.system.electronic_temperature)
         if self.scf.solver in ("cg", "diis") and (is_smeared or self.system.states or self.chosen_occupations):
             raise ValueError('direct minimisation has only filled states. Use scf.solver = "mixing".')
+        if self.scf.solver in ("cg", "diis") and dynamics and dynamics.has_fixed_iterations:
+            raise ValueError('a fixed number of SCF iterations mixes densities. Use scf.solver = "mixing".')
         if dynamics is not None and dynamics.method == "car-parrinello":
             if is_smeared:
                 raise ValueError('Car-Parrinello dynamics has no electronic temperature. Use "born-oppenheimer".')

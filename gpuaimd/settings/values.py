@@ -98,6 +98,11 @@ WallTime = Annotated[float, PlainValidator(partial(_quantity, "wall time", False
 Delay = Annotated[float, PlainValidator(partial(_quantity, "time", True)), _AS_WRITTEN]
 Force = Annotated[float, PlainValidator(partial(_quantity, "force", False)), _AS_WRITTEN]
 WaveNumber = Annotated[float, PlainValidator(partial(_quantity, "wave number", False)), _AS_WRITTEN]
+Kerker = Annotated[
+    float,
+    PlainValidator(lambda value: _quantity("wave number", True, "0 au" if value is False else value)),
+    _AS_WRITTEN,
+]
 ElectricField = Annotated[float, PlainValidator(partial(_quantity, "electric field", False)), _AS_WRITTEN]
 Intensity = Annotated[float, PlainValidator(partial(_quantity, "intensity", False)), _AS_WRITTEN]
 Finite = Annotated[float, Field(gt=-1e9, lt=1e9, allow_inf_nan=False), BeforeValidator(_number)]

@@ -11,6 +11,7 @@ from gpuaimd.errors import NumericalError
 from gpuaimd.settings.reading import Table
 from gpuaimd.settings.schema import Dynamics
 from gpuaimd.settings.units import ELECTRONVOLT, FEMTOSECOND, WAVE_NUMBER
+from gpuaimd.simulation.iterations import with_iterations
 from gpuaimd.simulation.job import Job
 from gpuaimd.simulation.methods import new_solver
 from gpuaimd.simulation.timing import round_down, with_timing
@@ -22,6 +23,8 @@ def settled(job: Job, ground_state: GroundState, nuclei: Nuclei) -> Generator[No
     """Returns the job with its open keys chosen. Yields wherever the run may stop."""
     dynamics = job.settings.dynamics
     assert dynamics is not None
+    if dynamics.has_fixed_iterations:
+        return (yield from with_iterations(job, ground_state, nuclei))
     if not job.open_keys:
         _check_mu(job, dynamics, ground_state, nuclei)
         return job

@@ -17,6 +17,7 @@ from gpuaimd.basis.planewaves.plane_waves import PlaneWaves, fast_shape, least_s
 from gpuaimd.compute.machine import describe_bytes, free_host_memory
 from gpuaimd.compute.mesh import Mesh
 from gpuaimd.errors import InputError
+from gpuaimd.models.chain import Chain, build_chain_basis
 from gpuaimd.settings.reading import Table
 from gpuaimd.settings.schema import Settings
 from gpuaimd.settings.structure import Structure
@@ -153,6 +154,8 @@ def _boxed(structure: Structure, may_grow: bool) -> Cell:
 def build_basis(discretisation: Discretisation, mesh: Mesh) -> Basis:
     if isinstance(discretisation, Grid):
         return build_grid_basis(discretisation, mesh)
+    if isinstance(discretisation, Chain):
+        return build_chain_basis(discretisation, mesh)
     return build_wave_basis(discretisation, mesh)
 
 

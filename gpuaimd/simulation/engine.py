@@ -16,13 +16,11 @@ from gpuaimd.dynamics.springs import spring_hessian
 from gpuaimd.dynamics.watch import Watch, edge_warning
 from gpuaimd.electrons.ground_state import GroundState, Iteration
 from gpuaimd.errors import NumericalError
-from gpuaimd.functionals.functional import find_functional
 from gpuaimd.hamiltonian.electrons import Electrons
-from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 from gpuaimd.settings.units import ANGSTROM, ELECTRONVOLT
 from gpuaimd.simulation.automatic import settled
 from gpuaimd.simulation.bases import build_basis
-from gpuaimd.simulation.methods import excitation_gauge, new_method, new_solver, starting_electrons
+from gpuaimd.simulation.methods import excitation_gauge, new_hamiltonian, new_method, new_solver, starting_electrons
 from gpuaimd.simulation.observer import Observer
 from gpuaimd.simulation.plan import Plan
 
@@ -44,8 +42,7 @@ class Engine:
         job, settings = self.job, self.job.settings
         self.mesh = build_mesh(plan.ranks, self.backend, plan.domains, settings.parallel.transport, plan.kpoint_groups)
         self.basis = build_basis(job.basis, self.mesh)
-        functional = find_functional(settings.system.xc)
-        self.hamiltonian = Hamiltonian(self.basis, job.ions, functional, len(job.filling.electrons))
+        self.hamiltonian = new_hamiltonian(job, self.basis)
         self.nuclei = job.nuclei()
         self.random = np.random.default_rng(settings.dynamics.seed if settings.dynamics else 0)
         self._observer, self._relaxation = Observer(self.nuclei), Relaxation(self.nuclei.free)

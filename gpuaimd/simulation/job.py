@@ -14,6 +14,7 @@ from gpuaimd.compute.shard import Saved, State
 from gpuaimd.dynamics.nuclei import Nuclei
 from gpuaimd.electrons.occupations import Filling
 from gpuaimd.errors import InputError
+from gpuaimd.models.chain import Chain
 from gpuaimd.settings.reading import Table, changed, validate
 from gpuaimd.settings.schema import Settings, System
 from gpuaimd.settings.structure import Structure
@@ -127,7 +128,8 @@ def _restored_basis(saved: Saved) -> Discretisation:
     if "grid" in saved:
         return Grid(**_values(Grid, saved.part("grid")))
     cell = Cell(**_values(Cell, saved.part("plane_waves/cell")))
-    return PlaneWaves(cell, **_values(PlaneWaves, saved.part("plane_waves"), "cell"))
+    kind = Chain if "plane_waves/permittivity" in saved else PlaneWaves
+    return kind(cell, **_values(kind, saved.part("plane_waves"), "cell"))
 
 
 def _pseudo_state(pseudo: Pseudopotential) -> State:

@@ -13,7 +13,12 @@ from gpuaimd.simulation.bases import box_memory
 from gpuaimd.simulation.job import Job
 
 _PROGRAM = 130e6  # the interpreter and the libraries
-_COPIES = {"ehrenfest": 4, "car-parrinello": 9, "born-oppenheimer": 22}  # of the real orbitals, at the most
+_COPIES = {
+    "ehrenfest": 4,
+    "car-parrinello": 9,
+    "born-oppenheimer": 22,
+    "time-reversible": 20,
+}  # of the real orbitals, at the most
 
 
 @dataclass(frozen=True)

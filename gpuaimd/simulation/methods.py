@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from gpuaimd.arrays import Floats
+from gpuaimd.basis.interface import Basis
 from gpuaimd.dynamics.absorber import AbsorbingBoundary
 from gpuaimd.dynamics.born_oppenheimer import BornOppenheimer
 from gpuaimd.dynamics.car_parrinello import CarParrinello
@@ -14,15 +15,20 @@ from gpuaimd.dynamics.fictitious import Inertia
 from gpuaimd.dynamics.light import LaserPulse, Light
 from gpuaimd.dynamics.method import Method
 from gpuaimd.dynamics.nuclei import Nuclei
+from gpuaimd.dynamics.time_reversible import STIFFNESS, FixedIterations
+from gpuaimd.electrons.fixed_scf import FixedScf, Iterations
 from gpuaimd.electrons.ground_state import Convergence, GroundState, empty_electrons
 from gpuaimd.electrons.minimisation import ConjugateGradients, Diis
 from gpuaimd.electrons.mixing import MixingSolver, block_sizes
 from gpuaimd.electrons.occupations import padded
 from gpuaimd.electrons.response import excitation_energy
+from gpuaimd.functionals.functional import find_functional
 from gpuaimd.hamiltonian.dipole import middle
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
+from gpuaimd.models.chain import Chain, ChainRepulsion
 from gpuaimd.settings.light import Pulse
+from gpuaimd.settings.schema import Dynamics
 from gpuaimd.settings.units import SPEED_OF_LIGHT
 from gpuaimd.simulation.job import Job
 
@@ -38,9 +44,26 @@ def new_solver(job: Job, hamiltonian: Hamiltonian, electrons: Electrons | None =
         electrons = empty_electrons(hamiltonian, block_sizes(job.filling) if name == "mixing" else job.filling.states())
     elif scf.solver == "auto" and all(np.all(c.occupations == job.filling.capacity) for c in electrons.channels):
         name = "diis"
-    return _SOLVERS[name](
-        hamiltonian, electrons, job.filling, Convergence(scf.tolerance, scf.max_iterations, scf.mixing)
+    return _SOLVERS[name](hamiltonian, electrons, job.filling, _convergence(job))
+
+
+def _convergence(job: Job) -> Convergence:
+    scf = job.settings.scf
+    return Convergence(scf.tolerance, scf.max_iterations, scf.mixing, scf.kerker or 0.0)
+
+
+def new_fixed_scf(job: Job, hamiltonian: Hamiltonian, electrons: Electrons) -> FixedScf:
+    dynamics, convergence = job.settings.dynamics, _convergence(job)
+    assert dynamics is not None
+    kerker = convergence.kerker if dynamics.kerker is None else dynamics.kerker
+    iterations = Iterations(
+        dynamics.scf_iterations or 1, dynamics.mixing or 1.0, kerker, dynamics.eigensolver_iterations
     )
+    return FixedScf(MixingSolver(hamiltonian, electrons, job.filling, convergence), iterations)
+
+
+def omega(dynamics: Dynamics) -> float:
+    return dynamics.omega or STIFFNESS**0.5 / (dynamics.timestep or 1.0)
 
 
 def starting_electrons(job: Job, ground_state: GroundState) -> Electrons:
@@ -48,7 +71,7 @@ def starting_electrons(job: Job, ground_state: GroundState) -> Electrons:
     assert job.settings.dynamics is not None
     method, solver = job.settings.dynamics.method, job.settings.scf.solver
     has_gap = not (job.filling.temperature or job.filling.chosen) and ground_state.gap() > _GAP_FOR_MINIMISATION
-    if method == "born-oppenheimer" and (solver != "auto" or not has_gap):
+    if method in ("born-oppenheimer", "time-reversible") and (solver != "auto" or not has_gap):
         return ground_state.electrons
     for channel in ground_state.electrons.channels:
         if sudden := job.settings.sudden_occupations:
@@ -59,6 +82,12 @@ def starting_electrons(job: Job, ground_state: GroundState) -> Electrons:
 def new_method(job: Job, hamiltonian: Hamiltonian, electrons: Electrons, nuclei: Nuclei, *, is_start: bool) -> Method:
     dynamics = job.settings.dynamics
     assert dynamics and dynamics.timestep and dynamics.mu and dynamics.electron_mass
+    if dynamics.has_fixed_iterations:
+        return FixedIterations(
+            new_fixed_scf(job, hamiltonian, electrons), nuclei, timestep=dynamics.timestep,
+            omega=omega(dynamics) if dynamics.method == "time-reversible" else None,
+            dissipation=dynamics.dissipation, is_start=is_start,
+        )  # fmt: skip
     if dynamics.method == "born-oppenheimer":
         return BornOppenheimer(new_solver(job, hamiltonian, electrons), nuclei, dynamics.timestep)
     if dynamics.method == "car-parrinello":
@@ -91,6 +120,13 @@ def excitation_gauge(job: Job, hamiltonian: Hamiltonian, method: Method) -> Call
         return None
     is_ground_state = not (job.filling.temperature or job.settings.chosen_occupations)
     return partial(excitation_energy, hamiltonian, method.electrons) if is_ground_state else None
+
+
+def new_hamiltonian(job: Job, basis: Basis) -> Hamiltonian:
+    spins = len(job.filling.electrons)
+    if isinstance(job.basis, Chain):
+        return Hamiltonian(basis, job.ions, None, spins, ChainRepulsion(job.basis, basis.mesh.world.size))
+    return Hamiltonian(basis, job.ions, find_functional(job.settings.system.xc), spins)
 
 
 def _unit(direction: list[float]) -> Floats:

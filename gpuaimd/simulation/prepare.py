@@ -10,6 +10,7 @@ from gpuaimd.settings.reading import Table, changed, merged, validate
 from gpuaimd.settings.schema import Settings
 from gpuaimd.settings.structure import Structure
 from gpuaimd.simulation.bases import basis_defaults, discretise
+from gpuaimd.simulation.chains import chain_job
 from gpuaimd.simulation.cubes import wanted_cubes
 from gpuaimd.simulation.job import Job, count_electrons
 from gpuaimd.simulation.timing import count_steps, with_timing
@@ -18,6 +19,7 @@ from gpuaimd.species.library import find_pseudopotentials
 
 log = logging.getLogger(__name__)
 
+_METAL_SCREENING = "0.8 /bohr"  # about the Thomas-Fermi wave number of a simple metal
 _CORE = 3.0  # bohr around an atom that must stay free of the absorber
 
 # Settings that do not change the trajectory.
@@ -33,18 +35,11 @@ _FREE_ON_RESUME = (
 
 
 def prepare_job(settings: Settings, structure: Structure) -> Job:
-    system = settings.system
     for name, section in (("basis", settings.basis), ("dynamics", settings.dynamics)):
         if section is not None and (unused := ", ".join(section.unused_keys())):
             log.warning("[%s] ignores %s: not for %s.", name, unused, getattr(section, section.chooser))
-    pseudos = find_pseudopotentials(structure.symbols, system.pseudopotentials, find_functional(system.xc))
-    electrons = count_electrons(settings, Ions(structure.symbols, pseudos), bool(structure.periodic.any())).electrons
-    unpaired = round(electrons[0] - electrons[-1])
-    settings = changed(
-        settings, system={"unpaired_electrons": unpaired}, basis=basis_defaults(settings, structure, pseudos)
-    )
-    job = Job(settings, structure, pseudos, discretise(settings, structure))
-    if 3 * max(block_sizes(job.filling)) > 2 * job.basis.size:
+    job = chain_job(settings, structure) if settings.basis.kind == "chain" else _job_of_atoms(settings, structure)
+    if (1 if settings.basis.kind == "chain" else 3) * max(block_sizes(job.filling)) >= 2 * job.basis.size:
         raise InputError(
             f"A basis of {job.basis.size} functions is too small for {max(job.filling.states())} states. Lower "
             "basis.spacing or raise basis.cutoff, or ask for fewer states."
@@ -52,6 +47,21 @@ def prepare_job(settings: Settings, structure: Structure) -> Job:
     _check_light(job)
     wanted_cubes(job)
     return job if settings.dynamics is None or job.open_keys else with_timing(job, job.nuclei())
+
+
+def _job_of_atoms(settings: Settings, structure: Structure) -> Job:
+    system = settings.system
+    pseudos = find_pseudopotentials(structure.symbols, system.pseudopotentials, find_functional(system.xc))
+    electrons = count_electrons(settings, Ions(structure.symbols, pseudos), bool(structure.periodic.any())).electrons
+    unpaired = round(electrons[0] - electrons[-1])
+    settings = changed(
+        settings, system={"unpaired_electrons": unpaired}, basis=basis_defaults(settings, structure, pseudos)
+    )
+    if not structure.periodic.any() and (settings.scf.kerker or (settings.dynamics and settings.dynamics.kerker)):
+        raise InputError("Kerker's preconditioner is for periodic cells. Leave the key kerker out.")
+    if settings.scf.kerker is None and system.electronic_temperature and structure.periodic.any():
+        settings = changed(settings, scf={"kerker": _METAL_SCREENING})
+    return Job(settings, structure, pseudos, discretise(settings, structure))
 
 
 def amend_job(job: Job, changes: Table, step: int) -> Job:

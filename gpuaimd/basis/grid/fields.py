@@ -1,6 +1,6 @@
 """Densities and potentials on the grid."""
 
-from functools import cached_property
+from functools import cache, partial
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from gpuaimd.basis.grid.band_limit import density_table
 from gpuaimd.basis.grid.ionic import FreeElectrostatics, PeriodicElectrostatics, ShortRangeField
 from gpuaimd.basis.grid.poisson import Poisson
 from gpuaimd.basis.grid.region import Region
-from gpuaimd.basis.interface import KERKER_WAVE_NUMBER, AtomField, Electrostatics, Selection
+from gpuaimd.basis.interface import AtomField, Electrostatics, Selection
 from gpuaimd.basis.lattice import Lattice
 from gpuaimd.basis.layout import FieldLayout
 from gpuaimd.compute.mesh import Mesh
@@ -20,8 +20,9 @@ from gpuaimd.species.ions import Ions
 class GridFields(FieldLayout):
     def __init__(self, region: Region, owners: Integers, mesh: Mesh, share_sizes: list[int]) -> None:
         super().__init__(mesh, share_sizes)
-        self._region, self._owners, self.volume_element = region, owners, region.grid.volume_element
+        self._region, self.volume_element = region, region.grid.volume_element
         self._poisson = Poisson(region, owners)
+        self._screened_poisson = cache(partial(Poisson, region, owners))
         self._one_and_r = self._backend.to_device(np.vstack([np.ones(self.size), region.lattice().points()]))
 
     def moments(self, density: Array, centre: Floats) -> tuple[float, Floats]:
@@ -34,13 +35,9 @@ class GridFields(FieldLayout):
     def coulomb_potential(self, density: Array, out: Array) -> None:
         self._poisson.solve(density, out)
 
-    @cached_property
-    def _screened_poisson(self) -> Poisson:
-        return Poisson(self._region, self._owners, KERKER_WAVE_NUMBER)
-
-    def long_waves(self, field: Array, out: Array) -> None:
-        self._screened_poisson.solve(field, out)
-        out *= KERKER_WAVE_NUMBER**2 / (4 * np.pi)
+    def long_waves(self, field: Array, q: float, out: Array) -> None:
+        self._screened_poisson(q).solve(field, out)
+        out *= q**2 / (4 * np.pi)
 
     def gradient(self, fields: Array) -> Array:
         out = self._backend.scratch("gradient", (len(fields), 3, self.size))

@@ -1,5 +1,7 @@
 """Puts the plane-wave basis together, and chooses how the ranks divide it."""
 
+from collections.abc import Callable
+
 from gpuaimd.basis.interface import Basis
 from gpuaimd.basis.planewaves.berry import WaveBerryPhases
 from gpuaimd.basis.planewaves.fields import WaveFields
@@ -11,7 +13,7 @@ from gpuaimd.errors import InputError
 _LEAST_PLANES = 8  # on a domain, before state groups do better
 
 
-def build_wave_basis(waves: PlaneWaves, mesh: Mesh) -> Basis:
+def build_wave_basis(waves: PlaneWaves, mesh: Mesh, make_fields: Callable[..., WaveFields] = WaveFields) -> Basis:
     planes, domains, groups = int(waves.shape[2]), mesh.domains.size, mesh.groups.size
     if planes < mesh.world.size:
         raise InputError(f"The FFT grid has {planes} planes, too few for {mesh.world.size} ranks. Use fewer ranks.")
@@ -19,7 +21,7 @@ def build_wave_basis(waves: PlaneWaves, mesh: Mesh) -> Basis:
     by_domain = [slice(pieces[d * groups].start, pieces[d * groups + groups - 1].stop) for d in range(domains)]
     by_rank = [pieces[rank % domains * groups + rank // domains] for rank in range(mesh.world.size)]
     spaces = [WaveOrbitals(waves, index, mesh, by_domain) for index in range(len(waves.kpoints))]
-    fields, berry_phases = WaveFields(waves, mesh, by_rank), WaveBerryPhases(waves, spaces, mesh)
+    fields, berry_phases = make_fields(waves, mesh, by_rank), WaveBerryPhases(waves, spaces, mesh)
     has_stress = waves.cell.dimensions == 3
     return Basis(mesh.world.backend, mesh, waves.cell, fields, spaces, waves.atoms_near_edge, berry_phases, has_stress)
 

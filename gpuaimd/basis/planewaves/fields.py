@@ -8,10 +8,10 @@ import scipy.fft
 from scipy.special import erf
 
 from gpuaimd.arrays import Array, Floats
-from gpuaimd.basis.interface import KERKER_WAVE_NUMBER, AtomField, Electrostatics, Selection
+from gpuaimd.basis.interface import AtomField, Electrostatics, Selection
 from gpuaimd.basis.lattice import Lattice
 from gpuaimd.basis.layout import FieldLayout
-from gpuaimd.basis.planewaves.ionic import WaveAtomField, WaveElectrostatics, density_shapes
+from gpuaimd.basis.planewaves.ionic import WaveAtomField, WaveElectrostatics, density_shapes, potential_shapes
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
 from gpuaimd.basis.planewaves.sphere import Sphere
 from gpuaimd.basis.planewaves.transform import SphereTransform, paired_planes, plane_pitch
@@ -47,8 +47,12 @@ class WaveFields(FieldLayout):
         self.volume_element = basis.cell.volume / int(basis.shape.prod())
         self.waves = waves = Sphere(basis, 4 * basis.cutoff, None, mesh.world)
         self._transform = SphereTransform(waves, slabs)
-        self._coulomb = basis.cell.coulomb(waves.vectors) if basis.cell.dimensions else _isolated_coulomb(waves)
+        self._coulomb = self._interaction()
         self._coulomb_factors = waves.padded(self._coulomb)
+
+    def _interaction(self) -> Floats:
+        cell = self.waves.cell
+        return cell.coulomb(self.waves.vectors) if cell.dimensions else _isolated_coulomb(self.waves)
 
     def _parts(self, planes: Array, fields: Array, heights: slice) -> list[tuple[Array, Array]]:
         return paired_planes(planes, fields.reshape(len(fields), -1, self._pitch)[:, heights, : self._points])
@@ -78,8 +82,8 @@ class WaveFields(FieldLayout):
         with self._backend.profile.phase("poisson"):
             self._convolve(density, self._coulomb_factors, out)
 
-    def long_waves(self, field: Array, out: Array) -> None:
-        self._convolve(field, self.waves.padded(1 / (1 + self.waves.squares / KERKER_WAVE_NUMBER**2)), out)
+    def long_waves(self, field: Array, q: float, out: Array) -> None:
+        self._convolve(field, self.waves.padded(1 / (1 + self.waves.squares / q**2)), out)
 
     @cached_property
     def _derivatives(self) -> Array:
@@ -124,7 +128,7 @@ class WaveFields(FieldLayout):
         return WaveAtomField(self, ions, *density_shapes(self.waves, ions, select))
 
     def electrostatics(self, ions: Ions) -> Electrostatics:
-        return WaveElectrostatics(self, ions, self._coulomb)
+        return WaveElectrostatics(self, ions, self._coulomb, potential_shapes(self.waves, ions, self._coulomb))
 
     def shard(self, fields: Array) -> Shard:
         shape = (len(fields), prod(fields.shape[1:-1]), int(self.waves.shape[2]), self._pitch)

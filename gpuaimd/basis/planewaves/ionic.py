@@ -29,7 +29,7 @@ def density_shapes(waves: Sphere, ions: Ions, select: Selection) -> Floats:
     return shapes / np.sqrt(4 * np.pi)
 
 
-def _potential_shapes(waves: Sphere, ions: Ions, coulomb: Floats) -> Floats:
+def potential_shapes(waves: Sphere, ions: Ions, coulomb: Floats) -> Floats:
     squares, highest = waves.squares, float(np.sqrt(waves.squares.max()))
     shapes = np.array([short_range_form_factor(pseudo, highest)(squares) for pseudo in ions.species])
     gaussian = np.exp(-squares / 4) * coulomb
@@ -81,9 +81,9 @@ class WaveAtomField:
 class WaveElectrostatics:
     """The two potentials go to real space in one transform, unless the ions' is needed first."""
 
-    def __init__(self, space: Transforms, ions: Ions, coulomb: Floats) -> None:
+    def __init__(self, space: Transforms, ions: Ions, coulomb: Floats, shapes: Floats) -> None:
         self._space, self._waves, self._backend = space, space.waves, space.waves.link.backend
-        self._ions = _AtomSum(space.waves, ions, *_potential_shapes(space.waves, ions, coulomb))
+        self._ions = _AtomSum(space.waves, ions, *shapes)
         self._coulomb = space.waves.padded(coulomb)
         self._coefficients, self._potentials = (self._backend.zeros((2, n)) for n in (space.waves.size, space.size))
         self.hartree, self._has_moved = self._potentials[1], False

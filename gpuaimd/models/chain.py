@@ -1,0 +1,99 @@
+"""The one-dimensional chain of section 5 of Lin, Lu and Shao, Entropy 16, 110 (2014).
+
+Electrons without spin, exchange or correlation, and Gaussian nuclei of unit charge, interact by Yukawa's
+potential on a ring. It is the plane-wave basis in a cell of unit cross-section, which no wave across it fits.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpuaimd.arrays import Floats
+from gpuaimd.basis.cell import Cell
+from gpuaimd.basis.interface import AtomField, Basis, Electrostatics, Selection
+from gpuaimd.basis.planewaves.build import build_wave_basis
+from gpuaimd.basis.planewaves.fields import WaveFields
+from gpuaimd.basis.planewaves.ionic import WaveAtomField, WaveElectrostatics
+from gpuaimd.basis.planewaves.plane_waves import PlaneWaves, fast_shape, least_shape
+from gpuaimd.compute.mesh import Mesh
+from gpuaimd.hamiltonian.electrons import Electrons
+from gpuaimd.hamiltonian.term import Term
+from gpuaimd.species.ions import Ions
+from gpuaimd.species.pseudopotential import Pseudopotential, Radial
+
+HIGHEST_CUTOFF = 4.9  # Ha: beyond it the density's waves would begin to cross the cell
+_PLANES = 4  # all alike; each rank needs one
+
+
+@dataclass(frozen=True)
+class Chain(PlaneWaves):
+    width: float  # of a nucleus: sigma
+    screening: float  # kappa
+    permittivity: float
+
+    def interaction(self, squares: Floats) -> Floats:
+        """The transform of equation (59)."""
+        return 4 * np.pi / (self.permittivity * (squares + self.screening**2))
+
+    def nucleus(self, squares: Floats) -> Floats:
+        return np.exp(-squares * self.width**2 / 2)
+
+    def describe(self) -> str:
+        return f"a ring of {self.cell.lengths[0]:.4g} bohr, {2 * self.size - 1} plane waves"
+
+
+def lay_chain(length: float, cutoff: float, *, width: float, screening: float, permittivity: float) -> Chain:
+    cell = Cell(np.diag([length, 1.0, 1.0]), np.ones(3, bool))
+    shape = np.array([fast_shape(least_shape(cell, cutoff))[0], 1, _PLANES])
+    return Chain(cell, cutoff, shape, np.ones(3, int), True, width, screening, permittivity)
+
+
+def chain_species(element: str, width: float) -> Pseudopotential:
+    """Only its charge counts, and its orbital for the first guess."""
+    r = np.linspace(0, 10, 201)
+    orbital = Radial(0, 1.0, r * np.exp(-(r**2) / (2 * width**2)))
+    return Pseudopotential(element, 1.0, "", r, np.full_like(r, r[1]), 0 * r, (), (orbital,), None)
+
+
+class _ChainFields(WaveFields):
+    def __init__(self, chain: Chain, mesh: Mesh, slabs: list[slice]) -> None:
+        self._chain = chain
+        super().__init__(chain, mesh, slabs)
+
+    def _interaction(self) -> Floats:
+        return self._chain.interaction(self.waves.squares)
+
+    def atom_density(self, ions: Ions, select: Selection) -> AtomField:
+        """The charge that would cancel each nucleus."""
+        shapes = np.tile(self._chain.nucleus(self.waves.squares), (len(ions.species), 1))
+        return WaveAtomField(self, ions, shapes, 0 * shapes)
+
+    def electrostatics(self, ions: Ions) -> Electrostatics:
+        shapes = np.tile(-self._coulomb * self._chain.nucleus(self.waves.squares), (len(ions.species), 1))
+        return WaveElectrostatics(self, ions, self._coulomb, np.array([shapes, 0 * shapes]))
+
+
+def build_chain_basis(chain: Chain, mesh: Mesh) -> Basis:
+    return replace(build_wave_basis(chain, mesh, _ChainFields), has_stress=False, whole_dimension=2 * chain.size - 1)
+
+
+class ChainRepulsion(Term):
+    """With each nucleus's energy in its own potential, as in equation (53)."""
+
+    name = "ion-ion"
+
+    def __init__(self, chain: Chain, ranks: int) -> None:
+        length = chain.cell.lengths[0]
+        self._waves = 2 * np.pi / length * np.arange(length / chain.width + 1)
+        weights = np.where(self._waves > 0, 1, 0.5) / length / ranks
+        self._kernel = weights * chain.interaction(self._waves**2) * chain.nucleus(self._waves**2) ** 2
+
+    def move(self, positions: Floats) -> None:
+        self._phases = np.exp(1j * np.outer(positions[:, 0], self._waves))
+
+    def energy(self, electrons: Electrons) -> float:
+        return float(self._kernel @ np.abs(self._phases.sum(axis=0)) ** 2)
+
+    def forces(self, electrons: Electrons) -> Floats:
+        along = 2 * (self._phases @ (self._kernel * self._waves * self._phases.sum(axis=0).conj())).imag
+        return np.outer(along, [1, 0, 0])
