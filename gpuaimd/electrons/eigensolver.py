@@ -9,6 +9,7 @@ from gpuaimd.compute.links import Link
 from gpuaimd.compute.operations import as_reals, row_products
 
 _DEPENDENT = 1e-11  # directions with less of their norm left than this are dropped
+_RESTART = 5  # iterations: H on the last step is carried along, and its rounding grows once that step is tiny
 
 
 def rayleigh_ritz(link: Link, vectors: Array, actions: Array, count: int) -> tuple[Array, Array]:
@@ -51,6 +52,17 @@ def lobpcg(
     Returns the eigenvalues and the weighted sum of the squared residuals, which stops it at `tolerance`.
     With a tolerance of 0 that sum is not worked out.
     """
+    for done in range(0, iterations, _RESTART):
+        values, error = _sweep(link, apply, precondition, vectors, weights, tolerance, min(_RESTART, iterations - done))
+        if error < tolerance:
+            break
+    return values, error
+
+
+def _sweep(
+    link: Link, apply: Operator, precondition: Operator, vectors: Array, weights: Floats, tolerance: float,
+    iterations: int,
+) -> tuple[Floats, float]:  # fmt: skip
     backend, (n, size) = link.backend, as_reals(vectors).shape
     # Each holds three blocks: the states, the preconditioned residuals, and the last step.
     span, actions = backend.scratch("lobpcg span", (2, 3 * n, size)).view(vectors.dtype)
