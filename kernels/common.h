@@ -54,6 +54,7 @@ DUAL operator/(double a, const Dual<N>& b) { return a * reciprocal(b); }
 DUAL sqrt(const Dual<N>& x) { const Lanes f = sqrt(x.value); return chain(x, f, 0.5 / f); }
 DUAL cbrt(const Dual<N>& x) { const Lanes f = cbrt(x.value); return chain(x, f, f / (3.0 * x.value)); }
 DUAL log1p(const Dual<N>& x) { return chain(x, log1p(x.value), 1.0 / (1.0 + x.value)); }
+DUAL exp(const Dual<N>& x) { const Lanes f = exp(x.value); return chain(x, f, f); }
 DUAL expm1(const Dual<N>& x) { const Lanes f = expm1(x.value); return chain(x, f, 1.0 + f); }
 
 // Radial functions are cubic splines in r^2, which needs no square root and is smooth at the

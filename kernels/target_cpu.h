@@ -74,6 +74,7 @@ INLINE Lanes look_up(const double* table, Lanes at, Lanes (&columns)[4]) {
         return y; \
     }
 LANEWISE(sqrt)
+LANEWISE(exp)
 LANEWISE(expm1)
 
 // The C library's cbrt and log1p take one lane at a time, and would be most of a functional's cost.

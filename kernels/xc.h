@@ -2,7 +2,8 @@
 //   PZ:   Perdew and Zunger, Phys. Rev. B 23, 5048 (1981)
 //   PW92: Perdew and Wang, Phys. Rev. B 45, 13244 (1992)
 //   PBE:  Perdew, Burke and Ernzerhof, Phys. Rev. Lett. 77, 3865 (1996)
-enum Model { PZ, PW92, PBE };
+//   BLYP: Becke, Phys. Rev. A 38, 3098 (1988); LYP as in Miehlich et al., Chem. Phys. Lett. 157, 200 (1989)
+enum Model { PZ, PW92, PBE, BLYP };  // those from PBE on use the gradient
 
 constexpr double VACUUM_DENSITY = 1e-12, SPIN_DENSITY_FLOOR = 1e-20;
 constexpr double SLATER = -0.7385587663820224;             // -3/4 (3 / pi)^(1/3)
@@ -47,7 +48,13 @@ DUAL polarised(int model, const Dual<N>& rs, const Dual<N>& zeta, const Dual<N>&
 // Exchange of an unpolarised density n with cube root `root` and sigma = |grad n|^2.
 DUAL exchange(int model, const Dual<N>& n, const Dual<N>& root, const Dual<N>& sigma) {
     const Dual<N> n43 = n * root;
-    if (model != PBE) return SLATER * n43;
+    if (model < PBE) return SLATER * n43;
+    if (model == BLYP) {
+        constexpr double beta = 0.0042, cbrt2 = 1.2599210498948732;
+        const Dual<N> x2 = cbrt2 * cbrt2 * sigma / (n43 * n43), x = sqrt(1e-40 + x2);
+        const Dual<N> asinh_x = log1p(x + x2 / (1.0 + sqrt(1.0 + x2)));
+        return n43 * (SLATER + -beta / cbrt2 * x2 / (1.0 + 6.0 * beta * (x * asinh_x)));
+    }
     constexpr double kappa = 0.804, mu = 0.2195149727645171;
     const Dual<N> s2 = 0.25 / (FERMI_WAVE_NUMBER * FERMI_WAVE_NUMBER) * sigma / (n43 * n43);
     return SLATER * n43 * (1.0 + mu * s2 / (1.0 + mu / kappa * s2));  // PBE (14)
@@ -63,8 +70,26 @@ DUAL gradient_correction(const Dual<N>& n, const Dual<N>& root, const Dual<N>& s
     return scale * log1p(beta / gamma * t2 * (1.0 + at2) / (1.0 + at2 * (1.0 + at2)));
 }
 
+// `powers` is the sum over the spins of (2 density)^(8/3), and `root` the total density's cube root.
+DUAL lyp(const Dual<N>& up, const Dual<N>& down, const Dual<N>& root, const Dual<N>& powers, const Dual<N>& uu,
+         const Dual<N>& ud, const Dual<N>& dd) {
+    constexpr double a = 0.04918, b = 0.132, c = 0.2533, d = 0.349, fermi = 0.3 * FERMI_WAVE_NUMBER * FERMI_WAVE_NUMBER;
+    const Dual<N> n = up + down, inverse = reciprocal(root), damping = reciprocal(1.0 + d * inverse);
+    const Dual<N> u = up / n, v = down / n, delta = inverse * (c + d * damping), pure = u * uu + v * dd;
+    const Dual<N> mixed = 2.0 * fermi * powers + 1.0 / 18 * (47.0 - 7.0 * delta) * (uu + 2.0 * ud + dd) -
+                          (2.5 - 1.0 / 18 * delta) * (uu + dd) + 1.0 / 9 * (11.0 - delta) * pure;
+    const Dual<N> gradients = u * v * mixed - (4.0 / 3 * ud + u * u * dd + v * v * uu);
+    return -a * damping * (4.0 * (n * u * v) + b * exp(-c * inverse) * inverse * inverse / n * gradients);
+}
+
+DUAL eighth_power(const Dual<N>& x) { const Dual<N> square = x * x; return (square * square) * (square * square); }
+
 DUAL unpolarised_energy(int model, const Dual<N>& n, const Dual<N>& sigma) {
     const Dual<N> root = cbrt(n);
+    if (model == BLYP) {
+        const Dual<N> half = 0.5 * n, quarter = 0.25 * sigma;
+        return exchange(BLYP, n, root, sigma) + lyp(half, half, root, 2.0 * eighth_power(root), quarter, quarter, quarter);
+    }
     Dual<N> correlation = paramagnetic(model, WIGNER_SEITZ / root);
     if (model == PBE)
         correlation = correlation + gradient_correction(n, root, sigma, variable<N>(spread(1.0), -1), correlation);
@@ -83,18 +108,30 @@ DUAL polarised_correlation(int model, const Dual<N>& up, const Dual<N>& down, co
 
 INLINE Lanes at_least(double floor, Lanes x) { return x < floor ? spread(floor) : x; }
 
+// With its derivatives by the two densities and the three sigmas.
+INLINE Dual<5> spin_correlation(int model, const Lanes (&spins)[2], const Lanes (&sigmas)[3]) {
+    if (model == BLYP) {
+        const Dual<5> up = variable<5>(spins[0], 0), down = variable<5>(spins[1], 1);
+        return lyp(up, down, cbrt(up + down), eighth_power(cbrt(2.0 * up)) + eighth_power(cbrt(2.0 * down)),
+                   variable<5>(sigmas[0], 2), variable<5>(sigmas[1], 3), variable<5>(sigmas[2], 4));
+    }
+    const Dual<3> e = polarised_correlation(model, variable<3>(spins[0], 0), variable<3>(spins[1], 1),
+                                            variable<3>(at_least(0.0, sigmas[0] + 2.0 * sigmas[1] + sigmas[2]), 2));
+    return {e.value, {e.slope[0], e.slope[1], e.slope[2], 2.0 * e.slope[2], e.slope[2]}};
+}
+
 // Stores `value`, or zero where the density n counts as vacuum.
 INLINE void store_in_matter(double* to, Lanes n, Lanes value) { store(to, n < VACUUM_DENSITY ? spread(0.0) : value); }
 
 // The arrays follow libxc: density[spin], sigma[up.up, up.down, down.down], and the derivatives of
-// the energy by each. Only PBE reads sigma and writes by_sigma. A group is a brick.
+// the energy by each. Only GGAs read sigma and write by_sigma. A group is a brick.
 KERNEL(xc_unpolarised, int model, Index size, const double* density, const double* sigma, double* energy,
        double* by_density, double* by_sigma) {
     FOR_GROUPS(brick) FOR_POINTS(p) {
         const Index i = brick * BRICK + p;
         const Lanes n = load(density + i), safe = at_least(VACUUM_DENSITY, n);
-        if (model == PBE) {
-            const Dual<2> e = unpolarised_energy(PBE, variable<2>(safe, 0), variable<2>(load(sigma + i), 1));
+        if (model >= PBE) {
+            const Dual<2> e = unpolarised_energy(model == PBE ? PBE : BLYP, variable<2>(safe, 0), variable<2>(load(sigma + i), 1));
             store_in_matter(energy + i, n, e.value);
             store_in_matter(by_density + i, n, e.slope[0]);
             store_in_matter(by_sigma + i, n, e.slope[1]);
@@ -110,13 +147,11 @@ KERNEL(xc_polarised, int model, Index size, const double* density, const double*
        double* by_density, double* by_sigma) {
     FOR_GROUPS(brick) FOR_POINTS(p) {
         const Index i = brick * BRICK + p;
-        const auto sigma_of = [&](int pair) { return model == PBE ? load(sigma + pair * size + i) : spread(0.0); };
+        const auto sigma_of = [&](int pair) { return model >= PBE ? load(sigma + pair * size + i) : spread(0.0); };
         const Lanes spins[2] = {at_least(SPIN_DENSITY_FLOOR, load(density + i)),
                                 at_least(SPIN_DENSITY_FLOOR, load(density + size + i))};
         const Lanes n = spins[0] + spins[1];
-        const Dual<3> correlation = polarised_correlation(
-            model, variable<3>(spins[0], 0), variable<3>(spins[1], 1),
-            variable<3>(at_least(0.0, sigma_of(0) + 2.0 * sigma_of(1) + sigma_of(2)), 2));
+        const Dual<5> correlation = spin_correlation(model, spins, {sigma_of(0), sigma_of(1), sigma_of(2)});
         Lanes total = correlation.value;
         UNROLL for (int spin = 0; spin < 2; ++spin) {
             // Spin scaling: E_x[up, down] = (E_x[2 up] + E_x[2 down]) / 2.
@@ -128,9 +163,10 @@ KERNEL(xc_polarised, int model, Index size, const double* density, const double*
             // Below the floor the energy does not depend on this spin's density.
             const Lanes slope = x.slope[0] + correlation.slope[spin];
             store_in_matter(by_density + spin * size + i, n, spins[spin] > SPIN_DENSITY_FLOOR ? slope : spread(0.0));
-            if (model == PBE) store_in_matter(by_sigma + 2 * spin * size + i, n, x.slope[1] + correlation.slope[2]);
+            if (model >= PBE)
+                store_in_matter(by_sigma + 2 * spin * size + i, n, x.slope[1] + correlation.slope[2 + 2 * spin]);
         }
         store_in_matter(energy + i, n, total);
-        if (model == PBE) store_in_matter(by_sigma + size + i, n, 2.0 * correlation.slope[2]);
+        if (model >= PBE) store_in_matter(by_sigma + size + i, n, correlation.slope[3]);
     }
 }

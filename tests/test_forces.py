@@ -43,7 +43,7 @@ CASES = pytest.mark.parametrize(
     [
         *(("cpu", basis, xc, spins) for basis in BASES for xc, spins in (("LDA", 1), ("PBE", 2))),
         *(
-            (backend, basis, "BLYP", 1)
+            (backend, basis, "GGA_X_B88,GGA_C_LYP", 1)
             for backend in ("numpy", "cuda")
             for basis in ("grid", "periodic grid", "crystal")
         ),

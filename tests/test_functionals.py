@@ -14,7 +14,13 @@ def evaluate(name, backend, density, gradient):
 
 @pytest.mark.parametrize("spins", [1, 2])
 @pytest.mark.parametrize(
-    ("ours", "libxc"), [("PZ", "LDA_X,LDA_C_PZ"), ("LDA", "LDA_X,LDA_C_PW"), ("PBE", "GGA_X_PBE,GGA_C_PBE")]
+    ("ours", "libxc"),
+    [
+        ("PZ", "LDA_X,LDA_C_PZ"),
+        ("LDA", "LDA_X,LDA_C_PW"),
+        ("PBE", "GGA_X_PBE,GGA_C_PBE"),
+        ("BLYP", "GGA_X_B88,GGA_C_LYP"),
+    ],
 )
 def test_kernels_agree_with_libxc(backend, ours, libxc, spins):
     random = np.random.default_rng(0)
@@ -24,7 +30,7 @@ def test_kernels_agree_with_libxc(backend, ours, libxc, spins):
         np.testing.assert_allclose(found, wanted, rtol=1e-8, atol=1e-13)
 
 
-@pytest.mark.parametrize("name", ["PZ", "LDA", "PBE", "BLYP"])
+@pytest.mark.parametrize("name", ["PZ", "LDA", "PBE", "BLYP", "OLYP"])
 def test_vacuum_negative_and_fully_polarised_densities_stay_finite(backend, name):
     up, down = np.meshgrid(*[[-1e-6, 0, 1e-300, 1e-30, 1e-13, 1e-11, 1e-4, 3]] * 2)
     density = np.array([up.ravel(), down.ravel()])

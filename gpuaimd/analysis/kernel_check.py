@@ -80,7 +80,7 @@ def kernel_differences(backend: Backend) -> dict[str, float]:
     positions = np.array([[0.1, -0.9, 0.3], [0.9, 1.2, -0.2], [-0.8, 0.4, 1.9]])
     grid, mesh = build_grid(positions, 0.47, 3.3), build_mesh(Ranks(), shadow)
     on_grid = build_grid_basis(grid, mesh)
-    for name, spins in (("PZ", 1), ("PZ", 2), ("LDA", 1), ("LDA", 2), ("PBE", 1), ("PBE", 2)):
+    for name, spins in product(("PZ", "LDA", "PBE", "BLYP"), (1, 2)):
         _exercise(on_grid, positions, name, spins)
     cell = Cell(np.array([[7.1, 0.3, 0], [0.9, 6.2, 0.4], [0, 0.5, 8.3]]), np.ones(3, bool))
     waves = PlaneWaves(cell, 9.0, np.array([20, 18, 25]), np.array([3, 1, 1]), True)

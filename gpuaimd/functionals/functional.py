@@ -11,7 +11,7 @@ from gpuaimd.compute.sources import BRICK
 from gpuaimd.compute.twins import xc
 from gpuaimd.errors import InputError
 
-_KERNEL_MODELS = {"PZ": xc.PZ, "LDA": xc.PW92, "PBE": xc.PBE}
+_KERNEL_MODELS = {"PZ": xc.PZ, "LDA": xc.PW92, "PBE": xc.PBE, "BLYP": xc.BLYP}
 _SYNONYMS = {"PW92": "LDA", "PZ81": "PZ"}
 
 
@@ -78,7 +78,7 @@ def find_functional(name: str) -> Functional:
     name = name.upper().replace(" ", "")
     name = _SYNONYMS.get(name, name)
     if name in _KERNEL_MODELS:
-        return Functional(name, uses_gradient=name == "PBE")
+        return Functional(name, uses_gradient=_KERNEL_MODELS[name] >= xc.PBE)
     libxc = _libxc()
     choices = 'Use LDA, PZ, PBE, BLYP, or libxc names such as "GGA_X_RPBE,GGA_C_PBE".'
     try:

@@ -7,7 +7,7 @@ import numpy as np
 from gpuaimd.arrays import Array
 from gpuaimd.compute.twins.common import nudged, slope
 
-PZ, PW92, PBE = range(3)
+PZ, PW92, PBE, BLYP = range(4)
 VACUUM_DENSITY, SPIN_DENSITY_FLOOR = 1e-12, 1e-20
 
 
@@ -54,6 +54,10 @@ def _exchange(model: int, n: Array, sigma: Array) -> Array:
     if model == PBE:
         kappa, mu, s2 = 0.804, 0.2195149727645171, sigma / (2 * fermi * n) ** 2
         slater = slater * (1 + mu * s2 / (1 + mu * s2 / kappa))
+    if model == BLYP:
+        x2 = sigma / 4 / _cbrt(n / 2) ** 8
+        x = np.sqrt(x2 + 1e-40)
+        slater = slater - 0.0084 * _cbrt(n / 2) ** 4 * x2 / (1 + 0.0252 * x * _log1p(x + x2 / (1 + np.sqrt(1 + x2))))
     return np.where(n.real < VACUUM_DENSITY, 0, slater)
 
 
@@ -67,7 +71,20 @@ def _correlation(model: int, n: Array, sigma: Array, zeta: Array, f: Array, phi:
     return n * (gas + gamma * phi**3 * _log1p(beta / gamma * t2 * (1 + at2) / (1 + at2 + at2**2)))
 
 
+def _lyp(up: Array, down: Array, uu: Array, ud: Array, dd: Array) -> Array:
+    n, fermi = up + down, 0.3 * (3 * pi**2) ** (2 / 3)
+    root, u, v = _cbrt(n), up / n, down / n
+    damping = 1 / (1 + 0.349 / root)
+    delta = (0.2533 + 0.349 * damping) / root
+    mixed = 2 * fermi * (_cbrt(2 * up) ** 8 + _cbrt(2 * down) ** 8) + (47 - 7 * delta) / 18 * (uu + 2 * ud + dd)
+    mixed = mixed - (2.5 - delta / 18) * (uu + dd) + (11 - delta) / 9 * (u * uu + v * dd)
+    gradients = u * v * mixed - 4 / 3 * ud - u**2 * dd - v**2 * uu
+    return -0.04918 * damping * (4 * n * u * v + 0.132 * np.exp(-0.2533 / root) / root**5 * gradients)
+
+
 def _unpolarised(model: int, n: Array, sigma: Array = 0) -> Array:
+    if model == BLYP:
+        return _exchange(model, n, sigma) + _lyp(n / 2, n / 2, sigma / 4, sigma / 4, sigma / 4)
     return _exchange(model, n, sigma) + _correlation(model, n, sigma, None, None, 1.0)
 
 
@@ -76,13 +93,15 @@ def _polarised(model: int, up: Array, down: Array, uu: Array = 0, ud: Array = 0,
     plus, minus = _cbrt(2 * up / n), _cbrt(2 * down / n)
     f = (plus**4 + minus**4 - 2) / (2 ** (4 / 3) - 2)
     exchange = (_exchange(model, 2 * up, 4 * uu) + _exchange(model, 2 * down, 4 * dd)) / 2
+    if model == BLYP:
+        return exchange + _lyp(up, down, uu, ud, dd)
     return exchange + _correlation(model, n, uu + 2 * ud + dd, (up - down) / n, f, (plus**2 + minus**2) / 2)
 
 
 def _evaluate(model: int, density: Array, sigma: Array, energy: Array, slopes: list[Array]) -> None:
     matter = np.maximum(density, SPIN_DENSITY_FLOOR).sum(0) >= VACUUM_DENSITY
     variables = [*np.maximum(density[:, matter], SPIN_DENSITY_FLOOR)]
-    if model == PBE:
+    if model >= PBE:
         variables += [*sigma.reshape(-1, len(energy))[:, matter]]
     energy[:] = 0
     for which, derivative in enumerate(slopes[: len(variables)]):
