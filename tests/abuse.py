@@ -10,14 +10,13 @@ import sys
 from functools import partial
 from pathlib import Path
 
-from gpuaimd.analysis import overview
-from gpuaimd.cli import app, running  # noqa: F401
+from gpuaimd.cli import app, running
 from gpuaimd.dynamics.ehrenfest import Ehrenfest
 from gpuaimd.simulation import run
 from gpuaimd.storage.folder import RunFolder
 from gpuaimd.storage.trajectory import TrajectoryWriter
 
-overview.plot_overview = lambda folder: None
+running.draw_overview = lambda terminal, folder: None
 
 
 def carry_on(path, folder, prepare=lambda: None):

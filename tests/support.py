@@ -6,8 +6,10 @@ import os
 import re
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import h5py
 import numpy as np
@@ -27,6 +29,10 @@ from gpuaimd.settings.reading import merged
 
 TESTS = Path(__file__).parent
 DATA, STANDIN = TESTS / "data", TESTS / "standin"
+# A tiny run's picture takes three times as long as the run.
+NO_PICTURE = (
+    "from gpuaimd.cli import running; from gpuaimd.cli.app import app; running.draw_overview = lambda *_: None\n"
+)
 BACKENDS = ("numpy", "cpu", "cuda")
 REAL_GPU = Path("/dev/nvidiactl").exists()  # if not, `cuda` runs on the stand-in
 
@@ -185,12 +191,13 @@ def write_input(folder, atoms, **changes):
     return folder / "input.toml"
 
 
-def invoke(*words):
+def invoke(*words, picture=False):
     """The command line, in this process."""
     words = [str(word) for word in words]
     if words[0] in ("run", "resume") and "--backend" not in words:
         words += ["--backend", "cpu"]
-    result = CliRunner().invoke(app, words, catch_exceptions=False)
+    with nullcontext() if picture else patch("gpuaimd.cli.running.draw_overview"):
+        result = CliRunner().invoke(app, words, catch_exceptions=False)
     return SimpleNamespace(returncode=result.exit_code, stdout=result.stdout, stderr=result.stderr)
 
 
@@ -204,7 +211,7 @@ def environment(*, cuda=False, **variables):
     return os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths))} | variables
 
 
-def launch(*words, ranks=1, program=("-m", "gpuaimd"), cuda=False, **variables):
+def launch(*words, ranks=1, program=("-c", f"{NO_PICTURE}app(prog_name='gpuaimd')"), cuda=False, **variables):
     """The command line, as its own processes."""
     return subprocess.run(
         command(*words, ranks=ranks, program=program), env=environment(cuda=cuda or "cuda" in words, **variables),

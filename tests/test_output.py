@@ -16,7 +16,11 @@ from gpuaimd.compute import sources
 def folder(tmp_path_factory):
     parent, atoms = tmp_path_factory.mktemp("output"), water()
     atoms.translate([10, -3, 2])
-    succeed(invoke("run", write_input(parent, atoms, output={"trajectory_every": 2}), "-o", parent / "a $b^$ run"))
+    succeed(
+        invoke(
+            "run", write_input(parent, atoms, output={"trajectory_every": 2}), "-o", parent / "a $b^$ run", picture=True
+        )
+    )
     return parent / "a $b^$ run"
 
 

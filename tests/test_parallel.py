@@ -10,6 +10,7 @@ import pytest
 from ase.io.cube import read_cube_data
 from support import (
     METHODS,
+    NO_PICTURE,
     REAL_GPU,
     assert_close,
     h2,
@@ -29,12 +30,8 @@ from gpuaimd.analysis.scaling import benzene_array
 # A cation with PBE has uneven spins, halos of the density, and projectors.
 SYSTEM = {"system": {"xc": "PBE", "charge": 1}, "scf": {"tolerance": "1e-6 Ha"}, "dynamics": {"steps": 4}}
 pytestmark = pytest.mark.mpi
-SEVERAL_COMMANDS = """
+SEVERAL_COMMANDS = f"""{NO_PICTURE}
 import json, sys
-from gpuaimd.analysis.scaling import benzene_array
-from gpuaimd.analysis import overview
-from gpuaimd.cli.app import app
-overview.plot_overview = lambda folder: None
 for words in json.loads(sys.argv[1]):
     app(words, standalone_mode=False)
 """

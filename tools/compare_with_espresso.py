@@ -18,7 +18,7 @@ from benchmark import KEEP_FREED_MEMORY, run
 from gpuaimd.cli.tables import format_table
 from gpuaimd.compute.host import NumpyBackend
 from gpuaimd.compute.ranks import Ranks
-from gpuaimd.settings.reading import read_input
+from gpuaimd.settings.reading import read_assignments, read_input
 from gpuaimd.settings.units import DALTON
 from gpuaimd.simulation.job import Job
 from gpuaimd.simulation.plan import plan_new_run
@@ -90,13 +90,18 @@ def main() -> None:
     parser.add_argument("inputs", nargs="+", type=Path)
     parser.add_argument("--ranks", nargs="+", type=int, default=[1, 2])
     parser.add_argument("--repeats", type=int, default=1, help="the codes take turns, and medians are printed")
+    parser.add_argument("--set", action="append", default=[], help="for both codes, as in gpuaimd run")
     arguments, rows = parser.parse_args(), []
     os.environ.update(KEEP_FREED_MEMORY, OMP_NUM_THREADS="1")
     for path in arguments.inputs:
-        job = plan_new_run(read_input(path, {}), None, NumpyBackend(), Ranks()).job
+        job = plan_new_run(read_input(path, read_assignments(arguments.set)), None, NumpyBackend(), Ranks()).job
         for ranks in arguments.ranks:
             turns = [
-                (espresso_step(job, ranks), run(path, ranks, 1, "--backend", "cpu")) for _ in range(arguments.repeats)
+                (
+                    espresso_step(job, ranks),
+                    run(path, ranks, 1, "--backend", "cpu", *(f"--set={text}" for text in arguments.set)),
+                )
+                for _ in range(arguments.repeats)
             ]
             theirs, ours = median(t for t, _ in turns), median(summary["seconds_per_step"] for _, summary in turns)
             memory = turns[0][1]["peak_host_memory_bytes"] / 1e6

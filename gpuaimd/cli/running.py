@@ -68,6 +68,10 @@ class Session:
         pace = f", {summary['steps']} steps at {summary['seconds_per_step']:.3g} s each" if summary["steps"] else ""
         terminal.say(f"Finished: energy {summary['energy_ha']:.10f} Ha{pace}. The results are in {folder.path}")
         if summary["steps"] and self._ranks.is_root:
-            from gpuaimd.analysis.overview import plot_overview  # Matplotlib is slow to import
+            draw_overview(terminal, folder)
 
-            terminal.say(f"Wrote {plot_overview(folder)}")
+
+def draw_overview(terminal: Terminal, folder: RunFolder) -> None:
+    from gpuaimd.analysis.overview import plot_overview  # Matplotlib is slow to import
+
+    terminal.say(f"Wrote {plot_overview(folder)}")
