@@ -51,7 +51,11 @@ INLINE Lanes inside(Mask mask, int p, Lanes value) {
 template <class Value>
 INLINE void store_inside(double* to, Mask mask, Value value) {
     if (mask == ~Mask(0)) {
-        UNROLL FOR_POINTS(p) store(to + p, value(p));
+        UNROLL for (int p = 0; p < EDGE * EDGE; p += EDGE) {  // four rows along x share their loads
+            Lanes rows[EDGE];
+            UNROLL for (int x = 0; x < EDGE; ++x) rows[x] = value(p + EDGE * EDGE * x);
+            UNROLL for (int x = 0; x < EDGE; ++x) store(to + p + EDGE * EDGE * x, rows[x]);
+        }
     } else {
         UNROLL FOR_POINTS(p) store(to + p, (mask >> p) & 15 ? inside(mask, p, value(p)) : spread(0.0));
     }

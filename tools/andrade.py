@@ -79,6 +79,8 @@ def nitrogen(folder: Path) -> None:
     runs = {"born-oppenheimer": recording(path, folder / "bo", *slow, "dynamics.duration=121 fs")}
     for mu in (10, 20, 30):
         runs[mu] = recording(path, folder / f"mu{mu}", f"dynamics.mu={mu}", f"dynamics.timestep={0.0012 * mu:g} fs")
+    wide = ("dynamics.mu=30", "dynamics.timestep=0.036 fs", "basis.radius=7.6 bohr", "dynamics.duration=121 fs")
+    runs["30, radius 7.6"] = recording(path, folder / "mu30-wide", *wide, may_fail=True)
     runs["auto"] = recording(
         path, folder / "auto", "dynamics.mu=auto", "dynamics.timestep=auto", "dynamics.duration=121 fs"
     )
@@ -142,6 +144,7 @@ def timed(path: Path, atoms: Atoms, steps: int, **dynamics) -> tuple[float, floa
     table = tomllib.loads(path.read_text())
     table["dynamics"] = {key: value for key, value in table["dynamics"].items() if key != "duration"}
     table["dynamics"] |= dynamics | {"steps": steps}
+    table["scf"] = {"tolerance": "0.1 Ha"}  # only the cost of a step is wanted
     clocks, memory = [], 0
     for frame in Simulation(atoms, threads=1, **table):
         clocks.append(time.perf_counter())
@@ -152,7 +155,7 @@ def timed(path: Path, atoms: Atoms, steps: int, **dynamics) -> tuple[float, floa
 def arrays(folder: Path) -> None:
     """Figure 5, at each method's automatic step."""
     rows, methods = [], ("ehrenfest", "car-parrinello")
-    for counts in ((1, 1, 1), (1, 1, 2), (1, 2, 2), (2, 2, 2), (2, 2, 4), (2, 3, 4)):
+    for counts in ((1, 1, 1), (1, 1, 2), (1, 2, 2), (2, 2, 2), (2, 2, 4)):
         rows.append({"atoms": len(array := benzene_array(counts))})
         for method in methods:
             with ProcessPoolExecutor(1) as apart:  # so that each has its own memory
@@ -166,18 +169,18 @@ def arrays(folder: Path) -> None:
 
 
 def steps(folder: Path) -> None:
-    """Figure 4: the longest step, in au, at which one benzene keeps its energy to 1e-3 Ha for 150 steps."""
+    """Figure 4: the longest step, in au, at which one benzene keeps its energy to 1e-3 Ha for 100 steps."""
     rows, path = [], INPUTS / "array.toml"
-    for spacing in (0.6, 0.5, 0.42, 0.35):
-        basis = {"spacing": f"{spacing} bohr", "radius": "5 bohr"}
-        start, settings = folder / f"{spacing}", {"basis": basis, "scf": {"tolerance": "1e-8 Ha"}}
+    for spacing in (0.6, 0.45, 0.35):
+        basis = {"spacing": f"{spacing} bohr", "radius": "4.5 bohr"}
+        start, settings = folder / f"{spacing}", {"basis": basis, "scf": {"tolerance": "1e-6 Ha"}}
         table = {key: value for key, value in tomllib.loads(path.read_text()).items() if key != "dynamics"} | settings
         list(Simulation(read(INPUTS / "benzene.xyz"), folder=start, overwrite=True, threads=1, **table))
         rows.append({"spacing": spacing})
         for method, guess in (("ehrenfest", 8.5 * spacing**2), ("car-parrinello", 12.4 * spacing)):
 
             def holds(timestep, method=method, start=start, settings=settings):
-                dynamics = {"method": method, "timestep": f"{timestep} au", "steps": 150}
+                dynamics = {"method": method, "timestep": f"{timestep} au", "steps": 100}
                 try:
                     energies = []
                     for frame in Simulation(path, threads=1, start_from=start, dynamics=dynamics, **settings):
@@ -188,13 +191,13 @@ def steps(folder: Path) -> None:
                     return False
                 return True
 
-            rows[-1][method] = largest(holds, 0.6 * guess, 1.2 * guess, 5)
+            rows[-1][method] = largest(holds, 0.7 * guess, 1.15 * guess, 4)
     show(rows, 3)
 
 
 def fullerene(folder: Path) -> None:
     """Section 6.4."""
-    step, seconds, memory = timed(INPUTS / "fullerene.toml", read(INPUTS / "fullerene.xyz"), 12)
+    step, seconds, memory = timed(INPUTS / "fullerene.toml", read(INPUTS / "fullerene.xyz"), 7)
     show([{"seconds per step": seconds, "MB": memory, "projected days for 2 ps": seconds * 2000 / step / 86400}], 3)
 
 

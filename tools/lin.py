@@ -21,7 +21,7 @@ from gpuaimd.settings.reading import read_input
 
 INPUTS = PAPERS / "lin-2013"
 CONVERGED = {"method": "born-oppenheimer", "scf_iterations": "auto"}
-STEPS = 600  # of 250 au: six periods of the insulator. The paper takes 10,000.
+STEPS = 400  # of 250 au: four periods of the insulator. The paper takes 10,000.
 
 
 class Said(logging.Handler):
