@@ -53,8 +53,9 @@ def _fewest(dielectric: Dielectric, dynamics: Dynamics, mixing: float) -> int:
 
 def _report(verdict: Verdict, count: int, mixing: float, dynamics: Dynamics) -> None:
     log.info(
-        "With %d SCF iteration(s) and a mixing of %g, K's eigenvalues run from %.3g to %.3g.",
-        count, mixing, verdict.lowest, verdict.highest,
+        "With %d SCF iteration(s) and a mixing of %g, K's eigenvalues run from %.3g to %.3g. The predicted error of a "
+        "frequency is %.2e, and omega^2 min(K) is %.3g times the fastest vibration's square.",
+        count, mixing, verdict.lowest, verdict.highest, verdict.frequency_error, verdict.adiabatic,
     )  # fmt: skip
     remedy = 'Set dynamics.scf_iterations and dynamics.mixing to "auto"'
     if verdict.lowest <= 0:
@@ -72,10 +73,5 @@ def _report(verdict: Verdict, count: int, mixing: float, dynamics: Dynamics) -> 
             "The auxiliary density can resonate with the nuclei: omega^2 min(K) is only %.2g of the fastest "
             "vibration's square. %s, or shorten dynamics.timestep.", verdict.adiabatic, remedy,
         )  # fmt: skip
-    else:
-        level = logging.WARNING if verdict.worst_error > dynamics.frequency_error else logging.INFO
-        log.log(
-            level, "That is stable, with omega^2 min(K) at %.3g times the fastest vibration's square. The predicted "
-            "error of a frequency is %.2e, and at worst %.0e.", verdict.adiabatic, verdict.frequency_error,
-            verdict.worst_error,
-        )  # fmt: skip
+    elif verdict.worst_error > dynamics.frequency_error:
+        log.warning("Frequencies may be off by %.2g%%. %s.", 100 * verdict.worst_error, remedy)
