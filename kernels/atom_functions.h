@@ -42,6 +42,24 @@ KERNEL(tabulate_tiles, const int* tile_functions, const int* tile_bricks, const 
     }
 }
 
+// values[tile] = the derivative of its function along directions[function]. A group is a tile.
+KERNEL(tabulate_tile_slopes, const int* tile_functions, const int* tile_bricks, const int* kinds,
+       const double* centres, const double* tables, const double* reaches2, const double* corners,
+       const double* spacing, const Mask* masks, const double* directions, double* values) {
+    FOR_GROUPS(tile) {
+        const Index function = tile_functions[tile], brick = tile_bricks[tile];
+        const int table = kinds[2 * function], harmonic = kinds[2 * function + 1];
+        const double* along = directions + 3 * function;
+        FOR_POINTS(p) {
+            const Vector d = separation(centres + 3 * function, corners + 3 * tile, spacing, p);
+            const Dual<1> x = {d.x, {spread(along[0])}}, y = {d.y, {spread(along[1])}}, z = {d.z, {spread(along[2])}};
+            const Dual<1> r2 = x * x + y * y + z * z, radial = spline(tables, table, reaches2[table], r2.value);
+            const Dual<1> value = chain(r2, radial.value, radial.slope[0]) * solid_harmonic(harmonic, x, y, z);
+            store(values + tile * BRICK + p, inside(masks[brick], p, value.slope[0]));
+        }
+    }
+}
+
 // overlaps[field][function] = <function|source[field]>. A group is one overlap.
 KERNEL(project_tiles, int functions, Index size, const int* first_tiles, const int* tile_bricks,
        const double* values, const double* source, double* overlaps) {

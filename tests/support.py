@@ -7,6 +7,7 @@ import re
 import subprocess
 import sys
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 from unittest.mock import patch
@@ -67,6 +68,10 @@ def chain(count=6):
     )
 
 
+def collision():
+    return Atoms("HeH", [[0, 0, 0], [0.4, 0.2, -1.7]])
+
+
 def waves(cutoff="8 Ry", **keys):
     return {"kind": "plane-waves", "cutoff": cutoff, "spacing": None, "radius": None, **keys}
 
@@ -80,6 +85,10 @@ HARMONIC = CAR_PARRINELLO | {"mass_cutoff": "1 Ha", "harmonic_reference": True}
 REAL_TIME = {"mu": 1, "timestep": "0.0015 fs"}
 PULSE = {"direction": [0, 1, 1], "duration": "0.02 fs", "amplitude": "0.02 au", "photon_energy": "3 Ha"}
 LIGHT = {"dynamics": REAL_TIME, "kick": {"direction": "z", "strength": "0.02 au"}, "pulse": PULSE}
+PAW = {"system": {"pseudopotentials": "paw"}, "basis": {"radius": "3 bohr"}, "scf": {"tolerance": "1e-14 Ha"}}
+CRANK_NICOLSON = {"propagator": "crank-nicolson", "timestep": "0.012 fs", "solver_tolerance": 1e-13}
+PROJECTILE = {"energy": "100 eV", "direction": "z", "path": "1 bohr"}
+REPULSION = {"elements": ["H", "He"], "table": [[0.5, 9], [1, 2], [1.5, 0.5], [2.2, 0]]}
 BERRY = {"dipole_every": 1}
 
 # Each method on each basis, with its options. The tests of back ends, ranks and restarts run over these.
@@ -108,6 +117,26 @@ METHODS = {
         chain,
         {"basis": CHAIN, "dynamics": TIME_REVERSIBLE | {"timestep": "3 fs", "dissipation": False}},
     ),
+    "paw, ehrenfest": (h2, PAW | {"dynamics": CRANK_NICOLSON | {"velocity_force": True}}),
+    "paw, projectile": (
+        collision,
+        PAW
+        | {
+            "dynamics": CRANK_NICOLSON | {"mu": 1, "timestep": "0.002 fs"},
+            "projectile": PROJECTILE,
+            "pair_correction": REPULSION,
+        },
+    ),
+    "paw, time-reversible, periodic": (
+        partial(Atoms, h2(), cell=[2.1, 2.2, 2.3], pbc=True),
+        {
+            "system": {"pseudopotentials": "paw", "xc": "PBE"},
+            "basis": {"radius": None},
+            "dynamics": TIME_REVERSIBLE | {"timestep": "0.1 fs", "eigensolver_iterations": 5},
+            "scf": {"tolerance": "1e-14 Ha"},
+        },
+    ),
+    "crank-nicolson, waves": (silicon, {"basis": waves("6 Ry", kpoints=[1, 2, 1]), "dynamics": CRANK_NICOLSON}),
     "ehrenfest, waves": (silicon, {"basis": waves("6 Ry", kpoints=[1, 1, 2]), "output": BERRY}),
     "car-parrinello, waves": (
         silicon,

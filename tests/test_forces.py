@@ -15,7 +15,7 @@ from gpuaimd.compute.mesh import build_mesh
 from gpuaimd.compute.ranks import Ranks
 from gpuaimd.functionals.functional import find_functional
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
-from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
+from gpuaimd.hamiltonian.hamiltonian import Hamiltonian, norm_conserving_terms
 from gpuaimd.simulation.bases import build_basis
 from gpuaimd.species.ions import Ions
 
@@ -58,7 +58,7 @@ def noise(space, spin, count=2):
 
 
 def setting(backend_name, discretisation, xc, spins):
-    basis = build_basis(discretisation, build_mesh(Ranks(), make_backend(backend_name)))
+    basis = build_basis(discretisation, build_mesh(Ranks(), make_backend(backend_name)), IONS)
     channels = [
         Channel(space, spin, np.array([1.0, 0.6]), noise(space, spin))
         for spin in range(spins)
@@ -66,7 +66,7 @@ def setting(backend_name, discretisation, xc, spins):
     ]
     electrons = Electrons(basis, channels)
     electrons.update_density()
-    return Hamiltonian(basis, IONS, find_functional(xc), spins), electrons
+    return Hamiltonian(basis, IONS, spins, norm_conserving_terms(basis, IONS, find_functional(xc), spins)), electrons
 
 
 def energy_of(term, electrons, positions):

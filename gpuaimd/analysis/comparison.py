@@ -66,7 +66,7 @@ def _quiet() -> Iterator[None]:
 
 class Comparison:
     def __init__(self, settings: Settings, folder: Path, duration: str, backend: Backend, ranks: Ranks) -> None:
-        if settings.is_driven or settings.chosen_occupations:
+        if settings.is_driven or settings.chosen_occupations or settings.projectile:
             raise InputError("Only Ehrenfest dynamics can follow excited electrons. Compare without the excitation.")
         self._table, self._duration = settings.as_table(), duration
         self._dynamics = {"temperature": "300 K"} if settings.dynamics is None else settings.dynamics.given()

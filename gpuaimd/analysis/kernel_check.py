@@ -8,7 +8,9 @@ import numpy as np
 
 from gpuaimd.arrays import Floats
 from gpuaimd.basis.cell import Cell
-from gpuaimd.basis.grid.build import build_grid_basis
+from gpuaimd.basis.grid.atom_functions import GridAtomFunctions
+from gpuaimd.basis.grid.band_limit import function_table
+from gpuaimd.basis.grid.build import build_grid_basis, divide_grid
 from gpuaimd.basis.grid.grid import Grid, build_grid
 from gpuaimd.basis.grid.region import Region
 from gpuaimd.basis.interface import Basis
@@ -18,11 +20,11 @@ from gpuaimd.compute import sources
 from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.host import NumpyBackend
 from gpuaimd.compute.links import Link, Messages, Wait
-from gpuaimd.compute.mesh import build_mesh
+from gpuaimd.compute.mesh import Mesh, build_mesh
 from gpuaimd.compute.ranks import Ranks
 from gpuaimd.functionals.functional import find_functional
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
-from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
+from gpuaimd.hamiltonian.hamiltonian import Hamiltonian, norm_conserving_terms
 from gpuaimd.species.ions import Ions
 from gpuaimd.species.pseudopotential import Pseudopotential, Radial
 
@@ -86,12 +88,27 @@ def kernel_differences(backend: Backend) -> dict[str, float]:
     waves = PlaneWaves(cell, 9.0, np.array([20, 18, 25]), np.array([3, 1, 1]), True)
     _exercise(build_wave_basis(waves, mesh), positions, "PBE", 1)
     _exercise_halo(grid, shadow)
+    _exercise_slopes(grid, positions, mesh)
     return {kernel: shadow.differences.get(kernel, np.inf) for kernel in sources.signatures()}
 
 
+def _ions() -> Ions:
+    return Ions(["He", "Be", "He"], {"He": model_pseudopotential("He", 0.6), "Be": model_pseudopotential("Be", 0.8)})
+
+
+def _exercise_slopes(grid: Grid, positions: Floats, mesh: Mesh) -> None:
+    _, region, _ = divide_grid(grid, mesh)
+    projectors = GridAtomFunctions(region, mesh.states, _ions(), lambda pseudo: pseudo.projectors, function_table)
+    projectors.move(positions)
+    projectors.slopes(positions[::-1])
+
+
 def _exercise(basis: Basis, positions: Floats, functional: str, spins: int) -> None:
-    ions = Ions(["He", "Be", "He"], {"He": model_pseudopotential("He", 0.6), "Be": model_pseudopotential("Be", 0.8)})
-    hamiltonian, channels = Hamiltonian(basis, ions, find_functional(functional), spins), []
+    ions = _ions()
+    hamiltonian, channels = (
+        Hamiltonian(basis, ions, spins, norm_conserving_terms(basis, ions, find_functional(functional), spins)),
+        [],
+    )
     for spin, space in product(range(spins), basis.spaces):
         parts, count = (1 + (not space.is_complex), 3) if functional == "PBE" else (1, 1)
         noise = space.smooth_noise(count * (parts + spin))[: count * parts].reshape(count, parts, -1)

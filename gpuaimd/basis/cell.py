@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from ase.neighborlist import primitive_neighbor_list
 from scipy.special import j0, j1, k0, k1
 
 from gpuaimd.arrays import Floats, Integers
@@ -37,6 +38,21 @@ class Cell:
 
     def fractions(self, positions: Floats) -> Floats:
         return positions @ self._inverse
+
+    def pairs(self, positions: Floats, reach: Floats | float) -> tuple[Integers, Integers, Floats]:
+        """Atoms i and j, in both orders, and the vectors from i to the images of j within the reach.
+
+        An array gives each atom a radius, and the reach is the sum of two. An atom is paired with itself too.
+        """
+        vectors = self.vectors if self.dimensions else np.diag(np.ptp(positions, axis=0) + 1)
+        inside = positions - positions.min(axis=0) * (not self.dimensions)
+        return primitive_neighbor_list("ijD", self.periodic, vectors, inside, reach, self_interaction=True)
+
+    def bonds(self, positions: Floats, reach: Floats | float) -> tuple[Integers, Integers, Floats]:
+        """As `pairs`, without an atom's pair with itself."""
+        first, second, vectors = self.pairs(positions, reach)
+        apart = vectors.any(axis=1)
+        return first[apart], second[apart], vectors[apart]
 
     def coulomb(self, waves: Floats) -> Floats:
         """The transform of 1/r at reciprocal lattice vectors [..., axis], for one or more periodic axes.

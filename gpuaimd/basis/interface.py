@@ -153,6 +153,9 @@ class OrbitalSpace(Protocol):
     def softened(self, energy: float) -> Operator:
         """A positive operator that is about 1 where T is below `energy`, and energy / T above."""
 
+    def resolvent(self, time: float) -> Operator:
+        """About 1 / (1 + i time T), for a batch of complex orbitals."""
+
     def kinetic_energy(self, orbitals: Array, weights: Floats) -> float:
         """`weights` are those of this rank's states."""
 

@@ -36,6 +36,14 @@ def times_i(backend: Backend, orbitals: Array) -> Array:
     return orbitals[..., ::-1, :] * backend.to_device([[-1.0], [1.0]])
 
 
+def scaled_sum(backend: Backend, base: Array | None, scale: complex, term: Array, out: Array) -> None:
+    """out = base + scale term, for orbitals and a real or imaginary scale. Spoils `term`."""
+    if scale.imag:
+        term = times_i(backend, term)
+    term *= scale.imag or scale.real
+    backend.xp.add(term, 0.0 if base is None else base, out=out)
+
+
 class Runs:
     """Strided runs through a flat array: run i holds the items starts[i] + steps[i] * row."""
 

@@ -80,7 +80,7 @@ class MpiRanks(Ranks):
         self.rank, self.size = communicator.Get_rank(), communicator.Get_size()
 
     def sum(self, values: Any) -> Any:
-        total = np.array(values, np.float64, order="C")
+        total = np.array(values, np.complex128 if np.iscomplexobj(values) else np.float64, order="C")
         self.communicator.Allreduce(self.mpi.IN_PLACE, total)
         return total if total.ndim else float(total)
 

@@ -4,6 +4,8 @@ Equations (20) of Andrade et al., J. Chem. Theory Comput. 5, 728 (2009). The ele
 times slower than the nuclei's. The propagation keeps the orbitals orthonormal by itself.
 """
 
+from dataclasses import replace
+
 from gpuaimd.arrays import Floats
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.dynamics.absorber import AbsorbingBoundary
@@ -18,21 +20,20 @@ from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 class Ehrenfest:
     def __init__(
         self, hamiltonian: Hamiltonian, electrons: Electrons, filling: Filling, nuclei: Nuclei, *,
-        timestep: float, mu: float, self_consistent: bool, light: Light | None, absorber: AbsorbingBoundary | None,
+        timestep: float, mu: float, propagator: Propagator, light: Light | None, absorber: AbsorbingBoundary | None,
         impulse: Floats | None,
     ) -> None:  # fmt: skip
         """`impulse` is a kick to begin with."""
         self.nuclei, self._hamiltonian, self.electrons = nuclei, hamiltonian, electrons
-        self._timestep, self._mu, self._light, self._absorber, self._steps = timestep, mu, light, absorber, 0
+        self._timestep, self._mu, self._light, self._absorber, self._steps = timestep, mu, light, absorber, 0.0
         self._entropy_energy = filling.entropy_energy(electrons.channels)
-        damp = absorber.damp if absorber else lambda: None
-        self._propagator = Propagator(hamiltonian, electrons, self_consistent=self_consistent, damp=damp)
+        self._propagator = propagator
         hamiltonian.move(nuclei.positions)
         if light and impulse is not None:
             light.work -= sum(self._propagator.evaluate().values()) + nuclei.kinetic_energy
             light.kick(impulse)
             light.work += sum(self._propagator.evaluate().values()) + nuclei.kinetic_energy
-        self._take(self._propagator.evaluate())
+        self._take(self._propagator.evaluate(), nuclei.velocities)
 
     @property
     def hidden_energy(self) -> float:
@@ -41,20 +42,24 @@ class Ehrenfest:
     def step(self) -> None:
         """Velocity Verlet, around the electrons' step."""
         self.nuclei.kick(self.forces, self._timestep / 2)
-        self._take(self._propagator.advance(self._timestep / self._mu, self._move_on))
+        energies = self._propagator.advance(self._timestep / self._mu, self._move_on)
+        ahead = replace(self.nuclei)  # a force may depend on the velocities at the step's end
+        ahead.kick(self.forces, self._timestep / 2)
+        self._take(energies, ahead.velocities)
         self.nuclei.kick(self.forces, self._timestep / 2)
 
-    def _move_on(self) -> None:
-        self._steps += 1
+    def _move_on(self, fraction: float) -> Floats:
+        self._steps += fraction
         if self._light:
             self._light.set_time(self._steps * self._timestep)
         if self.nuclei.free.any():
-            self.nuclei.drift(self._timestep)
-            self._hamiltonian.move(self.nuclei.positions)
+            self.nuclei.drift(fraction * self._timestep)
+            self._hamiltonian.move_past(self.electrons, self.nuclei.positions)
+        return self._mu * self.nuclei.velocities
 
-    def _take(self, energies: dict[str, float]) -> None:
+    def _take(self, energies: dict[str, float], velocities: Floats) -> None:
         self.energy = sum(energies.values()) + self._entropy_energy
-        self.forces = self._hamiltonian.forces(self.electrons)
+        self.forces = self._hamiltonian.forces(self.electrons, self._mu * velocities)
         if self._light:
             self.forces += self._light.forces
             self._light.add_work()
@@ -84,7 +89,7 @@ class Ehrenfest:
         self._propagator.restore(saved.part("propagator"))
         self.forces = saved.value("forces")
         if self._light:
-            self._steps = int(saved.value("light/steps"))
+            self._steps = float(saved.value("light/steps"))
             self._light.set_time(self._steps * self._timestep)
             self._light.restore(saved.part("light"))
             self._propagator.evaluate()

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from math import ceil, cos, pi, sin
+from math import cos, pi, sin
 
 import numpy as np
 
@@ -11,11 +11,9 @@ from gpuaimd.arrays import Array, Floats
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.dynamics.frame import vector_columns
 from gpuaimd.dynamics.nuclei import Nuclei
-from gpuaimd.electrons.propagator import exponentiate, times_field
+from gpuaimd.electrons.propagator import give_momentum
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
-
-_KICK_ORDER = 14
 
 
 @dataclass(frozen=True)
@@ -69,13 +67,8 @@ class Light:
             self._last = (self.field, dipole)
 
     def kick(self, impulse: Floats) -> None:
-        """The field impulse times delta(t): exp(-i impulse . r), as a series, so that it is unitary in any basis."""
-        backend, fields = self._basis.backend, self._basis.fields
-        lattice, angles = fields.lattice(self._centre), backend.zeros((fields.domain_size,))
-        pieces = ceil(np.abs(lattice.steps @ impulse) @ lattice.shape)  # each turns a phase by 1 at most
-        fields.localise(backend.to_device(impulse / pieces) @ self._points, angles)
-        for _ in range(pieces):
-            exponentiate(self._electrons, times_field(angles), -1j, _KICK_ORDER)
+        """The field impulse times delta(t)."""
+        give_momentum(self._electrons, -impulse, self._centre)
         self._nuclei.kick(self._hamiltonian.ions.charges[:, None] * impulse, 1.0)
 
     def columns(self) -> dict[str, float | None]:

@@ -38,8 +38,16 @@ class Nuclei:
     def degrees_of_freedom(self) -> int:
         return int(self.free.sum()) - len(self.rigid_motions())
 
-    def thermalise(self, thermal_energy: float, random: np.random.Generator) -> None:
-        """Maxwell-Boltzmann velocities at exactly this kT, with no net momentum or rotation."""
+    def thermalise(self, thermal_energy: float, random: np.random.Generator, but: int | None = None) -> None:
+        """Maxwell-Boltzmann velocities at exactly this kT, with no net momentum or rotation, for all `but` one."""
+        if but is not None:
+            rest = np.arange(len(self.masses)) != but
+            others = Nuclei(
+                self.masses[rest], self.positions[rest], self.velocities[rest], self.free[rest], self.can_rotate
+            )
+            others.thermalise(thermal_energy, random)
+            self.velocities = np.insert(others.velocities, but, self.velocities[but], axis=0)
+            return
         weighted, rigid = (random.standard_normal(self.free.shape) * self.free).ravel(), self.rigid_motions()
         weighted -= rigid @ weighted @ rigid
         if len(self.masses) == 1 or not weighted.any():  # a lone atom has no motion but its momentum

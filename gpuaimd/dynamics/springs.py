@@ -8,7 +8,6 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 from ase.data import atomic_numbers, covalent_radii
-from ase.neighborlist import primitive_neighbor_list
 
 from gpuaimd.arrays import Floats
 from gpuaimd.basis.cell import Cell
@@ -22,9 +21,7 @@ _LONGEST_BOND = 1.4  # times the sum of the covalent radii
 def spring_hessian(symbols: Sequence[str], positions: Floats, cell: Cell) -> Floats:
     numbers = np.array([atomic_numbers[symbol] for symbol in symbols])
     radii, periods = ANGSTROM * covalent_radii[numbers], np.searchsorted([2, 10, 18, 36, 54, 86], numbers)
-    vectors = cell.vectors if cell.dimensions else np.diag(np.ptp(positions, axis=0) + 1)
-    inside = positions - positions.min(axis=0) * (not cell.dimensions)
-    i, j, bonds = primitive_neighbor_list("ijD", cell.periodic, vectors, inside, _LONGEST_BOND * radii)
+    i, j, bonds = cell.bonds(positions, _LONGEST_BOND * radii)
     lengths, listed = np.linalg.norm(bonds, axis=1), np.minimum(periods, 2)
     offsets = _OFFSETS[listed[i], listed[j]] + 0.35 * ((periods - listed)[i] + (periods - listed)[j])
     # A stretched bond will be as stiff as a usual one when it swings back.

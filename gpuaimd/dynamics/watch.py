@@ -7,6 +7,7 @@ from math import isfinite
 import numpy as np
 
 from gpuaimd.arrays import Floats, Integers
+from gpuaimd.basis.cell import Cell
 from gpuaimd.dynamics.frame import Frame
 from gpuaimd.errors import NumericalError
 
@@ -29,15 +30,27 @@ def edge_warning(atoms: Integers) -> str | None:
     )
 
 
+def overlap_warning(cell: Cell, radii: Floats, positions: Floats) -> str | None:
+    """The spheres of bonded atoms overlap a little, and harmlessly. A nucleus inside another's sphere is too much."""
+    first, second, vectors = cell.bonds(positions, radii.max())
+    if not (inside := np.linalg.norm(vectors, axis=1) < radii[first]).any():
+        return None
+    return (
+        f"atom {second[inside][0] + 1} is inside the augmentation sphere of atom {first[inside][0] + 1}, where PAW is "
+        "not accurate. Shorten dynamics.timestep if the energy drifts, and consider a [pair_correction]."
+    )
+
+
 class Watch:
     def __init__(
         self,
         first_energy: float,
         atoms_near_edge: Callable[[Floats], Integers],
         excitation: Callable[[], float] | None = None,
+        spheres: Callable[[Floats], str | None] | None = None,
     ) -> None:
         """`excitation` estimates the energy above the ground state, for electrons that should stay in it."""
-        self._excitation = excitation
+        self._excitation, self._spheres = excitation, spheres
         self._first_energy, self._atoms_near_edge = first_energy, atoms_near_edge
         self._said: set[str] = set()
         self._most_kinetic, self._steps = 0.0, 0
@@ -67,6 +80,8 @@ class Watch:
         self._check_adiabaticity(frame.step, values)
         if "edge" not in self._said and (message := edge_warning(self._atoms_near_edge(frame.positions_bohr))):
             self._warn("edge", f"At step {frame.step} {message}")
+        if self._spheres and "spheres" not in self._said and (message := self._spheres(frame.positions_bohr)):
+            self._warn("spheres", f"At step {frame.step} {message}")
         return frame
 
     def _check_adiabaticity(self, step: int, values: dict[str, float]) -> None:

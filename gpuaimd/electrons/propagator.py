@@ -5,9 +5,12 @@ J. Chem. Theory Comput. 5, 728 (2009).
 """
 
 from collections.abc import Callable
-from math import sqrt
+from math import ceil, sqrt
+from typing import Protocol
 
-from gpuaimd.arrays import Array
+import numpy as np
+
+from gpuaimd.arrays import Array, Floats
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.electrons.extrapolation import HISTORY, extrapolation_weights
 from gpuaimd.errors import NumericalError
@@ -17,6 +20,7 @@ from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 Action = Callable[[Channel, Array, Array, complex, Array], None]  # as `Hamiltonian.apply`
 
 TAYLOR_ORDER = 4
+_PHASE_ORDER = 14
 _SELF_CONSISTENCY = 1e-9  # change of the potential, as a root mean square over the electrons, in Ha
 _MOST_CORRECTIONS = 20
 
@@ -44,7 +48,31 @@ def exponentiate(electrons: Electrons, apply: Action, factor: complex, orders: i
                     term = out
 
 
-class Propagator:
+def give_momentum(electrons: Electrons, momentum: Floats, centre: Floats) -> None:
+    """Multiply by exp(i momentum . (r - centre)), as a series, so that it is unitary in any basis."""
+    backend, fields, cell = electrons.basis.backend, electrons.basis.fields, electrons.basis.cell
+    lattice, angles = fields.lattice(centre), backend.zeros((fields.domain_size,))
+    points, pieces = lattice.points().T - centre, ceil(np.abs(lattice.steps @ momentum) @ lattice.shape)
+    if cell.dimensions:
+        points -= np.rint(cell.fractions(points)) @ cell.vectors
+    fields.localise(backend.to_device(points @ momentum / max(pieces, 1)), angles)
+    for _ in range(pieces):  # each turns a phase by 1 at most
+        exponentiate(electrons, times_field(angles), 1j, _PHASE_ORDER)
+
+
+class Propagator(Protocol):
+    def evaluate(self) -> dict[str, float]:
+        """The energies of the electrons as they stand. Prepares H(t) for the next step."""
+
+    def advance(self, time: float, move_atoms: Callable[[float], Array]) -> dict[str, float]:
+        """One step. `move_atoms` goes on by a fraction of it, and returns the velocities in the electrons' time."""
+
+    def state(self) -> State: ...
+
+    def restore(self, saved: Saved) -> None: ...
+
+
+class TimeReversal:
     """AETRS extrapolates the screening at t + dt from the last steps; ETRS iterates it to self-consistency.
 
     AETRS starts with ETRS steps, until there is enough to extrapolate from.
@@ -62,17 +90,15 @@ class Propagator:
         self._known = 1
 
     def evaluate(self) -> dict[str, float]:
-        """The energies of the electrons as they stand. Prepares H(t) for the next step."""
         self._electrons.update_density()
         energies = self._hamiltonian.evaluate(self._electrons, self._history[0])
         self._hamiltonian.use_screening(self._history[0])
         return energies
 
-    def advance(self, time: float, move_atoms: Callable[[], None]) -> dict[str, float]:
-        """One step, in the middle of which the Hamiltonian's atoms move to t + dt."""
+    def advance(self, time: float, move_atoms: Callable[[float], Array]) -> dict[str, float]:
         self._damp()
         exponentiate(self._electrons, self._hamiltonian.apply, -1j * time / 2)
-        move_atoms()
+        move_atoms(1.0)
         self._extrapolate()
         if self._self_consistent or self._known < HISTORY:
             self._finish_self_consistently(time / 2)

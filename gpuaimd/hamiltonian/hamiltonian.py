@@ -1,6 +1,7 @@
 """The sum of the terms: the Kohn-Sham energy, its forces, and the operator H."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,31 +19,52 @@ from gpuaimd.hamiltonian.term import ScreeningTerm, Term
 from gpuaimd.species.ions import Ions
 
 
+@dataclass(frozen=True)
+class Terms:
+    bare: Sequence[Term]
+    screening: Sequence[ScreeningTerm]
+    electrostatic: Electrostatic | None = None  # which of them has a potential beside its screening
+    separable: Separable | None = None  # and which acts beside the potential
+
+
+def norm_conserving_terms(
+    basis: Basis, ions: Ions, functional: Functional | None, spins: int, repulsion: Term | None = None
+) -> Terms:
+    """A model may do without a functional, and bring its own repulsion of the ions."""
+    electrostatic, separable, world = Electrostatic(basis, ions), Separable(basis, ions), basis.mesh.world
+    repulsion = repulsion or (Ewald(world, basis.cell, ions) if basis.cell.dimensions else IonIon(world, ions))
+    exchange_correlation = [ExchangeCorrelation(basis, ions, functional, spins)] if functional else []
+    return Terms([Kinetic(), separable, repulsion], [electrostatic, *exchange_correlation], electrostatic, separable)
+
+
 class Hamiltonian:
     """Nothing is computed behind the caller's back: `move` sets the atoms, `screen` finds the potential
     of a density, and `use_screening` sets the one with which `apply` works."""
 
-    def __init__(
-        self, basis: Basis, ions: Ions, functional: Functional | None, spins: int, repulsion: Term | None = None
-    ) -> None:
-        """A model may do without a functional, and bring its own repulsion of the ions."""
-        self.basis, self.ions = basis, ions
-        self._profile = basis.backend.profile
-        self._electrostatic, self._separable = Electrostatic(basis, ions), Separable(basis, ions)
-        self._screening: list[ScreeningTerm] = [self._electrostatic]
-        self._screening += [ExchangeCorrelation(basis, ions, functional, spins)] if functional else []
-        world = basis.mesh.world
-        repulsion = repulsion or (Ewald(world, basis.cell, ions) if basis.cell.dimensions else IonIon(world, ions))
-        self.terms: tuple[Term, ...] = (Kinetic(), self._separable, repulsion, *self._screening)
+    def __init__(self, basis: Basis, ions: Ions, spins: int, terms: Terms) -> None:
+        self.basis, self.ions, self._profile = basis, ions, basis.backend.profile
+        self._screening, self._electrostatic, self._separable = terms.screening, terms.electrostatic, terms.separable
+        self.terms = (*terms.bare, *terms.screening)
         self._on_atoms = [term for term in self.terms if term.follows_atoms]
         self._potentials = basis.backend.zeros((spins, basis.fields.domain_size))
         self.applied_potential: Array | None = None  # acts on the orbitals, but is no part of the system's energy
+
+    def add_term(self, term: Term) -> None:
+        """One that depends on the atoms alone."""
+        self.terms, self._on_atoms = (*self.terms, term), [*self._on_atoms, term]
 
     def move(self, positions: Floats) -> None:
         with self._profile.phase("move atoms"):
             for term in self._on_atoms:
                 with self._profile.phase(term.name):
                     term.move(positions)
+
+    def move_past(self, electrons: Electrons, positions: Floats) -> None:
+        """Move the atoms, and leave the electrons where they are."""
+        self.move(positions)
+
+    def set_velocities(self, velocities: Floats | None) -> None:
+        """In the electrons' time. They enter H if the basis moves with the atoms."""
 
     def screen(self, electrons: Electrons, out: Array) -> None:
         """Put the Hartree and exchange-correlation potential in `out`."""
@@ -60,13 +82,16 @@ class Hamiltonian:
         for term in terms:
             with self._profile.phase(term.name):
                 energies.append(term.energy(electrons))
-        screening[...] = self._screening[0].potential
-        for term in self._screening[1:]:
-            screening += term.potential
+        self._add_potentials(screening)
         return energies
 
-    def forces(self, electrons: Electrons) -> Floats:
-        """Follows `evaluate` on the same electrons."""
+    def _add_potentials(self, out: Array) -> None:
+        out[...] = self._screening[0].potential
+        for term in self._screening[1:]:
+            out += term.potential
+
+    def forces(self, electrons: Electrons, velocities: Floats | None = None) -> Floats:
+        """Follows `evaluate` on the same electrons. `velocities` are as in `set_velocities`."""
         forces = np.zeros((len(self.ions), 3))
         with self._profile.phase("forces"):
             for term in self._on_atoms:
@@ -85,7 +110,7 @@ class Hamiltonian:
         backend = self.basis.backend
         with self._profile.phase("set potential"):
             total = backend.scratch("total potential", screening.shape)
-            backend.xp.add(screening, self._electrostatic.ionic_potential, out=total)
+            backend.xp.add(screening, self._electrostatic.ionic_potential if self._electrostatic else 0.0, out=total)
             if self.applied_potential is not None:
                 total += self.applied_potential
             for potential, out in zip(total, self._potentials, strict=True):
@@ -96,4 +121,5 @@ class Hamiltonian:
     ) -> None:
         """out = base + scale H source, for a real or imaginary `scale`. `out` may be `base`."""
         channel.space.apply_local(self._potentials[channel.spin], source, out, scale, base)
-        self._separable.apply(channel.space, source, out, scale)
+        if self._separable:
+            self._separable.apply(channel.space, source, out, scale)

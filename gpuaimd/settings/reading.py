@@ -108,6 +108,12 @@ def anchored(table: Table, folder: Path) -> Table:
             return entry
         return os.path.normpath(folder.resolve() / os.path.expanduser(entry))  # noqa: PTH111
 
+    def curve(entry: Any) -> Any:
+        if isinstance(entry, list):
+            return list(map(curve, entry))
+        return entry | {"table": path(entry["table"])} if isinstance(entry, dict) and "table" in entry else entry
+
+    table = {name: curve(keys) if name == "pair_correction" else keys for name, keys in table.items()}
     system = table.get("system")
     if not isinstance(system, dict):
         return table

@@ -5,6 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, model_serializer, model_validator
 
+from gpuaimd.settings.collisions import PairCorrection, Projectile
 from gpuaimd.settings.light import Absorber, Kick, Pulse
 from gpuaimd.settings.units import read_quantity
 from gpuaimd.settings.values import (
@@ -36,9 +37,9 @@ def _listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
-def _one_or_many(pulses: list[Pulse]) -> Any:
-    """A single pulse stays a plain section, so that --set can reach its keys."""
-    tables = [pulse.model_dump(exclude_none=True) for pulse in pulses]
+def _one_or_many(sections: list[Section]) -> Any:
+    """A single one stays a plain section, so that --set can reach its keys."""
+    tables = [section.model_dump(exclude_none=True) for section in sections]
     return tables[0] if len(tables) == 1 else tables
 
 
@@ -123,7 +124,16 @@ _FIXED_SCF = ("scf_iterations", "mixing", "kerker", "eigensolver_iterations")
 class Dynamics(Choice):
     chooser = "method"
     own_keys: ClassVar = {
-        "ehrenfest": ("mu", "frequency_error", "propagator", "occupations"),
+        "ehrenfest": (
+            "mu",
+            "frequency_error",
+            "propagator",
+            "solver_tolerance",
+            "occupations",
+            "force",
+            "inverse_overlap",
+            "velocity_force",
+        ),
         "car-parrinello": (
             "electron_mass",
             "frequency_error",
@@ -146,7 +156,11 @@ class Dynamics(Choice):
     mu: Annotated[Real | None, AUTO] = 1.0
     frequency_error: Fraction = 0.01
     occupations: Occupations | None = None
-    propagator: Annotated[Literal["aetrs", "etrs"], WORD] = "aetrs"
+    propagator: Annotated[Literal["auto", "aetrs", "etrs", "crank-nicolson"], WORD] = "auto"
+    solver_tolerance: Annotated[Real, Field(ge=1e-15, le=1e-3)] = 1e-9
+    force: Annotated[Literal["energy-conserving", "ibsc"], WORD] = "energy-conserving"
+    inverse_overlap: Annotated[Literal["exact", "approximate", "cg"], WORD] = "exact"
+    velocity_force: bool = False
     electron_mass: Annotated[Mass | None, AUTO] = Field(default=read_quantity("400 au", "mass"))
     mass_cutoff: Energy | None = None
     harmonic_reference: bool = False
@@ -199,6 +213,10 @@ class Settings(Section):
     kick: Kick | None = None
     pulse: Annotated[list[Pulse], BeforeValidator(_listed), PlainSerializer(_one_or_many)] | None = None
     absorber: Absorber | None = None
+    projectile: Projectile | None = None
+    pair_correction: Annotated[list[PairCorrection], BeforeValidator(_listed), PlainSerializer(_one_or_many)] | None = (
+        None
+    )
     output: Output = Output()
     parallel: Parallel = Parallel()
 
@@ -226,6 +244,12 @@ class Settings(Section):
             raise ValueError(
                 "[kick], [pulse] and [absorber] act on electrons in real time. Give [dynamics] with method = "
                 '"ehrenfest" and mu = 1.'
+            )
+        is_plain = not (self.relax or self.chosen_occupations or system.electronic_temperature or system.states)
+        if self.projectile and not (dynamics and dynamics.method == "ehrenfest" and dynamics.mu and is_plain):
+            raise ValueError(
+                "[projectile] needs Ehrenfest dynamics with a number for mu, and no relaxation, occupations, states or "
+                "electronic temperature. Relax the target in a run of its own."
             )
         if self.chosen_occupations and system.electronic_temperature:
             raise ValueError("occupations are given, and an electronic_temperature too. Leave one of them out.")
@@ -262,6 +286,8 @@ SECTIONS: dict[str, type[Section]] = {
     "kick": Kick,
     "pulse": Pulse,
     "absorber": Absorber,
+    "projectile": Projectile,
+    "pair_correction": PairCorrection,
     "output": Output,
     "parallel": Parallel,
 }

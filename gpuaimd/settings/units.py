@@ -40,6 +40,7 @@ _UNITS: dict[str, dict[str, tuple[float, str]]] = {
         "Ry": (0.5, "ryd rydberg rydbergs"),
         "eV": (ELECTRONVOLT, "electronvolt"),
         "meV": (ELECTRONVOLT / 1000, ""),
+        "keV": (1000 * ELECTRONVOLT, ""),
         "K": (KELVIN, "kelvin"),
         "/cm": (WAVE_NUMBER, "1/cm cm-1 cm^-1"),
     },
@@ -94,6 +95,8 @@ def read_quantity(text: Any, kind: str) -> Quantity:
     if match is None or number is None:
         raise InputError(f'"{written}" is not a finite number with a unit. Write it like "1.5 {offered[0]}".')
     unit = "".join(c for c in unicodedata.normalize("NFKD", match[2]) if not unicodedata.combining(c))
+    if unit == "MeV":
+        raise InputError(f'"{written}" would be read as meV, since letter case is ignored. Write it in keV or meV.')
     unit = unit.lower().replace("a.u.", "au").strip()
     if not unit:
         raise InputError(f'{written} has no unit. Write it like "{written} {offered[0]}", in {", ".join(offered)}.')

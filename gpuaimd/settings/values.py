@@ -41,10 +41,8 @@ def _number(value: Any) -> Any:
 def _pseudopotentials(value: Any) -> str | dict[str, str]:
     def source(entry: Any) -> str:
         if not isinstance(entry, str):
-            raise ValueError('must be "tm", "gth", a folder, or a table such as { C = "C.upf" }.')
-        if _word(entry) == "paw":
-            raise ValueError('PAW is not on offer. The nearest is "tm": soft norm-conserving pseudopotentials.')
-        return _word(entry) if _word(entry) in ("tm", "gth") else entry
+            raise ValueError('must be "tm", "gth", "paw", a folder, or a table such as { C = "C.upf" }.')
+        return _word(entry) if _word(entry) in ("tm", "gth", "paw") else entry
 
     if isinstance(value, dict):
         return {str(element).strip().capitalize(): source(entry) for element, entry in value.items()}

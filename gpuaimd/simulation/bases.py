@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from dataclasses import replace
 from math import pi
 from typing import TypeAlias
 
@@ -12,6 +13,7 @@ from gpuaimd.basis.cell import Cell
 from gpuaimd.basis.grid.build import best_domain_count, build_grid_basis
 from gpuaimd.basis.grid.grid import Grid, box_shape, build_grid, build_periodic_grid, periodic_shape
 from gpuaimd.basis.interface import Basis
+from gpuaimd.basis.paw.build import build_paw_basis
 from gpuaimd.basis.planewaves.build import best_column_groups, build_wave_basis
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves, fast_shape, least_shape
 from gpuaimd.compute.machine import describe_bytes, free_host_memory
@@ -22,6 +24,7 @@ from gpuaimd.settings.reading import Table
 from gpuaimd.settings.schema import Settings
 from gpuaimd.settings.structure import Structure
 from gpuaimd.species import needs
+from gpuaimd.species.ions import Ions
 from gpuaimd.species.pseudopotential import Pseudopotential
 
 log = logging.getLogger(__name__)
@@ -54,6 +57,13 @@ def basis_defaults(settings: Settings, structure: Structure, pseudos: Mapping[st
 
 
 def discretise(settings: Settings, structure: Structure) -> Discretisation:
+    if (shot := settings.projectile) and shot.atom and shot.path:  # the basis must cover its flight too
+        velocity, distances = (
+            structure.velocities[shot.atom - 1],
+            np.linspace(0, shot.path, int(min(shot.path, 1e4)) + 2),
+        )
+        flight = structure.positions[shot.atom - 1] + np.outer(distances, velocity / np.linalg.norm(velocity))
+        structure = replace(structure, positions=np.vstack([structure.positions, flight]))
     if settings.basis.kind == "plane-waves":
         return _plane_waves(settings, structure)
     return _periodic_grid(settings, structure) if structure.periodic.any() else _grid(settings, structure)
@@ -151,9 +161,9 @@ def _boxed(structure: Structure, may_grow: bool) -> Cell:
     return Cell(vectors, periodic)
 
 
-def build_basis(discretisation: Discretisation, mesh: Mesh) -> Basis:
+def build_basis(discretisation: Discretisation, mesh: Mesh, ions: Ions) -> Basis:
     if isinstance(discretisation, Grid):
-        return build_grid_basis(discretisation, mesh)
+        return build_paw_basis(discretisation, mesh, ions) if ions.is_paw else build_grid_basis(discretisation, mesh)
     if isinstance(discretisation, Chain):
         return build_chain_basis(discretisation, mesh)
     return build_wave_basis(discretisation, mesh)

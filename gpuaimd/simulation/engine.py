@@ -2,24 +2,27 @@
 
 import json
 import logging
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from gpuaimd.arrays import Floats
 from gpuaimd.compute.mesh import build_mesh
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.dynamics.frame import Frame
 from gpuaimd.dynamics.method import Method
 from gpuaimd.dynamics.relaxation import Relaxation
 from gpuaimd.dynamics.springs import spring_hessian
-from gpuaimd.dynamics.watch import Watch, edge_warning
+from gpuaimd.dynamics.watch import Watch, edge_warning, overlap_warning
 from gpuaimd.electrons.ground_state import GroundState, Iteration
 from gpuaimd.errors import NumericalError
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.settings.units import ANGSTROM, ELECTRONVOLT
 from gpuaimd.simulation.automatic import settled
 from gpuaimd.simulation.bases import build_basis
+from gpuaimd.simulation.collision import first_electrons
 from gpuaimd.simulation.methods import excitation_gauge, new_hamiltonian, new_method, new_solver, starting_electrons
 from gpuaimd.simulation.observer import Observer
 from gpuaimd.simulation.plan import Plan
@@ -41,8 +44,8 @@ class Engine:
         self.plan, self.job, self.backend = plan, plan.job, plan.backend
         job, settings = self.job, self.job.settings
         self.mesh = build_mesh(plan.ranks, self.backend, plan.domains, settings.parallel.transport, plan.kpoint_groups)
-        self.basis = build_basis(job.basis, self.mesh)
-        self.hamiltonian = new_hamiltonian(job, self.basis)
+        self.basis = build_basis(job.basis, self.mesh, job.ions)
+        self.hamiltonian = new_hamiltonian(job, self.basis, len(job.filling.electrons))
         self.nuclei = job.nuclei()
         self.random = np.random.default_rng(settings.dynamics.seed if settings.dynamics else 0)
         self._observer, self._relaxation = Observer(self.nuclei), Relaxation(self.nuclei.free)
@@ -63,8 +66,9 @@ class Engine:
         return self._earlier_iterations + self.ground_state.iterations if self.ground_state else None
 
     def start(self) -> None:
-        self.ground_state = new_solver(self.job, self.hamiltonian)
-        self.ground_state.start(self.nuclei.positions)
+        if not self.job.settings.projectile:  # whose two ground states are found in `events`
+            self.ground_state = new_solver(self.job, self.hamiltonian)
+            self.ground_state.start(self.nuclei.positions)
 
     def inherit(self, saved: Saved) -> None:
         """Start with the electrons of another run that had the same Hamiltonian and basis."""
@@ -89,6 +93,7 @@ class Engine:
         self._relaxation.restore(saved.part("relaxation"))
         if "ground_state" in saved:
             self._load_ground_state(saved)
+        if "method" not in saved:
             return
         self._hold_fixed_nuclei()
         electrons = Electrons.restored(self.basis, saved.part("method/electrons"))
@@ -125,6 +130,8 @@ class Engine:
             self.backend.release_scratch()
             electrons, self.ground_state = starting_electrons(self.job, self.ground_state), None
             self._begin_dynamics(electrons)
+        elif self.method is None:
+            self._begin_dynamics((yield from first_electrons(self.job, self.basis)))
         assert self.method is not None
         yield from self._frames(self.method)
 
@@ -168,7 +175,7 @@ class Engine:
         assert self.job.settings.dynamics is not None
         self._hold_fixed_nuclei()
         if (temperature := self.job.settings.dynamics.temperature) is not None:
-            self.nuclei.thermalise(temperature, self.random)
+            self.nuclei.thermalise(temperature, self.random, self.job.projectile)
         self._observer = Observer(self.nuclei)
         self.method = new_method(self.job, self.hamiltonian, electrons, self.nuclei, is_start=True)
 
@@ -176,7 +183,7 @@ class Engine:
         if self._first_energy is None:
             self._first_energy = method.energy + self.nuclei.kinetic_energy + method.hidden_energy
         gauge = excitation_gauge(self.job, self.hamiltonian, method)
-        watch = Watch(self._first_energy, self.basis.atoms_near_edge, gauge)
+        watch = Watch(self._first_energy, self.basis.atoms_near_edge, gauge, self._spheres())
         yield watch.checked(self._observe(method))
         while self.step < self.job.steps:
             with self.backend.profile.phase("step"), np.errstate(all="ignore"):  # the watch reports overflow
@@ -184,6 +191,10 @@ class Engine:
                 self.step += 1
                 frame = watch.checked(self._observe(method))
             yield frame
+
+    def _spheres(self) -> Callable[[Floats], str | None] | None:
+        radii = [pseudo.augmentation.radius for pseudo in self.job.ions.species if pseudo.augmentation]
+        return partial(overlap_warning, self.basis.cell, np.array(radii)[self.job.ions.kinds]) if radii else None
 
     def _observe(self, method: Method) -> Frame:
         with self.backend.profile.phase("observe"):

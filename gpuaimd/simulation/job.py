@@ -20,7 +20,7 @@ from gpuaimd.settings.schema import Settings, System
 from gpuaimd.settings.structure import Structure
 from gpuaimd.simulation.bases import Discretisation
 from gpuaimd.species.ions import Ions
-from gpuaimd.species.pseudopotential import Pseudopotential, Radial
+from gpuaimd.species.pseudopotential import Augmentation, Pseudopotential, Radial
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,12 @@ class Job:
     def open_keys(self) -> list[str]:
         """The keys of [dynamics] that wait for the ground state. The step waits with them."""
         return self.settings.dynamics.open_keys() if self.settings.dynamics else []
+
+    @property
+    def projectile(self) -> int | None:
+        """Its atom, from 0."""
+        shot = self.settings.projectile
+        return shot.atom - 1 if shot and shot.atom else None
 
     def with_settings(self, **changes: Table) -> "Job":
         return replace(self, settings=changed(self.settings, **changes))
@@ -138,7 +144,9 @@ def _pseudo_state(pseudo: Pseudopotential) -> State:
 
 
 def _restored_pseudo(saved: Saved) -> Pseudopotential:
-    values = _values(Pseudopotential, saved, "projectors", "orbitals")
+    values = _values(Pseudopotential, saved, "projectors", "orbitals", "augmentation")
+    if "augmentation" in saved:
+        values["augmentation"] = Augmentation(**_values(Augmentation, saved.part("augmentation")))
     for name in ("projectors", "orbitals"):
         values[name] = ()
         while (path := f"{name}/{len(values[name])}") in saved:

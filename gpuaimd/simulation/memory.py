@@ -53,6 +53,13 @@ def estimate_memory(job: Job, kpoint_groups: int, state_groups: int, domains: in
     ground_state = (kpoints * sum(blocks) + work * max(blocks)) * share + 20 * spins * field / ranks
     states = kpoints * sum(-(-count // state_groups) for count in job.filling.states())
     dynamics = (_COPIES[job.settings.dynamics.method] * states + 4) * orbital / domains if job.settings.dynamics else 0
+    if job.settings.dynamics and job.settings.dynamics.propagator == "crank-nicolson":
+        dynamics += 40 * orbital / domains  # the solver's directions
+    if job.ions.is_paw:
+        projectors = sum(2 * p.l + 1 for kind in job.ions.kinds for p in job.ions.species[kind].projectors)
+        fixed += 8 * (
+            14 * projectors**2 + 3e5 * len(job.ions) / ranks
+        )  # the overlap's powers, and compensation charges
     fixed += (8 + 24 * spins) * field / ranks + (2 + spins) * field / domains
     return Memory(float(max(ground_state, dynamics) + fixed), _PROGRAM + box_memory(basis.shape))
 

@@ -16,20 +16,25 @@ from gpuaimd.dynamics.light import LaserPulse, Light
 from gpuaimd.dynamics.method import Method
 from gpuaimd.dynamics.nuclei import Nuclei
 from gpuaimd.dynamics.time_reversible import STIFFNESS, FixedIterations
+from gpuaimd.electrons.crank_nicolson import CrankNicolson
 from gpuaimd.electrons.fixed_scf import FixedScf, Iterations
 from gpuaimd.electrons.ground_state import Convergence, GroundState, empty_electrons
 from gpuaimd.electrons.minimisation import ConjugateGradients, Diis
 from gpuaimd.electrons.mixing import MixingSolver, block_sizes
-from gpuaimd.electrons.occupations import padded
+from gpuaimd.electrons.occupations import Filling, padded
+from gpuaimd.electrons.propagator import Propagator, TimeReversal
 from gpuaimd.electrons.response import excitation_energy
 from gpuaimd.functionals.functional import find_functional
 from gpuaimd.hamiltonian.dipole import middle
 from gpuaimd.hamiltonian.electrons import Electrons
-from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
+from gpuaimd.hamiltonian.hamiltonian import Hamiltonian, norm_conserving_terms
+from gpuaimd.hamiltonian.pair_correction import PairCorrection
+from gpuaimd.hamiltonian.paw.hamiltonian import PawHamiltonian
+from gpuaimd.hamiltonian.paw.projector_forces import ForceRule
 from gpuaimd.models.chain import Chain, ChainRepulsion
 from gpuaimd.settings.light import Pulse
 from gpuaimd.settings.schema import Dynamics
-from gpuaimd.settings.units import SPEED_OF_LIGHT
+from gpuaimd.settings.units import ANGSTROM, ELECTRONVOLT, SPEED_OF_LIGHT
 from gpuaimd.simulation.job import Job
 
 _SOLVERS: dict[str, type[GroundState]] = {"mixing": MixingSolver, "cg": ConjugateGradients, "diis": Diis}
@@ -45,6 +50,11 @@ def new_solver(job: Job, hamiltonian: Hamiltonian, electrons: Electrons | None =
     elif scf.solver == "auto" and all(np.all(c.occupations == job.filling.capacity) for c in electrons.channels):
         name = "diis"
     return _SOLVERS[name](hamiltonian, electrons, job.filling, _convergence(job))
+
+
+def solver_for(job: Job, hamiltonian: Hamiltonian, filling: Filling) -> GroundState:
+    """For a part of the job's system."""
+    return MixingSolver(hamiltonian, empty_electrons(hamiltonian, block_sizes(filling)), filling, _convergence(job))
 
 
 def _convergence(job: Job) -> Convergence:
@@ -108,9 +118,18 @@ def new_method(job: Job, hamiltonian: Hamiltonian, electrons: Electrons, nuclei:
     )
     return Ehrenfest(
         hamiltonian, electrons, job.filling, nuclei, timestep=dynamics.timestep, mu=dynamics.mu,
-        self_consistent=dynamics.propagator == "etrs", light=light, absorber=absorber,
+        propagator=_propagator(dynamics, hamiltonian, electrons, absorber), light=light, absorber=absorber,
         impulse=kick.strength * _unit(kick.direction) if kick and is_start else None,
     )  # fmt: skip
+
+
+def _propagator(
+    dynamics: Dynamics, hamiltonian: Hamiltonian, electrons: Electrons, absorber: AbsorbingBoundary | None
+) -> Propagator:
+    damp = absorber.damp if absorber else lambda: None
+    if dynamics.propagator == "crank-nicolson":
+        return CrankNicolson(hamiltonian, electrons, tolerance=dynamics.solver_tolerance, damp=damp)
+    return TimeReversal(hamiltonian, electrons, self_consistent=dynamics.propagator == "etrs", damp=damp)
 
 
 def excitation_gauge(job: Job, hamiltonian: Hamiltonian, method: Method) -> Callable[[], float] | None:
@@ -118,15 +137,30 @@ def excitation_gauge(job: Job, hamiltonian: Hamiltonian, method: Method) -> Call
     dynamics = job.settings.dynamics
     if dynamics is None or dynamics.method != "ehrenfest" or (dynamics.mu or 1) <= 1:
         return None
-    is_ground_state = not (job.filling.temperature or job.settings.chosen_occupations)
+    is_ground_state = not (job.filling.temperature or job.settings.chosen_occupations or job.settings.projectile)
     return partial(excitation_energy, hamiltonian, method.electrons) if is_ground_state else None
 
 
-def new_hamiltonian(job: Job, basis: Basis) -> Hamiltonian:
-    spins = len(job.filling.electrons)
+def new_hamiltonian(job: Job, basis: Basis, spins: int) -> Hamiltonian:
+    hamiltonian = _without_corrections(job, basis, spins)
+    if corrections := job.settings.pair_correction:
+        tables = {(c.elements[0], c.elements[1]): (np.array(c.table) * [ANGSTROM, ELECTRONVOLT]).T for c in corrections}
+        hamiltonian.add_term(PairCorrection(basis, job.ions, tables))
+    return hamiltonian
+
+
+def _without_corrections(job: Job, basis: Basis, spins: int) -> Hamiltonian:
+    ions, dynamics = job.ions, job.settings.dynamics
     if isinstance(job.basis, Chain):
-        return Hamiltonian(basis, job.ions, None, spins, ChainRepulsion(job.basis, basis.mesh.world.size))
-    return Hamiltonian(basis, job.ions, find_functional(job.settings.system.xc), spins)
+        repulsion = ChainRepulsion(job.basis, basis.mesh.world.size)
+        return Hamiltonian(basis, ions, spins, norm_conserving_terms(basis, ions, None, spins, repulsion))
+    functional = find_functional(job.settings.system.xc)
+    if not ions.is_paw:
+        return Hamiltonian(basis, ions, spins, norm_conserving_terms(basis, ions, functional, spins))
+    rule = ForceRule()
+    if dynamics and dynamics.method == "ehrenfest":
+        rule = ForceRule(dynamics.force, dynamics.inverse_overlap, dynamics.velocity_force)
+    return PawHamiltonian(basis, ions, functional, spins, rule)
 
 
 def _unit(direction: list[float]) -> Floats:

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from gpuaimd.arrays import Floats
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.dynamics.frame import Frame, vector_columns
@@ -18,6 +20,7 @@ class Observer:
     def __init__(self, nuclei: Nuclei) -> None:
         self._nuclei = nuclei
         self._dipole: Floats | None = None  # the last one sets the branch of a periodic cell's next
+        self._start: Floats | None = None  # of a collision
         self.degrees_of_freedom = nuclei.degrees_of_freedom()
 
     def frame(
@@ -34,6 +37,7 @@ class Observer:
             "kinetic_ha": kinetic,
             "temperature_k": 2 * kinetic / max(self.degrees_of_freedom, 1) / KELVIN,
             **self._dipole_columns(job, step, timestep, electrons),
+            **({} if job.projectile is None else self._collision_columns(job.projectile, energy)),
             **(extras or {}),
         }
         arrays = (nuclei.positions.copy(), nuclei.velocities.copy(), forces.copy())
@@ -52,9 +56,19 @@ class Observer:
         self._dipole = self._dipole if found is None else found
         return vector_columns("dipole", found)
 
+    def _collision_columns(self, atom: int, energy: float) -> dict[str, float]:
+        nuclei = self._nuclei
+        own = nuclei.masses[atom] * nuclei.velocities[atom] @ nuclei.velocities[atom] / 2
+        now = np.array([-own, nuclei.kinetic_energy - own, energy, *nuclei.positions[atom]])
+        self._start = now if self._start is None else self._start
+        loss, recoil, excitation, *flight = (now - self._start).tolist()
+        distance = float(np.linalg.norm(flight))
+        columns = {"energy_loss_ha": loss, "recoil_ha": recoil, "excitation_ha": excitation, "distance_bohr": distance}
+        return columns | {"stopping_ha_bohr": loss / distance if distance else 0.0}
+
     def state(self) -> State:
-        return {"dipole": self._dipole, "degrees_of_freedom": self.degrees_of_freedom}
+        return {"dipole": self._dipole, "start": self._start, "degrees_of_freedom": self.degrees_of_freedom}
 
     def restore(self, saved: Saved) -> None:
-        self._dipole = saved.value("dipole") if "dipole" in saved else None
+        self._dipole, self._start = (saved.value(name) if name in saved else None for name in ("dipole", "start"))
         self.degrees_of_freedom = int(saved.value("degrees_of_freedom"))

@@ -98,7 +98,7 @@ def _successor(settings: Settings, parent: RunFolder, backend: Backend) -> tuple
         old, was_moving = Job.restored(saved.part("job")), "engine/method" in saved
         last = {name: saved.value(f"engine/{name}") for name in ("positions", "velocities")}
     job = prepare_job(settings, replace(old.structure, **last))
-    if _same_electrons(job, old) and (not was_moving or _goes_on_moving(job, old)):
+    if not settings.projectile and _same_electrons(job, old) and (not was_moving or _goes_on_moving(job, old)):
         log.info("Starting from the nuclei and the orbitals of %s.", parent.path)
         return replace(job, basis=old.basis), path
     log.info("Starting from the nuclei of %s, with a new ground state.", parent.path)

@@ -7,10 +7,11 @@ from gpuaimd.electrons.mixing import block_sizes
 from gpuaimd.errors import InputError
 from gpuaimd.functionals.functional import find_functional
 from gpuaimd.settings.reading import Table, changed, merged, validate
-from gpuaimd.settings.schema import Settings
+from gpuaimd.settings.schema import Dynamics, Settings
 from gpuaimd.settings.structure import Structure
 from gpuaimd.simulation.bases import basis_defaults, discretise
 from gpuaimd.simulation.chains import chain_job
+from gpuaimd.simulation.collision import launched, parts_of
 from gpuaimd.simulation.cubes import wanted_cubes
 from gpuaimd.simulation.job import Job, count_electrons
 from gpuaimd.simulation.timing import count_steps, with_timing
@@ -38,6 +39,8 @@ def prepare_job(settings: Settings, structure: Structure) -> Job:
     for name, section in (("basis", settings.basis), ("dynamics", settings.dynamics)):
         if section is not None and (unused := ", ".join(section.unused_keys())):
             log.warning("[%s] ignores %s: not for %s.", name, unused, getattr(section, section.chooser))
+    if settings.projectile:
+        settings, structure = launched(settings, structure)
     job = chain_job(settings, structure) if settings.basis.kind == "chain" else _job_of_atoms(settings, structure)
     if (1 if settings.basis.kind == "chain" else 3) * max(block_sizes(job.filling)) >= 2 * job.basis.size:
         raise InputError(
@@ -45,6 +48,7 @@ def prepare_job(settings: Settings, structure: Structure) -> Job:
             "basis.spacing or raise basis.cutoff, or ask for fewer states."
         )
     _check_light(job)
+    _check_collision(job)
     wanted_cubes(job)
     return job if settings.dynamics is None or job.open_keys else with_timing(job, job.nuclei())
 
@@ -52,6 +56,11 @@ def prepare_job(settings: Settings, structure: Structure) -> Job:
 def _job_of_atoms(settings: Settings, structure: Structure) -> Job:
     system = settings.system
     pseudos = find_pseudopotentials(structure.symbols, system.pseudopotentials, find_functional(system.xc))
+    is_paw = Ions(structure.symbols, pseudos).is_paw
+    if is_paw:
+        settings = _for_paw(settings, structure)
+    if settings.dynamics and settings.dynamics.method == "ehrenfest" and settings.dynamics.propagator == "auto":
+        settings = changed(settings, dynamics={"propagator": "crank-nicolson" if is_paw else "aetrs"})
     electrons = count_electrons(settings, Ions(structure.symbols, pseudos), bool(structure.periodic.any())).electrons
     unpaired = round(electrons[0] - electrons[-1])
     settings = changed(
@@ -62,6 +71,20 @@ def _job_of_atoms(settings: Settings, structure: Structure) -> Job:
     if settings.scf.kerker is None and system.electronic_temperature and structure.periodic.any():
         settings = changed(settings, scf={"kerker": _METAL_SCREENING})
     return Job(settings, structure, pseudos, discretise(settings, structure))
+
+
+def _for_paw(settings: Settings, structure: Structure) -> Settings:
+    dynamics, is_periodic = settings.dynamics or Dynamics(), bool(structure.periodic.any())
+    for is_asked, what, nearest in (
+        (settings.basis.kind != "grid", "plane waves", 'basis.kind = "grid"'),
+        (dynamics.method == "car-parrinello", "Car-Parrinello dynamics", 'method = "time-reversible"'),
+        (dynamics.method == "ehrenfest" and dynamics.propagator.endswith("etrs"), "AETRS and ETRS", '"crank-nicolson"'),
+        (settings.is_driven, "kicks, pulses and the absorber", 'pseudopotentials = "tm"'),
+        (is_periodic and settings.output.dipole_every, "the Berry-phase dipole", 'pseudopotentials = "tm"'),
+    ):
+        if is_asked:
+            raise InputError(f"PAW does not go with {what}. The nearest on offer is {nearest}.")
+    return changed(settings, output={"dipole_every": 0}) if is_periodic else settings
 
 
 def amend_job(job: Job, changes: Table, step: int) -> Job:
@@ -97,3 +120,13 @@ def _check_light(job: Job) -> None:
             f"absorber.width = {settings.absorber.width:.3g} bohr would eat the bound electrons: the edge is only "
             f"{room:.3g} bohr from an atom. Leave {_CORE:g} bohr or more: raise basis.radius, or give a larger cell."
         )
+
+
+def _check_collision(job: Job) -> None:
+    if job.settings.projectile:
+        parts_of(job)
+    for correction in job.settings.pair_correction or ():
+        if absent := set(correction.elements) - set(job.structure.symbols):
+            raise InputError(
+                f"pair_correction.elements has {min(absent)}, which the structure has not. Mend or drop it."
+            )

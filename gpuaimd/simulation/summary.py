@@ -34,6 +34,9 @@ def summarise(engine: Engine, status: str, frame: Frame | None, step_seconds: fl
         "peak_host_memory_bytes": max(plan.ranks.gather_all(peak_host_memory())),
         "gpuaimd_version": __version__,
     }
+    if frame is not None and job.projectile is not None:
+        names = ("energy_loss_ha", "recoil_ha", "excitation_ha", "stopping_ha_bohr")
+        summary |= {name: frame.observables[name] for name in names}
     if frame is not None and frame.stress_ha_bohr3 is not None:
         summary["stress_ha_bohr3"] = frame.stress_ha_bohr3.tolist()
     return summary | (_ground_state(engine.ground_state) if frame and engine.ground_state else {})

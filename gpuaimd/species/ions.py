@@ -16,3 +16,7 @@ class Ions:
 
     def __len__(self) -> int:
         return len(self.kinds)
+
+    @property
+    def is_paw(self) -> bool:
+        return self.species[0].augmentation is not None

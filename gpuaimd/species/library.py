@@ -10,9 +10,10 @@ from pathlib import Path
 from ase.data import atomic_numbers
 
 from gpuaimd.errors import InputError
-from gpuaimd.files import cache_folder, read_text, write_text
+from gpuaimd.files import cache_folder, read_bytes, read_text, write_text
 from gpuaimd.functionals.functional import Functional, find_functional
 from gpuaimd.species import gth, troullier_martins
+from gpuaimd.species.paw_reader import is_paw_xml, read_paw, unpacked
 from gpuaimd.species.pseudo_atom import with_orbitals
 from gpuaimd.species.pseudopotential import Pseudopotential
 from gpuaimd.species.upf_reader import read_upf
@@ -26,7 +27,7 @@ BUILT_IN = ("tm", "gth")
 def find_pseudopotentials(
     elements: Iterable[str], source: str | Mapping[str, str], functional: Functional
 ) -> dict[str, Pseudopotential]:
-    """`source` is "tm", "gth", a folder, or a table with one of those or a file for each element."""
+    """`source` is "tm", "gth", "paw", a folder, or a table with one of those or a file for each element."""
     found = {}
     for element in sorted(set(elements)):
         if not isinstance(source, str) and element not in source:
@@ -35,13 +36,20 @@ def find_pseudopotentials(
                 f'{element} = "tm" for a generated one.'
             )
         entry = source if isinstance(source, str) else source[element]
-        found[element] = _built_in(element, entry, functional) if entry in BUILT_IN else _read(element, Path(entry))
+        if entry in BUILT_IN:
+            found[element] = _built_in(element, entry, functional)
+        else:
+            found[element] = _read(
+                element, _packaged_paw(element, functional) if entry == "paw" else Path(entry), functional
+            )
         if found[element].functional not in ("", functional.name):
             log.warning(
                 "The pseudopotential of %s (%s) was made with the functional %s, but this run uses %s. Match "
                 "them, unless you mean to mix.",
                 element, entry, found[element].functional, functional.name,
             )  # fmt: skip
+    if len({pseudo.augmentation is None for pseudo in found.values()}) > 1:
+        raise InputError("system.pseudopotentials mixes PAW data sets with norm-conserving ones. Give one kind.")
     return found
 
 
@@ -80,21 +88,34 @@ def _built_in(element: str, family: str, functional: Functional) -> Pseudopotent
     return read_upf(text, str(path))  # from the text, so that this run and later ones agree to the bit
 
 
-def _read(element: str, path: Path) -> Pseudopotential:
+def _packaged_paw(element: str, functional: Functional) -> Path:
+    import gpaw_data
+
+    path = gpaw_data.datapath() / f"{element}.{'PBE' if functional.uses_gradient else 'LDA'}.gz"
+    if not path.exists():
+        raise InputError(f"The gpaw-data package has no data set for {element}. Name a PAW-XML file for it.")
+    return path
+
+
+def _read(element: str, path: Path, functional: Functional) -> Pseudopotential:
     if path.is_dir():
-        path = _file_in(path, element)
-    pseudo = read_upf(read_text(path, "pseudopotential"), str(path))
+        path = _file_in(path, element, functional)
+    text = unpacked(read_bytes(path, "pseudopotential"), str(path))
+    pseudo = read_paw(text, str(path)) if is_paw_xml(text) else read_upf(text, str(path))
     if pseudo.element != element:
         raise InputError(f"{path} is a pseudopotential for {pseudo.element}, not {element}. Give one for {element}.")
-    return with_orbitals(pseudo)
+    return pseudo if pseudo.augmentation else with_orbitals(pseudo)
 
 
-def _file_in(folder: Path, element: str) -> Path:
-    pattern = re.compile(rf"{element}([._-].*)?\.upf", re.IGNORECASE)
+def _file_in(folder: Path, element: str, functional: Functional) -> Path:
+    pattern = re.compile(rf"{element}(([._-].*)?\.(upf|xml)|\.{re.escape(functional.name)})(\.gz)?", re.IGNORECASE)
     files = sorted(path for path in folder.iterdir() if pattern.fullmatch(path.name))
     files = [path for path in files if path.stem.lower() == element.lower()] or files
     if not files:
-        raise InputError(f"The folder {folder} has no UPF file for {element}. Add one, named like {element}.upf.")
+        raise InputError(
+            f"The folder {folder} has no UPF file for {element}, nor a PAW-XML one. Add one, named like {element}.upf, "
+            f"{element}.xml or {element}.{functional.name}.gz."
+        )
     if len(files) > 1:
         raise InputError(
             f"The folder {folder} has several files for {element}: {', '.join(path.name for path in files)}. "

@@ -1,4 +1,4 @@
-"""A separable norm-conserving pseudopotential, whatever its origin. Hartree and bohr."""
+"""A separable norm-conserving pseudopotential or a PAW data set, whatever its origin. Hartree and bohr."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,7 +22,24 @@ class Radial:
 
 
 @dataclass(frozen=True, eq=False)
+class Augmentation:
+    """What a PAW data set has beside a pseudopotential's parts. Waves are r times a radial function, by projector."""
+
+    nuclear_charge: float
+    radius: float  # of the sphere
+    compensation_width: float  # of the Gaussians exp(-r^2 / width^2)
+    waves: Floats
+    smooth_waves: Floats
+    occupations: Floats
+    core_density: Floats  # of all core electrons
+    kinetic_differences: Floats
+    energy_offset: float  # the core's kinetic energy, less the whole energy of the reference atom
+
+
+@dataclass(frozen=True, eq=False)
 class Pseudopotential:
+    """For a PAW data set `local` is the zero potential, and the projectors have the weight 1."""
+
     element: str
     valence: float
     functional: str  # the one that it was made with; empty if that is not known
@@ -32,11 +49,12 @@ class Pseudopotential:
     projectors: tuple[Radial, ...]
     orbitals: tuple[Radial, ...]
     core_density: Floats | None
+    augmentation: Augmentation | None = None
 
     def radial_charge(self) -> Floats:
         """4 pi r^2 times the valence density of the neutral atom."""
         charge = np.sum([orbital.weight * orbital.values**2 for orbital in self.orbitals], axis=0)
-        return charge * (self.valence / (charge @ self.dr))
+        return charge if self.augmentation else charge * (self.valence / (charge @ self.dr))
 
     def resample(self, values: Floats, r: Floats) -> Floats:
         """A function on this mesh at other radii. Zero beyond the mesh."""

@@ -37,10 +37,10 @@ class GridAtomFunctions:
             for m in range(2 * radial.l + 1)
         ]
         self.count = len(functions)
-        self._atoms, own_tables, harmonics = np.array(functions, int).reshape(-1, 3).T
+        self.atoms, own_tables, harmonics = np.array(functions, int).reshape(-1, 3).T
         reaches = np.array([table.reach for table in tables])
         self._reaches = np.zeros(len(ions))  # one for each atom, so that its functions share their bricks
-        np.maximum.at(self._reaches, self._atoms, reaches[own_tables])
+        np.maximum.at(self._reaches, self.atoms, reaches[own_tables])
         self._kinds = self._backend.to_device(np.stack([own_tables, harmonics], axis=1), np.int32)
         self._tables = self._backend.to_device([scale * table.rows for table in tables])
         self._reaches2 = self._backend.to_device(reaches**2)
@@ -56,7 +56,7 @@ class GridAtomFunctions:
         touched = self._touched_bricks(positions)
         if self._touched is None or not np.array_equal(touched, self._touched):
             self._lay_tiles(touched)
-        self._centres = self._backend.to_device(positions[self._atoms])
+        self._centres = self._backend.to_device(positions[self.atoms])
         parts = shares(len(self._values), self._twins.size)
         mine = parts[self._twins.rank]
         self._backend.launch("tabulate_tiles", length(mine), *self._geometry(mine), self._values[mine])
@@ -84,11 +84,11 @@ class GridAtomFunctions:
     def _lay_tiles(self, touched: Integers) -> None:
         self._touched, (atoms, bricks), grid = touched, touched[:2], self._region.grid
         first_bricks = np.searchsorted(atoms, np.arange(self._atom_count + 1))
-        counts = np.diff(first_bricks)[self._atoms]
+        counts = np.diff(first_bricks)[self.atoms]
         first_tiles = np.append(0, np.cumsum(counts))
         tile_functions = np.repeat(np.arange(self.count), counts)
         tiles = np.arange(len(tile_functions))
-        pairs = tiles + (first_bricks[self._atoms] - first_tiles[:-1])[tile_functions]
+        pairs = tiles + (first_bricks[self.atoms] - first_tiles[:-1])[tile_functions]
         tile_bricks = bricks[pairs]
         self._corners = self._backend.to_device(grid.origin + EDGE * grid.spacing * touched[2:, pairs].T)
         brick_tiles = np.argsort(tile_bricks, kind="stable")
@@ -112,13 +112,19 @@ class GridAtomFunctions:
         points = fields * self._values.size
         return self._backend.profile.phase(name, 8 * passes * points, 2 * points)
 
-    def project(self, source: Array) -> Array:
+    def slopes(self, directions: Floats) -> Array:
+        """The functions' derivatives along a vector for each atom, for `project`. They hold until the next move."""
+        values, along = self._backend.xp.empty(self._values.shape), self._backend.to_device(directions[self.atoms])
+        self._backend.launch("tabulate_tile_slopes", len(values), *self._geometry(slice(None)), along, values)
+        return values
+
+    def project(self, source: Array, slopes: Array | None = None) -> Array:
         fields = prod(source.shape[:-1])
         overlaps = self._backend.xp.empty((*source.shape[:-1], self.count))
         with self._phase("project", fields, 2):
             self._backend.launch(
                 "project_tiles", fields * self.count, self.count, self._region.size, self._first_tiles,
-                self._tile_bricks, self._values, source, overlaps,
+                self._tile_bricks, self._values if slopes is None else slopes, source, overlaps,
             )  # fmt: skip
         return self._region.link.add_up(overlaps)
 
@@ -144,5 +150,5 @@ class GridAtomFunctions:
             )  # fmt: skip
             backend.launch("sum_tiles", 3 * self.count, self._first_tiles, pulls, sums)
         by_atom = np.zeros((self._atom_count, 3))
-        np.add.at(by_atom, self._atoms, backend.to_host(sums))
+        np.add.at(by_atom, self.atoms, backend.to_host(sums))
         return by_atom

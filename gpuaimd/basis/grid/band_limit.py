@@ -30,7 +30,7 @@ _MARGIN = 4.0  # spacings by which a function may outgrow its range
 _LONGEST_RANGE = 7.0  # bohr; cuts only the orbitals and densities of the first guess
 _LONGEST_LOCAL_RANGE = 5.5  # bohr; beyond it, files differ from -Z/r by their rounding alone
 _CHARGE_WIDTH = 1.6  # spacings: a Gaussian this wide has nothing left at the Nyquist wave number
-_CHARGE_REACH = 4.4  # widths
+CHARGE_REACH = 4.4  # widths
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,17 @@ def function_table(pseudo: Pseudopotential, radial: Radial, spacing: float) -> T
     def spectrum(q: Floats, transform: Transform) -> Floats:
         return _stencil_factor(q * spacing) * transform(lambda r: pseudo.resample(radial.values, r))
 
-    return _table(_fit(pseudo, spectrum, radial.l, reach, spacing), reach)
+    return tabulated(_fit(pseudo, spectrum, radial.l, reach, spacing), reach)
+
+
+def filtered_table(pseudo: Pseudopotential, radial: Radial, spacing: float) -> Table:
+    """With its long waves as they are, for PAW: its functions must keep their duality and their charge."""
+    reach = _extent(pseudo, radial) + _MARGIN * spacing
+    return filtered(pseudo, lambda r: pseudo.resample(radial.values, r), radial.l, reach, spacing)
+
+
+def filtered(pseudo: Pseudopotential, r_times_f: Function, l: int, reach: float, spacing: float) -> Table:
+    return tabulated(_fit(pseudo, lambda _, transform: transform(r_times_f), l, reach, spacing), reach)
 
 
 def density_table(pseudo: Pseudopotential, radial: Radial, spacing: float) -> Table:
@@ -60,7 +70,7 @@ def density_table(pseudo: Pseudopotential, radial: Radial, spacing: float) -> Ta
         taper = np.sin(np.pi / 2 * np.minimum((reach - r) / (_MARGIN * spacing), 1)) ** 2
         return taper * pseudo.resample(radial.values, r) / r
 
-    return _table(density, reach)
+    return tabulated(density, reach)
 
 
 def _extent(pseudo: Pseudopotential, radial: Radial) -> float:
@@ -76,7 +86,7 @@ def _short_range(pseudo: Pseudopotential, spacing: float) -> tuple[Function, flo
     """The local potential less that of the Gaussian charge, and its reach."""
     width = charge_width(spacing)
     extent = min(pseudo.extent(pseudo.r * pseudo.local + pseudo.valence, 1e-5), _LONGEST_LOCAL_RANGE)
-    reach = max(extent + _MARGIN * spacing, _CHARGE_REACH * width)
+    reach = max(extent + _MARGIN * spacing, CHARGE_REACH * width)
 
     def spectrum(q: Floats, transform: Transform) -> Floats:
         smooth = -pseudo.valence * np.exp(-((q * width) ** 2) / 4) / q**2
@@ -88,18 +98,18 @@ def _short_range(pseudo: Pseudopotential, spacing: float) -> tuple[Function, flo
 
 def local_table(pseudo: Pseudopotential, spacing: float) -> Table:
     (rest, reach), width = _short_range(pseudo, spacing), charge_width(spacing)
-    return _table(lambda r: rest(r) - pseudo.valence * erf((r + 1e-30) / width) / (r + 1e-30), reach)
+    return tabulated(lambda r: rest(r) - pseudo.valence * erf((r + 1e-30) / width) / (r + 1e-30), reach)
 
 
 def short_range_table(pseudo: Pseudopotential, _: Radial, spacing: float) -> Table:
-    return _table(*_short_range(pseudo, spacing))
+    return tabulated(*_short_range(pseudo, spacing))
 
 
 def gaussian_charge_table(pseudo: Pseudopotential, _: Radial, spacing: float) -> Table:
     """Negative, as an ion is among electrons."""
     width = charge_width(spacing)
-    return _table(
-        lambda r: -pseudo.valence * np.exp(-((r / width) ** 2)) / (np.pi * width**2) ** 1.5, _CHARGE_REACH * width
+    return tabulated(
+        lambda r: -pseudo.valence * np.exp(-((r / width) ** 2)) / (np.pi * width**2) ** 1.5, CHARGE_REACH * width
     )
 
 
@@ -145,7 +155,7 @@ def _fit(
     return lambda r: polynomials(r) @ coefficients
 
 
-def _table(function: Function, reach: float) -> Table:
+def tabulated(function: Function, reach: float) -> Table:
     knots = np.arange(SPLINE_INTERVALS + 1)
     spline = CubicSpline(knots, function(reach * np.sqrt(knots / SPLINE_INTERVALS)))
     return Table(reach, np.vstack([spline.c[::-1].T, np.zeros(4)]))

@@ -12,13 +12,19 @@ from gpuaimd.compute.mesh import Mesh
 from gpuaimd.compute.sources import BRICK
 
 
-def build_grid_basis(grid: Grid, mesh: Mesh) -> Basis:
+def divide_grid(grid: Grid, mesh: Mesh) -> tuple[GridFields, Region, list[int]]:
+    """The fields, this rank's domain, and the sizes of that domain's shares."""
     partition = Partition(grid, mesh.states.size, mesh.domains.size)
     shares = partition.domain_shares(mesh.domains.rank)
     domain = Region(grid, mesh.domains, np.concatenate(shares), partition.domain_of)
     share = Region(grid, mesh.world, shares[mesh.states.rank], partition.rank_of)
     sizes = [BRICK * len(bricks) for bricks in shares]
-    fields, orbitals = GridFields(share, partition.rank_of, mesh, sizes), GridOrbitals(domain, mesh, sizes)
+    return GridFields(share, partition.rank_of, mesh, sizes), domain, sizes
+
+
+def build_grid_basis(grid: Grid, mesh: Mesh) -> Basis:
+    fields, domain, sizes = divide_grid(grid, mesh)
+    orbitals = GridOrbitals(domain, mesh, sizes)
     return Basis(mesh.world.backend, mesh, grid.cell, fields, [orbitals], grid.atoms_near_edge, orbitals.berry_phases)
 
 

@@ -20,7 +20,7 @@ from gpuaimd.species.ions import Ions
 class GridFields(FieldLayout):
     def __init__(self, region: Region, owners: Integers, mesh: Mesh, share_sizes: list[int]) -> None:
         super().__init__(mesh, share_sizes)
-        self._region, self.volume_element = region, region.grid.volume_element
+        self.region, self.volume_element = region, region.grid.volume_element
         self._poisson = Poisson(region, owners)
         self._screened_poisson = cache(partial(Poisson, region, owners))
         self._one_and_r = self._backend.to_device(np.vstack([np.ones(self.size), region.lattice().points()]))
@@ -30,7 +30,7 @@ class GridFields(FieldLayout):
         return float(integrals[0]), integrals[1:]
 
     def lattice(self, centre: Floats) -> Lattice:
-        return self._region.lattice()
+        return self.region.lattice()
 
     def coulomb_potential(self, density: Array, out: Array) -> None:
         self._poisson.solve(density, out)
@@ -41,25 +41,25 @@ class GridFields(FieldLayout):
 
     def gradient(self, fields: Array) -> Array:
         out = self._backend.scratch("gradient", (len(fields), 3, self.size))
-        self._region.sweep("gradient", fields, self._region.masks, self._region.spacing, out)
+        self.region.sweep("gradient", fields, self.region.masks, self.region.spacing, out)
         return out
 
     def divergence(self, vectors: Array) -> Array:
         out = self._backend.scratch("divergence", (len(vectors), self.size))
-        self._region.sweep("divergence", vectors, self._region.masks, self._region.spacing, out, fields_per_group=3)
+        self.region.sweep("divergence", vectors, self.region.masks, self.region.spacing, out, fields_per_group=3)
         return out
 
     def atom_density(self, ions: Ions, select: Selection) -> AtomField:
-        return ShortRangeField(self._region, ions, select, density_table)
+        return ShortRangeField(self.region, ions, select, density_table)
 
     def electrostatics(self, ions: Ions) -> Electrostatics:
-        if self._region.grid.periodic:
-            return PeriodicElectrostatics(self._region, ions, self._poisson)
-        return FreeElectrostatics(self._region, ions, self._poisson)
+        if self.region.grid.periodic:
+            return PeriodicElectrostatics(self.region, ions, self._poisson)
+        return FreeElectrostatics(self.region, ions, self._poisson)
 
     def localise_potential(self, potential: Array, out: Array) -> None:
         self.localise(potential, out)
-        out += self._region.grid.stencil_centre
+        out += self.region.grid.stencil_centre
 
     def shard(self, fields: Array) -> Shard:
-        return self._region.shard(fields, len(fields), slice(0, len(fields)))
+        return self.region.shard(fields, len(fields), slice(0, len(fields)))

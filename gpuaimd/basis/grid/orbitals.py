@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from math import sqrt
+from math import prod, sqrt
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
@@ -14,7 +14,7 @@ from gpuaimd.basis.grid.region import Region
 from gpuaimd.basis.interface import AtomFunctions, Operator, Selection
 from gpuaimd.basis.layout import OrbitalLayout
 from gpuaimd.compute.mesh import Mesh
-from gpuaimd.compute.operations import add_squares, times_i
+from gpuaimd.compute.operations import add_squares, scaled_sum, times_i
 from gpuaimd.compute.shard import Shard
 from gpuaimd.compute.sources import BRICK, KINETIC_SHELLS
 from gpuaimd.species.ions import Ions
@@ -40,6 +40,9 @@ class GridOrbitals(OrbitalLayout):
         return noise
 
     def apply_local(self, potential: Array, source: Array, out: Array, scale: complex, base: Array | None) -> None:
+        self._apply_stencil(potential, source, out, scale, base)
+
+    def _apply_stencil(self, potential: Array, source: Array, out: Array, scale: complex, base: Array | None) -> None:
         with self._backend.profile.phase("stencil", 32 * source.size, 39 * source.size):
             self._region.sweep(
                 "apply_stencil", source, self._region.masks, self._stencil, potential, scale.imag or scale.real,
@@ -49,10 +52,7 @@ class GridOrbitals(OrbitalLayout):
     def multiply(self, field: Array, source: Array, out: Array, scale: complex, base: Array | None) -> None:
         term = self._backend.scratch("product", source.shape)
         self._backend.xp.multiply(source, field, out=term)
-        if scale.imag:
-            term = times_i(self._backend, term)
-        term *= scale.imag or scale.real
-        self._backend.xp.add(term, 0.0 if base is None else base, out=out)
+        scaled_sum(self._backend, base, scale, term, out)
 
     def on_points(self, orbitals: Array) -> Array:
         return orbitals / sqrt(self._region.grid.volume_element)
@@ -81,11 +81,30 @@ class GridOrbitals(OrbitalLayout):
             for batch in self.batches(source):
                 work, term = self._backend.scratch("orbital work", (2, *source[batch].shape)), source[batch]
                 for order in reversed(range(len(ratios))):
-                    self.apply_local(shift, term, work[order % 2], ratios[order], source[batch])
+                    self._apply_stencil(shift, term, work[order % 2], ratios[order], source[batch])
                     term = work[order % 2]
                 self._backend.xp.multiply(term, float(series[0]), out=out[batch])
 
         return soften
+
+    def resolvent(self, time: float) -> Operator:
+        """Chebyshev's polynomial in T, as a product of factors 1 + i (T - x) / y, which the stencil can apply."""
+        grid = self._region.grid
+        degree = int(np.clip(2 * sqrt(time * grid.kinetic_ceiling), 1, 10))
+        residual = Chebyshev.basis(degree + 1, (0, grid.kinetic_ceiling))
+        pole, at_pole = 1j / time, complex(residual(1j / time))
+        roots = sorted(np.array((residual - at_pole).roots(), complex).tolist(), key=lambda root: abs(root - pole))[1:]
+        factor = complex((1 - residual(0) / at_pole) / prod(1 - 1j * root.real / root.imag for root in roots))
+        shifts = [self._backend.zeros((self.size,)) + float(grid.stencil_centre - root.real) for root in roots]
+
+        def resolve(source: Array, out: Array) -> None:
+            work, term = self._backend.scratch("orbital work", (2, *source.shape)), source
+            for n, (shift, root) in enumerate(zip(shifts, roots, strict=True)):
+                self._apply_stencil(shift, term, work[n % 2], 1j / float(root.imag), term)
+                term = work[n % 2]
+            self._backend.xp.add(factor.real * term, factor.imag * times_i(self._backend, term), out=out)
+
+        return resolve
 
     def kinetic_energy(self, orbitals: Array, weights: Floats) -> float:
         energies = self._backend.scratch("kinetic energies", (*orbitals.shape[:2], self.size // BRICK))

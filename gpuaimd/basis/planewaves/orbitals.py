@@ -14,7 +14,7 @@ from gpuaimd.basis.planewaves.sphere import Sphere
 from gpuaimd.basis.planewaves.transform import SphereTransform, Sum, paired_planes, plane_pitch
 from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.mesh import Mesh, length, shares
-from gpuaimd.compute.operations import add_squares, as_reals
+from gpuaimd.compute.operations import add_squares, as_reals, times_i
 from gpuaimd.compute.shard import Shard
 from gpuaimd.compute.sources import BRICK
 from gpuaimd.species.ions import Ions
@@ -115,6 +115,11 @@ class WaveOrbitals(OrbitalLayout):
     def softened(self, energy: float) -> Operator:
         factors = self.waves.padded(1 / np.maximum(1, self.waves.squares / (2 * energy)))
         return lambda source, out: self._backend.xp.multiply(source, factors, out=out)
+
+    def resolvent(self, time: float) -> Operator:
+        exact, xp = 1 / (1 + 0.5j * time * self.waves.squares), self._backend.xp
+        real, imaginary = self.waves.padded(exact.real), self.waves.padded(exact.imag)
+        return lambda source, out: xp.add(real * source, imaginary * times_i(self._backend, source), out=out)
 
     def _populations(self, orbitals: Array, weights: Floats) -> Array:
         """The weighted sum over states of each value's square."""

@@ -48,6 +48,19 @@ def tabulate_tiles(
     values[:] = (inside(masks[tile_bricks]) * radial * solid_harmonics(harmonics, d)).ravel()
 
 
+def tabulate_tile_slopes(
+    groups: int, tile_functions: Array, tile_bricks: Array, kinds: Array, centres: Array, tables: Array,
+    reaches2: Array, corners: Array, spacing: Array, masks: Array, directions: Array, values: Array,
+) -> None:  # fmt: skip
+    table, harmonics = kinds.reshape(-1, 2)[tile_functions].T
+    d = separation(centres.reshape(-1, 3)[tile_functions], corners, spacing)
+    along = directions.reshape(-1, 3)[tile_functions].T[:, :, None]
+    radial, by_r2 = spline(tables, table[:, None], reaches2[table, None], (d * d).sum(0))
+    angular = sum(along[axis] * slope(solid_harmonics(harmonics, nudged(d, axis))) for axis in range(3))
+    slopes = 2 * (d * along).sum(0) * by_r2 * solid_harmonics(harmonics, d) + radial * angular
+    values[:] = (inside(masks[tile_bricks]) * slopes).ravel()
+
+
 def project_tiles(
     groups: int, functions: int, size: int, first_tiles: Array, tile_bricks: Array, values: Array,
     source: Array, overlaps: Array,

@@ -3,6 +3,10 @@ import numpy as _np
 from cupy import _array
 
 
+def solve(a, b):
+    return _array.compute(_np.linalg.solve, a, b)
+
+
 def eigh(a):
     """cuSOLVER's vectors come back in Fortran order."""
     _array.ledger.launch()

@@ -1,0 +1,112 @@
+"""Real-time propagation by the semi-implicit Crank-Nicolson rule, which is stable for any step.
+
+Equations (23) to (25) of Ojanpera et al., J. Chem. Phys. 136, 144103 (2012), with the atoms at the step's middle.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from gpuaimd.arrays import Array
+from gpuaimd.compute.operations import row_products
+from gpuaimd.compute.shard import Saved, State
+from gpuaimd.errors import NumericalError
+from gpuaimd.hamiltonian.electrons import Channel, Electrons
+from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
+
+_PREDICTOR_TOLERANCE = 1e-3  # of the first residual: the prediction only sets the potential
+_DIRECTIONS = 8
+_MOST_ITERATIONS = 200
+
+
+class CrankNicolson:
+    def __init__(
+        self, hamiltonian: Hamiltonian, electrons: Electrons, *, tolerance: float, damp: Callable[[], None]
+    ) -> None:
+        """`tolerance` is on the residual's norm, for each state."""
+        self._hamiltonian, self._electrons, self._tolerance, self._damp = hamiltonian, electrons, tolerance, damp
+        self._backend, self._mesh = hamiltonian.basis.backend, hamiltonian.basis.mesh
+        self._screening, self._predicted = self._backend.zeros((2, *electrons.density.shape))
+        self._resolvent: Any = cache(lambda space, time: space.resolvent(time))
+
+    def evaluate(self) -> dict[str, float]:
+        self._electrons.update_density()
+        energies = self._hamiltonian.evaluate(self._electrons, self._screening)
+        self._hamiltonian.use_screening(self._screening)
+        return energies
+
+    def advance(self, time: float, move_atoms: Callable[[float], Array]) -> dict[str, float]:
+        hamiltonian, electrons = self._hamiltonian, self._electrons
+        self._damp()
+        hamiltonian.set_velocities(move_atoms(0.5))
+        self._screen(self._screening)
+        starts = [channel.orbitals.copy() for channel in electrons.mine]
+        self._solve(starts, time / 2, _PREDICTOR_TOLERANCE)
+        self._screen(self._predicted)
+        self._screening += self._predicted
+        self._screening *= 0.5
+        self._solve(starts, time / 2, 0.0)
+        hamiltonian.set_velocities(None)
+        move_atoms(0.5)
+        self._damp()
+        return self.evaluate()
+
+    def _screen(self, out: Array) -> None:
+        self._electrons.update_density()
+        self._hamiltonian.screen(self._electrons, out)
+
+    def _solve(self, starts: list[Array], half: float, reduction: float) -> None:
+        def solve_mine() -> None:
+            for channel, start in zip(self._electrons.mine, starts, strict=True):
+                for batch in channel.space.batches(start):
+                    self._solve_batch(channel, start[batch], channel.orbitals[batch], half, reduction)
+
+        self._hamiltonian.use_screening(self._screening)
+        with self._backend.profile.phase("crank-nicolson"):
+            self._mesh.world.ranks.on_all(solve_mine)
+
+    def _solve_batch(self, channel: Channel, start: Array, psi: Array, half: float, reduction: float) -> None:
+        """(1 + i half H) psi = (1 - i half H) start, from the present psi, by generalised conjugate residuals.
+
+        Real coefficients will do, since the preconditioned matrix is near 1.
+        """
+        apply, precondition = self._hamiltonian.apply, self._resolvent(channel.space, half)
+        residual, term = self._backend.scratch("residual", (2, *psi.shape))
+        steps, images = self._backend.scratch("conjugate residuals", (2, _DIRECTIONS, *psi.shape))
+        apply(channel, start + psi, residual, -1j * half, start - psi)
+        size = self._dots(residual, residual[None])[0]
+        wanted = max(len(psi) * self._tolerance**2, reduction**2 * size)
+        for iteration in range(_MOST_ITERATIONS):
+            if size <= wanted:
+                return
+            n = iteration % _DIRECTIONS
+            precondition(residual, steps[n])
+            apply(channel, steps[n], images[n], 1j * half, steps[n])
+            if n:
+                overlaps = self._backend.to_device(self._dots(images[n], images[:n]))
+                for vectors in (steps, images):
+                    self._backend.xp.matmul(overlaps, vectors[:n].reshape(n, -1), out=term.reshape(-1))
+                    vectors[n] -= term
+            scale = float(self._dots(images[n], images[n][None])[0] ** -0.5)
+            steps[n] *= scale
+            images[n] *= scale
+            length = float(self._dots(residual, images[n][None])[0])
+            psi += self._backend.xp.multiply(steps[n], length, out=term)
+            residual -= self._backend.xp.multiply(images[n], length, out=term)
+            size = self._dots(residual, residual[None])[0]
+        raise NumericalError(
+            f"The Crank-Nicolson solver did not converge in {_MOST_ITERATIONS} iterations: its residual is "
+            f"{(size / len(psi)) ** 0.5:.1e}. Shorten dynamics.timestep, or raise dynamics.solver_tolerance."
+        )
+
+    def _dots(self, vector: Array, others: Array) -> Array:
+        return self._mesh.domains.total(
+            row_products(self._backend, vector.reshape(-1), others.reshape(len(others), -1))
+        )
+
+    def state(self) -> State:
+        """The orbitals are all that it needs."""
+        return {"tolerance": self._tolerance}
+
+    def restore(self, saved: Saved) -> None:
+        self._tolerance = float(saved.value("tolerance"))

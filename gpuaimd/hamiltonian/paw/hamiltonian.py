@@ -1,0 +1,89 @@
+"""The Hamiltonian with projector augmented waves. Its energy is zero for the data sets' reference atoms."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpuaimd.arrays import Array, Floats
+from gpuaimd.basis.interface import Basis
+from gpuaimd.basis.paw.fields import PawFields
+from gpuaimd.basis.paw.orbitals import PawOrbitals
+from gpuaimd.functionals.functional import Functional
+from gpuaimd.hamiltonian.electrons import Channel, Electrons
+from gpuaimd.hamiltonian.exchange_correlation import ExchangeCorrelation
+from gpuaimd.hamiltonian.hamiltonian import Hamiltonian, Terms
+from gpuaimd.hamiltonian.kinetic import Kinetic
+from gpuaimd.hamiltonian.paw.compensated import Compensated
+from gpuaimd.hamiltonian.paw.one_centre import OneCentre
+from gpuaimd.hamiltonian.paw.projector_forces import ForceRule, ProjectorForces
+from gpuaimd.hamiltonian.term import ScreeningTerm
+from gpuaimd.species.ions import Ions
+
+
+class _SmoothExchangeCorrelation(ScreeningTerm):
+    name = ExchangeCorrelation.name
+
+    def __init__(self, basis: Basis, fields: PawFields, ions: Ions, functional: Functional, spins: int) -> None:
+        smooth, space = replace(basis, fields=fields.smooth), basis.spaces[0]
+        self._term, self._size = ExchangeCorrelation(smooth, ions, functional, spins), fields.smooth.size
+        self._electrons = Electrons(
+            smooth, [Channel(space, spin, np.zeros(0), space.zeros(0)) for spin in range(spins)]
+        )
+        self.potential = basis.backend.zeros((spins, fields.size))
+
+    def move(self, positions: Floats) -> None:
+        self._term.move(positions)
+
+    def energy(self, electrons: Electrons) -> float:
+        self._electrons.density[...] = electrons.density[:, : self._size]
+        energy = self._term.energy(self._electrons)
+        self.potential[:, : self._size] = self._term.potential
+        return energy
+
+    def forces(self, electrons: Electrons) -> Floats | float:
+        return self._term.forces(self._electrons)
+
+
+class PawHamiltonian(Hamiltonian):
+    def __init__(self, basis: Basis, ions: Ions, functional: Functional, spins: int, rule: ForceRule) -> None:
+        fields, space = basis.fields, basis.spaces[0]
+        assert isinstance(fields, PawFields) and isinstance(space, PawOrbitals)
+        screening = [
+            Compensated(basis, fields, ions),
+            _SmoothExchangeCorrelation(basis, fields, ions, functional, spins),
+            OneCentre(basis, fields, functional, spins),
+        ]
+        super().__init__(basis, ions, spins, Terms([Kinetic()], screening))
+        self._space, self._rule = space, rule
+        self._projector_forces = ProjectorForces(basis, space, fields.matrices, rule)
+
+    def move(self, positions: Floats) -> None:
+        with self._profile.phase("move projectors"):
+            self._space.overlap.move(positions)
+        super().move(positions)
+
+    def move_past(self, electrons: Electrons, positions: Floats) -> None:
+        """It is the smooth orbitals that stay as they are."""
+        self._transform(electrons, self._space.overlap.inverse_root)
+        self.move(positions)
+        self._transform(electrons, self._space.overlap.root)
+
+    def _transform(self, electrons: Electrons, power: Array) -> None:
+        for channel in electrons.mine:
+            for batch in self._space.batches(channel.orbitals):
+                self._space.overlap.transform(power, channel.orbitals[batch])
+
+    def set_velocities(self, velocities: Floats | None) -> None:
+        self._space.set_velocities(velocities)
+
+    def forces(self, electrons: Electrons, velocities: Floats | None = None) -> Floats:
+        """Leaves H with the screening of these electrons."""
+        backend, mine = self.basis.backend, np.zeros((len(self.ions), 3))
+        with self._profile.phase("projector forces"):
+            self._add_potentials(screening := backend.scratch("own screening", electrons.density.shape))
+            self.use_screening(screening)
+            self.set_velocities(velocities if self._rule.velocity_force else None)
+            for channel in electrons.mine:
+                mine += self._projector_forces.of(channel, self._potentials[channel.spin])
+            self.set_velocities(None)
+        return super().forces(electrons) + self.basis.mesh.world.host_total(mine)

@@ -1,0 +1,75 @@
+"""What the spheres add to the energy. An element's atoms go through it together, and each rank takes some."""
+
+import numpy as np
+
+from gpuaimd.arrays import Array
+from gpuaimd.basis.interface import Basis
+from gpuaimd.basis.paw.fields import PawFields
+from gpuaimd.compute.backend import Backend
+from gpuaimd.compute.mesh import shares
+from gpuaimd.functionals.functional import Functional
+from gpuaimd.hamiltonian.electrons import Electrons
+from gpuaimd.hamiltonian.term import ScreeningTerm
+from gpuaimd.species.spheres import Sphere
+
+
+class _Element:
+    """Takes density matrices [spin, atom, ij], and gives the energy and its derivatives by them."""
+
+    def __init__(self, backend: Backend, sphere: Sphere, functional: Functional) -> None:
+        self._backend, self._functional, self._constant = backend, functional, sphere.energy_terms[0]
+        self._linear, self._quadratic = map(backend.to_device, sphere.energy_terms[1:])
+        pairs, cores, weights = sphere.radial_tables
+        self._angular = backend.to_device(sphere.angular_tables[: 3 if functional.uses_gradient else 1])
+        self._radial, self._cores = backend.to_device(pairs), backend.to_device(cores[:, :, None])
+        self._weights = backend.to_device(np.outer(weights, sphere.angular_weights))
+
+    def __call__(self, matrices: Array) -> tuple[Array, Array]:
+        total = matrices.sum(axis=0)
+        hartree, (energy, slopes) = total @ self._quadratic, self._exchange_correlation(matrices)
+        energy += ((self._linear + hartree / 2) * total).sum() + len(total) * self._constant
+        return energy, slopes + (self._linear + hartree)
+
+    def _exchange_correlation(self, matrices: Array) -> tuple[Array, Array]:
+        """The gradient's components are along the radius and two tangents."""
+        (spins, atoms, _), (value, slope, over_r), gradient = matrices.shape, self._radial, None
+        by_pair = [(matrices @ table).reshape(spins, atoms, value.shape[1], -1) for table in self._angular]
+        density = value @ by_pair[0] + self._cores[0] / spins
+        if self._functional.uses_gradient:
+            gradient = self._backend.scratch("gradient in spheres", (spins, 3, *density.shape[1:]))
+            for axis, radial in enumerate((slope, over_r, over_r)):
+                gradient[:, axis] = radial @ by_pair[axis]
+            gradient[:, 0] += self._cores[1] / spins
+            gradient = gradient.reshape(spins, 3, -1)
+        found = self._functional.evaluate(self._backend, density.reshape(spins, -1), gradient)
+        back = [value.T @ (self._weights * found.by_density.reshape(density.shape))]
+        if found.by_gradient is not None:
+            flux = self._weights * found.by_gradient.reshape(spins, 3, *density.shape[1:])
+            back = [back[0] + slope.T @ flux[:, 0], over_r.T @ flux[:, 1], over_r.T @ flux[:, 2]]
+        slopes = sum(part.reshape(spins, atoms, -1) @ table.T for part, table in zip(back, self._angular, strict=True))
+        return (self._weights * found.energy.reshape(density.shape[1:])).sum(), slopes
+
+
+class OneCentre(ScreeningTerm):
+    name = "one-centre"
+    follows_atoms = False
+
+    def __init__(self, basis: Basis, fields: PawFields, functional: Functional, spins: int) -> None:
+        self._fields, self._backend, self._world = fields, basis.backend, basis.mesh.world
+        self._mine, matrices = [], fields.matrices
+        for sphere, atoms, part in zip(matrices.spheres, matrices.members, matrices.parts, strict=True):
+            own, entries = shares(len(atoms), self._world.size)[self._world.rank], sphere.size**2
+            if own.stop > own.start:
+                places = slice(part.start + entries * own.start, part.start + entries * own.stop)
+                self._mine.append((_Element(basis.backend, sphere, functional), places, entries))
+        self.potential = basis.backend.zeros((spins, fields.size))
+
+    def energy(self, electrons: Electrons) -> float:
+        tails, energy = self._fields.read_tails(electrons.density), self._backend.zeros(())
+        slopes = self._backend.zeros(tails.shape)
+        for element, places, entries in self._mine:
+            own, by_entry = element(tails[:, places].reshape(len(tails), -1, entries))
+            slopes[:, places] = by_entry.reshape(len(tails), -1)
+            energy += own
+        self._fields.write_tails(self._world.add_up(slopes), self.potential)
+        return float(self._backend.to_host(energy))

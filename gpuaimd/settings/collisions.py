@@ -1,0 +1,51 @@
+"""The input's sections for collisions: the projectile, and corrections of the repulsion at short range."""
+
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from gpuaimd.errors import InputError
+from gpuaimd.files import read_text
+from gpuaimd.settings.numbers import read_number
+from gpuaimd.settings.values import Direction, Energy, Finite, Length, Positive, Section, Whole
+
+Element = Annotated[str, BeforeValidator(lambda name: name.strip().capitalize() if isinstance(name, str) else name)]
+
+
+class Projectile(Section):
+    atom: Positive | None = None
+    energy: Energy
+    direction: Direction
+    charge: Whole = 0
+    path: Length | None = None
+
+
+def _read_curve(value: Any) -> Any:
+    """A file's rows take its name's place, so that a checkpoint has them."""
+    if not isinstance(value, str):
+        return value
+    try:
+        lines = [line.split("#")[0].strip() for line in read_text(Path(value), "table").splitlines()]
+    except InputError as error:
+        raise ValueError(str(error)) from None
+    rows = [
+        [read_number(word.strip('"')) for word in line.replace(",", " ").replace(";", " ").split()] for line in lines
+    ]
+    numbered = [(number, row) for number, row in enumerate(rows, 1) if row]
+    for number, row in (numbered := numbered[1:] if numbered and set(numbered[0][1]) == {None} else numbered):
+        if len(row) != 2 or None in row:
+            raise ValueError(f"line {number} of {value} is not a distance and an energy. Use decimal points.")
+    return [row for _, row in numbered]
+
+
+class PairCorrection(Section):
+    elements: Annotated[list[Element], Field(min_length=2, max_length=2)]
+    table: Annotated[list[Annotated[list[Finite], Field(min_length=2, max_length=2)]], BeforeValidator(_read_curve)]
+
+    @model_validator(mode="after")
+    def _is_a_curve(self) -> Self:
+        distances = [row[0] for row in self.table]
+        if len(distances) < 3 or distances != sorted(set(distances)) or not 0 <= distances[0] < distances[-1] <= 10:
+            raise ValueError("needs three or more rows of angstrom and eV, with distances that rise, to 10 A at most.")
+        return self
