@@ -127,12 +127,12 @@ METHODS = {
             "pair_correction": REPULSION,
         },
     ),
-    "paw, time-reversible, periodic": (
-        partial(Atoms, h2(), cell=[2.1, 2.2, 2.3], pbc=True),
+    "paw, born-oppenheimer, periodic": (
+        partial(Atoms, h2(), cell=[2.1, 2.05, 2.0], pbc=True),
         {
             "system": {"pseudopotentials": "paw", "xc": "PBE"},
             "basis": {"radius": None},
-            "dynamics": TIME_REVERSIBLE | {"timestep": "0.1 fs", "eigensolver_iterations": 5},
+            "dynamics": BORN_OPPENHEIMER | {"timestep": "0.1 fs"},
             "scf": {"tolerance": "1e-14 Ha"},
         },
     ),

@@ -55,18 +55,6 @@ def test_halving_the_step_shows_second_order(propagator):
 
 
 @pytest.mark.parametrize("name", METHODS)
-@pytest.mark.parametrize("backend_name", ["numpy", "cuda"])
-def test_back_ends_agree(backend_name, name):
-    atoms, settings = method(name, dynamics={"steps": 3})
-    found, wanted = (frames(atoms, backend, **settings)[-1] for backend in (backend_name, "cpu"))
-    values = [
-        {key: value for key, value in frame.observables.items() if value is not None} for frame in (found, wanted)
-    ]
-    assert values[0] == pytest.approx(values[1], abs=1e-10, rel=1e-8)
-    np.testing.assert_allclose(found.forces_ha_bohr, wanted.forces_ha_bohr, rtol=0, atol=1e-9)
-
-
-@pytest.mark.parametrize("name", METHODS)
 def test_every_method_conserves_its_energy_to_second_order(name):
     atoms, settings = method(name)
     size, unit = tiny(**settings)["dynamics"]["timestep"].split()

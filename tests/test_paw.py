@@ -8,6 +8,7 @@ from ase import Atoms
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import (
+    BORN_OPPENHEIMER,
     CRANK_NICOLSON,
     PAW,
     REPULSION,
@@ -70,6 +71,14 @@ def test_the_dipole_of_a_charged_molecule_moves_with_it():
         dipoles.append([frame.observables[f"dipole_{axis}_au"] for axis in "xyz"])
         atoms.translate([0.529177, 0, 0])
     assert np.subtract(*dipoles) == pytest.approx([-1, 0, 0], abs=1e-5)
+
+
+def test_time_reversible_dynamics_follows_born_oppenheimer():
+    found, wanted = (
+        frames(h2(), **paw(dynamics=BORN_OPPENHEIMER | {"method": name, "timestep": "0.15 fs", "steps": 25}))[-1]
+        for name in ("time-reversible", "born-oppenheimer")
+    )
+    np.testing.assert_allclose(found.positions_bohr, wanted.positions_bohr, rtol=0, atol=1e-3)
 
 
 def test_crank_nicolson_and_the_taylor_series_give_one_trajectory():

@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import time
+from itertools import product
 
 import h5py
 import numpy as np
@@ -34,6 +35,7 @@ from support import (
 
 from gpuaimd import Simulation
 from gpuaimd.storage.folder import RunFolder
+from gpuaimd.storage.table import read_table
 
 
 def stop_at(path, folder, step, backend="cpu"):
@@ -50,6 +52,22 @@ def unbroken(folder, atoms, backend="cpu", **changes):
 
 
 @pytest.mark.parametrize("name", METHODS)
+def test_the_other_back_ends_agree_across_a_restart(tmp_path, name):
+    atoms, settings = method(name, dynamics={"steps": 3})
+    path, reference = unbroken(tmp_path, atoms, **settings)
+    for backend in ("numpy", "cuda"):
+        stop_at(path, tmp_path / backend, 2, backend)
+        succeed(invoke("resume", tmp_path / backend, "--backend", backend))
+        assert_close(tmp_path / backend, reference)
+        found, wanted = (read_table(folder / "observables.csv") for folder in (tmp_path / backend, reference))
+        assert list(found) == list(wanted)
+        np.testing.assert_allclose([*found.values()], [*wanted.values()], rtol=1e-8, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("backend_name", "name"),
+    [*product(["cpu"], METHODS), *product(["numpy", "cuda"], ["ehrenfest, grid", "car-parrinello, waves"])],
+)
 def test_resume_is_bit_for_bit_from_a_moved_folder(tmp_path, backend_name, name):
     atoms, settings = method(name, dynamics={"steps": 4}, scf={"tolerance": "1e-6 Ha"})
     path, reference = unbroken(tmp_path, atoms, backend_name, **settings)

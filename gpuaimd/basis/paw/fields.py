@@ -53,13 +53,13 @@ class PawFields(GridFields):
 
     def coulomb_potential(self, density: Array, out: Array) -> None:
         """Only a measure of size: the matrices count as they stand."""
-        self.smooth.coulomb_potential(density, out)
+        self.smooth.coulomb_potential(density[: self.smooth.size], out[: self.smooth.size])
         out[self.smooth.size :] = density[self.smooth.size :]
 
     def long_waves(self, field: Array, q: float, out: Array) -> None:
         """Less their mean: charge passes between the points and the spheres."""
         out.fill(0)
-        self.smooth.long_waves(field, q, points := out[: self.smooth.size])
+        self.smooth.long_waves(field[: self.smooth.size], q, points := out[: self.smooth.size])
         points -= self.smooth.moments(points, np.zeros(3))[0] / self.region.grid.cell.volume
 
     def atom_density(self, ions: Ions, select: Selection) -> AtomField:

@@ -59,7 +59,7 @@ class PawOrbitals(GridOrbitals):
 
     def action(self, potential: Array, source: Array) -> Action:
         (smooth, projections), local = self.smoothed(source), self._backend.scratch("local action", source.shape)
-        self._apply_stencil(potential, smooth, local, 1.0, None)
+        self._apply_stencil(potential[: self.size], smooth, local, 1.0, None)
         coefficients, rates = projections @ self._matrices.dense(self._tail_scale * potential[self.size :]), None
         if self._motion is not None:
             slopes, inside = self._motion
@@ -93,7 +93,7 @@ class PawOrbitals(GridOrbitals):
     def add_density(self, orbitals: Array, weights: Floats, partial: Array, *, keep: bool = False) -> None:
         count, matrix = self.projectors.count, 0.0
         for batch, smooth, projections in self._smooth_batches(orbitals):
-            super().add_density(smooth, weights[batch], partial)
+            super().add_density(smooth, weights[batch], partial[: self.size])
             occupied = self._backend.to_device(weights[batch])[:, None, None] * projections
             matrix = matrix + occupied.reshape(-1, count).T @ projections.reshape(-1, count)
         if len(orbitals):  # every domain has the whole projections
