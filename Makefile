@@ -1,15 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint benchmark validate
+.PHONY: run test test-slow lint benchmark validate
 
 run: .venv/run-ready
 	$(BIN)/gpuaimd run runs/benzene.toml -o benzene.run --overwrite
 
 # Ranks spin while they wait, so the tests that start several get the cores to themselves.
 test: lint
-	$(BIN)/pytest -q -m "not mpi" -n 2
-	$(BIN)/pytest -q -m mpi
+	$(BIN)/pytest -q -m "not mpi and not slow" -n 2
+	$(BIN)/pytest -q -m "mpi and not slow"
+
+test-slow: .venv/test-ready
+	$(BIN)/pytest -q -m "slow and not mpi" -n 2
+	$(BIN)/pytest -q -m "slow and mpi"
 
 lint: .venv/test-ready
 	$(BIN)/ruff check .

@@ -133,7 +133,6 @@ METHODS = {
             "system": {"pseudopotentials": "paw", "xc": "PBE"},
             "basis": {"radius": None},
             "dynamics": BORN_OPPENHEIMER | {"timestep": "0.1 fs"},
-            "scf": {"tolerance": "1e-14 Ha"},
         },
     ),
     "crank-nicolson, waves": (silicon, {"basis": waves("6 Ry", kpoints=[1, 2, 1]), "dynamics": CRANK_NICOLSON}),

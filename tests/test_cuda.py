@@ -44,7 +44,9 @@ def emulate(*change, sanitize):
     return check("run_kernels", *change, PYTHONPATH=f"{STANDIN}:{TESTS}", **(sanitizer if sanitize else {}))
 
 
-@pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90", "sm_100"])
+@pytest.mark.parametrize(
+    "architecture", ["sm_90", *(pytest.param(name, marks=pytest.mark.slow) for name in ("sm_75", "sm_80", "sm_100"))]
+)
 def test_nvrtc_compiles_every_kernel_without_spills(architecture):
     log = succeed(check("compile_with_nvrtc", architecture)).stdout
     found = re.findall(
@@ -53,16 +55,19 @@ def test_nvrtc_compiles_every_kernel_without_spills(architecture):
     assert {name: tuple(sizes) for name, *sizes in found} == dict.fromkeys(sources.signatures(), ("0", "0", "0"))
 
 
+@pytest.mark.slow
 def test_entry_points_match_their_twins_under_the_sanitizer():
     assert json.loads(succeed(emulate(sanitize=True)).stdout) == []
 
 
+@pytest.mark.slow
 def test_sanitizer_catches_a_planted_overrun():
     result = emulate("if (i >= count) continue;", "if (i > count) continue;", sanitize=True)
     assert result.returncode != 0
     assert "heap-buffer-overflow" in result.stderr
 
 
+@pytest.mark.slow
 def test_emulation_catches_a_planted_missing_barrier():
     result = emulate("__syncthreads();  // the block has finished with the last tile", "", sanitize=False)
     assert "apply_stencil" in json.loads(succeed(result).stdout)

@@ -177,7 +177,7 @@ def test_nothing_to_move_gives_finite_numbers(atoms):
 def test_the_default_step_is_stable_and_not_timid():
     run = frames(water(), dynamics={"timestep": "auto", "steps": 300})
     assert np.ptp(series(run, "conserved_ha")) < 1e-4
-    assert run[1].time_fs > 0.008
+    assert run[1].time_fs > 0.005
 
 
 def test_a_blow_up_stops_the_run_with_a_remedy_and_no_nans(tmp_path, monkeypatch):

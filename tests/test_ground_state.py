@@ -24,6 +24,7 @@ def solve(atoms, spacing, radius, tolerance=1e-8, **system):
     ("name", "radius", "spacings", "energy_tolerance"),
     [("N2", 7, (0.3, 0.2), 2e-4), ("C6H6", 7, (0.35, 0.26), 1e-3), ("NaCl", 9, (0.45, 0.3), 3e-4)],
 )
+@pytest.mark.slow
 def test_the_grid_approaches_pw_x(name, radius, spacings, energy_tolerance):
     coarse, fine = (solve(molecule(name), spacing, radius, 2e-7, xc=PW[name]["xc"]) for spacing in spacings)
     errors = [abs(frame.energy_ha - PW[name]["energy_ha"]) for frame in (coarse, fine)]
@@ -31,6 +32,7 @@ def test_the_grid_approaches_pw_x(name, radius, spacings, energy_tolerance):
     np.testing.assert_allclose(fine.forces_ha_bohr, PW[name]["forces_ha_bohr"], atol=5e-4)
 
 
+@pytest.mark.slow
 def test_gth_agrees_with_a_large_gaussian_basis():
     from pyscf import dft, gto
 

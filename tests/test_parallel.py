@@ -58,7 +58,14 @@ def test_every_layout_gives_the_serial_trajectory(serial, tmp_path, ranks, domai
     assert run(serial, tmp_path, ranks, domains).stdout.count("Finished") == 1
 
 
-@pytest.mark.parametrize(("ranks", "backend"), [(2, "cpu"), (4, "cpu"), pytest.param(2, "cuda", marks=standin_only)])
+@pytest.mark.parametrize(
+    ("ranks", "backend"),
+    [
+        (2, "cpu"),
+        pytest.param(4, "cpu", marks=pytest.mark.slow),
+        pytest.param(2, "cuda", marks=[standin_only, pytest.mark.slow]),
+    ],
+)
 def test_every_method_runs_in_parallel_and_resumes_on_another_layout(tmp_path, ranks, backend):
     """Two ranks start a run by domains and finish it by states or k-points; four ranks use two of those at once."""
     commands, names = [], list(METHODS)[-5 if backend == "cuda" or ranks == 4 else 0 :]
@@ -161,6 +168,7 @@ def test_a_launcher_that_mpi_does_not_join_is_refused(tmp_path):
     assert "MPI joins only 1" in result.stderr
 
 
+@pytest.mark.slow
 def test_selftest_covers_the_collectives():
     output = succeed(launch("selftest", "--backend", "cpu", ranks=2)).stdout
     assert "ok    cpu: mpi exchange" in output
@@ -175,6 +183,7 @@ def test_profile_counts_communication(serial, tmp_path):
 
 
 @pytest.mark.parametrize("domains", [1, 2])
+@pytest.mark.slow
 def test_scaling_study_measures_writes_scripts_and_gathers(tmp_path, domains):
     coarse = {"basis": {"radius": "5 bohr"}, "scf": {"tolerance": "1e-4 Ha"}, "parallel": {"domains": "auto"}}
     path, study = write_input(tmp_path, water() if domains == 1 else h2(), **coarse), tmp_path / "it's a $(study)"

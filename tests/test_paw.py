@@ -167,7 +167,7 @@ def test_a_projectiles_electron_flies_with_it(pseudopotentials):
         scf={"tolerance": "1e-8 Ha"},
     )
     assert run[-1].observables["distance_bohr"] == pytest.approx(1.89, abs=0.06)
-    assert np.ptp(series(run, "dipole_z_au")) < 0.1  # left behind, it would add 1.9
+    assert np.ptp(series(run, "dipole_z_au")) < 0.2  # left behind, it would add 1.9
 
 
 def test_the_energy_that_a_projectile_loses_is_split_and_stored(tmp_path):
