@@ -140,14 +140,14 @@ def benzene_array(counts: tuple[int, int, int]) -> Atoms:
 
 
 def timed(path: Path, atoms: Atoms, steps: int, **dynamics) -> tuple[float, float, float]:
-    """The step in fs, the median of its seconds, and the MB that the process holds meanwhile."""
+    """The step in fs, the median of its CPU seconds, and the MB that the process holds meanwhile."""
     table = tomllib.loads(path.read_text())
     table["dynamics"] = {key: value for key, value in table["dynamics"].items() if key != "duration"}
     table["dynamics"] |= dynamics | {"steps": steps}
-    table["scf"] = {"tolerance": "0.1 Ha"}  # only the cost of a step is wanted
+    table["scf"] = {"solver": "cg", "tolerance": "1e6 Ha"}  # the first guess will do: a step costs the same
     clocks, memory = [], 0
     for frame in Simulation(atoms, threads=1, **table):
-        clocks.append(time.perf_counter())
+        clocks.append(time.process_time())
         memory = max(memory, psutil.Process().memory_info().rss if frame.step > 2 else 0)
     return frame.time_fs / steps, float(np.median(np.diff(clocks)[2:])), memory / 1e6
 
@@ -155,11 +155,11 @@ def timed(path: Path, atoms: Atoms, steps: int, **dynamics) -> tuple[float, floa
 def arrays(folder: Path) -> None:
     """Figure 5, at each method's automatic step."""
     rows, methods = [], ("ehrenfest", "car-parrinello")
-    for counts in ((1, 1, 1), (1, 1, 2), (1, 2, 2), (2, 2, 2), (2, 2, 4)):
+    for counts in ((1, 1, 1), (1, 1, 2), (1, 2, 2), (2, 2, 2), (2, 2, 4), (2, 3, 4)):
         rows.append({"atoms": len(array := benzene_array(counts))})
         for method in methods:
             with ProcessPoolExecutor(1) as apart:  # so that each has its own memory
-                step, seconds, memory = apart.submit(timed, INPUTS / "array.toml", array, 6, method=method).result()
+                step, seconds, memory = apart.submit(timed, INPUTS / "array.toml", array, 5, method=method).result()
             rows[-1] |= {f"{method} s/fs": seconds / step, f"{method} MB": memory, f"{method} step": step}
         show(rows[-1:], 3)
     sizes = np.log([row["atoms"] for row in rows[-3:]])
@@ -197,7 +197,7 @@ def steps(folder: Path) -> None:
 
 def fullerene(folder: Path) -> None:
     """Section 6.4."""
-    step, seconds, memory = timed(INPUTS / "fullerene.toml", read(INPUTS / "fullerene.xyz"), 7)
+    step, seconds, memory = timed(INPUTS / "fullerene.toml", read(INPUTS / "fullerene.xyz"), 6)
     show([{"seconds per step": seconds, "MB": memory, "projected days for 2 ps": seconds * 2000 / step / 86400}], 3)
 
 

@@ -111,9 +111,9 @@ def table_1(folder: Path) -> None:
             rows[-1] |= errors(found, wanted) | {"drift": found.drift}
         show(rows, 3)
         plain = run(name, {"method": "born-oppenheimer", "steps": STEPS})
-        lost = (plain.column("conserved_ha")[0] - plain.column("conserved_ha")[-1]) / plain.column("kinetic_ha")[0]
+        drift = (plain.column("conserved_ha")[-1] - plain.column("conserved_ha")[0]) / plain.column("kinetic_ha")[0]
         print(
-            f"Plain Born-Oppenheimer dynamics with 5 iterations loses {lost:.0%} of the vibration's energy.\n",
+            f"Plain Born-Oppenheimer dynamics with 5 iterations drifts by {drift:+.0%} of the vibration's energy.\n",
             flush=True,
         )
     print(
