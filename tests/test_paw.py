@@ -225,3 +225,13 @@ def test_any_damage_to_a_data_set_gives_a_value_or_our_error(start, length, text
 def test_what_is_not_on_offer_is_refused(changes, message):
     with pytest.raises(InputError, match=message):
         frames(collision(), **merged(paw(dynamics=CRANK_NICOLSON), changes))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("r (bohr),E\n1,2\n2,1\n3,0", "speaks of bohr"), ("0.1,2\n#N/A,1\n0.3,1\n0.4,0", "line 2"), ("0,1;2\n", "line 1")],
+)
+def test_a_table_that_could_be_misread_is_refused(tmp_path, text, message):
+    (tmp_path / "curve.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        frames(collision(), pair_correction=REPULSION | {"table": tmp_path / "curve.csv"})

@@ -161,6 +161,7 @@ def _draw(axes: Any, spectra: Spectra, name: str) -> None:
     last = max(
         (row[spectra.axis] for row in spectra.peaks if row["spectrum"] in ("vibrational", "absorption")), default=np.inf
     )
-    axes.margins(y=0.18)
-    axes.set(title=title, ylabel=unit, xlabel=axis, xlim=(0, min(1.25 * last, spectra.grid[-1])), ylim=0)
+    end = min(1.25 * last, spectra.grid[-1])
+    top = 1.2 * max(curve[spectra.grid <= end].max() for curve in curves.values())
+    axes.set(title=title, ylabel=unit, xlabel=axis, xlim=(0, end), ylim=(0, top if top > 0 else 1))
     axes.legend()

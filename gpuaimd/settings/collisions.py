@@ -1,5 +1,6 @@
 """The input's sections for collisions: the projectile, and corrections of the repulsion at short range."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -26,17 +27,23 @@ def _read_curve(value: Any) -> Any:
     if not isinstance(value, str):
         return value
     try:
-        lines = [line.split("#")[0].strip() for line in read_text(Path(value), "table").splitlines()]
+        text = read_text(Path(value), "table")
     except InputError as error:
         raise ValueError(str(error)) from None
-    rows = [
-        [read_number(word.strip('"')) for word in line.replace(",", " ").replace(";", " ").split()] for line in lines
-    ]
-    numbered = [(number, row) for number, row in enumerate(rows, 1) if row]
-    for number, row in (numbered := numbered[1:] if numbered and set(numbered[0][1]) == {None} else numbered):
+    if unit := re.search(r"\b(bohr|hartree|ha|ry|nm|pm|kev|kj|kcal)\b", text, re.IGNORECASE):
+        raise ValueError(f"{value} speaks of {unit[0]}, but is read as angstrom and eV. Convert it.")
+    rows: list[list[float | None]] = []
+    for number, line in enumerate(text.splitlines(), 1):
+        words = re.findall(r'[^\s,;"]+', re.sub(r"#(?![A-Z/0]{3}).*", "", line))  # #N/A is no comment
+        row = list(map(read_number, words))
+        if not row or (not rows and set(row) == {None}):  # a heading
+            continue
         if len(row) != 2 or None in row:
-            raise ValueError(f"line {number} of {value} is not a distance and an energy. Use decimal points.")
-    return [row for _, row in numbered]
+            raise ValueError(
+                f"line {number} of {value} is not two numbers, a distance and an energy, with decimal points."
+            )
+        rows.append(row)
+    return rows
 
 
 class PairCorrection(Section):
