@@ -124,17 +124,17 @@ def table_1(folder: Path) -> None:
 
 
 def car_parrinello(folder: Path) -> None:
-    """Figure 6, over 50,000 au."""
+    """Figure 6, over 25,000 au."""
     for name in ("insulator", "metal"):
         cold = {"system": {"electronic_temperature": "0 K"}, "scf": {"tolerance": "1e-12 Ha"}}
-        wanted, rows = run(name, CONVERGED | {"steps": 200}, scf=cold["scf"]), []
-        for mass in (10000, 5000, 2500, 1250):
+        wanted, rows = run(name, CONVERGED | {"steps": 100}, scf=cold["scf"]), []
+        for mass in (10000, 5000, 2500):
             # The paper's orbitals have the kinetic energy mu psi'^2 / 2, and ours mass psi'^2.
             dynamics = {
                 "method": "car-parrinello",
                 "electron_mass": f"{mass / 2} au",
                 "timestep": "25 au",
-                "steps": 2000,
+                "steps": 1000,
             }
             found = run(name, dynamics, **cold | {"scf": cold["scf"] | {"solver": "diis", "max_iterations": 3000}})
             rows.append({name: mass} | errors(Outcome(found.frames[::10], "", 0), wanted))
@@ -144,9 +144,9 @@ def car_parrinello(folder: Path) -> None:
 def non_equilibrium(folder: Path) -> None:
     """Figure 8: the first atom is thrown at the second. The table has its largest distance from the converged path."""
     atoms = read(INPUTS / "chain.xyz")
-    atoms.set_velocities(np.outer([31] + [-1] * 31, [0.004, 0, 0]))
-    shared = {"steps": 300, "timestep": "100 au", "omega": "0.01 au"}
-    wanted = run("insulator", CONVERGED | shared, atoms, scf={"tolerance": "1e-11 Ha"})
+    atoms.set_velocities(np.outer([31] + [-1] * 31, [0.035, 0, 0]))
+    shared = {"steps": 120, "timestep": "40 au", "omega": "0.025 au"}
+    wanted = run("insulator", CONVERGED | shared, atoms, scf={"tolerance": "1e-9 Ha"})
     gaps = np.array([frame.positions_bohr[1, 0] for frame in wanted.frames]) - wanted.first_atom
     print(f"It travels {np.ptp(wanted.first_atom):.1f} bohr, and the least x2 - x1 is {gaps.min():.1f} bohr.")
     runs = {
