@@ -27,6 +27,7 @@ from gpuaimd.settings.units import ANGSTROM, ELECTRONVOLT
 
 INPUTS = PAPERS / "andrade-2009"
 GRID = np.linspace(0, 5000, 10001)
+FIRST_GUESS = {"solver": "cg", "tolerance": "1e6 Ha"}  # enough for the cost of a step
 TABLE_1 = {1: (398, 961, 1209, 1623, 3058), 5: (396, 958, 1204, 1620, 3040)}
 TABLE_1 |= {10: (391, 928, 1185, 1611, 2969), 15: (381, 938, 1181, 1597, 2862)}
 
@@ -139,12 +140,12 @@ def benzene_array(counts: tuple[int, int, int]) -> Atoms:
     return array
 
 
-def timed(path: Path, atoms: Atoms, steps: int, **dynamics) -> tuple[float, float, float]:
+def timed(path: Path, atoms: Atoms, steps: int, scf: dict, **dynamics) -> tuple[float, float, float]:
     """The step in fs, the median of its CPU seconds, and the MB that the process holds meanwhile."""
     table = tomllib.loads(path.read_text())
     table["dynamics"] = {key: value for key, value in table["dynamics"].items() if key != "duration"}
     table["dynamics"] |= dynamics | {"steps": steps}
-    table["scf"] = {"solver": "cg", "tolerance": "1e6 Ha"}  # the first guess will do: a step costs the same
+    table["scf"] = scf
     clocks, memory = [], 0
     for frame in Simulation(atoms, threads=1, **table):
         clocks.append(time.process_time())
@@ -159,7 +160,9 @@ def arrays(folder: Path) -> None:
         rows.append({"atoms": len(array := benzene_array(counts))})
         for method in methods:
             with ProcessPoolExecutor(1) as apart:  # so that each has its own memory
-                step, seconds, memory = apart.submit(timed, INPUTS / "array.toml", array, 5, method=method).result()
+                step, seconds, memory = apart.submit(
+                    timed, INPUTS / "array.toml", array, 5, FIRST_GUESS, method=method
+                ).result()
             rows[-1] |= {f"{method} s/fs": seconds / step, f"{method} MB": memory, f"{method} step": step}
         show(rows[-1:], 3)
     sizes = np.log([row["atoms"] for row in rows[-3:]])
@@ -197,7 +200,9 @@ def steps(folder: Path) -> None:
 
 def fullerene(folder: Path) -> None:
     """Section 6.4."""
-    step, seconds, memory = timed(INPUTS / "fullerene.toml", read(INPUTS / "fullerene.xyz"), 6)
+    step, seconds, memory = timed(
+        INPUTS / "fullerene.toml", read(INPUTS / "fullerene.xyz"), 6, {"tolerance": "1e-2 Ha"}
+    )
     show([{"seconds per step": seconds, "MB": memory, "projected days for 2 ps": seconds * 2000 / step / 86400}], 3)
 
 

@@ -129,15 +129,16 @@ def car_parrinello(folder: Path) -> None:
         cold = {"system": {"electronic_temperature": "0 K"}, "scf": {"tolerance": "1e-12 Ha"}}
         wanted, rows = run(name, CONVERGED | {"steps": 100}, scf=cold["scf"]), []
         for mass in (10000, 5000, 2500):
-            # The paper's orbitals have the kinetic energy mu psi'^2 / 2, and ours mass psi'^2.
             dynamics = {
                 "method": "car-parrinello",
-                "electron_mass": f"{mass / 2} au",
-                "timestep": "25 au",
-                "steps": 1000,
+                "electron_mass": f"{mass} au",
+                "timestep": "12.5 au",
+                "steps": 2000,
             }
             found = run(name, dynamics, **cold | {"scf": cold["scf"] | {"solver": "diis", "max_iterations": 3000}})
-            rows.append({name: mass} | errors(Outcome(found.frames[::10], "", 0), wanted))
+            rows.append(
+                {name: mass, "steps": len(found.frames) - 1} | errors(Outcome(found.frames[::20], "", 0), wanted)
+            )
         show(rows, 3)
 
 

@@ -65,7 +65,8 @@ def long_run() -> Figures:
             hydrogen, folder=folder, backend="cpu", dynamics={"mu": 5, "steps": 20_000}, **settings
         ):
             if frame.step % 500 == 0:
-                memory.append(psutil.Process().memory_info().rss / 1e6)
+                held = psutil.Process().memory_info()
+                memory.append((held.rss - held.shared) / 1e6)  # the kernel drops and rereads the libraries' pages
             step_end = time.perf_counter()
             scipy.fft.fftn(yardstick)  # a shared machine's speed wanders, so each step is set against a fixed job
             clocks.append((step_end - resumed, (resumed := time.perf_counter()) - step_end))
