@@ -58,18 +58,17 @@ def egg_box() -> Figures:
 
 def long_run() -> Figures:
     settings = {"basis": {"spacing": "0.45 bohr", "radius": "5 bohr"}, "output": {"checkpoint_every": 500}}
-    hydrogen, clocks, memory = Atoms("H2", [[0, 0, 0], [0, 0, 0.8]]), [], []
+    hydrogen, clocks, memory = Atoms("H2", [[0, 0, 0], [0, 0, 0.8]]), np.ones((20_001, 2)), []
     yardstick, resumed = np.ones((32, 32, 32), complex), time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
         for frame in Simulation(
             hydrogen, folder=folder, backend="cpu", dynamics={"mu": 5, "steps": 20_000}, **settings
         ):
             if frame.step % 500 == 0:
-                held = psutil.Process().memory_info()
-                memory.append((held.rss - held.shared) / 1e6)  # the kernel drops and rereads the libraries' pages
+                memory.append(psutil.Process().memory_info().rss / 1e6)
             step_end = time.perf_counter()
             scipy.fft.fftn(yardstick)  # a shared machine's speed wanders, so each step is set against a fixed job
-            clocks.append((step_end - resumed, (resumed := time.perf_counter()) - step_end))
+            clocks[frame.step] = step_end - resumed, (resumed := time.perf_counter()) - step_end
     early, late = (np.divide(*np.sum(quarter, axis=0)) for quarter in (clocks[1:5000], clocks[-5000:]))
     yield "H2, 20,000 steps: growth of the memory after step 1000, MB", max(memory[2:]) - memory[2], 2
     yield "H2, 20,000 steps: time per step, last quarter over first", late / early, 1.2
