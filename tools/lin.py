@@ -170,7 +170,7 @@ def real_systems(folder: Path) -> None:
     """Drift in Ha per atom and ps, and CPU seconds per ps. The tolerance is tightened until the drift is matched."""
     for name in ("silicon", "aluminium", "water"):
         runs = {"time-reversible": run(name, {})}
-        for exponent in range(11, 15):
+        for exponent in range(9, 15):
             runs[f"born-oppenheimer, 1e-{exponent} Ha"] = last = run(
                 name, CONVERGED, scf={"tolerance": f"1e-{exponent} Ha"}
             )
