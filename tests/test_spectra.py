@@ -73,7 +73,7 @@ def test_spectra_of_a_polar_molecule_extrapolate_to_its_harmonic_line(tmp_path):
         "basis": {"spacing": "0.5 bohr", "radius": "3 bohr"},
         "scf": {"tolerance": "1e-12 Ha"},
     }
-    dynamics = {"temperature": "2 K", "duration": "30 fs", "timestep": "0.03 fs"}
+    dynamics = {"temperature": "2 K", "duration": "36 fs", "timestep": "auto"}
     atoms.set_constraint(FixAtoms([0]))
     for mu in (12, 16):
         path = write_input(
