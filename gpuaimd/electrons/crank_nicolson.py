@@ -14,7 +14,6 @@ from gpuaimd.errors import NumericalError
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 
-_PREDICTOR_TOLERANCE = 1e-3  # of the first residual: the prediction only sets the potential
 _DIRECTIONS = 8
 _MOST_ITERATIONS = 200
 
@@ -41,11 +40,11 @@ class CrankNicolson:
         hamiltonian.set_velocities(move_atoms(0.5))
         self._screen(self._screening)
         starts = [channel.orbitals.copy() for channel in electrons.mine]
-        self._solve(starts, time / 2, _PREDICTOR_TOLERANCE)
+        self._solve(starts, time / 2, self._tolerance**0.5)  # the prediction only sets the potential
         self._screen(self._predicted)
         self._screening += self._predicted
         self._screening *= 0.5
-        self._solve(starts, time / 2, 0.0)
+        self._solve(starts, time / 2, self._tolerance)
         hamiltonian.set_velocities(None)
         move_atoms(0.5)
         self._damp()
@@ -55,17 +54,17 @@ class CrankNicolson:
         self._electrons.update_density()
         self._hamiltonian.screen(self._electrons, out)
 
-    def _solve(self, starts: list[Array], half: float, reduction: float) -> None:
+    def _solve(self, starts: list[Array], half: float, tolerance: float) -> None:
         def solve_mine() -> None:
             for channel, start in zip(self._electrons.mine, starts, strict=True):
                 for batch in channel.space.batches(start):
-                    self._solve_batch(channel, start[batch], channel.orbitals[batch], half, reduction)
+                    self._solve_batch(channel, start[batch], channel.orbitals[batch], half, tolerance)
 
         self._hamiltonian.use_screening(self._screening)
         with self._backend.profile.phase("crank-nicolson"):
             self._mesh.world.ranks.on_all(solve_mine)
 
-    def _solve_batch(self, channel: Channel, start: Array, psi: Array, half: float, reduction: float) -> None:
+    def _solve_batch(self, channel: Channel, start: Array, psi: Array, half: float, tolerance: float) -> None:
         """(1 + i half H) psi = (1 - i half H) start, from the present psi, by generalised conjugate residuals.
 
         Real coefficients will do, since the preconditioned matrix is near 1.
@@ -75,7 +74,7 @@ class CrankNicolson:
         steps, images = self._backend.scratch("conjugate residuals", (2, _DIRECTIONS, *psi.shape))
         apply(channel, start + psi, residual, -1j * half, start - psi)
         size = self._dots(residual, residual[None])[0]
-        wanted = max(len(psi) * self._tolerance**2, reduction**2 * size)
+        wanted = len(psi) * tolerance**2
         for iteration in range(_MOST_ITERATIONS):
             if size <= wanted:
                 return
