@@ -60,36 +60,61 @@ KERNEL(tabulate_tile_slopes, const int* tile_functions, const int* tile_bricks, 
     }
 }
 
-// overlaps[field][function] = <function|source[field]>. A group is one overlap.
-KERNEL(project_tiles, int functions, Index size, const int* first_tiles, const int* tile_bricks,
+// The tiles are too many for the nearest caches, so each is read once for a pack of fields.
+constexpr int PACK = 4;
+
+template <int FIELDS>
+INLINE void project_pack(Index first, Index last, Index size, const int* tile_bricks, const double* values,
+                         const double* source, double* overlaps, int functions) {
+    Lanes sums[FIELDS];
+    UNROLL for (int f = 0; f < FIELDS; ++f) sums[f] = spread(0.0);
+    for (Index tile = first; tile < last; ++tile) {
+        const double *a = values + tile * BRICK, *b = source + Index(tile_bricks[tile]) * BRICK;
+        Lanes own[FIELDS];  // apart from `sums`, so that successive tiles overlap in time
+        UNROLL for (int f = 0; f < FIELDS; ++f) own[f] = spread(0.0);
+        UNROLL FOR_POINTS(p) UNROLL for (int f = 0; f < FIELDS; ++f) own[f] += load(a + p) * load(b + f * size + p);
+        UNROLL for (int f = 0; f < FIELDS; ++f) sums[f] += own[f];
+    }
+    UNROLL for (int f = 0; f < FIELDS; ++f) store_group_sum(overlaps + f * functions, sums[f]);
+}
+
+// overlaps[field][function] = <function|source[field]>. A group is one function and a pack of fields.
+KERNEL(project_tiles, int fields, int functions, Index size, const int* first_tiles, const int* tile_bricks,
        const double* values, const double* source, double* overlaps) {
-    FOR_TABLE(row, function, functions) {
-        const double* field = source + row * size;
-        Lanes sum = spread(0.0);
-        for (Index tile = first_tiles[function]; tile < first_tiles[function + 1]; ++tile) {
-            const double *a = values + tile * BRICK, *b = field + Index(tile_bricks[tile]) * BRICK;
-            Lanes tile_sum = spread(0.0);  // apart from `sum`, so that successive tiles overlap in time
-            UNROLL FOR_POINTS(p) tile_sum += load(a + p) * load(b + p);
-            sum += tile_sum;
+    FOR_TABLE(pack, function, functions) {
+        const Index first = first_tiles[function], last = first_tiles[function + 1];
+        for (Index field = PACK * pack; field < fields && field < PACK * (pack + 1);) {
+            const Index left = fields - field, taken = left >= PACK ? PACK : left >= 2 ? 2 : 1;
+            const double* from = source + field * size;
+            double* to = overlaps + field * functions + function;
+            if (taken == PACK) project_pack<PACK>(first, last, size, tile_bricks, values, from, to, functions);
+            else if (taken == 2) project_pack<2>(first, last, size, tile_bricks, values, from, to, functions);
+            else project_pack<1>(first, last, size, tile_bricks, values, from, to, functions);
+            field += taken;
         }
-        store_group_sum(overlaps + row * functions + function, sum);
     }
 }
 
 // out[field] += scale sum of strengths[function] coefficients[field][function] |function>, with
-// scale times i if `imaginary`. A group is one field on one of the `count` bricks that have tiles;
+// scale times i if `imaginary`. A group is a pack of fields on one of the `count` bricks that have tiles;
 // it gathers the tiles brick_tiles[first_entries[i] ...], so that no two groups write one point.
-KERNEL(add_tiles, int count, int functions, Index size, const int* first_entries, const int* brick_tiles,
-       const int* tile_functions, const int* tile_bricks, const double* values, const double* strengths,
-       const double* coefficients, double scale, int imaginary, double* out) {
-    FOR_TABLE(field, i, count) {
-        const double* row = coefficients + source_field(field, imaginary) * functions;
-        const double factor = signed_scale(scale, field, imaginary);
-        double* to = out + field * size + Index(tile_bricks[brick_tiles[first_entries[i]]]) * BRICK;
-        for (int entry = first_entries[i]; entry < first_entries[i + 1]; ++entry) {
-            const Index tile = brick_tiles[entry], function = tile_functions[tile];
-            const double weight = factor * strengths[function] * row[function];
-            UNROLL FOR_POINTS(p) store(to + p, load(to + p) + weight * load(values + tile * BRICK + p));
+KERNEL(add_tiles, int fields, int count, int functions, Index size, const int* first_entries,
+       const int* brick_tiles, const int* tile_functions, const int* tile_bricks, const double* values,
+       const double* strengths, const double* coefficients, double scale, int imaginary, double* out) {
+    FOR_TABLE(pack, i, count) {
+        const Index place = Index(tile_bricks[brick_tiles[first_entries[i]]]) * BRICK;
+        for (Index field = PACK * pack; field < fields && field < PACK * (pack + 1); ++field) {
+            const double* row = coefficients + source_field(field, imaginary) * functions;
+            const double factor = signed_scale(scale, field, imaginary);
+            double* to = out + field * size + place;
+            Lanes sums[OWN_POINTS];
+            UNROLL FOR_POINTS(p) sums[own_place(p)] = load(to + p);
+            for (int entry = first_entries[i]; entry < first_entries[i + 1]; ++entry) {
+                const Index tile = brick_tiles[entry], function = tile_functions[tile];
+                const double weight = factor * strengths[function] * row[function];
+                UNROLL FOR_POINTS(p) sums[own_place(p)] += weight * load(values + tile * BRICK + p);
+            }
+            UNROLL FOR_POINTS(p) store(to + p, sums[own_place(p)]);
         }
     }
 }

@@ -29,6 +29,10 @@ INLINE Lanes load(const double* from) { return *(const UnalignedLanes*)from; }
 INLINE void store(double* to, Lanes value) { *(UnalignedLanes*)to = value; }
 INLINE Lanes spread(double value) { return Lanes{value, value, value, value}; }
 
+// A value for each turn of FOR_POINTS fits in an array of OWN_POINTS, at own_place(p).
+constexpr int OWN_POINTS = BRICK / EDGE;
+INLINE int own_place(int p) { return p / EDGE; }
+
 // The place along z, within its brick, of each lane's point.
 INLINE Lanes depth(int) { return Lanes{0, 1, 2, 3}; }
 

@@ -24,6 +24,10 @@ INLINE Lanes load(const double* from) { return *from; }
 INLINE void store(double* to, Lanes value) { *to = value; }
 INLINE Lanes spread(double value) { return value; }
 
+// A value for each turn of FOR_POINTS fits in an array of OWN_POINTS, at own_place(p).
+constexpr int OWN_POINTS = 1;
+INLINE int own_place(int) { return 0; }
+
 // The place along z, within its brick, of this thread's point.
 INLINE Lanes depth(int p) { return p % EDGE; }
 

@@ -1,5 +1,6 @@
 """Kernels that any basis can use, with their launch sizes worked out."""
 
+from collections.abc import Callable, Sequence
 from math import prod
 
 import numpy as np
@@ -42,6 +43,14 @@ def scaled_sum(backend: Backend, base: Array | None, scale: complex, term: Array
         term = times_i(backend, term)
     term *= scale.imag or scale.real
     backend.xp.add(term, 0.0 if base is None else base, out=out)
+
+
+def horner(backend: Backend, apply: Callable[..., None], psi: Array, factors: Sequence[complex]) -> None:
+    """psi <- (1 + f1 A (1 + f2 A (...))) psi, for two or more factors. `apply` is (source, out, scale, base)."""
+    work, term = backend.scratch("orbital work", (2, *psi.shape)), psi
+    for order in reversed(range(len(factors))):
+        apply(term, out := work[order % 2] if order else psi, factors[order], psi)
+        term = out
 
 
 class Runs:

@@ -10,6 +10,7 @@ import numpy as np
 
 EDGE = 4  # a brick, the unit of a kernel's work, has EDGE^3 points
 BRICK = EDGE**3
+PACK = 4  # fields for which a tile of an atom's function is read once
 SPLINE_INTERVALS = 2048
 KINETIC_SHELLS = (-4 / 5, 1 / 10, -4 / 315, 1 / 1120)  # -1/2 d2/dx2: the weights of the points 1 to 4 away
 

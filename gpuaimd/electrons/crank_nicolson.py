@@ -1,9 +1,5 @@
-"""Real-time propagation by the semi-implicit Crank-Nicolson rule, which is stable for any step.
+"""A step by the Crank-Nicolson rule, which is stable for any length."""
 
-Equations (23) to (25) of Ojanpera et al., J. Chem. Phys. 136, 144103 (2012), with the atoms at the step's middle.
-"""
-
-from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -19,48 +15,21 @@ _MOST_ITERATIONS = 200
 
 
 class CrankNicolson:
-    def __init__(
-        self, hamiltonian: Hamiltonian, electrons: Electrons, *, tolerance: float, damp: Callable[[], None]
-    ) -> None:
+    def __init__(self, hamiltonian: Hamiltonian, electrons: Electrons, tolerance: float) -> None:
         """`tolerance` is on the residual's norm, for each state."""
-        self._hamiltonian, self._electrons, self._tolerance, self._damp = hamiltonian, electrons, tolerance, damp
+        self._hamiltonian, self._electrons, self._tolerance = hamiltonian, electrons, tolerance
         self._backend, self._mesh = hamiltonian.basis.backend, hamiltonian.basis.mesh
-        self._screening, self._predicted = self._backend.zeros((2, *electrons.density.shape))
         self._resolvent: Any = cache(lambda space, time: space.resolvent(time))
 
-    def evaluate(self) -> dict[str, float]:
-        self._electrons.update_density()
-        energies = self._hamiltonian.evaluate(self._electrons, self._screening)
-        self._hamiltonian.use_screening(self._screening)
-        return energies
+    def __call__(self, screening: Array, time: float, starts: list[Array] | None, *, roughly: bool) -> None:
+        mine, tolerance = self._electrons.mine, self._tolerance ** (0.5 if roughly else 1)
 
-    def advance(self, time: float, move_atoms: Callable[[float], Array]) -> dict[str, float]:
-        hamiltonian, electrons = self._hamiltonian, self._electrons
-        self._damp()
-        hamiltonian.set_velocities(move_atoms(0.5))
-        self._screen(self._screening)
-        starts = [channel.orbitals.copy() for channel in electrons.mine]
-        self._solve(starts, time / 2, self._tolerance**0.5)  # the prediction only sets the potential
-        self._screen(self._predicted)
-        self._screening += self._predicted
-        self._screening *= 0.5
-        self._solve(starts, time / 2, self._tolerance)
-        hamiltonian.set_velocities(None)
-        move_atoms(0.5)
-        self._damp()
-        return self.evaluate()
-
-    def _screen(self, out: Array) -> None:
-        self._electrons.update_density()
-        self._hamiltonian.screen(self._electrons, out)
-
-    def _solve(self, starts: list[Array], half: float, tolerance: float) -> None:
         def solve_mine() -> None:
-            for channel, start in zip(self._electrons.mine, starts, strict=True):
+            for channel, start in zip(mine, starts or [c.orbitals.copy() for c in mine], strict=True):
                 for batch in channel.space.batches(start):
-                    self._solve_batch(channel, start[batch], channel.orbitals[batch], half, tolerance)
+                    self._solve_batch(channel, start[batch], channel.orbitals[batch], time / 2, tolerance)
 
-        self._hamiltonian.use_screening(self._screening)
+        self._hamiltonian.use_screening(screening)
         with self._backend.profile.phase("crank-nicolson"):
             self._mesh.world.ranks.on_all(solve_mine)
 
@@ -104,7 +73,6 @@ class CrankNicolson:
         )
 
     def state(self) -> State:
-        """The orbitals are all that it needs."""
         return {"tolerance": self._tolerance}
 
     def restore(self, saved: Saved) -> None:

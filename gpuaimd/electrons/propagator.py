@@ -5,14 +5,16 @@ J. Chem. Theory Comput. 5, 728 (2009).
 """
 
 from collections.abc import Callable
+from functools import partial
 from math import ceil, sqrt
 from typing import Protocol
 
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats
+from gpuaimd.compute.operations import horner
 from gpuaimd.compute.shard import Saved, State
-from gpuaimd.electrons.extrapolation import HISTORY, extrapolation_weights
+from gpuaimd.electrons.extrapolation import Screenings
 from gpuaimd.errors import NumericalError
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
@@ -36,16 +38,11 @@ def times_field(field: Array) -> Action:
 
 def exponentiate(electrons: Electrons, apply: Action, factor: complex, orders: int = TAYLOR_ORDER) -> None:
     """psi <- exp(factor A) psi, by Horner's rule. A batch takes all orders while it is in the cache."""
-    basis = electrons.basis
+    basis, factors = electrons.basis, [factor / order for order in range(1, orders + 1)]
     with basis.backend.profile.phase("exponential"):
         for channel in electrons.mine:
             for batch in channel.space.batches(channel.orbitals):
-                term = psi = channel.orbitals[batch]
-                work = basis.backend.scratch("orbital work", (2, *psi.shape))
-                for order in range(orders, 0, -1):
-                    out = work[order % 2] if order > 1 else psi
-                    apply(channel, term, out, factor / order, psi)
-                    term = out
+                horner(basis.backend, partial(apply, channel), channel.orbitals[batch], factors)
 
 
 def give_momentum(electrons: Electrons, momentum: Floats, centre: Floats) -> None:
@@ -84,36 +81,21 @@ class TimeReversal:
         """`damp` is half a step of an absorbing potential."""
         self._damp = damp
         self._hamiltonian, self._electrons, self._self_consistent = hamiltonian, electrons, self_consistent
-        self._backend = hamiltonian.basis.backend
-        self._history = list(self._backend.zeros((HISTORY, *electrons.density.shape)))  # newest first
-        self._estimate = self._backend.zeros(electrons.density.shape)
-        self._known = 1
+        self._screenings = Screenings(hamiltonian, electrons)
+        self._estimate = hamiltonian.basis.backend.zeros(electrons.density.shape)
 
     def evaluate(self) -> dict[str, float]:
-        self._electrons.update_density()
-        energies = self._hamiltonian.evaluate(self._electrons, self._history[0])
-        self._hamiltonian.use_screening(self._history[0])
-        return energies
+        return self._screenings.evaluate()
 
     def advance(self, time: float, move_atoms: Callable[[float], Array]) -> dict[str, float]:
         self._damp()
         exponentiate(self._electrons, self._hamiltonian.apply, -1j * time / 2)
         move_atoms(1.0)
-        self._extrapolate()
-        if self._self_consistent or self._known < HISTORY:
-            self._finish_self_consistently(time / 2)
-        else:
-            self._finish(time / 2)
-        self._known = min(self._known + 1, HISTORY)
+        can_extrapolate = self._screenings.is_full and not self._self_consistent
+        self._screenings.extrapolate(self._estimate)
+        self._screenings.make_room()
+        (self._finish if can_extrapolate else self._finish_self_consistently)(time / 2)
         return self.evaluate()
-
-    def _extrapolate(self) -> None:
-        """Also frees the history's first place for the new potential."""
-        term = self._backend.scratch("total potential", self._estimate.shape)
-        self._estimate.fill(0)
-        for weight, potential in zip(extrapolation_weights(self._known), self._history, strict=False):
-            self._estimate += self._backend.xp.multiply(potential, weight, out=term)
-        self._history.insert(0, self._history.pop())
 
     def _finish(self, time: float) -> None:
         self._hamiltonian.use_screening(self._estimate)
@@ -121,7 +103,7 @@ class TimeReversal:
         self._damp()
 
     def _finish_self_consistently(self, time: float) -> None:
-        electrons, found = self._electrons, self._history[0]
+        electrons, found = self._electrons, self._screenings.newest
         halfway = [channel.orbitals.copy() for channel in electrons.channels]
         for _ in range(_MOST_CORRECTIONS):
             self._finish(time)
@@ -143,11 +125,7 @@ class TimeReversal:
         return sqrt(abs(weighted) / electrons.number)
 
     def state(self) -> State:
-        """The newest potential follows from the orbitals."""
-        shard = self._hamiltonian.basis.fields.shard
-        return {"known": self._known} | {f"screening_{age}": shard(self._history[age]) for age in range(1, HISTORY)}
+        return self._screenings.state()
 
     def restore(self, saved: Saved) -> None:
-        self._known = int(saved.value("known"))
-        for age in range(1, HISTORY):
-            saved.fill(f"screening_{age}", self.state()[f"screening_{age}"])
+        self._screenings.restore(saved)

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.interface import Basis
+from gpuaimd.compute.operations import horner
 from gpuaimd.functionals.functional import Functional
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
 from gpuaimd.hamiltonian.electrostatic import Electrostatic
@@ -106,15 +108,25 @@ class Hamiltonian:
             total = self.basis.mesh.world.host_total(mine)
         return (total + total.T) / (2 * self.basis.cell.volume)
 
-    def use_screening(self, screening: Array) -> None:
+    def use_screening(self, screening: Array, shift: float = 0.0) -> None:
+        """`shift` is added to all eigenvalues."""
         backend = self.basis.backend
         with self._profile.phase("set potential"):
             total = backend.scratch("total potential", screening.shape)
             backend.xp.add(screening, self._electrostatic.ionic_potential if self._electrostatic else 0.0, out=total)
             if self.applied_potential is not None:
                 total += self.applied_potential
+            if shift:
+                total += shift * self._unit_potential()
             for potential, out in zip(total, self._potentials, strict=True):
                 self.basis.fields.localise_potential(potential, out)
+
+    def _unit_potential(self) -> Array | float:
+        return 1.0
+
+    def polynomial(self, channel: Channel, psi: Array, factors: Sequence[complex]) -> None:
+        """As `horner`, on a batch."""
+        horner(self.basis.backend, partial(self.apply, channel), psi, factors)
 
     def apply(
         self, channel: Channel, source: Array, out: Array, scale: complex = 1.0, base: Array | None = None

@@ -156,7 +156,7 @@ class Dynamics(Choice):
     mu: Annotated[Real | None, AUTO] = 1.0
     frequency_error: Fraction = 0.01
     occupations: Occupations | None = None
-    propagator: Annotated[Literal["auto", "aetrs", "etrs", "crank-nicolson"], WORD] = "auto"
+    propagator: Annotated[Literal["auto", "aetrs", "etrs", "crank-nicolson", "chebyshev"], WORD] = "auto"
     solver_tolerance: Annotated[Real, Field(ge=1e-15, le=1e-3)] = 1e-9
     force: Annotated[Literal["energy-conserving", "ibsc"], WORD] = "energy-conserving"
     inverse_overlap: Annotated[Literal["exact", "approximate", "cg"], WORD] = "exact"

@@ -16,9 +16,11 @@ from gpuaimd.dynamics.light import LaserPulse, Light
 from gpuaimd.dynamics.method import Method
 from gpuaimd.dynamics.nuclei import Nuclei
 from gpuaimd.dynamics.time_reversible import STIFFNESS, FixedIterations
+from gpuaimd.electrons.chebyshev import Chebyshev
 from gpuaimd.electrons.crank_nicolson import CrankNicolson
 from gpuaimd.electrons.fixed_scf import FixedScf, Iterations
 from gpuaimd.electrons.ground_state import Convergence, GroundState, empty_electrons
+from gpuaimd.electrons.midpoint import Evolution, Midpoint
 from gpuaimd.electrons.minimisation import ConjugateGradients, Diis
 from gpuaimd.electrons.mixing import MixingSolver, block_sizes
 from gpuaimd.electrons.occupations import Filling, padded
@@ -38,6 +40,7 @@ from gpuaimd.settings.units import ANGSTROM, ELECTRONVOLT, SPEED_OF_LIGHT
 from gpuaimd.simulation.job import Job
 
 _SOLVERS: dict[str, type[GroundState]] = {"mixing": MixingSolver, "cg": ConjugateGradients, "diis": Diis}
+_EVOLUTIONS: dict[str, Callable[..., Evolution]] = {"crank-nicolson": CrankNicolson, "chebyshev": Chebyshev}
 _GAP_FOR_MINIMISATION = 0.01  # Ha
 
 
@@ -127,8 +130,9 @@ def _propagator(
     dynamics: Dynamics, hamiltonian: Hamiltonian, electrons: Electrons, absorber: AbsorbingBoundary | None
 ) -> Propagator:
     damp = absorber.damp if absorber else lambda: None
-    if dynamics.propagator == "crank-nicolson":
-        return CrankNicolson(hamiltonian, electrons, tolerance=dynamics.solver_tolerance, damp=damp)
+    if kind := _EVOLUTIONS.get(dynamics.propagator):
+        evolution = kind(hamiltonian, electrons, dynamics.solver_tolerance)
+        return Midpoint(hamiltonian, electrons, evolution, extrapolates=kind is Chebyshev, damp=damp)
     return TimeReversal(hamiltonian, electrons, self_consistent=dynamics.propagator == "etrs", damp=damp)
 
 

@@ -60,7 +60,8 @@ def _job_of_atoms(settings: Settings, structure: Structure) -> Job:
     if is_paw:
         settings = _for_paw(settings, structure)
     if settings.dynamics and settings.dynamics.method == "ehrenfest" and settings.dynamics.propagator == "auto":
-        settings = changed(settings, dynamics={"propagator": "crank-nicolson" if is_paw else "aetrs"})
+        for_paw = "crank-nicolson" if settings.projectile else "chebyshev"  # a collision changes the spectrum's bounds
+        settings = changed(settings, dynamics={"propagator": for_paw if is_paw else "aetrs"})
     electrons = count_electrons(settings, Ions(structure.symbols, pseudos), bool(structure.periodic.any())).electrons
     unpaired = round(electrons[0] - electrons[-1])
     settings = changed(

@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 _DEFAULT_STEPS = 100
 _SAFETY = 0.6  # of the stability limit
 _LARGEST_PHASE = 0.05  # of a bound state in half a step; the series then loses 2e-10 of its norm
-_CRANK_NICOLSON_STEP = 0.005 * FEMTOSECOND  # it is always stable, so accuracy sets it
+_MIDPOINT_STEP = 0.005 * FEMTOSECOND  # the kinetic energy does not limit it, so accuracy does
 _STEPS_PER_PERIOD = 35  # at which Verlet's frequencies are 0.13% too high
 _LONGEST_STEP = 2 * FEMTOSECOND
 _LONGEST_MOVE = 0.04  # bohr in a step
@@ -56,8 +56,8 @@ def _limits(job: Job, dynamics: Dynamics) -> tuple[float, float, str]:
     """A safe step for the electrons, the longest one allowed, and what would lengthen that."""
     kinetic, potential = job.basis.kinetic_ceiling, max(map(needs.potential_ceiling, job.ions.species))
     assert dynamics.mu is not None and dynamics.electron_mass is not None
-    if dynamics.method == "ehrenfest" and dynamics.propagator == "crank-nicolson":
-        return dynamics.mu * _CRANK_NICOLSON_STEP, inf, ""
+    if dynamics.method == "ehrenfest" and dynamics.propagator in ("crank-nicolson", "chebyshev"):
+        return dynamics.mu * _MIDPOINT_STEP, inf, ""
     if dynamics.method == "ehrenfest":
         limit = dynamics.mu * longest_stable_step(kinetic + potential)
         depth = max(map(needs.binding_energy, job.ions.species)) + max(job.settings.system.charge, 0) ** 0.5 / 2

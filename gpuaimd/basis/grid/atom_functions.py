@@ -12,7 +12,7 @@ from gpuaimd.basis.grid.region import Region
 from gpuaimd.basis.interface import Selection
 from gpuaimd.compute.links import Link
 from gpuaimd.compute.mesh import length, shares
-from gpuaimd.compute.sources import BRICK, EDGE
+from gpuaimd.compute.sources import BRICK, EDGE, PACK
 from gpuaimd.species.ions import Ions
 from gpuaimd.species.pseudopotential import Pseudopotential, Radial
 
@@ -123,8 +123,8 @@ class GridAtomFunctions:
         overlaps = self._backend.xp.empty((*source.shape[:-1], self.count))
         with self._phase("project", fields, 2):
             self._backend.launch(
-                "project_tiles", fields * self.count, self.count, self._region.size, self._first_tiles,
-                self._tile_bricks, self._values if slopes is None else slopes, source, overlaps,
+                "project_tiles", -(-fields // PACK) * self.count, fields, self.count, self._region.size,
+                self._first_tiles, self._tile_bricks, self._values if slopes is None else slopes, source, overlaps,
             )  # fmt: skip
         return self._region.link.add_up(overlaps)
 
@@ -132,9 +132,9 @@ class GridAtomFunctions:
         fields, bricks = prod(out.shape[:-1]), max(len(self._first_entries) - 1, 0)
         with self._phase("add atom functions", fields, 3):
             self._backend.launch(
-                "add_tiles", fields * bricks, bricks, self.count, self._region.size, self._first_entries,
-                self._brick_tiles, self._tile_functions, self._tile_bricks, self._values, self._weights,
-                coefficients, scale.imag or scale.real, int(scale.imag != 0), out,
+                "add_tiles", -(-fields // PACK) * bricks, fields, bricks, self.count, self._region.size,
+                self._first_entries, self._brick_tiles, self._tile_functions, self._tile_bricks, self._values,
+                self._weights, coefficients, scale.imag or scale.real, int(scale.imag != 0), out,
             )  # fmt: skip
 
     def weighted(self, coefficients: Array) -> Array:

@@ -53,7 +53,8 @@ def function_table(pseudo: Pseudopotential, radial: Radial, spacing: float) -> T
 
 def filtered_table(pseudo: Pseudopotential, radial: Radial, spacing: float) -> Table:
     """With its long waves as they are, for PAW: its functions must keep their duality and their charge."""
-    reach = _extent(pseudo, radial) + _MARGIN * spacing
+    body = pseudo.extent(radial.values, 1e-2 * np.abs(radial.values).max())  # the tail is smooth as it is
+    reach = max(_extent(pseudo, radial), min(body, _LONGEST_RANGE) + _MARGIN * spacing)
     return filtered(pseudo, lambda r: pseudo.resample(radial.values, r), radial.l, reach, spacing)
 
 

@@ -1,6 +1,6 @@
 """Orbitals in Lowdin's frame, S^(1/2) psi, on which the Hamiltonian is S^(-1/2) H S^(-1/2)."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +13,7 @@ from gpuaimd.basis.grid.region import Region
 from gpuaimd.basis.paw.matrices import AtomMatrices
 from gpuaimd.basis.paw.overlap import Overlap
 from gpuaimd.compute.mesh import Mesh
-from gpuaimd.compute.operations import scaled_sum, times_i
+from gpuaimd.compute.operations import horner, scaled_sum, times_i
 from gpuaimd.species.ions import Ions
 
 
@@ -60,12 +60,38 @@ class PawOrbitals(GridOrbitals):
     def action(self, potential: Array, source: Array) -> Action:
         (smooth, projections), local = self.smoothed(source), self._backend.scratch("local action", source.shape)
         self._apply_stencil(potential[: self.size], smooth, local, 1.0, None)
-        coefficients, rates = projections @ self._matrices.dense(self._tail_scale * potential[self.size :]), None
-        if self._motion is not None:
-            slopes, inside = self._motion
-            rates = -times_i(self._backend, self.projectors.project(smooth, slopes))
-            coefficients += rates @ self.overlap.strengths - times_i(self._backend, projections @ inside)
-        return Action(smooth, projections, local, coefficients, rates)
+        return Action(smooth, projections, local, *self._coefficients(self._inside(potential), smooth, projections))
+
+    def _inside(self, potential: Array) -> Array:
+        return self._matrices.dense(self._tail_scale * potential[self.size :])
+
+    def _coefficients(self, hamiltonians: Array, smooth: Array, projections: Array) -> tuple[Array, Array | None]:
+        """With the rates, as in `Action`."""
+        if self._motion is None:
+            return projections @ hamiltonians, None
+        slopes, inside = self._motion
+        rates = -times_i(self._backend, self.projectors.project(smooth, slopes))
+        moving = rates @ self.overlap.strengths - times_i(self._backend, projections @ inside)
+        return projections @ hamiltonians + moving, rates
+
+    def polynomial(self, potential: Array, psi: Array, factors: Sequence[complex]) -> None:
+        """As `horner`, for imaginary factors. It goes by S^-1 H on the smooth orbitals and carries their projections
+        along, which takes half as many passes over the projectors."""
+        overlap, hamiltonians = self.overlap, self._inside(potential)
+        through = overlap.unit + overlap.products @ overlap.inverse
+        first = projections = overlap.transform(overlap.inverse_root, psi)
+
+        def apply(term: Array, out: Array, factor: complex, base: Array) -> None:
+            nonlocal projections
+            coefficients, _ = self._coefficients(hamiltonians, term, projections)
+            self._apply_stencil(potential[: self.size], term, out, factor, base)
+            local = self.projectors.project(out)
+            rest = factor.imag * times_i(self._backend, coefficients) @ through + (local - first) @ overlap.inverse
+            self.projectors.add(rest, out)
+            projections = local + rest @ overlap.products
+
+        horner(self._backend, apply, psi, factors)
+        self.projectors.add(projections @ overlap.root, psi)
 
     def projected(self, action: Action) -> Array:
         """<p|H psi>."""

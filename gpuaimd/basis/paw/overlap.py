@@ -6,6 +6,7 @@ from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.grid.atom_functions import GridAtomFunctions
 from gpuaimd.basis.paw.matrices import AtomMatrices
 from gpuaimd.compute.mesh import Mesh, length, shares
+from gpuaimd.compute.sources import PACK
 from gpuaimd.errors import NumericalError
 
 _LEAST_EIGENVALUE = 0.01
@@ -18,7 +19,7 @@ class Overlap:
         self.projectors, self._mesh, self._backend, self._size = projectors, mesh, mesh.world.backend, size
         self.strengths = matrices.dense(self._backend.to_device(matrices.tail(lambda sphere: sphere.overlaps)))
         self.unit = self._backend.to_device(np.eye(projectors.count))
-        self._at_once = max(1, min(mesh.domains.ranks.gather_all(self._backend.batch_bytes() // (8 * size))))
+        self._at_once = max(PACK, min(mesh.domains.ranks.gather_all(self._backend.batch_bytes() // (8 * size))))
 
     def move(self, positions: Floats) -> None:
         xp = self._backend.xp

@@ -62,7 +62,7 @@ def tabulate_tile_slopes(
 
 
 def project_tiles(
-    groups: int, functions: int, size: int, first_tiles: Array, tile_bricks: Array, values: Array,
+    groups: int, fields: int, functions: int, size: int, first_tiles: Array, tile_bricks: Array, values: Array,
     source: Array, overlaps: Array,
 ) -> None:  # fmt: skip
     matrix = bsr_array((values.reshape(-1, 1, BRICK), tile_bricks, first_tiles), shape=(functions, size))
@@ -70,7 +70,7 @@ def project_tiles(
 
 
 def add_tiles(
-    groups: int, count: int, functions: int, size: int, first_entries: Array, brick_tiles: Array,
+    groups: int, fields: int, count: int, functions: int, size: int, first_entries: Array, brick_tiles: Array,
     tile_functions: Array, tile_bricks: Array, values: Array, strengths: Array, coefficients: Array,
     scale: float, imaginary: int, out: Array,
 ) -> None:  # fmt: skip

@@ -1,5 +1,6 @@
 """The Hamiltonian with projector augmented waves. Its energy is zero for the data sets' reference atoms."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -55,6 +56,8 @@ class PawHamiltonian(Hamiltonian):
         ]
         super().__init__(basis, ions, spins, Terms([Kinetic()], screening))
         self._space, self._rule = space, rule
+        self._unit = basis.backend.zeros((fields.size,)) + 1.0
+        fields.write_tails(basis.backend.to_device(fields.matrices.tail(lambda sphere: sphere.overlaps)), self._unit)
         self._projector_forces = ProjectorForces(basis, space, fields.matrices, rule)
 
     def move(self, positions: Floats) -> None:
@@ -72,6 +75,12 @@ class PawHamiltonian(Hamiltonian):
         for channel in electrons.mine:
             for batch in self._space.batches(channel.orbitals):
                 self._space.overlap.transform(power, channel.orbitals[batch])
+
+    def _unit_potential(self) -> Array:
+        return self._unit
+
+    def polynomial(self, channel: Channel, psi: Array, factors: Sequence[complex]) -> None:
+        self._space.polynomial(self._potentials[channel.spin], psi, factors)
 
     def set_velocities(self, velocities: Floats | None) -> None:
         self._space.set_velocities(velocities)

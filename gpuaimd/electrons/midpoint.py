@@ -1,0 +1,73 @@
+"""Real-time propagation with the atoms and the potential of the step's middle.
+
+The predictor and corrector are equations (23) to (25) of Ojanpera et al., J. Chem. Phys. 136, 144103 (2012).
+"""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from gpuaimd.arrays import Array
+from gpuaimd.compute.shard import Saved, State
+from gpuaimd.electrons.extrapolation import Screenings
+from gpuaimd.hamiltonian.electrons import Electrons
+from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
+
+
+class Evolution(Protocol):
+    """A way to take a step under a constant H."""
+
+    def __call__(self, screening: Array, time: float, starts: list[Array] | None, *, roughly: bool) -> None:
+        """From `starts`, with the orbitals as a guess at the end, or else from the orbitals."""
+
+    def state(self) -> State: ...
+
+    def restore(self, saved: Saved) -> None: ...
+
+
+class Midpoint:
+    """If it `extrapolates`, the last steps' potentials take the predictor's place once there are enough."""
+
+    def __init__(
+        self, hamiltonian: Hamiltonian, electrons: Electrons, evolution: Evolution, *, extrapolates: bool,
+        damp: Callable[[], None],
+    ) -> None:  # fmt: skip
+        self._hamiltonian, self._electrons, self._evolve, self._damp = hamiltonian, electrons, evolution, damp
+        self._screenings, self._extrapolates = Screenings(hamiltonian, electrons), extrapolates
+        self._mean = hamiltonian.basis.backend.zeros(electrons.density.shape)
+
+    def evaluate(self) -> dict[str, float]:
+        return self._screenings.evaluate()
+
+    def advance(self, time: float, move_atoms: Callable[[float], Array]) -> dict[str, float]:
+        """The mean of the potentials at the two ends is what conserves the Hartree energy."""
+        screenings, starts = self._screenings, None
+        self._damp()
+        self._hamiltonian.set_velocities(move_atoms(0.5))
+        if self._extrapolates and screenings.is_full:
+            screenings.extrapolate(self._mean)
+            self._mean += screenings.newest
+            screenings.make_room()
+        else:
+            screenings.make_room()
+            starts = [channel.orbitals.copy() for channel in self._electrons.mine]
+            self._evolve(self._screen(self._mean), time, starts, roughly=True)
+            self._mean += self._screen(screenings.newest)
+        self._mean *= 0.5
+        self._evolve(self._mean, time, starts, roughly=False)
+        self._hamiltonian.set_velocities(None)
+        move_atoms(0.5)
+        self._damp()
+        return self.evaluate()
+
+    def _screen(self, out: Array) -> Array:
+        self._electrons.update_density()
+        self._hamiltonian.screen(self._electrons, out)
+        return out
+
+    def state(self) -> State:
+        return self._evolve.state() | (self._screenings.state() if self._extrapolates else {})
+
+    def restore(self, saved: Saved) -> None:
+        self._evolve.restore(saved)
+        if self._extrapolates:
+            self._screenings.restore(saved)
