@@ -89,6 +89,7 @@ PAW = {"system": {"pseudopotentials": "paw"}, "basis": {"radius": "3 bohr"}, "sc
 CRANK_NICOLSON = {"propagator": "crank-nicolson", "timestep": "0.012 fs", "solver_tolerance": 1e-13}
 PROJECTILE = {"energy": "100 eV", "direction": "z", "path": "1 bohr"}
 REPULSION = {"elements": ["H", "He"], "table": [[0.5, 9], [1, 2], [1.5, 0.5], [2.2, 0]]}
+GAUSSIAN = {"kind": "gaussian", "name": "6-31g", "quadrature": 1, "spacing": None, "radius": None}
 BERRY = {"dipole_every": 1}
 
 # Each method on each basis, with its options. The tests of back ends, ranks and restarts run over these.
@@ -117,7 +118,7 @@ METHODS = {
         chain,
         {"basis": CHAIN, "dynamics": TIME_REVERSIBLE | {"timestep": "3 fs", "dissipation": False}},
     ),
-    "paw, ehrenfest": (h2, PAW | {"dynamics": CRANK_NICOLSON | {"velocity_force": True}}),
+    "paw, ehrenfest": (h2, PAW | {"dynamics": CRANK_NICOLSON | {"propagator": "auto", "velocity_force": True}}),
     "paw, projectile": (
         collision,
         PAW
@@ -135,6 +136,19 @@ METHODS = {
             "dynamics": BORN_OPPENHEIMER | {"timestep": "0.1 fs"},
         },
     ),
+    "chebyshev, waves": (silicon, {"basis": waves("6 Ry"), "dynamics": CRANK_NICOLSON | {"propagator": "chebyshev"}}),
+    "gaussian, ehrenfest": (
+        water,
+        {
+            "basis": GAUSSIAN | {"frame": "cholesky"},
+            "system": {"xc": "PBE0", "charge": 1},
+            "scf": {"tolerance": "1e-19 Ha"},
+            "dynamics": {"start": "co-moving", "integral_timestep": "0.004 fs"},
+        },
+    ),
+    "gaussian, light": (h2, LIGHT | {"basis": GAUSSIAN}),
+    "gaussian, born-oppenheimer": (h2, {"basis": GAUSSIAN, "dynamics": BORN_OPPENHEIMER, "system": {"xc": "PBE"}}),
+    "gaussian, time-reversible": (h2, {"basis": GAUSSIAN, "dynamics": TIME_REVERSIBLE, "system": {"xc": "HF"}}),
     "crank-nicolson, waves": (silicon, {"basis": waves("6 Ry", kpoints=[1, 2, 1]), "dynamics": CRANK_NICOLSON}),
     "ehrenfest, waves": (silicon, {"basis": waves("6 Ry", kpoints=[1, 1, 2]), "output": BERRY}),
     "car-parrinello, waves": (

@@ -94,6 +94,9 @@ class FieldSpace(Protocol):
     def lattice(self, centre: Floats) -> Lattice:
         """Likewise."""
 
+    def ramp(self, slope: Floats, centre: Floats) -> tuple[Array, float]:
+        """The field slope . (r - centre), and a bound on its size."""
+
     def coulomb_potential(self, density: Array, out: Array) -> None: ...
 
     def long_waves(self, field: Array, q: float, out: Array) -> None:
@@ -202,6 +205,6 @@ class Basis:
     fields: FieldSpace
     spaces: Sequence[OrbitalSpace]
     atoms_near_edge: Callable[[Floats], Integers]
-    berry_phases: BerryPhases
+    berry_phases: BerryPhases | None
     has_stress: bool = False
     whole_dimension: int | None = None  # of an orbital space so small that H is best diagonalised whole

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuaimd.arrays import Floats, Integers
+from gpuaimd.basis.cell import Cell
 from gpuaimd.compute.ranks import Ranks
 
 
@@ -15,10 +16,18 @@ class Lattice:
     shape: Integers
     indices: Integers  # [axis, point], of this rank's points
     used: Integers  # [point]: False for padding
+    cell: Cell
 
     def points(self) -> Floats:
         """[axis, point]."""
         return self.origin[:, None] + self.steps.T @ self.indices
+
+    def displacements(self, centre: Floats) -> Floats:
+        """[axis, point]: from the centre, or in a periodic cell from its nearest image."""
+        vectors = self.points().T - centre
+        return (
+            vectors - np.rint(self.cell.fractions(vectors)) @ self.cell.vectors if self.cell.dimensions else vectors
+        ).T
 
     def gather(self, values: Floats, ranks: Ranks) -> Floats:
         """The whole box on the root, and an empty array elsewhere."""

@@ -5,6 +5,7 @@ on each rank, with a share of the values: the *spread* layout. A domain's values
 shares, end to end, so going between the two is one exchange among those groups. Fields are always spread.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from itertools import accumulate, pairwise
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.interface import Operator
+from gpuaimd.basis.lattice import Lattice
 from gpuaimd.compute.mesh import Mesh, length, shares
 from gpuaimd.compute.operations import as_reals, row_products
 
@@ -22,6 +24,7 @@ def _end_to_end(sizes: list[int]) -> list[slice]:
 
 class FieldLayout:
     volume_element: float
+    lattice: Callable[..., Lattice]
 
     def __init__(self, mesh: Mesh, share_sizes: list[int]) -> None:
         self._mesh, self._backend, self._shares = mesh, mesh.world.backend, _end_to_end(share_sizes)
@@ -32,6 +35,11 @@ class FieldLayout:
 
     def integrate_share(self, left: Array, right: Array) -> Floats:
         return self.volume_element * self._backend.to_host(row_products(self._backend, left, right))
+
+    def ramp(self, slope: Floats, centre: Floats) -> tuple[Array, float]:
+        lattice = self.lattice(centre)
+        values = slope @ lattice.displacements(centre)
+        return self._backend.to_device(values), float(np.abs(lattice.steps @ slope) @ lattice.shape)
 
     def localise(self, field: Array, out: Array) -> None:
         receives = dict(enumerate(out[part] for part in self._shares))

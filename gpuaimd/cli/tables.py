@@ -31,8 +31,9 @@ def format_rows(rows: Sequence[Mapping[str, object]], digits: int) -> str:
 def describe_plan(plan: Plan) -> str:
     job, dynamics = plan.job, plan.job.settings.dynamics
     formula = Formula.from_list(list(job.structure.symbols)).format("hill")
+    kind = "valence " * (job.settings.basis.kind != "gaussian")
     lines = {
-        "system": f"{formula}, {sum(job.filling.electrons):g} valence electrons in "
+        "system": f"{formula}, {sum(job.filling.electrons):g} {kind}electrons in "
         f"{' + '.join(map(str, job.filling.states()))} states"
         + f", {job.settings.system.xc}"
         * (job.settings.basis.kind != "chain"),

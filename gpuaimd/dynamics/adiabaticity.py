@@ -73,6 +73,9 @@ def probe(
     ground_state.use_own_density()
     if gap < _NO_GAP:
         return None
+    for direction, change in zip(directions, changes, strict=True):
+        for rows, old in zip(change, spaces.read(), strict=True):
+            rows += spaces.without(hamiltonian.carried(old, direction), old)
     ehrenfest = max(drag(hamiltonian, spaces, rows) for rows in changes)
     car_parrinello = max(_fictitious(spaces, rows, mass_cutoff) for rows in changes)
     return Adiabaticity(gap, float(frequency), ehrenfest, car_parrinello, filling.capacity)

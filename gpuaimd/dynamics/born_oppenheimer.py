@@ -23,7 +23,8 @@ class BornOppenheimer:
     def step(self) -> None:
         """Velocity Verlet."""
         with self.electrons.basis.backend.profile.phase("extrapolate"):
-            self._predict_orbitals()
+            if not self.electrons.basis.whole_dimension:
+                self._predict_orbitals()
             deformation = self._predict_deformation()
         self.nuclei.kick(self.forces, self._timestep / 2)
         self.nuclei.drift(self._timestep)

@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from math import cos, pi, sin
 
 import numpy as np
 
-from gpuaimd.arrays import Array, Floats
+from gpuaimd.arrays import Floats
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.dynamics.frame import vector_columns
 from gpuaimd.dynamics.nuclei import Nuclei
@@ -45,14 +44,10 @@ class Light:
         self.field, self.work = np.zeros(3), 0.0
         self._last = (np.zeros(3), np.zeros(3))  # the field and the dipole
 
-    @cached_property
-    def _points(self) -> Array:
-        return self._basis.backend.to_device(self._basis.fields.lattice(self._centre).points() - self._centre[:, None])
-
     def set_time(self, time: float) -> None:
         if self._pulses:
             self.field = np.sum([pulse.field(time) for pulse in self._pulses], axis=0)
-            self._hamiltonian.applied_potential = self._basis.backend.to_device(self.field) @ self._points
+            self._hamiltonian.set_field(self.field, self._centre)
 
     @property
     def forces(self) -> Floats:
@@ -62,7 +57,8 @@ class Light:
         """The field times the change of the dipole, by the trapezoid rule. Follows each new density."""
         if self._pulses:
             dipole = self._hamiltonian.ions.charges @ (self._nuclei.positions - self._centre)
-            dipole = dipole - self._basis.fields.integrate(self._electrons.total_density(), self._points)
+            number, moment = self._basis.fields.moments(self._electrons.total_density(), self._centre)
+            dipole = dipole - moment + number * self._centre
             self.work += float((self.field + self._last[0]) @ (dipole - self._last[1])) / 2
             self._last = (self.field, dipole)
 

@@ -17,9 +17,9 @@ from gpuaimd.hamiltonian.electrons import Channel
 _EIGENSOLVER_ITERATIONS = 4  # at most, for one potential
 
 
-def block_sizes(filling: Filling) -> list[int]:
+def block_sizes(filling: Filling, most: int | None = None) -> list[int]:
     """Spare states above the wanted ones speed those up, and show a level that crosses or is degenerate."""
-    return [count + max(3, count // 10) if count else 0 for count in filling.states()]
+    return [min(count + max(3, count // 10), most or 2**62) if count else 0 for count in filling.states()]
 
 
 class MixingSolver(GroundState):

@@ -24,6 +24,7 @@ class Filling:
     temperature: float = 0.0  # Ha
     wanted_states: int | None = None
     chosen: tuple[tuple[float, ...], ...] | None = None  # for each spin, from the lowest state up
+    shares_levels: bool = True  # whether a degenerate highest level is filled evenly
 
     @property
     def capacity(self) -> float:
@@ -50,6 +51,10 @@ class Filling:
             return np.tile(padded(self.chosen[spin], eigenvalues.shape[1]), (len(eigenvalues), 1))
         if self.temperature:
             return self.capacity * self._fermi_dirac(eigenvalues, weights, filled, self.states()[spin])
+        if not self.shares_levels:
+            return np.tile(
+                self.capacity * np.clip(filled - np.arange(eigenvalues.shape[1]), 0, 1), (len(eigenvalues), 1)
+            )
         from_highest = eigenvalues - eigenvalues[:, self.filled_states()[spin] - 1, None]
         below, level = from_highest < -_DEGENERACY, np.abs(from_highest) <= _DEGENERACY
         return self.capacity * (below + level * ((filled - below.sum(axis=1)) / level.sum(axis=1))[:, None])

@@ -9,8 +9,6 @@ from functools import partial
 from math import ceil, sqrt
 from typing import Protocol
 
-import numpy as np
-
 from gpuaimd.arrays import Array, Floats
 from gpuaimd.compute.operations import horner
 from gpuaimd.compute.shard import Saved, State
@@ -47,12 +45,10 @@ def exponentiate(electrons: Electrons, apply: Action, factor: complex, orders: i
 
 def give_momentum(electrons: Electrons, momentum: Floats, centre: Floats) -> None:
     """Multiply by exp(i momentum . (r - centre)), as a series, so that it is unitary in any basis."""
-    backend, fields, cell = electrons.basis.backend, electrons.basis.fields, electrons.basis.cell
-    lattice, angles = fields.lattice(centre), backend.zeros((fields.domain_size,))
-    points, pieces = lattice.points().T - centre, ceil(np.abs(lattice.steps @ momentum) @ lattice.shape)
-    if cell.dimensions:
-        points -= np.rint(cell.fractions(points)) @ cell.vectors
-    fields.localise(backend.to_device(points @ momentum / max(pieces, 1)), angles)
+    fields, angles = electrons.basis.fields, electrons.basis.backend.zeros((electrons.basis.fields.domain_size,))
+    ramp, largest = fields.ramp(momentum, centre)
+    pieces = ceil(largest)
+    fields.localise(ramp / max(pieces, 1), angles)
     for _ in range(pieces):  # each turns a phase by 1 at most
         exponentiate(electrons, times_field(angles), 1j, _PHASE_ORDER)
 

@@ -1,4 +1,4 @@
-"""Local and semilocal functionals by name: our kernels for the common ones, libxc for the rest."""
+"""Functionals by name. Their semilocal part is one of our kernels for the common ones, and libxc for the rest."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -25,9 +25,23 @@ class XcValues:
 
 
 @dataclass(frozen=True)
+class ExactExchange:
+    """Its shares at short and at long range, between which erf(omega r) switches."""
+
+    short_range: float = 0.0
+    long_range: float = 0.0
+    omega: float = 0.0
+
+    def __bool__(self) -> bool:
+        return bool(self.short_range or self.long_range)
+
+
+@dataclass(frozen=True)
 class Functional:
     name: str
     uses_gradient: bool
+    exact_exchange: ExactExchange = ExactExchange()
+    has_local_part: bool = True
 
     def evaluate(self, backend: Backend, density: Array, gradient: Array | None) -> XcValues:
         """The number of points is a multiple of 64. The next call may reuse the result's arrays."""
@@ -80,15 +94,17 @@ def find_functional(name: str) -> Functional:
     if name in _KERNEL_MODELS:
         return Functional(name, uses_gradient=_KERNEL_MODELS[name] >= xc.PBE)
     libxc = _libxc()
-    choices = 'Use LDA, PZ, PBE, BLYP, or libxc names such as "GGA_X_RPBE,GGA_C_PBE".'
+    choices = 'Use LDA, PZ, PBE, BLYP, HF, PBE0, B3LYP, HSE06, or libxc names such as "GGA_X_RPBE,GGA_C_PBE".'
     try:
-        family = libxc.xc_type(name)
-        is_semilocal = family in ("LDA", "GGA") and not libxc.is_hybrid_xc(name) and not libxc.is_nlc(name)
+        family, is_nonlocal = libxc.xc_type(name), libxc.is_nlc(name) or "-D" in name
+        omega, long_range, difference = libxc.rsh_coeff(name)
+        share = libxc.hybrid_coeff(name)
     except (KeyError, ValueError, IndexError, AssertionError, NotImplementedError, RuntimeError):
         raise InputError(f"system.xc: libxc has no functional {name!r}. {choices}") from None
-    if not is_semilocal:
-        raise InputError(f"system.xc: {name} is not an LDA or a GGA, the only kinds on offer. {choices}")
-    return Functional(name, uses_gradient=family == "GGA")
+    exact = ExactExchange(long_range + difference, long_range, omega) if omega else ExactExchange(share, share)
+    if family not in ("LDA", "GGA", "HF") or is_nonlocal or (family == "HF" and not exact):
+        raise InputError(f"system.xc: {name} is not an LDA, a GGA or a hybrid of one, the kinds on offer. {choices}")
+    return Functional(name, family == "GGA", exact, has_local_part=family != "HF")
 
 
 def _libxc() -> Any:

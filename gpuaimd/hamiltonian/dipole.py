@@ -19,6 +19,7 @@ def dipole(electrons: Electrons, charges: Floats, positions: Floats, last: Float
         total = total - basis.fields.moments(electrons.total_density(), middle(positions))[1]
     if not cell.dimensions:
         return total
+    assert basis.berry_phases is not None
     turns, capacity = cell.fractions(charges @ positions), 2 / len(electrons.density)
     for spin in range(len(electrons.density)):
         own = [channel for channel in electrons.channels if channel.spin == spin]

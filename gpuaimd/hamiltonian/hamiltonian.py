@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 
@@ -21,11 +22,16 @@ from gpuaimd.hamiltonian.term import ScreeningTerm, Term
 from gpuaimd.species.ions import Ions
 
 
+class Ionic(Protocol):
+    @property
+    def ionic_potential(self) -> Array: ...
+
+
 @dataclass(frozen=True)
 class Terms:
     bare: Sequence[Term]
     screening: Sequence[ScreeningTerm]
-    electrostatic: Electrostatic | None = None  # which of them has a potential beside its screening
+    electrostatic: Ionic | None = None  # which of them has a potential that the density does not change
     separable: Separable | None = None  # and which acts beside the potential
 
 
@@ -49,7 +55,8 @@ class Hamiltonian:
         self.terms = (*terms.bare, *terms.screening)
         self._on_atoms = [term for term in self.terms if term.follows_atoms]
         self._potentials = basis.backend.zeros((spins, basis.fields.domain_size))
-        self.applied_potential: Array | None = None  # acts on the orbitals, but is no part of the system's energy
+        self._field: tuple[Floats, Floats] | None = None
+        self._coordinates: Array | None = None
 
     def add_term(self, term: Term) -> None:
         """One that depends on the atoms alone."""
@@ -67,6 +74,15 @@ class Hamiltonian:
 
     def set_velocities(self, velocities: Floats | None) -> None:
         """In the electrons' time. They enter H if the basis moves with the atoms."""
+
+    def carried(self, rows: Array, velocities: Floats) -> Array:
+        """The rate at which orbitals change because the basis carries them along."""
+        return 0 * rows
+
+    def set_field(self, field: Floats, centre: Floats) -> None:
+        """A uniform electric one. It acts on the orbitals, but is no part of the system's energy. Its potential is
+        zero at `centre`, which must stay the same."""
+        self._field = (field, centre)
 
     def screen(self, electrons: Electrons, out: Array) -> None:
         """Put the Hartree and exchange-correlation potential in `out`."""
@@ -114,12 +130,18 @@ class Hamiltonian:
         with self._profile.phase("set potential"):
             total = backend.scratch("total potential", screening.shape)
             backend.xp.add(screening, self._electrostatic.ionic_potential if self._electrostatic else 0.0, out=total)
-            if self.applied_potential is not None:
-                total += self.applied_potential
+            self._add_applied(total)
             if shift:
                 total += shift * self._unit_potential()
             for potential, out in zip(total, self._potentials, strict=True):
                 self.basis.fields.localise_potential(potential, out)
+
+    def _add_applied(self, total: Array) -> None:
+        if self._field is not None:
+            backend, (field, centre) = self.basis.backend, self._field
+            if self._coordinates is None:
+                self._coordinates = backend.xp.stack([self.basis.fields.ramp(axis, centre)[0] for axis in np.eye(3)])
+            total += backend.to_device(field) @ self._coordinates
 
     def _unit_potential(self) -> Array | float:
         return 1.0

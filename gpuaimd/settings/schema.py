@@ -1,5 +1,6 @@
 """The input's sections and keys. None stands for a default that is worked out from the system."""
 
+import re
 from collections.abc import Callable
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -35,6 +36,13 @@ from gpuaimd.settings.values import (
 
 def _listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
+
+
+def _basis_set(name: str) -> str:
+    """PySCF would run anything else as the text of a basis set, or open it as a file."""
+    if not re.fullmatch(r"[\w+*(),\- ]{1,60}", name := name.strip().lower(), re.ASCII):
+        raise ValueError('is not the name of a basis set. Give one such as "6-31g*" or "def2-svp".')
+    return name
 
 
 def _one_or_many(sections: list[Section]) -> Any:
@@ -90,16 +98,20 @@ class Basis(Choice):
     own_keys: ClassVar = {
         "grid": ("spacing", "radius", "shape"),
         "plane-waves": ("cutoff", "fft_grid", "kpoints"),
+        "gaussian": ("name", "quadrature", "frame"),
         "chain": ("cutoff", "width", "screening", "permittivity"),
     }
 
-    kind: Annotated[Literal["grid", "plane-waves", "chain"], WORD] = "grid"
+    kind: Annotated[Literal["grid", "plane-waves", "gaussian", "chain"], WORD] = "grid"
     cutoff: Annotated[Energy | None, AUTO] = None
     fft_grid: Annotated[Triple | None, AUTO] = None
     kpoints: Triple | None = None
     spacing: Annotated[Length | None, AUTO] = None
     radius: Annotated[Length | None, AUTO] = None
     shape: Annotated[Literal["spheres", "box"], WORD] = "spheres"
+    name: Annotated[str, AfterValidator(_basis_set)] = "def2-svp"
+    quadrature: Annotated[Count, Field(le=9)] = 4
+    frame: Annotated[Literal["lowdin", "cholesky"], WORD] = "lowdin"
     width: Length = Field(default=read_quantity("2 bohr", "length"))
     screening: WaveNumber = Field(default=read_quantity("0.01 /bohr", "wave number"))
     permittivity: Real = 10.0
@@ -118,6 +130,7 @@ class Relax(Section):
     max_steps: Positive = 200
 
 
+GAUSSIAN_KEYS = ("basis_motion", "start", "integral_timestep", "electron_timestep")
 _FIXED_SCF = ("scf_iterations", "mixing", "kerker", "eigensolver_iterations")
 
 
@@ -133,6 +146,7 @@ class Dynamics(Choice):
             "force",
             "inverse_overlap",
             "velocity_force",
+            *GAUSSIAN_KEYS,
         ),
         "car-parrinello": (
             "electron_mass",
@@ -156,11 +170,15 @@ class Dynamics(Choice):
     mu: Annotated[Real | None, AUTO] = 1.0
     frequency_error: Fraction = 0.01
     occupations: Occupations | None = None
-    propagator: Annotated[Literal["auto", "aetrs", "etrs", "crank-nicolson", "chebyshev"], WORD] = "auto"
+    propagator: Annotated[Literal["auto", "aetrs", "etrs", "crank-nicolson", "chebyshev", "splitting"], WORD] = "auto"
     solver_tolerance: Annotated[Real, Field(ge=1e-15, le=1e-3)] = 1e-9
     force: Annotated[Literal["energy-conserving", "ibsc"], WORD] = "energy-conserving"
     inverse_overlap: Annotated[Literal["exact", "approximate", "cg"], WORD] = "exact"
-    velocity_force: bool = False
+    velocity_force: bool | None = None
+    basis_motion: bool | None = None
+    start: Annotated[Literal["ground-state", "co-moving"] | None, WORD] = None
+    integral_timestep: Annotated[Time | None, AUTO] = None
+    electron_timestep: Annotated[Time | None, AUTO] = None
     electron_mass: Annotated[Mass | None, AUTO] = Field(default=read_quantity("400 au", "mass"))
     mass_cutoff: Energy | None = None
     harmonic_reference: bool = False

@@ -10,6 +10,7 @@ import numpy as np
 
 from gpuaimd.arrays import Floats
 from gpuaimd.basis.cell import Cell
+from gpuaimd.basis.gaussian.build import Gaussians, build_gaussian_basis
 from gpuaimd.basis.grid.build import best_domain_count, build_grid_basis
 from gpuaimd.basis.grid.grid import Grid, box_shape, build_grid, build_periodic_grid, periodic_shape
 from gpuaimd.basis.interface import Basis
@@ -29,7 +30,7 @@ from gpuaimd.species.pseudopotential import Pseudopotential
 
 log = logging.getLogger(__name__)
 
-Discretisation: TypeAlias = Grid | PlaneWaves
+Discretisation: TypeAlias = Grid | PlaneWaves | Gaussians
 
 # Bohr of electrons beyond the outermost atoms, on the two sides together: the least, and the default.
 _LEAST_MARGIN, _DEFAULT_MARGIN = 5.0, 8.0
@@ -164,12 +165,16 @@ def _boxed(structure: Structure, may_grow: bool) -> Cell:
 def build_basis(discretisation: Discretisation, mesh: Mesh, ions: Ions) -> Basis:
     if isinstance(discretisation, Grid):
         return build_paw_basis(discretisation, mesh, ions) if ions.is_paw else build_grid_basis(discretisation, mesh)
+    if isinstance(discretisation, Gaussians):
+        return build_gaussian_basis(discretisation, mesh.world.backend, ions.symbols)
     if isinstance(discretisation, Chain):
         return build_chain_basis(discretisation, mesh)
     return build_wave_basis(discretisation, mesh)
 
 
 def best_domains(discretisation: Discretisation, state_counts: list[int], ranks: int, *, only_propagates: bool) -> int:
+    if isinstance(discretisation, Gaussians):
+        return ranks
     if isinstance(discretisation, PlaneWaves):
         return best_column_groups(discretisation, ranks)
     return best_domain_count(discretisation, state_counts, ranks, regroups=not only_propagates)

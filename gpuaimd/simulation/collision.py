@@ -14,9 +14,9 @@ from gpuaimd.hamiltonian.electrons import Channel, Electrons
 from gpuaimd.settings.reading import changed
 from gpuaimd.settings.schema import Settings
 from gpuaimd.settings.structure import Structure
-from gpuaimd.simulation.bases import build_basis
+from gpuaimd.simulation.hamiltonians import new_hamiltonian
 from gpuaimd.simulation.job import Job
-from gpuaimd.simulation.methods import new_hamiltonian, solver_for
+from gpuaimd.simulation.methods import solver_for
 
 
 def launched(settings: Settings, structure: Structure) -> tuple[Settings, Structure]:
@@ -65,7 +65,7 @@ def first_electrons(job: Job, basis: Basis) -> Generator[None, None, Electrons]:
     for atoms, filling in (part for part in parts_of(job) if sum(part[1].electrons)):
         symbols, positions = tuple(np.array(job.structure.symbols)[atoms].tolist()), job.structure.positions[atoms]
         alone = replace(job, structure=replace(job.structure, symbols=symbols))
-        hamiltonian = new_hamiltonian(alone, build_basis(job.basis, basis.mesh, alone.ions), len(filling.electrons))
+        hamiltonian = new_hamiltonian(alone, basis.mesh, len(filling.electrons))
         (solver := solver_for(job, hamiltonian, filling)).start(positions)
         for _ in solver.iterate():
             yield

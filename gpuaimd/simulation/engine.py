@@ -21,9 +21,9 @@ from gpuaimd.errors import NumericalError
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.settings.units import ANGSTROM, ELECTRONVOLT
 from gpuaimd.simulation.automatic import settled
-from gpuaimd.simulation.bases import build_basis
 from gpuaimd.simulation.collision import first_electrons
-from gpuaimd.simulation.methods import excitation_gauge, new_hamiltonian, new_method, new_solver, starting_electrons
+from gpuaimd.simulation.hamiltonians import new_hamiltonian
+from gpuaimd.simulation.methods import excitation_gauge, new_method, new_solver, starting_electrons
 from gpuaimd.simulation.observer import Observer
 from gpuaimd.simulation.plan import Plan
 
@@ -44,8 +44,8 @@ class Engine:
         self.plan, self.job, self.backend = plan, plan.job, plan.backend
         job, settings = self.job, self.job.settings
         self.mesh = build_mesh(plan.ranks, self.backend, plan.domains, settings.parallel.transport, plan.kpoint_groups)
-        self.basis = build_basis(job.basis, self.mesh, job.ions)
-        self.hamiltonian = new_hamiltonian(job, self.basis, len(job.filling.electrons))
+        self.hamiltonian = new_hamiltonian(job, self.mesh, len(job.filling.electrons))
+        self.basis = self.hamiltonian.basis
         self.nuclei = job.nuclei()
         self.random = np.random.default_rng(settings.dynamics.seed if settings.dynamics else 0)
         self._observer, self._relaxation = Observer(self.nuclei), Relaxation(self.nuclei.free)

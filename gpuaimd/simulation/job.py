@@ -8,6 +8,7 @@ from typing import Any
 import tomli_w
 
 from gpuaimd.basis.cell import Cell
+from gpuaimd.basis.gaussian.build import Gaussians
 from gpuaimd.basis.grid.grid import Grid
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
 from gpuaimd.compute.shard import Saved, State
@@ -21,6 +22,8 @@ from gpuaimd.settings.structure import Structure
 from gpuaimd.simulation.bases import Discretisation
 from gpuaimd.species.ions import Ions
 from gpuaimd.species.pseudopotential import Augmentation, Pseudopotential, Radial
+
+_GROUPS: dict[type, str] = {Grid: "grid", Gaussians: "gaussians"}  # in a checkpoint
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class Job:
 
     @property
     def kpoint_count(self) -> int:
-        return 1 if isinstance(self.basis, Grid) else len(self.basis.kpoints)
+        return len(self.basis.kpoints) if isinstance(self.basis, PlaneWaves) else 1
 
     @property
     def steps(self) -> int:
@@ -72,7 +75,7 @@ class Job:
         return {
             "input": self.input_text(),
             "structure": asdict(self.structure) | {"symbols": " ".join(self.structure.symbols)},
-            "grid" if isinstance(self.basis, Grid) else "plane_waves": asdict(self.basis),
+            _GROUPS.get(type(self.basis), "plane_waves"): asdict(self.basis),
             "pseudopotentials": {name: _pseudo_state(pseudo) for name, pseudo in self.pseudopotentials.items()},
         }
 
@@ -107,7 +110,9 @@ def count_electrons(settings: Settings, ions: Ions, is_periodic: bool) -> Fillin
             "change system.charge."
         )
     by_spin = ((electrons + unpaired) / 2, (electrons - unpaired) / 2) if unpaired else (electrons,)
-    filling = Filling(by_spin, system.electronic_temperature, system.states)
+    filling = Filling(
+        by_spin, system.electronic_temperature, system.states, shares_levels=settings.basis.kind != "gaussian"
+    )
     least = max(filling.filled_states()) + bool(filling.temperature)
     if system.states is not None and system.states < least:
         raise InputError(f"system.states = {system.states} is too few for these electrons. Give {least} or more.")
@@ -131,8 +136,9 @@ def _values(kind: type, saved: Saved, *skipped: str) -> dict[str, Any]:
 
 
 def _restored_basis(saved: Saved) -> Discretisation:
-    if "grid" in saved:
-        return Grid(**_values(Grid, saved.part("grid")))
+    for kind, name in _GROUPS.items():
+        if name in saved:
+            return kind(**_values(kind, saved.part(name)))
     cell = Cell(**_values(Cell, saved.part("plane_waves/cell")))
     kind = Chain if "plane_waves/permittivity" in saved else PlaneWaves
     return kind(cell, **_values(kind, saved.part("plane_waves"), "cell"))

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from gpuaimd.basis.gaussian.build import Gaussians
+from gpuaimd.basis.gaussian.integrals import STORED_BYTES
 from gpuaimd.basis.grid.grid import Grid
 from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.machine import describe_bytes, free_host_memory
@@ -36,6 +38,9 @@ class Memory:
 def estimate_memory(job: Job, kpoint_groups: int, state_groups: int, domains: int) -> Memory:
     """Counts the arrays of the ground state and of the dynamics, and takes the greater."""
     basis, blocks, spins = job.basis, block_sizes(job.filling), len(job.filling.electrons)
+    if isinstance(basis, Gaussians):
+        values = min(8 * 4 * 3e4 * len(job.ions) * basis.size / (state_groups * domains), STORED_BYTES)
+        return Memory(float(60 * 8 * spins * basis.size**2 + values), 2 * _PROGRAM + min(basis.size**4.0, STORED_BYTES))
     ranks, kpoints, box = (
         kpoint_groups * state_groups * domains,
         -(-job.kpoint_count // kpoint_groups),

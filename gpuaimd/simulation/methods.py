@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from gpuaimd.arrays import Floats
-from gpuaimd.basis.interface import Basis
+from gpuaimd.basis.gaussian.build import Gaussians
 from gpuaimd.dynamics.absorber import AbsorbingBoundary
 from gpuaimd.dynamics.born_oppenheimer import BornOppenheimer
 from gpuaimd.dynamics.car_parrinello import CarParrinello
@@ -23,23 +23,23 @@ from gpuaimd.electrons.ground_state import Convergence, GroundState, empty_elect
 from gpuaimd.electrons.midpoint import Evolution, Midpoint
 from gpuaimd.electrons.minimisation import ConjugateGradients, Diis
 from gpuaimd.electrons.mixing import MixingSolver, block_sizes
+from gpuaimd.electrons.nested import NestedMidpoint
 from gpuaimd.electrons.occupations import Filling, padded
 from gpuaimd.electrons.propagator import Propagator, TimeReversal
 from gpuaimd.electrons.response import excitation_energy
-from gpuaimd.functionals.functional import find_functional
+from gpuaimd.electrons.roothaan import Roothaan, move_along
+from gpuaimd.electrons.splitting import Splitting
 from gpuaimd.hamiltonian.dipole import middle
 from gpuaimd.hamiltonian.electrons import Electrons
-from gpuaimd.hamiltonian.hamiltonian import Hamiltonian, norm_conserving_terms
-from gpuaimd.hamiltonian.pair_correction import PairCorrection
-from gpuaimd.hamiltonian.paw.hamiltonian import PawHamiltonian
-from gpuaimd.hamiltonian.paw.projector_forces import ForceRule
-from gpuaimd.models.chain import Chain, ChainRepulsion
+from gpuaimd.hamiltonian.gaussian.hamiltonian import GaussianHamiltonian
+from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 from gpuaimd.settings.light import Pulse
 from gpuaimd.settings.schema import Dynamics
-from gpuaimd.settings.units import ANGSTROM, ELECTRONVOLT, SPEED_OF_LIGHT
+from gpuaimd.settings.units import SPEED_OF_LIGHT
 from gpuaimd.simulation.job import Job
+from gpuaimd.simulation.timing import nested_steps
 
-_SOLVERS: dict[str, type[GroundState]] = {"mixing": MixingSolver, "cg": ConjugateGradients, "diis": Diis}
+_MINIMISERS: dict[str, type[GroundState]] = {"cg": ConjugateGradients, "diis": Diis}
 _EVOLUTIONS: dict[str, Callable[..., Evolution]] = {"crank-nicolson": CrankNicolson, "chebyshev": Chebyshev}
 _GAP_FOR_MINIMISATION = 0.01  # Ha
 
@@ -49,10 +49,19 @@ def new_solver(job: Job, hamiltonian: Hamiltonian, electrons: Electrons | None =
     scf = job.settings.scf
     name = scf.solver if scf.solver != "auto" else "mixing"
     if electrons is None:
-        electrons = empty_electrons(hamiltonian, block_sizes(job.filling) if name == "mixing" else job.filling.states())
+        electrons = empty_electrons(
+            hamiltonian,
+            block_sizes(job.filling, hamiltonian.basis.whole_dimension) if name == "mixing" else job.filling.states(),
+        )
     elif scf.solver == "auto" and all(np.all(c.occupations == job.filling.capacity) for c in electrons.channels):
         name = "diis"
-    return _SOLVERS[name](hamiltonian, electrons, job.filling, _convergence(job))
+    return (_mixing_solver(job) if name == "mixing" else _MINIMISERS[name])(
+        hamiltonian, electrons, job.filling, _convergence(job)
+    )
+
+
+def _mixing_solver(job: Job) -> type[MixingSolver]:
+    return Roothaan if isinstance(job.basis, Gaussians) else MixingSolver
 
 
 def solver_for(job: Job, hamiltonian: Hamiltonian, filling: Filling) -> GroundState:
@@ -72,7 +81,7 @@ def new_fixed_scf(job: Job, hamiltonian: Hamiltonian, electrons: Electrons) -> F
     iterations = Iterations(
         dynamics.scf_iterations or 1, dynamics.mixing or 1.0, kerker, dynamics.eigensolver_iterations
     )
-    return FixedScf(MixingSolver(hamiltonian, electrons, job.filling, convergence), iterations)
+    return FixedScf(_mixing_solver(job)(hamiltonian, electrons, job.filling, convergence), iterations)
 
 
 def omega(dynamics: Dynamics) -> float:
@@ -109,6 +118,9 @@ def new_method(job: Job, hamiltonian: Hamiltonian, electrons: Electrons, nuclei:
             inertia=Inertia(dynamics.electron_mass, dynamics.mass_cutoff, dynamics.harmonic_reference),
             damping=dynamics.electron_damping, annealing=dynamics.annealing,
         )  # fmt: skip
+    if is_start and dynamics.start == "co-moving" and isinstance(hamiltonian, GaussianHamiltonian):
+        motion = {"positions": nuclei.positions, "velocities": dynamics.mu * nuclei.velocities}
+        move_along(hamiltonian, electrons, job.filling, _convergence(job), **motion)
     kick, pulses, edge = job.settings.kick, job.settings.pulse or [], job.settings.absorber
     centre = middle(job.structure.positions)
     light = Light(hamiltonian, electrons, nuclei, list(map(_laser, pulses)), centre) if kick or pulses else None
@@ -121,19 +133,27 @@ def new_method(job: Job, hamiltonian: Hamiltonian, electrons: Electrons, nuclei:
     )
     return Ehrenfest(
         hamiltonian, electrons, job.filling, nuclei, timestep=dynamics.timestep, mu=dynamics.mu,
-        propagator=_propagator(dynamics, hamiltonian, electrons, absorber), light=light, absorber=absorber,
+        propagator=_propagator(job, hamiltonian, electrons, absorber), light=light, absorber=absorber,
         impulse=kick.strength * _unit(kick.direction) if kick and is_start else None,
     )  # fmt: skip
 
 
 def _propagator(
-    dynamics: Dynamics, hamiltonian: Hamiltonian, electrons: Electrons, absorber: AbsorbingBoundary | None
+    job: Job, hamiltonian: Hamiltonian, electrons: Electrons, absorber: AbsorbingBoundary | None
 ) -> Propagator:
+    dynamics = job.settings.dynamics
+    assert dynamics is not None
+    if isinstance(hamiltonian, GaussianHamiltonian):
+        return NestedMidpoint(hamiltonian, electrons, *nested_steps(dynamics, has_pulses=bool(job.settings.pulse)))
     damp = absorber.damp if absorber else lambda: None
-    if kind := _EVOLUTIONS.get(dynamics.propagator):
-        evolution = kind(hamiltonian, electrons, dynamics.solver_tolerance)
-        return Midpoint(hamiltonian, electrons, evolution, extrapolates=kind is Chebyshev, damp=damp)
-    return TimeReversal(hamiltonian, electrons, self_consistent=dynamics.propagator == "etrs", damp=damp)
+    if dynamics.propagator.endswith("etrs"):
+        return TimeReversal(hamiltonian, electrons, self_consistent=dynamics.propagator == "etrs", damp=damp)
+    evolution: Evolution = (
+        Splitting(hamiltonian, electrons)
+        if dynamics.propagator == "splitting"
+        else _EVOLUTIONS[dynamics.propagator](hamiltonian, electrons, dynamics.solver_tolerance)
+    )
+    return Midpoint(hamiltonian, electrons, evolution, extrapolates=dynamics.propagator != "crank-nicolson", damp=damp)
 
 
 def excitation_gauge(job: Job, hamiltonian: Hamiltonian, method: Method) -> Callable[[], float] | None:
@@ -143,28 +163,6 @@ def excitation_gauge(job: Job, hamiltonian: Hamiltonian, method: Method) -> Call
         return None
     is_ground_state = not (job.filling.temperature or job.settings.chosen_occupations or job.settings.projectile)
     return partial(excitation_energy, hamiltonian, method.electrons) if is_ground_state else None
-
-
-def new_hamiltonian(job: Job, basis: Basis, spins: int) -> Hamiltonian:
-    hamiltonian = _without_corrections(job, basis, spins)
-    if corrections := job.settings.pair_correction:
-        tables = {(c.elements[0], c.elements[1]): (np.array(c.table) * [ANGSTROM, ELECTRONVOLT]).T for c in corrections}
-        hamiltonian.add_term(PairCorrection(basis, job.ions, tables))
-    return hamiltonian
-
-
-def _without_corrections(job: Job, basis: Basis, spins: int) -> Hamiltonian:
-    ions, dynamics = job.ions, job.settings.dynamics
-    if isinstance(job.basis, Chain):
-        repulsion = ChainRepulsion(job.basis, basis.mesh.world.size)
-        return Hamiltonian(basis, ions, spins, norm_conserving_terms(basis, ions, None, spins, repulsion))
-    functional = find_functional(job.settings.system.xc)
-    if not ions.is_paw:
-        return Hamiltonian(basis, ions, spins, norm_conserving_terms(basis, ions, functional, spins))
-    rule = ForceRule()
-    if dynamics and dynamics.method == "ehrenfest":
-        rule = ForceRule(dynamics.force, dynamics.inverse_overlap, dynamics.velocity_force)
-    return PawHamiltonian(basis, ions, functional, spins, rule)
 
 
 def _unit(direction: list[float]) -> Floats:

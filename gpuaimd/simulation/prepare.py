@@ -3,16 +3,18 @@
 import logging
 from dataclasses import replace
 
+from gpuaimd.basis.gaussian.build import Gaussians
 from gpuaimd.electrons.mixing import block_sizes
 from gpuaimd.errors import InputError
 from gpuaimd.functionals.functional import find_functional
 from gpuaimd.settings.reading import Table, changed, merged, validate
-from gpuaimd.settings.schema import Dynamics, Settings
+from gpuaimd.settings.schema import GAUSSIAN_KEYS, Dynamics, Settings
 from gpuaimd.settings.structure import Structure
 from gpuaimd.simulation.bases import basis_defaults, discretise
 from gpuaimd.simulation.chains import chain_job
 from gpuaimd.simulation.collision import launched, parts_of
 from gpuaimd.simulation.cubes import wanted_cubes
+from gpuaimd.simulation.gaussians import gaussian_job
 from gpuaimd.simulation.job import Job, count_electrons
 from gpuaimd.simulation.timing import count_steps, with_timing
 from gpuaimd.species.ions import Ions
@@ -23,6 +25,7 @@ log = logging.getLogger(__name__)
 _METAL_SCREENING = "0.8 /bohr"  # about the Thomas-Fermi wave number of a simple metal
 _CORE = 3.0  # bohr around an atom that must stay free of the absorber
 
+_JOBS = {"chain": chain_job, "gaussian": gaussian_job}
 # Settings that do not change the trajectory.
 _FREE_ON_RESUME = (
     "dynamics.steps",
@@ -41,16 +44,25 @@ def prepare_job(settings: Settings, structure: Structure) -> Job:
             log.warning("[%s] ignores %s: not for %s.", name, unused, getattr(section, section.chooser))
     if settings.projectile:
         settings, structure = launched(settings, structure)
-    job = chain_job(settings, structure) if settings.basis.kind == "chain" else _job_of_atoms(settings, structure)
-    if (1 if settings.basis.kind == "chain" else 3) * max(block_sizes(job.filling)) >= 2 * job.basis.size:
-        raise InputError(
-            f"A basis of {job.basis.size} functions is too small for {max(job.filling.states())} states. Lower "
-            "basis.spacing or raise basis.cutoff, or ask for fewer states."
-        )
+    job = _JOBS.get(settings.basis.kind, _job_of_atoms)(settings, structure)
+    _check_basis(job)
     _check_light(job)
     _check_collision(job)
     wanted_cubes(job)
     return job if settings.dynamics is None or job.open_keys else with_timing(job, job.nuclei())
+
+
+def _check_basis(job: Job) -> None:
+    dynamics, kind = job.settings.dynamics, job.settings.basis.kind
+    if kind == "gaussian":
+        return
+    if (1 if kind == "chain" else 3) * max(block_sizes(job.filling)) >= 2 * job.basis.size:
+        raise InputError(
+            f"A basis of {job.basis.size} functions is too small for {max(job.filling.states())} states. Lower "
+            "basis.spacing or raise basis.cutoff, or ask for fewer states."
+        )
+    if dynamics and (unused := ", ".join(key for key in GAUSSIAN_KEYS if getattr(dynamics, key) is not None)):
+        log.warning("[dynamics] ignores %s: only for Gaussians.", unused)
 
 
 def _job_of_atoms(settings: Settings, structure: Structure) -> Job:
@@ -116,7 +128,9 @@ def _check_light(job: Job) -> None:
             "[kick], [pulse] and [absorber] need an isolated system. If this is a molecule in a box, set "
             "system.periodic = false."
         )
-    if settings.absorber and settings.absorber.width > (room := job.basis.vacuum(structure.positions)) - _CORE:
+    if settings.absorber is None or isinstance(job.basis, Gaussians):
+        return
+    if settings.absorber.width > (room := job.basis.vacuum(structure.positions)) - _CORE:
         raise InputError(
             f"absorber.width = {settings.absorber.width:.3g} bohr would eat the bound electrons: the edge is only "
             f"{room:.3g} bohr from an atom. Leave {_CORE:g} bohr or more: raise basis.radius, or give a larger cell."

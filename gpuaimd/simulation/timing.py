@@ -5,6 +5,7 @@ from math import ceil, floor, inf, log10, pi, sqrt
 
 import numpy as np
 
+from gpuaimd.basis.gaussian.build import Gaussians
 from gpuaimd.dynamics.nuclei import Nuclei
 from gpuaimd.dynamics.springs import fastest_mode
 from gpuaimd.electrons.propagator import longest_stable_step
@@ -20,6 +21,7 @@ _DEFAULT_STEPS = 100
 _SAFETY = 0.6  # of the stability limit
 _LARGEST_PHASE = 0.05  # of a bound state in half a step; the series then loses 2e-10 of its norm
 _MIDPOINT_STEP = 0.005 * FEMTOSECOND  # the kinetic energy does not limit it, so accuracy does
+_GAUSSIAN_STEP, _GAUSSIAN_SUBSTEP = 0.01 * FEMTOSECOND, 0.002 * FEMTOSECOND
 _STEPS_PER_PERIOD = 35  # at which Verlet's frequencies are 0.13% too high
 _LONGEST_STEP = 2 * FEMTOSECOND
 _LONGEST_MOVE = 0.04  # bohr in a step
@@ -54,9 +56,11 @@ def _step_for_nuclei(job: Job, dynamics: Dynamics, nuclei: Nuclei) -> float:
 
 def _limits(job: Job, dynamics: Dynamics) -> tuple[float, float, str]:
     """A safe step for the electrons, the longest one allowed, and what would lengthen that."""
-    kinetic, potential = job.basis.kinetic_ceiling, max(map(needs.potential_ceiling, job.ions.species))
     assert dynamics.mu is not None and dynamics.electron_mass is not None
-    if dynamics.method == "ehrenfest" and dynamics.propagator in ("crank-nicolson", "chebyshev"):
+    if isinstance(job.basis, Gaussians):
+        return dynamics.mu * _GAUSSIAN_STEP if dynamics.method == "ehrenfest" else inf, inf, ""
+    kinetic, potential = job.basis.kinetic_ceiling, max(map(needs.potential_ceiling, job.ions.species))
+    if dynamics.method == "ehrenfest" and not dynamics.propagator.endswith("etrs"):
         return dynamics.mu * _MIDPOINT_STEP, inf, ""
     if dynamics.method == "ehrenfest":
         limit = dynamics.mu * longest_stable_step(kinetic + potential)
@@ -73,6 +77,15 @@ def _limits(job: Job, dynamics: Dynamics) -> tuple[float, float, str]:
         safe, limit = (2 * sqrt(dynamics.electron_mass / job.filling.capacity / s) for s in stiffnesses)
         return _SAFETY * safe, limit, "raise dynamics.electron_mass, or set dynamics.mass_cutoff"
     return inf, inf, ""
+
+
+def nested_steps(dynamics: Dynamics, *, has_pulses: bool) -> tuple[int, int]:
+    """The segments in a step and the substeps in a segment, neither longer than was asked for."""
+    assert dynamics.timestep is not None and dynamics.mu is not None
+    substep = dynamics.electron_timestep or dynamics.mu * _GAUSSIAN_SUBSTEP
+    segment = dynamics.integral_timestep or (substep if has_pulses else dynamics.timestep)  # a segment has one field
+    segments = ceil(dynamics.timestep / segment * (1 - 1e-6))
+    return segments, ceil(dynamics.timestep / segments / substep * (1 - 1e-6))
 
 
 def count_steps(dynamics: Dynamics, timestep: float | None) -> int:

@@ -79,7 +79,7 @@ class Region:
         grid, within = self.grid, np.indices((EDGE,) * 3).reshape(3, 1, BRICK)
         indices = (EDGE * self.places.T[:, :, None] + within).reshape(3, -1)
         used = inside(grid.masks[tuple(self.places.T)]).ravel().astype(bool)
-        return Lattice(grid.origin, np.diag(grid.spacing), grid.shape, indices, used)
+        return Lattice(grid.origin, np.diag(grid.spacing), grid.shape, indices, used, grid.cell)
 
     def shard(self, array: Array, count: int, rows: slice) -> Shard:
         return Shard(array, (count, prod(array.shape[1:-1]), len(self.grid.bricks), BRICK), rows, self.bricks)

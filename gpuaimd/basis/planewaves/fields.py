@@ -122,7 +122,7 @@ class WaveFields(FieldLayout):
         heights, places = np.divmod(np.arange(self.size), self._pitch)
         indices = np.array([*np.divmod(places, shape[1]), heights + self._slab.start]) - first[:, None]
         steps = cell.vectors / shape[:, None]
-        return Lattice(first @ steps, steps, shape, indices % shape[:, None], places < self._points)
+        return Lattice(first @ steps, steps, shape, indices % shape[:, None], places < self._points, cell)
 
     def atom_density(self, ions: Ions, select: Selection) -> AtomField:
         return WaveAtomField(self, ions, *density_shapes(self.waves, ions, select))

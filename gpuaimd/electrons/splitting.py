@@ -1,0 +1,46 @@
+"""A step for a real H, as shears: the real part of an orbital moves by H times its imaginary part, and in turn.
+
+Gray and Manolopoulos, J. Chem. Phys. 104, 7099 (1996). The map is symplectic, so the norm does not drift. It is
+accurate for the bound states and merely stable at the top of the spectrum, which makes it so cheap.
+"""
+
+from functools import cache
+from math import ceil
+
+from gpuaimd.arrays import Array
+from gpuaimd.electrons.bounds import Bounded
+from gpuaimd.hamiltonian.electrons import Channel
+
+# Three stages. The relation between the weights closes a gap in their range of stability, and the one that is left
+# makes the map unitary up to (H dt)^5: Predescu et al., Mol. Phys. 110, 967 (2012).
+_INNER = 0.391008574596575
+_OUTER = _INNER / (6 * _INNER - 1)
+_CYCLE = (_OUTER, _INNER, 1 - 2 * _OUTER, _INNER, _OUTER, 1 - 2 * _INNER)
+LONGEST_ANGLE = 4.5  # of H dt in a cycle; it is unstable from 4.58
+
+
+@cache
+def shear_weights(cycles: int) -> list[float]:
+    """As fractions of the step. The shears that end one cycle and begin the next are one."""
+    end = _CYCLE[-1] / 2
+    return [weight / cycles for weight in (end, *(cycles * _CYCLE)[:-1], end)]
+
+
+class Splitting(Bounded):
+    def __call__(self, screening: Array, time: float, starts: list[Array] | None, *, roughly: bool) -> None:
+        weights = shear_weights(ceil(time * max(map(abs, self._bounds(screening))) / LONGEST_ANGLE))
+        self._hamiltonian.use_screening(screening)
+        with self._backend.profile.phase("exponential"):
+            for index, channel in enumerate(self._electrons.mine):
+                if starts:
+                    channel.orbitals[...] = starts[index]
+                for batch in channel.space.batches(channel.orbitals[:, :1]):
+                    self._shear(channel, channel.orbitals[batch], [time * weight for weight in weights])
+
+    def _shear(self, channel: Channel, psi: Array, times: list[float]) -> None:
+        parts = self._backend.scratch("orbital work", (2, len(psi), 1, psi.shape[2]))
+        parts[:, :, 0] = psi.swapaxes(0, 1)
+        for number, time in enumerate(times):
+            moved, other = parts[number % 2], parts[1 - number % 2]
+            self._hamiltonian.apply(channel, other, moved, -time if number % 2 else time, moved)
+        psi[...] = parts[:, :, 0].swapaxes(0, 1)

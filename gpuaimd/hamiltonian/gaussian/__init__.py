@@ -1,0 +1,1 @@
+"""The terms of the energy in a Gaussian basis. Their forces hold the density matrix of the atoms' functions fixed."""

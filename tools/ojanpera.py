@@ -1,0 +1,77 @@
+"""The studies of Ojanpera et al., J. Chem. Phys. 136, 144103 (2012). Each takes under an hour on one core."""
+
+import numpy as np
+from ase.io import read
+from studies import PAPERS, finished, main, recording, show, summary
+
+from gpuaimd.settings.units import ELECTRONVOLT
+
+INPUTS = PAPERS / "ojanpera-2012"
+
+
+def energy_error(run) -> float:
+    """In meV."""
+    return float(1e3 * np.ptp(run.column("conserved_ha")) / ELECTRONVOLT)
+
+
+def structure(atoms, path) -> str:
+    atoms.write(path)
+    return f"system.structure={path}"
+
+
+def salt(folder) -> None:
+    """Section IV A. The period is twice the time to the inner turning point and twice that to the outer."""
+    atoms = read(finished(INPUTS / "salt.toml", folder / "relaxed") / "relaxed.xyz")
+    bond, rows = atoms.positions[1] - atoms.positions[0], []
+    path = folder / "moving.toml"
+    path.write_text((INPUTS / "salt.toml").read_text().partition("[relax]")[0])
+    durations = {-1: 32.0, 1: 80.0}
+    for method, step in (("born-oppenheimer", "0.5 fs"), ("ehrenfest", "8 as")):
+        rows.append({"method": method, "bond in A": float(np.linalg.norm(bond)), "period in fs": 0.0, "meV": 0.0})
+        for sign, duration in durations.items():
+            atoms.set_momenta(sign * np.array([-bond, bond]))
+            atoms.set_momenta(atoms.get_momenta() * np.sqrt(2 / atoms.get_kinetic_energy()))
+            keys = (f"dynamics.method={method}", f"dynamics.timestep={step}", f"dynamics.duration={duration} fs")
+            run = recording(path, folder / f"{method}{sign:+}", structure(atoms, folder / "start.xyz"), *keys)
+            speeds = sign * np.diff(run.motion.velocities, axis=1)[:, 0] @ bond
+            after = int(np.argmax(speeds < 0))
+            turn = float(np.interp(0, -speeds[after - 1 : after + 1], run.column("time_fs")[after - 1 : after + 1]))
+            durations[sign] = round(turn + 1, 1)
+            rows[-1]["period in fs"] += 2 * turn
+            rows[-1]["meV"] = max(rows[-1]["meV"], energy_error(run))
+        show(rows[-1:], 5)
+
+
+def twist(folder) -> None:
+    """Section IV B and Table I: the energy's range in meV."""
+    path, atoms = INPUTS / "formaldiminium.toml", read(INPUTS / "formaldiminium.xyz")
+    rules = {"ibsc": "dynamics.force=ibsc", "approximate": "dynamics.inverse_overlap=approximate"}
+    rules["exact"] = "dynamics.inverse_overlap=exact"
+    for energy, spacing, step, names in ((10, 0.25, 2, rules), (1.5, 0.2, 5, ("ibsc", "exact")), (10, 0.2, 2, rules)):
+        atoms.set_momenta(atoms.get_momenta() * np.sqrt(energy / atoms.get_kinetic_energy()))
+        keys = (structure(atoms, folder / "start.xyz"), f"basis.spacing={spacing} A", f"dynamics.timestep={step} as")
+        row = {"eV": energy, "spacing in A": spacing, "step in as": step}
+        for name in names:
+            row[name] = energy_error(recording(path, folder / f"{energy}-{spacing}-{name}", *keys, rules[name]))
+        show([row], 3)
+
+
+def flake(folder) -> None:
+    """Figure 5, in eV. The energy's range is in meV."""
+    atoms = read(INPUTS / "flake.xyz")
+    carbon, neighbour = atoms.positions[np.argsort(atoms.get_distances(0, range(13)) + 9 * (atoms.numbers == 1))[:2]]
+    aims = {"centre": np.zeros(3), "bond": carbon + 0.25 * (neighbour - carbon) / np.linalg.norm(neighbour - carbon)}
+    for energy, step in ((10000, 1), (1000, 2), (100, 5)):
+        for name, aim in aims.items():
+            atoms.positions[-1, :2] = aim[:2]
+            keys = (f"projectile.energy={energy} eV", f"dynamics.timestep={step} as")
+            start = structure(atoms, folder / "start.xyz")
+            run = recording(INPUTS / "flake.toml", folder / f"{name}-{energy}", start, *keys)
+            found, row = summary(run.folder.path), {"aim": name, "eV": energy}
+            row |= {key: found[f"{key}_ha"] / ELECTRONVOLT for key in ("energy_loss", "recoil", "excitation")}
+            drift = 1e3 * np.diff(run.column("conserved_ha")[[0, -1]])[0] / ELECTRONVOLT
+            show([row | {"range": energy_error(run), "at the end": float(drift)}])
+
+
+if __name__ == "__main__":
+    main(__doc__, salt, twist, flake)
