@@ -109,6 +109,20 @@ INLINE Lanes log1p(Lanes x) {
     return e * 0.6931471805599453 + (s * series + (x - (u - 1.0)) / u);
 }
 
+template <int A, int B, int C, int D>
+INLINE Lanes shuffle(Lanes left, Lanes right) {
+#ifdef __clang__
+    return __builtin_shufflevector(left, right, A, B, C, D);
+#else
+#ifdef __AVX__  // one instruction, for which GCC takes three
+    if constexpr (A / 2 == 0 && B / 2 == 2 && C / 2 == 1 && D / 2 == 3)
+        return __builtin_ia32_shufpd256(left, right, A % 2 + B % 2 * 2 + C % 2 * 4 + D % 2 * 8);
+#endif
+    typedef long long Choice __attribute__((vector_size(32)));
+    return __builtin_shuffle(left, right, Choice{A, B, C, D});
+#endif
+}
+
 // One field on a brick and on its six face neighbours, which a stencil of radius 4 never leaves.
 struct Neighbourhood {
     const double* centre;
@@ -138,16 +152,6 @@ struct Neighbourhood {
             case 3: return shuffle<1, 4, 3, 6>(middle, right);
             default: return right;
         }
-    }
-
-    template <int A, int B, int C, int D>
-    static INLINE Lanes shuffle(Lanes left, Lanes right) {
-#ifdef __clang__
-        return __builtin_shufflevector(left, right, A, B, C, D);
-#else
-        typedef long long Choice __attribute__((vector_size(32)));
-        return __builtin_shuffle(left, right, Choice{A, B, C, D});
-#endif
     }
 };
 

@@ -1,6 +1,6 @@
 """The studies of Andrade et al., J. Chem. Theory Comput. 5, 728 (2009), and an absorption spectrum.
 
-On one core, benzene takes three hours and the others under half an hour. Run arrays and fullerene on an idle machine.
+On one core, benzene takes an hour and the others under half an hour. Run arrays and fullerene on an idle machine.
 """
 
 import logging
@@ -110,10 +110,11 @@ def benzene(folder: Path) -> None:
     atoms.calc = GPUAIMD(xc=table["system"]["xc"], basis=table["basis"], threads=1)
     harmonic = FiniteDifferences(atoms, name=folder / "harmonic", delta=0.01)
     harmonic.run()
-    vectors = (harmonic.get_vibrations().get_modes() * np.sqrt(atoms.get_masses())[:, None]).reshape(36, 36)[6:]
-    frequencies = harmonic.get_frequencies().real[6:]
+    modes = harmonic.get_vibrations(method="frederiksen")  # the sum rule takes out the grid's own curvature
+    vectors = (modes.get_modes() * np.sqrt(atoms.get_masses())[:, None]).reshape(36, 36)[6:]
+    frequencies = modes.get_frequencies().real[6:]
     runs = [
-        recording(path, folder / f"mu{mu}", f"dynamics.mu={mu}", f"dynamics.timestep={0.0014 * mu:g} fs") for mu in mus
+        recording(path, folder / f"mu{mu}", f"dynamics.mu={mu}", f"dynamics.timestep={0.0075 * mu:g} fs") for mu in mus
     ]
     write_spectra(find_spectra(runs, window="hann", highest=None, modes=True), folder)
     centred = ANGSTROM * (atoms.positions - atoms.get_center_of_mass())

@@ -1,5 +1,6 @@
 """The two back ends whose arrays are NumPy's: `numpy`, the oracle, and `cpu`, the compiled one."""
 
+from gpuaimd.compute.host_fft import plan_lines
 import ctypes
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -80,6 +81,8 @@ class CpuBackend(NumpyBackend):
             types = [ctypes.c_void_p if p.is_array else np.ctypeslib.as_ctypes_type(p.dtype) for p in parameters]
             self._kernels[name].argtypes = [ctypes.c_int, ctypes.c_longlong, *types]
             self._kernels[name].restype = None
+        self._transform = library["transform_lines"]
+        self._transform.argtypes = [ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_double, ctypes.c_void_p]
         self._workers = [CpuBackend() for _ in range(threads)] if threads > 1 else []
         self._pool = ThreadPoolExecutor(max(threads - 1, 1))
 
@@ -105,7 +108,10 @@ class CpuBackend(NumpyBackend):
         self._kernels[kernel](self.threads, groups, *raw)
 
     def fft(self, array: Array, axis: int, *, inverse: bool = False) -> None:
-        ducc0.fft.c2c(array, axes=(axis,), forward=not inverse, out=array, nthreads=self.threads)
+        if plan := plan_lines(array.shape, array.strides, axis):
+            self._transform(self.threads, *plan, -1.0 if inverse else 1.0, array.ctypes.data)
+        else:
+            ducc0.fft.c2c(array, axes=(axis,), forward=not inverse, out=array, nthreads=self.threads)
 
     def real_fft(self, real: Array, spectrum: Array, axis: int, *, inverse: bool = False) -> None:
         if inverse:

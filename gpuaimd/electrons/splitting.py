@@ -34,13 +34,17 @@ class Splitting(Bounded):
             for index, channel in enumerate(self._electrons.mine):
                 if starts:
                     channel.orbitals[...] = starts[index]
-                for batch in channel.space.batches(channel.orbitals[:, :1]):
+                for batch in channel.space.batches(channel.orbitals):
                     self._shear(channel, channel.orbitals[batch], [time * weight for weight in weights])
 
     def _shear(self, channel: Channel, psi: Array, times: list[float]) -> None:
-        parts = self._backend.scratch("orbital work", (2, len(psi), 1, psi.shape[2]))
-        parts[:, :, 0] = psi.swapaxes(0, 1)
+        """Each part must be contiguous, which one state's are as they stand."""
+        parts = by_part = psi.swapaxes(0, 1)[:, :, None]
+        if len(psi) > 1:
+            parts = self._backend.scratch("orbital work", by_part.shape)
+            parts[...] = by_part
         for number, time in enumerate(times):
             moved, other = parts[number % 2], parts[1 - number % 2]
             self._hamiltonian.apply(channel, other, moved, -time if number % 2 else time, moved)
-        psi[...] = parts[:, :, 0].swapaxes(0, 1)
+        if len(psi) > 1:
+            by_part[...] = parts

@@ -69,11 +69,15 @@ def _job_of_atoms(settings: Settings, structure: Structure) -> Job:
     system = settings.system
     pseudos = find_pseudopotentials(structure.symbols, system.pseudopotentials, find_functional(system.xc))
     is_paw = Ions(structure.symbols, pseudos).is_paw
+    is_real = not is_paw and max(settings.basis.given().get("kpoints", [1])) == 1
     if is_paw:
         settings = _for_paw(settings, structure)
     if settings.dynamics and settings.dynamics.method == "ehrenfest" and settings.dynamics.propagator == "auto":
         for_paw = "crank-nicolson" if settings.projectile else "chebyshev"  # a collision changes the spectrum's bounds
-        settings = changed(settings, dynamics={"propagator": for_paw if is_paw else "aetrs"})
+        plain = "splitting" if is_real else "aetrs"
+        settings = changed(settings, dynamics={"propagator": for_paw if is_paw else plain})
+    elif settings.dynamics and settings.dynamics.given().get("propagator") == "splitting" and not is_real:
+        raise InputError('dynamics.propagator = "splitting" needs a real H: no PAW or k-points. Use "auto".')
     electrons = count_electrons(settings, Ions(structure.symbols, pseudos), bool(structure.periodic.any())).electrons
     unpaired = round(electrons[0] - electrons[-1])
     settings = changed(

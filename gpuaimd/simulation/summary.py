@@ -29,7 +29,7 @@ def summarise(engine: Engine, status: str, frame: Frame | None, step_seconds: fl
         "state_groups": plan.state_groups,
         "domains": plan.domains,
         "transport": engine.mesh.transport,
-        "basis_size": job.basis.size,
+        "basis_size": int(job.basis.size),
         "states": job.filling.states(),
         "peak_host_memory_bytes": max(plan.ranks.gather_all(peak_host_memory())),
         "gpuaimd_version": __version__,

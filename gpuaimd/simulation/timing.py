@@ -60,11 +60,13 @@ def _limits(job: Job, dynamics: Dynamics) -> tuple[float, float, str]:
     if isinstance(job.basis, Gaussians):
         return dynamics.mu * _GAUSSIAN_STEP if dynamics.method == "ehrenfest" else inf, inf, ""
     kinetic, potential = job.basis.kinetic_ceiling, max(map(needs.potential_ceiling, job.ions.species))
-    if dynamics.method == "ehrenfest" and not dynamics.propagator.endswith("etrs"):
+    if dynamics.method == "ehrenfest" and dynamics.propagator in ("crank-nicolson", "chebyshev"):
         return dynamics.mu * _MIDPOINT_STEP, inf, ""
     if dynamics.method == "ehrenfest":
-        limit = dynamics.mu * longest_stable_step(kinetic + potential)
         depth = max(map(needs.binding_energy, job.ions.species)) + max(job.settings.system.charge, 0) ** 0.5 / 2
+        if dynamics.propagator == "splitting":
+            return dynamics.mu * min(_MIDPOINT_STEP, 3 * _LARGEST_PHASE / depth), inf, ""
+        limit = dynamics.mu * longest_stable_step(kinetic + potential)
         return (
             min(_SAFETY * limit, dynamics.mu * 2 * _LARGEST_PHASE / depth),
             limit,
