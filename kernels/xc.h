@@ -84,16 +84,17 @@ DUAL lyp(const Dual<N>& up, const Dual<N>& down, const Dual<N>& root, const Dual
 
 DUAL eighth_power(const Dual<N>& x) { const Dual<N> square = x * x; return (square * square) * (square * square); }
 
-DUAL unpolarised_energy(int model, const Dual<N>& n, const Dual<N>& sigma) {
+DUAL unpolarised_energy(int model, double share, const Dual<N>& n, const Dual<N>& sigma) {
     const Dual<N> root = cbrt(n);
     if (model == BLYP) {
         const Dual<N> half = 0.5 * n, quarter = 0.25 * sigma;
-        return exchange(BLYP, n, root, sigma) + lyp(half, half, root, 2.0 * eighth_power(root), quarter, quarter, quarter);
+        return share * exchange(BLYP, n, root, sigma) +
+               lyp(half, half, root, 2.0 * eighth_power(root), quarter, quarter, quarter);
     }
     Dual<N> correlation = paramagnetic(model, WIGNER_SEITZ / root);
     if (model == PBE)
         correlation = correlation + gradient_correction(n, root, sigma, variable<N>(spread(1.0), -1), correlation);
-    return exchange(model, n, root, sigma) + n * correlation;
+    return share * exchange(model, n, root, sigma) + n * correlation;
 }
 
 DUAL polarised_correlation(int model, const Dual<N>& up, const Dual<N>& down, const Dual<N>& sigma) {
@@ -124,27 +125,28 @@ INLINE Dual<5> spin_correlation(int model, const Lanes (&spins)[2], const Lanes 
 INLINE void store_in_matter(double* to, Lanes n, Lanes value) { store(to, n < VACUUM_DENSITY ? spread(0.0) : value); }
 
 // The arrays follow libxc: density[spin], sigma[up.up, up.down, down.down], and the derivatives of
-// the energy by each. Only GGAs read sigma and write by_sigma. A group is a brick.
-KERNEL(xc_unpolarised, int model, Index size, const double* density, const double* sigma, double* energy,
-       double* by_density, double* by_sigma) {
+// the energy by each. Only GGAs read sigma and write by_sigma. `share` scales the exchange. A group is a brick.
+KERNEL(xc_unpolarised, int model, double share, Index size, const double* density, const double* sigma,
+       double* energy, double* by_density, double* by_sigma) {
     FOR_GROUPS(brick) FOR_POINTS(p) {
         const Index i = brick * BRICK + p;
         const Lanes n = load(density + i), safe = at_least(VACUUM_DENSITY, n);
         if (model >= PBE) {
-            const Dual<2> e = unpolarised_energy(model == PBE ? PBE : BLYP, variable<2>(safe, 0), variable<2>(load(sigma + i), 1));
+            const Dual<2> e =
+                unpolarised_energy(model == PBE ? PBE : BLYP, share, variable<2>(safe, 0), variable<2>(load(sigma + i), 1));
             store_in_matter(energy + i, n, e.value);
             store_in_matter(by_density + i, n, e.slope[0]);
             store_in_matter(by_sigma + i, n, e.slope[1]);
         } else {
-            const Dual<1> e = unpolarised_energy(model == PZ ? PZ : PW92, variable<1>(safe, 0), Dual<1>{});
+            const Dual<1> e = unpolarised_energy(model == PZ ? PZ : PW92, share, variable<1>(safe, 0), Dual<1>{});
             store_in_matter(energy + i, n, e.value);
             store_in_matter(by_density + i, n, e.slope[0]);
         }
     }
 }
 
-KERNEL(xc_polarised, int model, Index size, const double* density, const double* sigma, double* energy,
-       double* by_density, double* by_sigma) {
+KERNEL(xc_polarised, int model, double share, Index size, const double* density, const double* sigma,
+       double* energy, double* by_density, double* by_sigma) {
     FOR_GROUPS(brick) FOR_POINTS(p) {
         const Index i = brick * BRICK + p;
         const auto sigma_of = [&](int pair) { return model >= PBE ? load(sigma + pair * size + i) : spread(0.0); };
@@ -156,7 +158,7 @@ KERNEL(xc_polarised, int model, Index size, const double* density, const double*
         UNROLL for (int spin = 0; spin < 2; ++spin) {
             // Spin scaling: E_x[up, down] = (E_x[2 up] + E_x[2 down]) / 2.
             const Dual<2> doubled = 2.0 * variable<2>(spins[spin], 0);
-            Dual<2> x = 0.5 * exchange(model, doubled, cbrt(doubled), 4.0 * variable<2>(sigma_of(2 * spin), 1));
+            Dual<2> x = 0.5 * share * exchange(model, doubled, cbrt(doubled), 4.0 * variable<2>(sigma_of(2 * spin), 1));
             const Lanes present = doubled.value < VACUUM_DENSITY ? spread(0.0) : spread(1.0);
             x = chain(x, present * x.value, present);
             total += x.value;

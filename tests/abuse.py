@@ -74,15 +74,15 @@ def kill(path, parent, seed, kills):
 def fill(path, parent):
     """From the sixth step on, no file may grow beyond a limit: each limit stops another kind of write."""
 
-    def limit_later(size, step=Ehrenfest.step):
+    def limit_later(size, step=Ehrenfest.advance):
         steps = []
 
-        def limited(self):
-            steps.append(step(self))
+        def limited(self, drift):
+            steps.append(step(self, drift))
             if len(steps) == 6:
                 resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))
 
-        Ehrenfest.step = limited
+        Ehrenfest.advance = limited
 
     statuses = []
     for size in (0, 1100, 1600, 5000, 20_000, 60_000, 120_000):

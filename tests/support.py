@@ -90,6 +90,7 @@ CRANK_NICOLSON = {"propagator": "crank-nicolson", "timestep": "0.012 fs", "solve
 PROJECTILE = {"energy": "100 eV", "direction": "z", "path": "1 bohr"}
 REPULSION = {"elements": ["H", "He"], "table": [[0.5, 9], [1, 2], [1.5, 0.5], [2.2, 0]]}
 GAUSSIAN = {"kind": "gaussian", "name": "6-31g", "quadrature": 1, "spacing": None, "radius": None}
+RAMP = {"temperature": "300 K", "final_temperature": "900 K", "ramp_time": "2 fs", "time": "5 fs"}
 BERRY = {"dipole_every": 1}
 
 # Each method on each basis, with its options. The tests of back ends, ranks and restarts run over these.
@@ -149,6 +150,90 @@ METHODS = {
     "gaussian, light": (h2, LIGHT | {"basis": GAUSSIAN}),
     "gaussian, born-oppenheimer": (h2, {"basis": GAUSSIAN, "dynamics": BORN_OPPENHEIMER, "system": {"xc": "PBE"}}),
     "gaussian, time-reversible": (h2, {"basis": GAUSSIAN, "dynamics": TIME_REVERSIBLE, "system": {"xc": "HF"}}),
+    "nose-hoover in mid-ramp, moving constraint": (
+        water,
+        {
+            "basis": GAUSSIAN | {"name": "sto-3g"},
+            "system": {"xc": "HF"},
+            "scf": {"tolerance": "1e-19 Ha"},
+            "dynamics": BORN_OPPENHEIMER,
+            "thermostat": RAMP | {"kind": "nose-hoover"},
+            "constraint": {"kind": "angle", "atoms": [2, 1, 3], "final_value": "108 degrees", "ramp_time": "2 fs"},
+        },
+    ),
+    "langevin, ehrenfest, wannier": (
+        h2,
+        {
+            "basis": {"shape": "box", "radius": "2.6 bohr"},
+            "thermostat": RAMP | {"kind": "langevin"},
+            "output": {"wannier_every": 1},
+        },
+    ),
+    "flexible cell, car-parrinello, electron thermostat": (
+        silicon,
+        {
+            "basis": waves("6 Ry", effective_cutoff="4 Ry"),
+            "dynamics": CAR_PARRINELLO | {"electron_kinetic_energy": "1e-6 Ha"},
+            "barostat": {"pressure": "3 GPa", "cell": "flexible"},
+            "thermostat": RAMP | {"kind": "massive-nose-hoover"},
+        },
+    ),
+    "isotropic cell, born-oppenheimer, rescaling": (
+        crystal,
+        {
+            "basis": waves(),
+            "dynamics": BORN_OPPENHEIMER,
+            "scf": {"tolerance": "1e-16 Ha"},
+            "barostat": {},
+            "thermostat": RAMP | {"kind": "csvr"},
+        },
+    ),
+    "staging beads, car-parrinello": (
+        crystal,
+        {
+            "basis": waves("6 Ry"),
+            "dynamics": CAR_PARRINELLO,
+            "thermostat": RAMP | {"kind": "species-nose-hoover"},
+            "path_integral": {"beads": 3, "coordinates": "staging"},
+        },
+    ),
+    "centroids, born-oppenheimer": (
+        crystal,
+        {
+            "basis": waves("6 Ry"),
+            "dynamics": BORN_OPPENHEIMER | {"timestep": "0.1 fs"},
+            "scf": {"tolerance": "1e-16 Ha"},
+            "path_integral": {"beads": 2, "centroid": True},
+        },
+    ),
+    "exchange, ehrenfest, grid": (h2, {"basis": {"radius": "2.6 bohr"}, "system": {"xc": "PBE0"}}),
+    "exchange, car-parrinello, waves": (
+        silicon,
+        {"basis": waves("5 Ry"), "system": {"xc": "HSE06"}, "dynamics": CAR_PARRINELLO},
+    ),
+    "exchange, time-reversible, waves": (
+        crystal,
+        {"basis": waves("6 Ry"), "system": {"xc": "PBE0"}, "dynamics": TIME_REVERSIBLE | {"eigensolver_iterations": 6}},
+    ),
+    "singlet, car-parrinello, waves": (
+        partial(Atoms, water(), cell=[3.0, 3.4, 3.2], pbc=True),
+        {
+            "basis": waves("25 Ry"),
+            "system": {"state": "s1"},
+            "scf": {"tolerance": "1e-15 Ha", "max_iterations": 300},
+            "dynamics": CAR_PARRINELLO,
+            "output": {"wannier_every": 2},
+        },
+    ),
+    "singlet, born-oppenheimer, grid": (
+        h2,
+        {
+            "basis": {"radius": "2.6 bohr"},
+            "system": {"state": "s1"},
+            "scf": {"tolerance": "1e-15 Ha"},
+            "dynamics": BORN_OPPENHEIMER | {"timestep": "0.1 fs"},
+        },
+    ),
     "crank-nicolson, waves": (silicon, {"basis": waves("6 Ry", kpoints=[1, 2, 1]), "dynamics": CRANK_NICOLSON}),
     "ehrenfest, waves": (silicon, {"basis": waves("6 Ry", kpoints=[1, 1, 2]), "output": BERRY}),
     "car-parrinello, waves": (

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import make_backend
+from support import make_backend, water
 
+from gpuaimd import GPUAIMD
 from gpuaimd.analysis.kernel_check import model_pseudopotential
 from gpuaimd.basis.cell import Cell
 from gpuaimd.basis.grid.grid import build_grid, build_periodic_grid
@@ -111,11 +112,10 @@ def test_stress_is_the_derivative_of_each_term(backend_name, xc, spins, monkeypa
         assert abs(slope) > 1e-4
 
 
-@CASES
-def test_the_operator_is_the_derivative_of_the_energy(backend_name, basis, xc, spins):
-    hamiltonian, electrons = setting(backend_name, BASES[basis], xc, spins)
+def check_operator(hamiltonian, electrons):
     backend, channel = electrons.basis.backend, electrons.channels[-1]
-    start, change, screening = channel.orbitals, noise(channel.space, 2), backend.zeros(electrons.density.shape)
+    start, screening = channel.orbitals, backend.zeros(electrons.density.shape)
+    change = noise(channel.space, 2, channel.count)[:, : start.shape[1]]
     hamiltonian.move(POSITIONS)
 
     def energy(step):
@@ -127,4 +127,52 @@ def test_the_operator_is_the_derivative_of_the_energy(backend_name, basis, xc, s
     hamiltonian.use_screening(screening)
     action = backend.zeros(start.shape)
     hamiltonian.apply(channel, start, action)
+    if hamiltonian.open_shells:
+        hamiltonian.open_shells.add_action(channel, action)
     assert 2 * channel.weights @ backend.to_host(action * change).sum(axis=(1, 2)) == pytest.approx(slope, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("basis", "xc", "spins"),
+    [
+        ("grid", "HF", 2),
+        ("grid", "HSE06", 1),
+        ("periodic grid", "PBE0", 1),
+        ("cluster", "B3LYP", 2),
+        ("gamma", "CAM-B3LYP", 1),
+    ],
+)
+def test_exact_exchange_is_the_derivative_of_its_energy(basis, xc, spins):
+    check_operator(*setting("cpu", (BASES | {"gamma": in_waves(SKEWED, (1, 1, 1))})[basis], xc, spins))
+
+
+@pytest.mark.parametrize("name", ["grid", "slab"])
+def test_each_shell_of_the_singlet_has_the_derivative_of_its_energy(cpu, name):
+    basis = build_basis(BASES[name], build_mesh(Ranks(), cpu), IONS)
+    electrons = Electrons(basis, [Channel(basis.spaces[0], 0, np.array([2.0, 1, 1]), basis.spaces[0].smooth_noise(3))])
+    terms = norm_conserving_terms(basis, IONS, find_functional("PBE"), 1, is_singlet=True)
+    check_operator(Hamiltonian(basis, IONS, 1, terms), electrons)
+
+
+@pytest.mark.parametrize(
+    "system",
+    [{"xc": "HF"}, {"xc": "PBE0", "charge": 1}, {"electronic_temperature": "0.1 Ha", "states": 30}, {"state": "s1"}],
+    ids=["hartree-fock", "pbe0, open shell", "free energy", "singlet"],
+)
+def test_self_consistent_forces_are_the_derivative_of_the_energy(system):
+    atoms, direction = water(), np.random.default_rng(0).normal(size=(3, 3))
+    atoms.set_cell([3.0, 3.4, 3.2])
+    scf = {"tolerance": "1e-13 Ha", "max_iterations": 300}
+    atoms.calc = GPUAIMD(
+        backend="cpu", periodic=True, basis={"kind": "plane-waves", "cutoff": "30 Ry"}, scf=scf, **system
+    )
+    found, start, energies = -np.vdot(atoms.get_forces(), direction), atoms.get_positions(), []
+    for step in (3e-4, -3e-4):
+        atoms.positions = start + step * direction
+        energies.append(atoms.get_potential_energy())
+    assert found == pytest.approx((energies[0] - energies[1]) / 6e-4, rel=1e-4, abs=2e-4)
+
+
+@CASES
+def test_the_operator_is_the_derivative_of_the_energy(backend_name, basis, xc, spins):
+    check_operator(*setting(backend_name, BASES[basis], xc, spins))

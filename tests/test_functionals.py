@@ -20,6 +20,7 @@ def evaluate(name, backend, density, gradient):
         ("LDA", "LDA_X,LDA_C_PW"),
         ("PBE", "GGA_X_PBE,GGA_C_PBE"),
         ("BLYP", "GGA_X_B88,GGA_C_LYP"),
+        ("PBE0", "HYB_GGA_XC_PBEH"),
     ],
 )
 def test_kernels_agree_with_libxc(backend, ours, libxc, spins):
@@ -39,9 +40,7 @@ def test_vacuum_negative_and_fully_polarised_densities_stay_finite(backend, name
     assert not values[0][density.max(axis=0) < 1e-12].any()
 
 
-@pytest.mark.parametrize(
-    ("name", "cause"), [("PBEE", "no functional"), ("SCAN", "not an LDA or a GGA"), ("", "not an")]
-)
+@pytest.mark.parametrize(("name", "cause"), [("PBEE", "no functional"), ("SCAN", "not an LDA, a GGA"), ("", "not an")])
 def test_unusable_functionals_are_refused(name, cause):
     with pytest.raises(InputError, match=cause):
         find_functional(name)

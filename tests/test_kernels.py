@@ -84,3 +84,14 @@ def _copy(path, folder):
     copy = folder / f"load-{len(list(folder.iterdir()))}.so"
     copy.write_bytes(host_build.Path(path).read_bytes())
     return str(copy)
+
+
+@pytest.mark.parametrize("size", [1, 2, 12, 35, 45, 64, 22, 200])
+def test_transforms_along_any_axis_of_a_strided_array_are_numpys(backend, size):
+    values = np.random.default_rng(size).normal(size=(size, 11, size, 2)).view(complex)[..., 0]
+    for axis, part in ((0, np.s_[:]), (2, np.s_[:]), (0, np.s_[:, 2:9]), (2, np.s_[:, 1:4])):
+        for inverse, transform in ((False, np.fft.fft), (True, np.fft.ifft)):
+            array, wanted = backend.to_device(values, complex), values.copy()
+            backend.fft(array[part], axis, inverse=inverse)
+            wanted[part] = transform(values[part], axis=axis, norm="forward" if inverse else "backward")
+            np.testing.assert_allclose(backend.to_host(array), wanted, atol=1e-12)

@@ -139,7 +139,7 @@ from gpuaimd.cli.app import main
 from gpuaimd.compute.ranks import world
 from gpuaimd.dynamics.ehrenfest import Ehrenfest
 if world().rank in {ranks}:
-    Ehrenfest.step = lambda self: 1 / 0
+    Ehrenfest.advance = lambda self, drift: 1 / 0
 main()
 """
 

@@ -138,11 +138,11 @@ def test_without_dissipation_a_run_retraces_its_steps(name):
     )
     engine = start_engine(Simulation(atoms, backend="cpu", **tiny(**settings))._plan)
     first, *_, last = (event for event in engine.events() if hasattr(event, "step"))
-    dynamics = engine.method
+    dynamics = engine.integrator.method
     dynamics._guesses[1] = dynamics._next_guess()
     dynamics.nuclei.velocities *= -1
-    for _ in range(25):
-        dynamics.step()
+    for step in range(25):
+        engine.integrator.step(step)
     assert np.abs(last.positions_bohr - first.positions_bohr).max() > 0.01
     np.testing.assert_allclose(dynamics.nuclei.positions, first.positions_bohr, rtol=0, atol=1e-9)
 

@@ -47,7 +47,8 @@ def twist(folder) -> None:
     path, atoms = INPUTS / "formaldiminium.toml", read(INPUTS / "formaldiminium.xyz")
     rules = {"ibsc": "dynamics.force=ibsc", "approximate": "dynamics.inverse_overlap=approximate"}
     rules["exact"] = "dynamics.inverse_overlap=exact"
-    for energy, spacing, step, names in ((10, 0.25, 2, rules), (1.5, 0.2, 5, ("ibsc", "exact")), (10, 0.2, 2, rules)):
+    cases = ((10, 0.25, 2, rules), (1.5, 0.25, 5, ("ibsc", "exact")), (10, 0.2, 2, ("approximate",)))
+    for energy, spacing, step, names in cases:
         atoms.set_momenta(atoms.get_momenta() * np.sqrt(energy / atoms.get_kinetic_energy()))
         keys = (structure(atoms, folder / "start.xyz"), f"basis.spacing={spacing} A", f"dynamics.timestep={step} as")
         row = {"eV": energy, "spacing in A": spacing, "step in as": step}

@@ -59,7 +59,8 @@ def ethylene(folder) -> None:
             angles.append(atoms.get_dihedral(2, 0, 1, 4))
         times, angles = run.column("time_fs"), np.abs(np.unwrap(np.array(angles) - angles[0], period=360))
         print(
-            f"{name}: the energy's range is {np.ptp(energies):.2g}, its largest jump {np.abs(np.diff(energies)).max():.2g}"
+            f"{name}: the energy's range is {np.ptp(energies):.2g}, "
+            f"its largest jump {np.abs(np.diff(energies)).max():.2g}"
         )
         at = np.arange(0, times[-1] + 0.01, 2.0)
         columns = (at, np.interp(at, times[run.motion.steps], angles), np.interp(at, times, energies))

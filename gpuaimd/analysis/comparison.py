@@ -68,7 +68,11 @@ class Comparison:
     def __init__(self, settings: Settings, folder: Path, duration: str, backend: Backend, ranks: Ranks) -> None:
         if settings.is_driven or settings.chosen_occupations or settings.projectile:
             raise InputError("Only Ehrenfest dynamics can follow excited electrons. Compare without the excitation.")
-        self._table, self._duration = settings.as_table(), duration
+        if settings.path_integral or settings.system.state != "ground":
+            raise InputError("Methods are compared for classical nuclei in the ground state. Leave beads and s1 out.")
+        ensemble = ("thermostat", "barostat", "constraint")  # they would hide a method's drift
+        self._table = {name: keys for name, keys in settings.as_table().items() if name not in ensemble}
+        self._duration = duration
         self._dynamics = {"temperature": "300 K"} if settings.dynamics is None else settings.dynamics.given()
         self._folder, self._hardware = RunFolder(folder / "ground-state.run"), (backend, ranks)
         self._most_kinetic = 0.0  # Born-Oppenheimer dynamics comes first, and sets the scale of the energy's error
@@ -166,7 +170,7 @@ def _column(frames: Sequence[Frame], name: str) -> np.ndarray:
 
 def _force_error(engine: Engine, frames: Sequence[Frame]) -> float:
     """Against a tightly converged ground state at the same positions."""
-    engine.method = None
+    engine.integrator = None
     tolerance = min(1e-10, engine.job.settings.scf.tolerance)
     solver = new_solver(engine.job.with_settings(scf={"tolerance": f"{tolerance:g} Ha"}), engine.hamiltonian)
     wanted, last = [], None

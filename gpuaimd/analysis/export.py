@@ -24,6 +24,7 @@ def export_xyz(folder: RunFolder, path: Path, every: int = 1) -> int:
     with RunFolder(path.parent).writing(), replacing(path) as scratch, scratch.open("w") as file:
         for record in islice(frames, None, None, every):
             atoms = Atoms(system, positions=record["position"], velocities=record["velocity"] / units.fs)
+            atoms.cell = record["edges"] if system.pbc.any() else system.cell
             atoms.info = {"step": int(record["step"]), "time_fs": float(record["time"])}
             forces = record["force"] * units.kJ / units.mol
             atoms.calc = SinglePointCalculator(atoms, energy=energies.get(record["step"]), forces=forces)

@@ -12,16 +12,16 @@ from gpuaimd.arrays import Floats, Integers
 
 
 def radial_distributions(
-    positions: Floats, numbers: Integers, cell: Floats, reach: float = 6.0, bins: int = 120
+    positions: Floats, numbers: Integers, cells: Floats, reach: float = 6.0, bins: int = 120
 ) -> tuple[Floats, dict[str, Floats]]:
-    """The bins' middles, and g(r) of each pair of elements. `positions` is [frame, atom, axis]; images count."""
+    """The bins' middles, and g(r) of each pair of elements. Both arrays are by frame, and images count."""
     edges, elements = np.linspace(0, reach, bins + 1), np.unique(numbers)
     counts = {pair: np.zeros(bins) for pair in combinations_with_replacement(elements, 2)}
-    for frame in positions:
+    for frame, cell in zip(positions, np.broadcast_to(cells, (len(positions), 3, 3)), strict=True):
         first, second, distances = neighbor_list("ijd", Atoms(numbers, frame, cell=cell, pbc=True), reach)
         for (a, b), histogram in counts.items():
             histogram += np.histogram(distances[(numbers[first] == a) & (numbers[second] == b)], edges)[0]
-    ideal = len(positions) * 4 * np.pi / 3 * np.diff(edges**3) / abs(np.linalg.det(cell))
+    ideal = len(positions) * 4 * np.pi / 3 * np.diff(edges**3) / np.abs(np.linalg.det(cells)).mean()
     return (edges[1:] + edges[:-1]) / 2, {
         f"{chemical_symbols[a]}-{chemical_symbols[b]}": histogram
         / (ideal * np.sum(numbers == a) * np.sum(numbers == b))

@@ -50,7 +50,16 @@ def _dynamics(figure: Figure, table: Columns, folder: RunFolder) -> None:
     panels = figure.subplots(2, 2 + is_bulk)
     (energies, temperature), (conservation, fourth) = panels[:, :2]
     time = table["time_fs"]
-    for name in ("potential", "kinetic", "conserved", "fictitious_kinetic", "field_work", "absorbed"):
+    for name in (
+        "potential",
+        "kinetic",
+        "conserved",
+        "fictitious_kinetic",
+        "field_work",
+        "absorbed",
+        "thermostat",
+        "barostat",
+    ):
         if (column := table.get(f"{name}_ha")) is not None:
             energies.plot(time, 1e3 * (column - column[0]), label=name.replace("_", " "))
     energies.set(title="Energies", ylabel="change since the start (mHa)")
@@ -82,8 +91,8 @@ def _diffusion(axes: Any, frames: Any, system: Atoms) -> None:
 
 
 def _structure(axes: Any, frames: Any, system: Atoms) -> None:
-    sampled = frames["position"][:: max(1, len(frames) * len(system) // _MOST_SAMPLED_ATOMS)]
-    r, distributions = radial_distributions(sampled, system.numbers, system.cell.array)
+    sampled = frames[:: max(1, len(frames) * len(system) // _MOST_SAMPLED_ATOMS)]
+    r, distributions = radial_distributions(sampled["position"], system.numbers, sampled["edges"])
     for pair, values in distributions.items():
         axes.plot(r, values, label=pair)
     axes.set(title="Radial distribution", xlabel="r (Å)", ylabel="g(r)")

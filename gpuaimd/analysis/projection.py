@@ -68,7 +68,7 @@ def project(job: Job, ranks: int, calls: Mapping[str, float], domains: int | Non
         (_SMALL_SUMS * (ranks > 1), ceil(log2(ranks)), 8 * len(job.ions)),
     ]
     messages, message_bytes = (sum(row[0] * row[column] for row in traffic) for column in (1, 2))
-    return Projection(groups, domains, messages, message_bytes, estimate_memory(job, 1, groups, domains).arrays)
+    return Projection(groups, domains, messages, message_bytes, estimate_memory(job, 1, 1, groups, domains).arrays)
 
 
 def _halo(partition: Partition, faces: np.ndarray) -> tuple[int, int]:

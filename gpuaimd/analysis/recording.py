@@ -70,10 +70,10 @@ class Recording:
             raise InputError(f"{folder.resolved_input} is damaged ({error}). A resume writes it again.") from None
         self.folder, self.settings = folder, validate(table, str(folder.resolved_input))
         if self.settings.dynamics is None or self.settings.dynamics.timestep is None:
-            raise InputError(f"{folder.path} holds only a ground state. A spectrum needs a run with [dynamics].")
+            raise InputError(f"{folder.path} holds only a ground state. Give a run with [dynamics].")
         self.dynamics, self.timestep = self.settings.dynamics, float(self.settings.dynamics.timestep)
-        self.table, self._first_step = read_table(folder.observables), skip / self.timestep - 1e-6
-        self._check_length(self.column("step") >= self._first_step, "steps", "Run it longer, or skip less.")
+        self.table, self.first_step = read_table(folder.observables), skip / self.timestep - 1e-6
+        self._check_length(self.column("step") >= self.first_step, "steps", "Run it longer, or skip less.")
 
     def column(self, name: str) -> Floats:
         if name not in self.table:
@@ -82,7 +82,7 @@ class Recording:
 
     def _check_length(self, kept: Integers, what: str, remedy: str) -> None:
         if (count := np.count_nonzero(kept)) < _LEAST_SAMPLES:
-            raise InputError(f"{self.folder.path} has {count} {what} to work with, too few for a spectrum. {remedy}")
+            raise InputError(f"{self.folder.path} has {count} {what} to work with, which is too few. {remedy}")
 
     @property
     def mu(self) -> float | None:
@@ -91,6 +91,8 @@ class Recording:
     @property
     def label(self) -> str:
         """The same for runs whose spectra can be averaged."""
+        if path := self.settings.path_integral:
+            return f"centroids of {path.beads} beads"
         if self.dynamics.method == "car-parrinello":
             return f"car-parrinello {self.dynamics.electron_mass:g} au"
         return self.dynamics.method if self.mu is None else f"mu = {self.mu:g}"
@@ -103,7 +105,7 @@ class Recording:
     def motion(self) -> Motion:
         most = int(_FRAMES_PER_FS * self.column("time_fs")[-1]) + 8 * _LEAST_SAMPLES
         frames = even_frames(self.folder, len(self.system), most)
-        kept = frames["step"] >= self._first_step if len(frames) else np.zeros(0, bool)
+        kept = frames["step"] >= self.first_step if len(frames) else np.zeros(0, bool)
         self._check_length(kept, "frames", "Run it longer, or lower output.trajectory_every.")
         frames = frames[kept]
         return Motion(
@@ -117,7 +119,7 @@ class Recording:
         if "dipole_x_au" not in self.table:
             return None
         values, steps = np.column_stack([self.column(f"dipole_{axis}_au") for axis in "xyz"]), self.column("step")
-        kept = np.flatnonzero(np.isfinite(values[:, 0]) & (steps >= self._first_step))
+        kept = np.flatnonzero(np.isfinite(values[:, 0]) & (steps >= self.first_step))
         if len(kept := kept[_last_even_stretch(steps[kept])]) < _LEAST_SAMPLES:
             return None
         return Series(steps[kept].astype(int), self.timestep * (steps[kept[1]] - steps[kept[0]]), values[kept])

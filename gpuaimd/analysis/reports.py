@@ -21,6 +21,7 @@ def write_csv(path: Path, rows: Sequence[Row], header: Sequence[str] = ()) -> No
     writer.writeheader()
     writer.writerows(rows)
     with RunFolder(path.parent).writing():
+        path.parent.mkdir(parents=True, exist_ok=True)
         write_text(path, text.getvalue())
 
 

@@ -19,7 +19,6 @@ from gpuaimd.analysis.zero_mu import extrapolate, followed
 from gpuaimd.arrays import Floats
 from gpuaimd.errors import InputError
 from gpuaimd.settings.units import ELECTRONVOLT, WAVE_NUMBER
-from gpuaimd.storage.folder import RunFolder
 
 log = logging.getLogger(__name__)
 
@@ -111,6 +110,8 @@ def _remark_on_sampling(runs: Sequence[Recording], highest: float) -> None:
     log.info("The shortest run resolves peaks that are %.3g per cm apart.", 2 * np.pi / shortest / WAVE_NUMBER)
     if (nyquist := np.pi / max(run.motion.interval for run in runs) / WAVE_NUMBER) < highest:
         log.warning("The frames are too far apart to show more than %.0f per cm. Faster vibrations fold back.", nyquist)
+    if any((path := run.settings.path_integral) and path.beads > 1 and not path.centroid for run in runs):
+        log.warning("A path integral's dynamics only samples. For a spectrum, set path_integral.centroid = true.")
     if any(run.dipole is None for run in runs):
         log.warning("A run has too few dipoles for an infrared spectrum. A periodic cell needs a gap to have any.")
 
@@ -129,8 +130,6 @@ def _add_modes(spectra: Spectra, groups: dict[str, Vibrations], mus: dict[str, f
 
 
 def write_spectra(spectra: Spectra, folder: Path) -> None:
-    with RunFolder(folder).writing():
-        folder.mkdir(parents=True, exist_ok=True)
     several = len({run for _, run in spectra.curves}) > 1
     names = [spectra.axis, *(f"{name} ({run})" if several else name for name, run in spectra.curves)]
     rows = np.column_stack([spectra.grid, *spectra.curves.values()]).tolist()

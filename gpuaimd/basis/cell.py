@@ -39,6 +39,10 @@ class Cell:
     def fractions(self, positions: Floats) -> Floats:
         return positions @ self._inverse
 
+    def nearest(self, vectors: Floats) -> Floats:
+        """[..., axis], less whole lattice vectors. They are the shortest images if the cell is not very skewed."""
+        return vectors - np.rint(self.fractions(vectors)) * self.periodic @ self.vectors if self.dimensions else vectors
+
     def pairs(self, positions: Floats, reach: Floats | float) -> tuple[Integers, Integers, Floats]:
         """Atoms i and j, in both orders, and the vectors from i to the images of j within the reach.
 

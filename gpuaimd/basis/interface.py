@@ -19,6 +19,7 @@ from gpuaimd.basis.lattice import Lattice
 from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.mesh import Mesh
 from gpuaimd.compute.shard import Shard
+from gpuaimd.functionals.functional import ExactExchange
 from gpuaimd.species.ions import Ions
 from gpuaimd.species.pseudopotential import Pseudopotential, Radial
 
@@ -99,6 +100,14 @@ class FieldSpace(Protocol):
 
     def coulomb_potential(self, density: Array, out: Array) -> None: ...
 
+    def exchange_interaction(self, shares: ExactExchange) -> Operator:
+        """From pair densities [pair, point] to their potentials."""
+
+    def spread(self, values: Array, count: int) -> Array:
+        """From [this rank's state, part, point of the domain] to fields [state, part, point], at Gamma."""
+
+    def unspread(self, fields: Array) -> Array: ...
+
     def long_waves(self, field: Array, q: float, out: Array) -> None:
         """The field times q^2 / (G^2 + q^2). For periodic cells."""
 
@@ -153,6 +162,9 @@ class OrbitalSpace(Protocol):
     def on_points(self, orbitals: Array) -> Array:
         """[state, real or imaginary part, point of the domain]: their values, at Gamma."""
 
+    def from_points(self, values: Array) -> Array:
+        """The orbitals that are nearest to these values."""
+
     def softened(self, energy: float) -> Operator:
         """A positive operator that is about 1 where T is below `energy`, and energy / T above."""
 
@@ -197,7 +209,7 @@ class BerryPhases(Protocol):
         """
 
 
-@dataclass(frozen=True)
+@dataclass
 class Basis:
     backend: Backend
     mesh: Mesh
@@ -206,5 +218,5 @@ class Basis:
     spaces: Sequence[OrbitalSpace]
     atoms_near_edge: Callable[[Floats], Integers]
     berry_phases: BerryPhases | None
-    has_stress: bool = False
+    strain: Callable[[Cell], None] | None = None  # takes a basis that has a stress to another cell
     whole_dimension: int | None = None  # of an orbital space so small that H is best diagonalised whole

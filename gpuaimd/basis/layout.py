@@ -14,12 +14,27 @@ import numpy as np
 from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.interface import Operator
 from gpuaimd.basis.lattice import Lattice
+from gpuaimd.compute.links import Link
 from gpuaimd.compute.mesh import Mesh, length, shares
 from gpuaimd.compute.operations import as_reals, row_products
 
 
 def _end_to_end(sizes: list[int]) -> list[slice]:
     return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
+def _spread(groups: Link, values: Array, out: Array, columns: list[slice]) -> None:
+    pieces = (groups.backend.xp.ascontiguousarray(values[:, :, part]) for part in columns)
+    rows = (out[states] for states in shares(len(out), groups.size))
+    groups.exchange(dict(enumerate(pieces)), dict(enumerate(rows)))()
+
+
+def _unspread(groups: Link, rows: Array, out: Array, columns: list[slice]) -> None:
+    pieces = [groups.backend.xp.empty((*out.shape[:-1], length(part))) for part in columns]
+    sends = (rows[states] for states in shares(len(rows), groups.size))
+    groups.exchange(dict(enumerate(sends)), dict(enumerate(pieces)))()
+    for part, piece in zip(columns, pieces, strict=True):
+        out[..., part] = piece
 
 
 class FieldLayout:
@@ -47,6 +62,26 @@ class FieldLayout:
 
     def localise_potential(self, potential: Array, out: Array) -> None:
         self.localise(potential, out)
+
+    def spread(self, values: Array, count: int) -> Array:
+        if len(self._shares) == 1:
+            return values
+        _spread(
+            self._mesh.groups, values, out := self._backend.xp.empty((count, values.shape[1], self.size)), self._shares
+        )
+        return out
+
+    def unspread(self, fields: Array) -> Array:
+        if len(self._shares) == 1:
+            return fields
+        mine = length(shares(len(fields), len(self._shares))[self._mesh.groups.rank])
+        _unspread(
+            self._mesh.groups,
+            fields,
+            out := self._backend.xp.empty((mine, fields.shape[1], self.domain_size)),
+            self._shares,
+        )
+        return out
 
     def collect(self, partial: Array, out: Array) -> None:
         if len(self._shares) == 1:
@@ -90,23 +125,14 @@ class OrbitalLayout:
         if self._groups.size == 1:
             return self._rows(orbitals[:, 0])
         out = self._backend.xp.empty((count, 1, self.spread_size))
-        self._spread(orbitals, out, self._shares)
+        _spread(self._groups, orbitals, out, self._shares)
         return self._rows(out[:, 0])
-
-    def _spread(self, orbitals: Array, out: Array, columns: list[slice]) -> None:
-        pieces = (self._backend.xp.ascontiguousarray(orbitals[:, :, part]) for part in columns)
-        rows = (out[states] for states in shares(len(out), self._groups.size))
-        self._groups.exchange(dict(enumerate(pieces)), dict(enumerate(rows)))()
 
     def unspread(self, rows: Array, out: Array) -> None:
         if self._groups.size == 1:
             out[:, 0] = as_reals(rows)
-            return
-        pieces = [self._backend.xp.empty((len(out), length(part))) for part in self._shares]
-        sends = (as_reals(rows)[states] for states in shares(len(rows), self._groups.size))
-        self._groups.exchange(dict(enumerate(sends)), dict(enumerate(pieces)))()
-        for part, piece in zip(self._shares, pieces, strict=True):
-            out[:, 0, part] = piece
+        else:
+            _unspread(self._groups, as_reals(rows), out[:, 0], self._shares)
 
     def regrouped(self, operator: Operator) -> Operator:
         def on_rows(source: Array, out: Array) -> None:
@@ -115,7 +141,7 @@ class OrbitalLayout:
             states, results = self.zeros(len(source)), self.zeros(len(source))
             self.unspread(source, states)
             operator(states, results)
-            return self._spread(results, as_reals(out)[:, None], self._shares)
+            return _spread(self._groups, results, as_reals(out)[:, None], self._shares)
 
         return on_rows
 
@@ -127,7 +153,7 @@ class OrbitalLayout:
             columns = [slice(share.start + 2 * part.start, share.start + 2 * part.stop) for share, part in pairs]
             width = length(columns[self._groups.rank])
             spread = self._backend.scratch("spread orbitals", (count, parts, width))
-            self._spread(orbitals, spread, columns)
+            _spread(self._groups, orbitals, spread, columns)
             rows = self._rows(spread.reshape(count * parts, width))
             kets = rows if factors is None else rows * factors[columns[self._groups.rank]]
             products = products + rows.conj() @ kets.T

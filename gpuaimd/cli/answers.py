@@ -1,10 +1,11 @@
-"""The work of `spectrum` and `compare`."""
+"""The work of `spectrum`, `compare` and `free-energy`."""
 
 import json
 from collections.abc import Sequence
 from pathlib import Path
 
 from gpuaimd.analysis.comparison import FORCE_ERROR, Comparison, Trial, recommended
+from gpuaimd.analysis.free_energy import find_profile, write_profile
 from gpuaimd.analysis.recording import Recording
 from gpuaimd.analysis.reports import Row, write_csv
 from gpuaimd.analysis.spectrum import find_spectra, write_spectra
@@ -65,3 +66,10 @@ def _row(trial: Trial) -> Row:
         "drift_ha_per_atom_ps": trial.drift,
         "force_error": trial.force_error,
     }
+
+
+def show_free_energy(terminal: Terminal, folders: Sequence[Path], output: Path, *, skip: str) -> None:
+    start = read_option("--skip", skip, "time", zero_allowed=True)
+    runs = [Recording(RunFolder(folder), start) for folder in dict.fromkeys(folders)]
+    terminal.say(format_rows(write_profile(find_profile(runs), runs[0], output), 4))
+    terminal.say(f"Wrote free-energy.csv and free-energy.png in {output}")

@@ -124,6 +124,38 @@ def compare(
 
 
 @app.command()
+def free_energy(
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Runs at several values of a constraint.")],
+    output: Annotated[Path | None, typer.Option("-o", "--output", help="Default: the first DIR.")] = None,
+    skip: Annotated[str, typer.Option(help="Leave out this much time at the start of each.")] = "0 fs",
+) -> None:
+    """The free energy along the first constraint, from the blue-moon mean force."""
+    with guarded(parallel=False) as terminal:
+        from gpuaimd.cli.answers import show_free_energy
+
+        show_free_energy(terminal, folders, output or folders[0], skip=skip)
+
+
+@app.command()
+def ipi(
+    input_file: Input,
+    unix: Annotated[str | None, typer.Option(help="The address of a server in unix mode.")] = None,
+    host: Annotated[str, typer.Option(help="The address of a server in inet mode.")] = "localhost",
+    port: Annotated[int | None, typer.Option(min=1, max=65535, help="Its port.")] = None,
+    backend: BackendName = "auto",
+    threads: Threads = None,
+    assignments: Assignments = None,
+) -> None:
+    """Give an i-PI server energies and forces, until it ends. Works under mpiexec too."""
+    with guarded() as terminal:
+        from gpuaimd.cli.client import serve
+
+        serve(
+            terminal, input_file, assignments or [], unix=unix, host=host, port=port, backend=backend, threads=threads
+        )
+
+
+@app.command()
 def export(
     folder: Folder,
     output: Annotated[Path | None, typer.Option("-o", "--output", help="Default: DIR/trajectory.xyz.")] = None,

@@ -6,6 +6,7 @@ from ase.formula import Formula
 
 from gpuaimd.compute.machine import describe_bytes
 from gpuaimd.compute.profile import Profile, Tally
+from gpuaimd.settings.schema import Settings
 from gpuaimd.settings.units import FEMTOSECOND
 from gpuaimd.simulation.plan import Plan
 
@@ -43,6 +44,7 @@ def describe_plan(plan: Plan) -> str:
     }
     if plan.ranks.size > 1:
         kpoint_groups = f"{plan.kpoint_groups} k-point groups x " * (plan.kpoint_groups > 1)
+        kpoint_groups = f"{plan.bead_groups} bead groups x " * (plan.bead_groups > 1) + kpoint_groups
         lines["ranks"] = (
             f"{plan.ranks.size} = {kpoint_groups}{plan.state_groups} state group(s) x {plan.domains} domain(s)"
         )
@@ -56,7 +58,19 @@ def describe_plan(plan: Plan) -> str:
         if dynamics.timestep is not None and not job.open_keys:
             steps = f"{job.steps} steps of {dynamics.timestep / FEMTOSECOND:.4g} fs"
         lines["dynamics"] = f"{dynamics.method}, {''.join(chosen).replace('.0,', ',')}{steps}"
+    if ensemble := _ensemble(job.settings):
+        lines["ensemble"] = ensemble
     return "\n".join(f"{name:9} {text}" for name, text in lines.items())
+
+
+def _ensemble(settings: Settings) -> str:
+    table, parts = settings.as_table(), []
+    if keys := table.get("thermostat"):
+        parts.append(f"{keys['kind']} at {' to '.join(keys[key] for key in keys if key.endswith('temperature'))}")
+    if keys := table.get("barostat"):
+        parts.append(f"{keys['cell']} cell at {keys['pressure']}")
+    parts += [f"{len(settings.constraint)} constraint(s)"] if settings.constraint else []
+    return ", ".join(parts + ([f"{settings.path_integral.beads} beads"] if settings.path_integral else []))
 
 
 def describe_profile(profile: Profile) -> str:

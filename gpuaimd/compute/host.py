@@ -1,6 +1,5 @@
 """The two back ends whose arrays are NumPy's: `numpy`, the oracle, and `cpu`, the compiled one."""
 
-from gpuaimd.compute.host_fft import plan_lines
 import ctypes
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -15,6 +14,7 @@ import scipy.fft
 from gpuaimd.arrays import Array
 from gpuaimd.compute.backend import Backend, T
 from gpuaimd.compute.host_build import load_library
+from gpuaimd.compute.host_fft import plan_lines
 from gpuaimd.compute.machine import free_host_memory
 from gpuaimd.compute.twins import TWINS
 

@@ -25,7 +25,10 @@ def radices(length: int) -> tuple[int, ...] | None:
 @lru_cache(1024)
 def plan_lines(shape: tuple[int, ...], strides: tuple[int, ...], axis: int) -> tuple[Any, Any] | None:
     """The kernel's `plan` and `roots`, if it can take the array."""
-    length, others = shape[axis], [(n, step // 8) for own, (n, step) in enumerate(zip(shape, strides, strict=True)) if own != axis]
+    length, others = (
+        shape[axis],
+        [(n, step // 8) for own, (n, step) in enumerate(zip(shape, strides, strict=True)) if own != axis],
+    )
     if len(others) > 2 or not (factors := length and radices(length)):
         return None
     outer, inner = [(1, 0), (1, 0), *others][-2:]

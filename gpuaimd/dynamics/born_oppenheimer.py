@@ -2,17 +2,16 @@
 
 from gpuaimd.arrays import Array
 from gpuaimd.compute.shard import Saved, State
+from gpuaimd.dynamics.method import Drift, Method
 from gpuaimd.dynamics.nuclei import Nuclei
 from gpuaimd.electrons.extrapolation import HISTORY, extrapolation_weights
 from gpuaimd.electrons.ground_state import GroundState
 from gpuaimd.electrons.subspace import Rows, Subspaces
 
 
-class BornOppenheimer:
-    hidden_energy = 0.0
-
-    def __init__(self, solver: GroundState, nuclei: Nuclei, timestep: float) -> None:
-        self.nuclei, self.electrons, self._solver, self._timestep = nuclei, solver.electrons, solver, timestep
+class BornOppenheimer(Method):
+    def __init__(self, solver: GroundState, nuclei: Nuclei) -> None:
+        self.nuclei, self.electrons, self._solver = nuclei, solver.electrons, solver
         self._spaces = Subspaces(solver.electrons)
         self._orbitals: list[Rows] = []  # of the steps before this one, the newest first
         self._deformations: list[Array] = []
@@ -20,19 +19,16 @@ class BornOppenheimer:
         solver.evaluate()
         self._take()
 
-    def step(self) -> None:
-        """Velocity Verlet."""
+    def advance(self, drift: Drift) -> None:
         with self.electrons.basis.backend.profile.phase("extrapolate"):
             if not self.electrons.basis.whole_dimension:
                 self._predict_orbitals()
             deformation = self._predict_deformation()
-        self.nuclei.kick(self.forces, self._timestep / 2)
-        self.nuclei.drift(self._timestep)
+        drift(1.0)
         self._solver.restart(self.nuclei.positions, deformation)
         for _ in self._solver.iterate():
             pass
         self._take()
-        self.nuclei.kick(self.forces, self._timestep / 2)
 
     def _take(self) -> None:
         self.energy, self.forces = self._solver.energy, self._solver.hamiltonian.forces(self.electrons)
@@ -44,7 +40,7 @@ class BornOppenheimer:
         predicted = [first * rows for rows in now]
         for weight, past in zip(weights, self._orbitals, strict=True):
             for total, rows, old in zip(predicted, now, past, strict=True):
-                total += spaces.combine(weight * spaces.gram(rows, old), old)
+                total += spaces.combine(weight * self._solver.shells() * spaces.gram(rows, old), old)
         spaces.write(list(map(spaces.orthonormalised, predicted)))
         self._orbitals = [now, *self._orbitals][: HISTORY - 1]
 

@@ -5,11 +5,13 @@ times slower than the nuclei's. The propagation keeps the orbitals orthonormal b
 """
 
 from dataclasses import replace
+from functools import partial
 
 from gpuaimd.arrays import Floats
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.dynamics.absorber import AbsorbingBoundary
 from gpuaimd.dynamics.light import Light
+from gpuaimd.dynamics.method import Drift, Method
 from gpuaimd.dynamics.nuclei import Nuclei
 from gpuaimd.electrons.occupations import Filling
 from gpuaimd.electrons.propagator import Propagator
@@ -17,7 +19,7 @@ from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 
 
-class Ehrenfest:
+class Ehrenfest(Method):
     def __init__(
         self, hamiltonian: Hamiltonian, electrons: Electrons, filling: Filling, nuclei: Nuclei, *,
         timestep: float, mu: float, propagator: Propagator, light: Light | None, absorber: AbsorbingBoundary | None,
@@ -39,21 +41,18 @@ class Ehrenfest:
     def hidden_energy(self) -> float:
         return (self._absorber.energy if self._absorber else 0.0) - (self._light.work if self._light else 0.0)
 
-    def step(self) -> None:
-        """Velocity Verlet, around the electrons' step."""
-        self.nuclei.kick(self.forces, self._timestep / 2)
-        energies = self._propagator.advance(self._timestep / self._mu, self._move_on)
+    def advance(self, drift: Drift) -> None:
+        energies = self._propagator.advance(self._timestep / self._mu, partial(self._move_on, drift))
         ahead = replace(self.nuclei)  # a force may depend on the velocities at the step's end
         ahead.kick(self.forces, self._timestep / 2)
         self._take(energies, ahead.velocities)
-        self.nuclei.kick(self.forces, self._timestep / 2)
 
-    def _move_on(self, fraction: float) -> Floats:
+    def _move_on(self, drift: Drift, fraction: float) -> Floats:
         self._steps += fraction
         if self._light:
             self._light.set_time(self._steps * self._timestep)
         if self.nuclei.free.any():
-            self.nuclei.drift(fraction * self._timestep)
+            drift(fraction)
             self._hamiltonian.move_past(self.electrons, self.nuclei.positions)
         return self._mu * self.nuclei.velocities
 

@@ -18,6 +18,12 @@ class Frame:
     forces_ha_bohr: Floats
     observables: Mapping[str, float | None]  # the columns of observables.csv; None where not sampled
     stress_ha_bohr3: Floats | None = None  # of a periodic ground state on plane waves, with ASE's sign
+    cell_bohr: Floats | None = None  # rows, under a barostat
+    beads_bohr: Floats | None = None  # [bead, atom, axis] of a path integral, whose positions are the centroids
+    wannier_centres_bohr: Floats | None = None  # [function, axis], where they are sampled
+    wannier_spreads_bohr2: Floats | None = None
+    molecules: list[list[int]] | None = None  # each one's atoms, from 0
+    molecular_dipoles_au: Floats | None = None  # [molecule, axis], from the Wannier centres
 
 
 def vector_columns(name: str, vector: Floats | None) -> dict[str, float | None]:

@@ -5,6 +5,7 @@ Entropy 16, 110 (2014). Without omega each step starts where the last one ended,
 """
 
 from gpuaimd.compute.shard import Saved, State
+from gpuaimd.dynamics.method import Drift, Method
 from gpuaimd.dynamics.nuclei import Nuclei
 from gpuaimd.electrons.fixed_scf import FixedScf, Guess
 
@@ -13,13 +14,11 @@ _FRICTION = [0.018 * weight for weight in (-6, 14, -8, -3, 4, -1)]
 STIFFNESS = 1.82  # the (omega dt)^2 that goes with it
 
 
-class FixedIterations:
-    hidden_energy = 0.0
-
+class FixedIterations(Method):
     def __init__(
         self, scf: FixedScf, nuclei: Nuclei, *, timestep: float, omega: float | None, dissipation: bool, is_start: bool
     ) -> None:
-        self.nuclei, self.electrons, self._scf, self._timestep = nuclei, scf.solver.electrons, scf, timestep
+        self.nuclei, self.electrons, self._scf = nuclei, scf.solver.electrons, scf
         self._stiffness = None if omega is None else (omega * timestep) ** 2
         self._memory = 1 if omega is None else len(_FRICTION) if dissipation else 2
         self._guesses: list[Guess] = []  # of this step and those before it
@@ -28,14 +27,11 @@ class FixedIterations:
         if is_start:
             self._solve(scf.present(nuclei.positions))
 
-    def step(self) -> None:
-        """Velocity Verlet."""
-        self.nuclei.kick(self.forces, self._timestep / 2)
-        self.nuclei.drift(self._timestep)
+    def advance(self, drift: Drift) -> None:
+        drift(1.0)
         with self.electrons.basis.backend.profile.phase("first guess"):
             guess = self._next_guess()
         self._solve(guess)
-        self.nuclei.kick(self.forces, self._timestep / 2)
 
     def _next_guess(self) -> Guess:
         if self._stiffness is None:

@@ -9,7 +9,9 @@ import numpy as np
 from gpuaimd.arrays import Floats, Integers
 from gpuaimd.basis.cell import Cell
 from gpuaimd.dynamics.frame import Frame
+from gpuaimd.electrons.occupations import NEARLY_EMPTY
 from gpuaimd.errors import NumericalError
+from gpuaimd.hamiltonian.open_shells import LEAST_SPLITTING
 
 log = logging.getLogger(__name__)
 
@@ -78,6 +80,10 @@ class Watch:
             if size > warn:
                 self._warn(topic, f"At step {frame.step} {text}. {remedy}")
         self._check_adiabaticity(frame.step, values)
+        if values.get("highest_occupation", 0.0) > NEARLY_EMPTY and frame.step:
+            self._warn("states", f"At step {frame.step} the highest state is still occupied. Raise system.states.")
+        if values.get("singlet_triplet_ha", 1.0) < LEAST_SPLITTING:
+            self._warn("triplet", f"At step {frame.step} the singlet has met the triplet: its open shells have parted.")
         if "edge" not in self._said and (message := edge_warning(self._atoms_near_edge(frame.positions_bohr))):
             self._warn("edge", f"At step {frame.step} {message}")
         if self._spheres and "spheres" not in self._said and (message := self._spheres(frame.positions_bohr)):
@@ -86,11 +92,14 @@ class Watch:
 
     def _check_adiabaticity(self, step: int, values: dict[str, float]) -> None:
         self._most_kinetic = max(self._most_kinetic, values["kinetic_ha"])
-        if (fictitious := values.get("fictitious_kinetic_ha", 0.0)) > self._most_kinetic / 2 + 1e-6:
+        if (
+            fictitious := values.get("fictitious_kinetic_ha", 0.0)
+        ) > self._most_kinetic / 2 + 1e-6 and "electron_thermostat_ha" not in values:
             self._warn(
                 "adiabaticity",
                 f"At step {step} the electrons' fictitious kinetic energy is {fictitious:.1e} Ha, over half of "
-                "the nuclei's: adiabaticity is being lost. Lower dynamics.electron_mass, or use born-oppenheimer.",
+                "the nuclei's: adiabaticity is being lost. Lower dynamics.electron_mass, set "
+                "dynamics.electron_kinetic_energy, or use born-oppenheimer.",
             )
         self._steps += 1  # a resumed run must first see the nuclei's kinetic energy again
         is_due = self._steps % _EXCITATION_STRIDE == 0 and "adiabaticity" not in self._said

@@ -55,6 +55,7 @@ class FixedScf:
             self._spaces.write(guess[1:])
         atoms, deformation = solver.atoms.at(positions), guess[0]
         for iteration in range(1, iterations.count + 1):
+            solver.hamiltonian.use_exchange(solver.electrons)
             solver.respond(density := atoms + deformation, 0.0, iterations.eigensolver)
             if iteration < iterations.count:
                 solver.electrons.update_density()

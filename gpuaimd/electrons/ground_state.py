@@ -11,7 +11,7 @@ import numpy as np
 from gpuaimd.arrays import Array, Floats
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.electrons import guess
-from gpuaimd.electrons.occupations import Filling
+from gpuaimd.electrons.occupations import NEARLY_EMPTY, Filling
 from gpuaimd.errors import NumericalError
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
@@ -80,6 +80,10 @@ class GroundState(ABC):
     def deformation(self, positions: Floats) -> Array | None:
         """The density less that of the atoms, for a solver that wants a guess at it."""
         return None
+
+    def shells(self) -> Floats | float:
+        """[i, j]: 1 where the energy does not mind if the two orbitals mix, and else 0."""
+        return 1.0
 
     def iterate(self) -> Iterator[Iteration]:
         """Yields after each iteration, when `state` is complete, and ends once it has converged."""
@@ -151,8 +155,7 @@ class GroundState(ABC):
 
     def remark_on_occupations(self) -> None:
         filling = self.filling
-        highest = max(c.occupations[filling.states()[c.spin] - 1] for c in self.electrons.channels if c.count)
-        if filling.temperature and highest > 1e-4 * filling.capacity:
+        if filling.temperature and filling.highest_share(self.electrons.channels) > NEARLY_EMPTY:
             log.warning("The highest state is still occupied at this temperature. Raise system.states.")
         elif not (filling.temperature or filling.chosen) and self.gap() <= 0:
             log.warning(

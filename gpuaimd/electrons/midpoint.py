@@ -52,6 +52,7 @@ class Midpoint:
             starts = [channel.orbitals.copy() for channel in self._electrons.mine]
             self._evolve(self._screen(self._mean), time, starts, roughly=True)
             self._mean += self._screen(screenings.newest)
+            self._hamiltonian.use_exchange(self._electrons, on_average=True)
         self._mean *= 0.5
         self._evolve(self._mean, time, starts, roughly=False)
         self._hamiltonian.set_velocities(None)

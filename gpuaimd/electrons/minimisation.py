@@ -60,7 +60,17 @@ class ConjugateGradients(GroundState):
             residual -= spaces.combine(multipliers, rows)
         softened = (soften(residual) for soften, residual in zip(self._preconditioners, self._residuals, strict=True))
         self._steps = list(map(spaces.without, softened, self._rows))
+        self._add_rotations()
         self._slope = spaces.dot(self._residuals, self._steps)
+
+    def _add_rotations(self) -> None:
+        """To the residuals and the steps. Among filled orbitals they change nothing."""
+
+    def _tangent(self, direction: Array, rows: Array) -> Array:
+        return self._spaces.without(direction, rows)
+
+    def _levels(self, multipliers: Array) -> Floats:
+        return np.linalg.eigvalsh(multipliers)
 
     def _go_to(self, rows: Rows) -> None:
         self._spaces.write(list(map(self._spaces.orthonormalised, rows)))
@@ -78,13 +88,13 @@ class ConjugateGradients(GroundState):
         self._go_to([rows - length * d for rows, d in zip(self._rows, direction, strict=True)])
         self._find_gradient()
         beta = max(0.0, (self._slope - spaces.dot(self._residuals, last_steps)) / last_slope)
-        carried = map(spaces.without, direction, self._rows)
+        carried = map(self._tangent, direction, self._rows)
         self._direction = [step + beta * old for step, old in zip(self._steps, carried, strict=True)]
         self._trial_length = length
 
     def iterate(self) -> Iterator[Iteration]:
         yield from super().iterate()
-        self._share_eigenvalues([np.linalg.eigvalsh(multipliers) for multipliers in self._multipliers])
+        self._share_eigenvalues(list(map(self._levels, self._multipliers)))
 
     def state(self) -> State:
         direction = None if self._direction is None else self._spaces.state(self._direction)

@@ -1,5 +1,6 @@
 """The ground state by diagonalisation and density mixing, for any occupations."""
 
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
@@ -15,6 +16,7 @@ from gpuaimd.electrons.subspace import Subspaces, apply_in_batches
 from gpuaimd.hamiltonian.electrons import Channel
 
 _EIGENSOLVER_ITERATIONS = 4  # at most, for one potential
+_INNER_ITERATIONS, _INNER_GAIN = 8, 0.02  # for one exchange operator
 
 
 def block_sizes(filling: Filling, most: int | None = None) -> list[int]:
@@ -43,11 +45,30 @@ class MixingSolver(GroundState):
         return sum(error for _, error in results) / self._basis.mesh.team.size
 
     def _step(self) -> float:
-        unsolved = self.respond(self._input, min(0.003 * self._error, 1e-2), _EIGENSOLVER_ITERATIONS)
-        self.evaluate()
+        if exchange := self.hamiltonian.exchange:
+            error = self._settle_under_exchange()
+            self.evaluate()
+            return error + self._basis.mesh.world.host_total(exchange.change)
+        return self._mix(self._error, self.evaluate)
+
+    def _mix(self, error: float, find_density: Callable[[], None]) -> float:
+        unsolved = self.respond(self._input, min(0.003 * error, 1e-2), _EIGENSOLVER_ITERATIONS)
+        find_density()
         residual = self.electrons.density - self._input
         self._mixer.mix(self._input, residual)
         return self._basis.mesh.world.host_total(unsolved) + self._density_error(residual)
+
+    def _settle_under_exchange(self) -> float:
+        """Mixing needs the potential to be a function of the density, so exact exchange stays as it is meanwhile."""
+        if not self.iterations:
+            self.hamiltonian.use_exchange(self.electrons)
+        self._mixer.forget()
+        error = self._error
+        for _ in range(_INNER_ITERATIONS):
+            error = self._mix(error, self.electrons.update_density)
+            if error < _INNER_GAIN * self._error:
+                break
+        return error
 
     def _density_error(self, residual: Array) -> float:
         """The residual's Coulomb energy, and for the magnetisation that of waves 2 pi bohr long."""

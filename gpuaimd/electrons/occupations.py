@@ -11,6 +11,7 @@ from scipy.special import entr, expit
 from gpuaimd.arrays import Floats
 from gpuaimd.hamiltonian.electrons import Channel
 
+NEARLY_EMPTY = 1e-4  # of a state's capacity
 _DEGENERACY = 1e-3  # Ha; wider than the splitting that a grid gives an atom's shell
 
 
@@ -64,6 +65,23 @@ class Filling:
         bounds = scaled.min() - 50, scaled.max() + 50
         level = brentq(lambda mu: weights @ expit(mu - scaled).sum(axis=1) - filled, *bounds, xtol=1e-14)
         return np.pad(expit(level - scaled), ((0, 0), (0, eigenvalues.shape[1] - states)))
+
+    def highest_share(self, channels: list[Channel]) -> float:
+        """How full the highest state is, at the most."""
+        return float(max(c.occupations[self.states()[c.spin] - 1] for c in channels if c.count) / self.capacity)
+
+    def states_in_gas(self, volume: float) -> int:
+        """Enough for free electrons in this volume, with a margin for bands."""
+        density, filled = 2**0.5 * volume / (3 * np.pi**2), max(self.electrons) / self.capacity  # states below 1 Ha
+        fermi = (filled / density) ** (2 / 3)
+        energies = np.linspace(0, fermi + 30 * self.temperature, 4001)
+        counts = density * energies**1.5
+
+        def excess(level: float) -> float:
+            return float(np.trapezoid(expit((level - energies) / self.temperature), counts)) - filled
+
+        level = brentq(excess, -100 * self.temperature, energies[-1] + fermi)
+        return ceil(1.1 * density * max(level - self.temperature * np.log(NEARLY_EMPTY / 10), fermi) ** 1.5) + 2
 
     def entropy_energy(self, channels: list[Channel]) -> float:
         """-T S, which turns the energy into the free energy."""

@@ -34,6 +34,8 @@ class Subspaces:
         for channel in self.channels:
             out = self.backend.xp.empty(channel.orbitals.shape)
             apply_in_batches(hamiltonian, channel, channel.orbitals, out)
+            if hamiltonian.open_shells:
+                hamiltonian.open_shells.add_action(channel, out)
             rows.append(channel.space.spread(out, channel.count))
         return rows
 

@@ -11,7 +11,7 @@ from gpuaimd.compute.sources import BRICK
 from gpuaimd.compute.twins import xc
 from gpuaimd.errors import InputError
 
-_KERNEL_MODELS = {"PZ": xc.PZ, "LDA": xc.PW92, "PBE": xc.PBE, "BLYP": xc.BLYP}
+_KERNEL_MODELS = {"PZ": xc.PZ, "LDA": xc.PW92, "PBE": xc.PBE, "BLYP": xc.BLYP, "PBE0": xc.PBE}
 _SYNONYMS = {"PW92": "LDA", "PZ81": "PZ"}
 
 
@@ -36,12 +36,20 @@ class ExactExchange:
         return bool(self.short_range or self.long_range)
 
 
+COULOMB = ExactExchange(1.0, 1.0)
+
+
 @dataclass(frozen=True)
 class Functional:
     name: str
     uses_gradient: bool
     exact_exchange: ExactExchange = ExactExchange()
     has_local_part: bool = True
+
+    @property
+    def parent(self) -> "Functional":
+        """The one whose pseudopotentials it takes: for a hybrid, the nearest GGA."""
+        return find_functional("BLYP" if "LYP" in self.name else "PBE") if self.exact_exchange else self
 
     def evaluate(self, backend: Backend, density: Array, gradient: Array | None) -> XcValues:
         """The number of points is a multiple of 64. The next call may reuse the result's arrays."""
@@ -66,8 +74,8 @@ class Functional:
             backend.scratch("xc potential", (spins, size)),
         )
         kernel = "xc_unpolarised" if spins == 1 else "xc_polarised"
-        model = _KERNEL_MODELS[self.name]
-        backend.launch(kernel, size // BRICK, model, size, density, sigma, energy, by_density, by_sigma)
+        model, share = _KERNEL_MODELS[self.name], 1 - self.exact_exchange.short_range
+        backend.launch(kernel, size // BRICK, model, share, size, density, sigma, energy, by_density, by_sigma)
         return energy, by_density, by_sigma
 
     def _by_libxc(self, backend: Backend, density: Array, gradient: Array | None) -> tuple[Array, ...]:
@@ -92,7 +100,8 @@ def find_functional(name: str) -> Functional:
     name = name.upper().replace(" ", "")
     name = _SYNONYMS.get(name, name)
     if name in _KERNEL_MODELS:
-        return Functional(name, uses_gradient=_KERNEL_MODELS[name] >= xc.PBE)
+        share = 0.25 if name == "PBE0" else 0.0
+        return Functional(name, _KERNEL_MODELS[name] >= xc.PBE, ExactExchange(share, share))
     libxc = _libxc()
     choices = 'Use LDA, PZ, PBE, BLYP, HF, PBE0, B3LYP, HSE06, or libxc names such as "GGA_X_RPBE,GGA_C_PBE".'
     try:

@@ -17,6 +17,7 @@ class Channel:
     spin: int
     occupations: Floats  # of all its states; `orbitals` holds this rank's
     orbitals: Array
+    is_held: bool = False  # whether its last two states, a singlet's open shells, must not turn into each other
 
     @property
     def count(self) -> int:
@@ -67,7 +68,7 @@ class Electrons:
             orbitals = space.zeros(count, 2 if make_complex and not space.is_complex else 1)
             if space.is_mine:
                 space.unspread(space.spread(channel.orbitals, channel.count)[:count], orbitals)
-            channels.append(Channel(space, channel.spin, channel.occupations[:count], orbitals))
+            channels.append(Channel(space, channel.spin, channel.occupations[:count], orbitals, channel.is_held))
         return Electrons(self.basis, channels)
 
     def orthonormality_error(self) -> float:
@@ -79,6 +80,7 @@ class Electrons:
         return {
             f"channel_{index}": {
                 "occupations": channel.occupations,
+                "is_held": 1 if channel.is_held else None,
                 "parts": channel.orbitals.shape[1],
                 "orbitals": channel.space.shard(channel.orbitals, channel.count),
             }
@@ -93,5 +95,5 @@ class Electrons:
             space, occupations = basis.spaces[kpoint], part.value("occupations")
             orbitals = space.zeros(len(occupations), int(part.value("parts")))
             part.fill("orbitals", space.shard(orbitals, len(occupations)))
-            channels.append(Channel(space, spin, occupations, orbitals))
+            channels.append(Channel(space, spin, occupations, orbitals, "is_held" in part))
         return cls(basis, channels)

@@ -24,7 +24,11 @@ class Ewald(Term):
     name = "ion-ion"
 
     def __init__(self, world: Link, cell: Cell, ions: Ions) -> None:
-        self._cell, self._charges = cell, ions.charges
+        self._world, self._ions, self._charges = world, ions, ions.charges
+        self.set_cell(cell)
+
+    def set_cell(self, cell: Cell) -> None:
+        self._cell, world, ions = cell, self._world, self._ions
         self._mine = np.arange(len(ions))[shares(len(ions), world.size)[world.rank]]
         # The sum over waves is a few matrix products, so that in space needs few images: with many atoms, one.
         shells = int(len(ions) <= _FEW_ATOMS)

@@ -28,8 +28,8 @@ class ExchangeCorrelation(ScreeningTerm):
         if self._cores:
             self._cores.move(positions)
 
-    def _evaluate(self, electrons: Electrons) -> tuple[Array, Array | None, XcValues]:
-        density = electrons.density + self._cores.field / len(self.potential) if self._cores else electrons.density
+    def _evaluate(self, valence: Array) -> tuple[Array, Array | None, XcValues]:
+        density = valence + self._cores.field / len(self.potential) if self._cores else valence
         gradient = self._basis.fields.gradient(density) if self._functional.uses_gradient else None
         backend = self._basis.backend
         if not self._cores:
@@ -44,7 +44,10 @@ class ExchangeCorrelation(ScreeningTerm):
         return self._basis.fields.volume_element * self._basis.backend.to_host(values)
 
     def energy(self, electrons: Electrons) -> float:
-        *_, values = self._evaluate(electrons)
+        return self.energy_of(electrons.density)
+
+    def energy_of(self, density: Array) -> float:
+        *_, values = self._evaluate(density)
         self.potential[...] = values.by_density
         if values.by_gradient is not None:
             self.potential -= self._basis.fields.divergence(values.by_gradient)
@@ -57,7 +60,10 @@ class ExchangeCorrelation(ScreeningTerm):
         return self._cores.forces(self._mean_potential()) if self._cores else 0.0
 
     def strain_derivative(self, electrons: Electrons) -> Floats:
-        density, gradient, values = self._evaluate(electrons)
+        return self.strain_derivative_of(electrons.density)
+
+    def strain_derivative_of(self, valence: Array) -> Floats:
+        density, gradient, values = self._evaluate(valence)
         result = np.eye(3) * self._integral(values.energy.sum() - (self.potential * density).sum())
         if gradient is not None and values.by_gradient is not None:
             result -= sum(

@@ -8,15 +8,18 @@ from typing import Protocol
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats
+from gpuaimd.basis.cell import Cell
 from gpuaimd.basis.interface import Basis
 from gpuaimd.compute.operations import horner
 from gpuaimd.functionals.functional import Functional
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
 from gpuaimd.hamiltonian.electrostatic import Electrostatic
 from gpuaimd.hamiltonian.ewald import Ewald
+from gpuaimd.hamiltonian.exact_exchange import Exchange
 from gpuaimd.hamiltonian.exchange_correlation import ExchangeCorrelation
 from gpuaimd.hamiltonian.ion_ion import IonIon
 from gpuaimd.hamiltonian.kinetic import Kinetic
+from gpuaimd.hamiltonian.open_shells import OpenShells
 from gpuaimd.hamiltonian.separable import Separable
 from gpuaimd.hamiltonian.term import ScreeningTerm, Term
 from gpuaimd.species.ions import Ions
@@ -36,13 +39,25 @@ class Terms:
 
 
 def norm_conserving_terms(
-    basis: Basis, ions: Ions, functional: Functional | None, spins: int, repulsion: Term | None = None
+    basis: Basis,
+    ions: Ions,
+    functional: Functional | None,
+    spins: int,
+    repulsion: Term | None = None,
+    *,
+    is_singlet: bool = False,
 ) -> Terms:
     """A model may do without a functional, and bring its own repulsion of the ions."""
     electrostatic, separable, world = Electrostatic(basis, ions), Separable(basis, ions), basis.mesh.world
     repulsion = repulsion or (Ewald(world, basis.cell, ions) if basis.cell.dimensions else IonIon(world, ions))
-    exchange_correlation = [ExchangeCorrelation(basis, ions, functional, spins)] if functional else []
-    return Terms([Kinetic(), separable, repulsion], [electrostatic, *exchange_correlation], electrostatic, separable)
+    bare, screening = list[Term]([Kinetic(), separable, repulsion]), list[ScreeningTerm]([electrostatic])
+    if functional and functional.has_local_part:
+        screening += [
+            OpenShells(basis, ions, functional) if is_singlet else ExchangeCorrelation(basis, ions, functional, spins)
+        ]
+    if functional and functional.exact_exchange:
+        bare += [Exchange(basis, functional.exact_exchange)]
+    return Terms(bare, screening, electrostatic, separable)
 
 
 class Hamiltonian:
@@ -54,6 +69,8 @@ class Hamiltonian:
         self._screening, self._electrostatic, self._separable = terms.screening, terms.electrostatic, terms.separable
         self.terms = (*terms.bare, *terms.screening)
         self._on_atoms = [term for term in self.terms if term.follows_atoms]
+        self.exchange = next((term for term in self.terms if isinstance(term, Exchange)), None)
+        self.open_shells = next((term for term in self.terms if isinstance(term, OpenShells)), None)
         self._potentials = basis.backend.zeros((spins, basis.fields.domain_size))
         self._field: tuple[Floats, Floats] | None = None
         self._coordinates: Array | None = None
@@ -67,6 +84,19 @@ class Hamiltonian:
             for term in self._on_atoms:
                 with self._profile.phase(term.name):
                     term.move(positions)
+
+    @property
+    def has_stress(self) -> bool:
+        return self.basis.strain is not None and self.exchange is None
+
+    def set_cell(self, cell: Cell) -> None:
+        """Of a crystal that `has_stress`, at fixed coefficients. A move must follow."""
+        assert self.basis.strain is not None
+        with self._profile.phase("set cell"):
+            self.basis.cell = cell
+            self.basis.strain(cell)
+            for term in self.terms:
+                term.set_cell(cell)
 
     def move_past(self, electrons: Electrons, positions: Floats) -> None:
         """Move the atoms, and leave the electrons where they are."""
@@ -90,10 +120,16 @@ class Hamiltonian:
             self._energies(self._screening, electrons, out)
 
     def evaluate(self, electrons: Electrons, screening: Array) -> dict[str, float]:
-        """As `screen`, and returns the energy of every term."""
+        """As `screen`, and returns the energy of every term. Exact exchange in H becomes that of these electrons."""
         with self._profile.phase("energy"):
             energies = self.basis.mesh.world.host_total(np.array(self._energies(self.terms, electrons, screening)))
         return {term.name: energy for term, energy in zip(self.terms, energies.tolist(), strict=True)}
+
+    def use_exchange(self, electrons: Electrons, *, on_average: bool = False) -> None:
+        """Make exact exchange in H that of these electrons, or the mean of that and what it is."""
+        if self.exchange:
+            with self._profile.phase(self.exchange.name):
+                (self.exchange.average_with if on_average else self.exchange.energy)(electrons)
 
     def _energies(self, terms: Iterable[Term], electrons: Electrons, screening: Array) -> list[float]:
         energies = []
@@ -118,7 +154,7 @@ class Hamiltonian:
             return self.basis.mesh.world.host_total(forces)
 
     def stress(self, electrons: Electrons) -> Floats:
-        """With ASE's sign, in a basis that `has_stress`. Follows `evaluate` on the same electrons."""
+        """With ASE's sign, if it `has_stress`. Follows `evaluate` on the same electrons."""
         with self._profile.phase("stress"):
             mine = np.sum([term.strain_derivative(electrons) for term in self.terms], axis=0)
             total = self.basis.mesh.world.host_total(mine)
@@ -157,3 +193,5 @@ class Hamiltonian:
         channel.space.apply_local(self._potentials[channel.spin], source, out, scale, base)
         if self._separable:
             self._separable.apply(channel.space, source, out, scale)
+        if self.exchange:
+            self.exchange.apply(channel, source, out, scale)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from gpuaimd.arrays import Floats
+from gpuaimd.basis.cell import Cell
 from gpuaimd.basis.interface import Basis
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.hamiltonian.term import Term
@@ -23,6 +24,9 @@ class PairCorrection(Term):
         self._splines = {
             pair: CubicSpline(r, energies - energies[-1], bc_type=ends) for pair, (r, energies) in tables.items()
         }
+
+    def set_cell(self, cell: Cell) -> None:
+        self._cell = cell
 
     def move(self, positions: Floats) -> None:
         self._energy, self._forces, self._virial = 0.0, np.zeros(positions.shape), np.zeros((3, 3))

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import cast
 
 from gpuaimd.arrays import Array, Floats
+from gpuaimd.basis.cell import Cell
 from gpuaimd.basis.interface import Strained
 from gpuaimd.hamiltonian.electrons import Electrons
 
@@ -14,6 +15,9 @@ class Term(ABC):
 
     def move(self, positions: Floats) -> None:  # noqa: B027
         """Follow the atoms."""
+
+    def set_cell(self, cell: Cell) -> None:  # noqa: B027
+        """A move follows."""
 
     @abstractmethod
     def energy(self, electrons: Electrons) -> float: ...
@@ -34,5 +38,5 @@ class ScreeningTerm(Term):
 
 
 def strain_derivative(part: object, *arguments: Array) -> Floats:
-    """Of a part of a basis that `has_stress`."""
+    """Of a part of a basis that has a stress."""
     return cast(Strained, part).strain_derivative(*arguments)

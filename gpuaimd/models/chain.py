@@ -66,15 +66,15 @@ class _ChainFields(WaveFields):
     def atom_density(self, ions: Ions, select: Selection) -> AtomField:
         """The charge that would cancel each nucleus."""
         shapes = np.tile(self._chain.nucleus(self.waves.squares), (len(ions.species), 1))
-        return WaveAtomField(self, ions, shapes, 0 * shapes)
+        return WaveAtomField(self, ions, lambda: np.array([shapes, 0 * shapes]))
 
     def electrostatics(self, ions: Ions) -> Electrostatics:
-        shapes = np.tile(-self._coulomb * self._chain.nucleus(self.waves.squares), (len(ions.species), 1))
-        return WaveElectrostatics(self, ions, self._coulomb, np.array([shapes, 0 * shapes]))
+        shapes = np.tile(-self.coulomb * self._chain.nucleus(self.waves.squares), (len(ions.species), 1))
+        return WaveElectrostatics(self, ions, lambda: np.array([shapes, 0 * shapes]))
 
 
 def build_chain_basis(chain: Chain, mesh: Mesh) -> Basis:
-    return replace(build_wave_basis(chain, mesh, _ChainFields), has_stress=False, whole_dimension=2 * chain.size - 1)
+    return replace(build_wave_basis(chain, mesh, _ChainFields), strain=None, whole_dimension=2 * chain.size - 1)
 
 
 class ChainRepulsion(Term):

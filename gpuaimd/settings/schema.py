@@ -7,6 +7,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, model_serializer, model_validator
 
 from gpuaimd.settings.collisions import PairCorrection, Projectile
+from gpuaimd.settings.ensembles import Barostat, Constraint, PathIntegral, Thermostat
 from gpuaimd.settings.light import Absorber, Kick, Pulse
 from gpuaimd.settings.units import read_quantity
 from gpuaimd.settings.values import (
@@ -31,11 +32,8 @@ from gpuaimd.settings.values import (
     WallTime,
     WaveNumber,
     Whole,
+    listed,
 )
-
-
-def _listed(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else [value]
 
 
 def _basis_set(name: str) -> str:
@@ -62,7 +60,7 @@ class System(Section):
     electronic_temperature: Temperature = Field(default=read_quantity("0 K", "temperature"))
     states: Annotated[Positive | None, AUTO] = None
     occupations: Occupations | None = None
-    state: Annotated[Literal["ground"], WORD] = "ground"
+    state: Annotated[Literal["ground", "s1"], WORD] = "ground"
 
 
 class Choice(Section):
@@ -97,7 +95,7 @@ class Basis(Choice):
     chooser = "kind"
     own_keys: ClassVar = {
         "grid": ("spacing", "radius", "shape"),
-        "plane-waves": ("cutoff", "fft_grid", "kpoints"),
+        "plane-waves": ("cutoff", "fft_grid", "kpoints", "effective_cutoff", "step_height", "step_width"),
         "gaussian": ("name", "quadrature", "frame"),
         "chain": ("cutoff", "width", "screening", "permittivity"),
     }
@@ -106,6 +104,9 @@ class Basis(Choice):
     cutoff: Annotated[Energy | None, AUTO] = None
     fft_grid: Annotated[Triple | None, AUTO] = None
     kpoints: Triple | None = None
+    effective_cutoff: Energy | None = None
+    step_height: Annotated[Energy | None, AUTO] = None
+    step_width: Annotated[Energy | None, AUTO] = None
     spacing: Annotated[Length | None, AUTO] = None
     radius: Annotated[Length | None, AUTO] = None
     shape: Annotated[Literal["spheres", "box"], WORD] = "spheres"
@@ -155,6 +156,8 @@ class Dynamics(Choice):
             "harmonic_reference",
             "electron_damping",
             "annealing",
+            "electron_kinetic_energy",
+            "electron_thermostat_frequency",
         ),
         "born-oppenheimer": _FIXED_SCF,
         "time-reversible": (*_FIXED_SCF, "omega", "dissipation", "frequency_error"),
@@ -184,6 +187,8 @@ class Dynamics(Choice):
     harmonic_reference: bool = False
     electron_damping: Annotated[Real, Field(le=1)] = 1.0
     annealing: Annotated[Real, Field(le=1.1)] = 1.0
+    electron_kinetic_energy: Energy | None = None
+    electron_thermostat_frequency: Energy = Field(default=read_quantity("10000 /cm", "energy"))
     scf_iterations: Annotated[Annotated[Positive, Field(le=1000)] | None, AUTO] = None
     mixing: Annotated[Annotated[Real, Field(le=2)] | None, AUTO] = None
     kerker: Annotated[Kerker | None, AUTO] = None
@@ -211,14 +216,16 @@ class Output(Section):
     checkpoint_interval: WallTime = Field(default=read_quantity("10 min", "wall time"))
     trajectory_every: Positive = 1
     dipole_every: Annotated[Count | None, AUTO] = None
-    cubes: Annotated[list[Cube], BeforeValidator(_listed)] = Field(default_factory=list)
+    cubes: Annotated[list[Cube], BeforeValidator(listed)] = Field(default_factory=list)
     cube_every: Positive | None = None
+    wannier_every: Positive | None = None
 
 
 class Parallel(Section):
     domains: Annotated[Positive | None, AUTO] = None
     state_groups: Annotated[Positive | None, AUTO] = None
     kpoint_groups: Annotated[Positive | None, AUTO] = None
+    bead_groups: Annotated[Positive | None, AUTO] = None
     transport: Annotated[Literal["auto", "nccl", "mpi", "cuda-aware-mpi"], WORD] = "auto"
 
 
@@ -228,11 +235,15 @@ class Settings(Section):
     scf: Scf = Scf()
     relax: Relax | None = None
     dynamics: Dynamics | None = None
+    thermostat: Thermostat | None = None
+    barostat: Barostat | None = None
+    constraint: Annotated[list[Constraint], BeforeValidator(listed), PlainSerializer(_one_or_many)] | None = None
+    path_integral: PathIntegral | None = None
     kick: Kick | None = None
-    pulse: Annotated[list[Pulse], BeforeValidator(_listed), PlainSerializer(_one_or_many)] | None = None
+    pulse: Annotated[list[Pulse], BeforeValidator(listed), PlainSerializer(_one_or_many)] | None = None
     absorber: Absorber | None = None
     projectile: Projectile | None = None
-    pair_correction: Annotated[list[PairCorrection], BeforeValidator(_listed), PlainSerializer(_one_or_many)] | None = (
+    pair_correction: Annotated[list[PairCorrection], BeforeValidator(listed), PlainSerializer(_one_or_many)] | None = (
         None
     )
     output: Output = Output()
@@ -301,6 +312,10 @@ SECTIONS: dict[str, type[Section]] = {
     "scf": Scf,
     "relax": Relax,
     "dynamics": Dynamics,
+    "thermostat": Thermostat,
+    "barostat": Barostat,
+    "constraint": Constraint,
+    "path_integral": PathIntegral,
     "kick": Kick,
     "pulse": Pulse,
     "absorber": Absorber,

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from math import radians
 from typing import Any
 
 from ase import units as ase_units
@@ -17,6 +18,7 @@ DALTON = ase_units._amu / ase_units._me
 ASE_VELOCITY = ANGSTROM * ase_units.AUT
 WAVE_NUMBER = ase_units.invcm * ELECTRONVOLT  # 1/cm, as an angular frequency
 SPEED_OF_LIGHT = 1 / ase_units.alpha
+GIGAPASCAL = ase_units.GPa * ELECTRONVOLT / ANGSTROM**3
 _VOLT_PER_METRE = ELECTRONVOLT / (1e10 * ANGSTROM)
 _WATT_PER_CM2 = 2e4 * _VOLT_PER_METRE**2 / (ase_units._eps0 * ase_units._c)  # as the square of the peak field
 
@@ -52,6 +54,15 @@ _UNITS: dict[str, dict[str, tuple[float, str]]] = {
         "mHa": (1e-3, "millihartree"),
         "Ry": (0.5, "ryd rydberg rydbergs"),
     },
+    "pressure": {
+        "GPa": (GIGAPASCAL, ""),
+        "MPa": (GIGAPASCAL / 1000, ""),
+        "kbar": (GIGAPASCAL / 10, ""),
+        "bar": (GIGAPASCAL / 1e4, ""),
+        "atm": (1.01325e-4 * GIGAPASCAL, ""),
+        "au": (1.0, "ha/bohr3 ha/bohr^3"),
+    },
+    "angle": {"deg": (radians(1), "degree degrees \N{DEGREE SIGN}"), "rad": (1.0, "radian radians")},
     "mass": {"au": (1.0, "me")},
     "force": {"eV/A": (ELECTRONVOLT / ANGSTROM, "ev/ang ev/angstrom"), "Ha/bohr": (1.0, "au"), "Ry/bohr": (0.5, "")},
     "wave number": {"au": (1.0, "/bohr 1/bohr bohr-1 bohr^-1"), "/A": (1 / ANGSTROM, "1/a a-1 a^-1 /ang /angstrom")},

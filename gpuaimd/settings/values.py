@@ -13,13 +13,21 @@ from gpuaimd.settings.units import Quantity, read_quantity
 
 
 def _quantity(kind: str, zero_allowed: bool, value: Any) -> Quantity:
-    try:
-        quantity = read_quantity(value, kind)
-    except InputError as error:
-        raise ValueError(str(error)) from None
+    quantity = _signed_quantity(kind, value)
     if quantity < 0 or (quantity == 0 and not zero_allowed):
         raise ValueError(f'"{quantity.text}" is not allowed. Give a positive {kind}.')
     return quantity
+
+
+def _signed_quantity(kind: str, value: Any) -> Quantity:
+    try:
+        return read_quantity(value, kind)
+    except InputError as error:
+        raise ValueError(str(error)) from None
+
+
+def listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
 
 
 def _word(value: Any) -> Any:
@@ -91,6 +99,8 @@ Length = Annotated[float, PlainValidator(partial(_quantity, "length", False)), _
 Time = Annotated[float, PlainValidator(partial(_quantity, "time", False)), _AS_WRITTEN]
 Energy = Annotated[float, PlainValidator(partial(_quantity, "energy", False)), _AS_WRITTEN]
 Temperature = Annotated[float, PlainValidator(partial(_quantity, "temperature", True)), _AS_WRITTEN]
+Warmth = Annotated[float, PlainValidator(partial(_quantity, "temperature", False)), _AS_WRITTEN]
+Pressure = Annotated[float, PlainValidator(partial(_signed_quantity, "pressure")), _AS_WRITTEN]
 Mass = Annotated[float, PlainValidator(partial(_quantity, "mass", False)), _AS_WRITTEN]
 WallTime = Annotated[float, PlainValidator(partial(_quantity, "wall time", False)), _AS_WRITTEN]
 Delay = Annotated[float, PlainValidator(partial(_quantity, "time", True)), _AS_WRITTEN]

@@ -41,7 +41,8 @@ def basis_defaults(settings: Settings, structure: Structure, pseudos: Mapping[st
     basis, defaults = settings.basis, {}
     if basis.kind == "plane-waves":
         wave_number = max(needs.resolving_wave_number(pseudo, 5e-4) for pseudo in pseudos.values())
-        return {"cutoff": f"{max(15, 5 * np.ceil(wave_number**2 / 5)):g} Ry"} if basis.cutoff is None else {}
+        in_ry = 2.8 * basis.effective_cutoff if basis.effective_cutoff else max(15, 5 * np.ceil(wave_number**2 / 5))
+        return {"cutoff": f"{in_ry:.4g} Ry"} if basis.cutoff is None else {}
     # Finite differences are accurate up to about 0.7 of the Nyquist wave number.
     fine_enough, hardest = min((0.72 * pi / needs.resolving_wave_number(p), name) for name, p in pseudos.items())
     if basis.spacing is None:
@@ -135,9 +136,25 @@ def _plane_waves(settings: Settings, structure: Structure) -> PlaneWaves:
         )
     # A real-time orbital at -k is no longer the conjugate of that at k.
     time_reversal = settings.dynamics is None or settings.dynamics.method != "ehrenfest"
-    return PlaneWaves(
-        cell, float(basis.cutoff), np.array(basis.fft_grid or fast_shape(least)), np.array(mesh), time_reversal
-    )
+    shape = np.array(basis.fft_grid or fast_shape(least))
+    return PlaneWaves(cell, float(basis.cutoff), shape, np.array(mesh), time_reversal, kinetic_step=_step(settings))
+
+
+def _step(settings: Settings) -> Floats | None:
+    basis, place = settings.basis, settings.basis.effective_cutoff
+    if place is None:
+        if basis.step_height or basis.step_width:
+            raise InputError(
+                "basis.step_height and step_width shape the step at basis.effective_cutoff. Give that too."
+            )
+        return None
+    width = basis.step_width or place / 10
+    if place + width >= (basis.cutoff or 0):
+        raise InputError(
+            f"basis.cutoff does not reach over the step at basis.effective_cutoff. "
+            f"Give {2 * (place + 3 * width):.3g} Ry."
+        )
+    return np.array([basis.step_height or 4 * place, place, width])
 
 
 def _boxed(structure: Structure, may_grow: bool) -> Cell:

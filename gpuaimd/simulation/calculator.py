@@ -1,6 +1,7 @@
 """The ASE calculator."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,8 @@ from ase import Atoms
 from ase.calculators.calculator import Calculator, all_changes
 from ase.stress import full_3x3_to_voigt_6_stress
 
+from gpuaimd.arrays import Floats
+from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
 from gpuaimd.compute.choose import choose_backend
 from gpuaimd.compute.ranks import world
 from gpuaimd.dynamics.frame import Frame
@@ -84,14 +87,23 @@ class GPUAIMD(Calculator):
             )
             moved = np.linalg.norm(new.positions - old.positions, axis=1).max()
             alike = all(
-                np.array_equal(getattr(new, name), getattr(old, name)) for name in ("symbols", "cell", "periodic")
-            )
+                np.array_equal(getattr(new, name), getattr(old, name)) for name in ("symbols", "periodic")
+            ) and _takes_cell(engine, new.cell)
             if alike and (moved < _REGRID_DISTANCE or new.periodic.all()):
                 engine.ground_state.restart(new.positions, engine.ground_state.deformation(engine.nuclei.positions))
                 engine.nuclei.positions = new.positions
                 return engine
         self._engine = engine = None  # free the old arrays first
         return start_engine(plan_new_run(self._settings, atoms, self._backend, world()))
+
+
+def _takes_cell(engine: Engine, vectors: Floats) -> bool:
+    """With an effective cutoff, a strained crystal keeps its plane waves and its electrons."""
+    waves, cell = engine.job.basis, engine.basis.cell
+    if not (isinstance(waves, PlaneWaves) and engine.hamiltonian.has_stress and waves.holds_step(vectors)):
+        return np.array_equal(vectors, engine.job.structure.cell)
+    engine.hamiltonian.set_cell(replace(cell, vectors=vectors))
+    return True
 
 
 def _checked(keywords: dict[str, Any]) -> Settings:

@@ -5,14 +5,18 @@ import logging
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
 from gpuaimd.arrays import Floats
 from gpuaimd.compute.mesh import build_mesh
 from gpuaimd.compute.shard import Saved, State
+from gpuaimd.dynamics.beads import Beads
 from gpuaimd.dynamics.frame import Frame
+from gpuaimd.dynamics.integrator import Integrator
 from gpuaimd.dynamics.method import Method
+from gpuaimd.dynamics.nuclei import Nuclei
 from gpuaimd.dynamics.relaxation import Relaxation
 from gpuaimd.dynamics.springs import spring_hessian
 from gpuaimd.dynamics.watch import Watch, edge_warning, overlap_warning
@@ -22,8 +26,10 @@ from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.settings.units import ANGSTROM, ELECTRONVOLT
 from gpuaimd.simulation.automatic import settled
 from gpuaimd.simulation.collision import first_electrons
+from gpuaimd.simulation.excited import first_singlet
 from gpuaimd.simulation.hamiltonians import new_hamiltonian
 from gpuaimd.simulation.methods import excitation_gauge, new_method, new_solver, starting_electrons
+from gpuaimd.simulation.moves import StrainedCrystal, draw_velocities, new_integrator, new_paths
 from gpuaimd.simulation.observer import Observer
 from gpuaimd.simulation.plan import Plan
 
@@ -43,30 +49,37 @@ class Engine:
     def __init__(self, plan: Plan) -> None:
         self.plan, self.job, self.backend = plan, plan.job, plan.backend
         job, settings = self.job, self.job.settings
-        self.mesh = build_mesh(plan.ranks, self.backend, plan.domains, settings.parallel.transport, plan.kpoint_groups)
+        size = plan.ranks.size // plan.bead_groups
+        group, self._across = plan.ranks.split(plan.ranks.rank // size), plan.ranks.split(plan.ranks.rank % size)
+        self.mesh = build_mesh(group, self.backend, plan.domains, settings.parallel.transport, plan.kpoint_groups)
         self.hamiltonian = new_hamiltonian(job, self.mesh, len(job.filling.electrons))
         self.basis = self.hamiltonian.basis
         self.nuclei = job.nuclei()
         self.random = np.random.default_rng(settings.dynamics.seed if settings.dynamics else 0)
-        self._observer, self._relaxation = Observer(self.nuclei), Relaxation(self.nuclei.free)
+        self._observer = Observer(self.nuclei, self.hamiltonian, self._across)
+        self._relaxation = Relaxation(self.nuclei.free)
         self.ground_state: GroundState | None = None
-        self.method: Method | None = None
+        self.integrator: Integrator | None = None
         self.step = self._earlier_iterations = 0
         self._first_energy: float | None = None
 
     @property
-    def electrons(self) -> Electrons:
-        stage = self.ground_state or self.method
-        assert stage is not None
-        return stage.electrons
+    def copies(self) -> list[Electrons]:
+        """The electrons, of each bead that this rank has."""
+        if self.ground_state:
+            return [self.ground_state.electrons]
+        assert self.integrator is not None
+        return self.integrator.method.copies
 
     @property
     def iterations(self) -> int | None:
         """Of the ground state, over all geometries of a relaxation. None once the dynamics has begun."""
-        return self._earlier_iterations + self.ground_state.iterations if self.ground_state else None
+        if self.integrator:
+            return None
+        return self._earlier_iterations + (self.ground_state.iterations if self.ground_state else 0)
 
     def start(self) -> None:
-        if not self.job.settings.projectile:  # whose two ground states are found in `events`
+        if not (self.job.settings.projectile or self.job.is_singlet):  # which start from ground states, in `events`
             self.ground_state = new_solver(self.job, self.hamiltonian)
             self.ground_state.start(self.nuclei.positions)
 
@@ -96,9 +109,21 @@ class Engine:
         if "method" not in saved:
             return
         self._hold_fixed_nuclei()
-        electrons = Electrons.restored(self.basis, saved.part("method/electrons"))
-        self.method = new_method(self.job, self.hamiltonian, electrons, self.nuclei, is_start=False)
-        self.method.restore(saved.part("method"))
+        if "cell" in saved:
+            self.hamiltonian.set_cell(replace(self.basis.cell, vectors=saved.value("cell")))
+        self.integrator = self._new_integrator(self._restored_method(saved.part("method")), is_start=False)
+        self.integrator.restore(saved)
+
+    def _restored_method(self, saved: Saved) -> Method:
+        def make(own: Saved, nuclei: Nuclei) -> Method:
+            electrons = Electrons.restored(self.basis, own.part("electrons"))
+            return new_method(self.job, self.hamiltonian, electrons, nuclei, is_start=False)
+
+        if not self.job.settings.path_integral:
+            return make(saved, self.nuclei)
+        paths = new_paths(self.job.settings, self.nuclei, None)
+        paths.amplitudes, paths.velocities = saved.value("amplitudes"), saved.value("velocities")
+        return Beads(paths, self._across, lambda bead, nuclei: make(saved.part(f"beads/{bead}"), nuclei))
 
     def state(self) -> State:
         return {
@@ -110,8 +135,9 @@ class Engine:
             "first_energy": self._first_energy,
             "observer": self._observer.state(),
             "relaxation": self._relaxation.state(),
-            "ground_state": self.ground_state and self.ground_state.state(),
-            "method": self.method and self.method.state(),
+            "cell": self.basis.cell.vectors if self.job.settings.barostat else None,
+            "ground_state": self.ground_state.state() if self.ground_state and self._across.is_root else None,
+            **(self.integrator.state() if self.integrator else {}),
         }
 
     def events(self) -> Generator[Event, None, None]:
@@ -119,21 +145,38 @@ class Engine:
 
         `state` is complete at every event.
         """
-        if self.ground_state is not None:
-            yield from self._converge(self.ground_state)
-            self.ground_state.remark_on_occupations()
+        if self.integrator is None and not self.job.settings.projectile:
+            yield from self._in_step(self._settle())
+            assert self.ground_state is not None
+            self.backend.release_scratch()
             if self.job.settings.dynamics is None:
-                self.backend.release_scratch()
                 yield self._ground_state_frame(self.ground_state)
                 return
-            self.job = yield from settled(self.job, self.ground_state, self.nuclei)
-            self.backend.release_scratch()
+            self.job, self.nuclei.positions = self._across.broadcast((self.job, self.nuclei.positions))
             electrons, self.ground_state = starting_electrons(self.job, self.ground_state), None
             self._begin_dynamics(electrons)
-        elif self.method is None:
+            del electrons
+        elif self.integrator is None:
             self._begin_dynamics((yield from first_electrons(self.job, self.basis)))
-        assert self.method is not None
-        yield from self._frames(self.method)
+        assert self.integrator is not None
+        yield from self._frames(self.integrator)
+
+    def _settle(self) -> Iterator[Event]:
+        """The ground state, and the keys that wait for it."""
+        if self.ground_state is None:
+            self.ground_state = yield from first_singlet(self.job, self.hamiltonian, self.nuclei.positions)
+        yield from self._converge(self.ground_state)
+        self.ground_state.remark_on_occupations()
+        if self.job.settings.dynamics is not None:
+            self.job = yield from settled(self.job, self.ground_state, self.nuclei)
+
+    def _in_step(self, events: Iterator[Event]) -> Iterator[Event]:
+        """Each group of beads finds the same ground state. On unlike processors one may need more iterations."""
+        while True:
+            upcoming = self._across.on_all(lambda: list(islice(events, 1)))
+            if not self._across.sum(len(upcoming)):
+                return
+            yield upcoming[0] if upcoming else None
 
     def _converge(self, solver: GroundState) -> Iterator[Iteration]:
         """The electrons, and with [relax] the nuclei too."""
@@ -162,7 +205,9 @@ class Engine:
             )
         hessian = spring_hessian(self.job.structure.symbols, nuclei.positions, self.basis.cell)
         deformation = solver.deformation(nuclei.positions)
-        nuclei.positions = self.plan.ranks.broadcast(self._relaxation.next_positions(nuclei.positions, forces, hessian))
+        nuclei.positions = self.mesh.world.ranks.broadcast(
+            self._relaxation.next_positions(nuclei.positions, forces, hessian)
+        )
         self._earlier_iterations += solver.iterations
         solver.restart(nuclei.positions, deformation)
         return True
@@ -172,38 +217,51 @@ class Engine:
             self.nuclei.free, self.nuclei.velocities = np.zeros_like(self.nuclei.free), 0 * self.nuclei.velocities
 
     def _begin_dynamics(self, electrons: Electrons) -> None:
-        assert self.job.settings.dynamics is not None
+        settings = self.job.settings
         self._hold_fixed_nuclei()
-        if (temperature := self.job.settings.dynamics.temperature) is not None:
-            self.nuclei.thermalise(temperature, self.random, self.job.projectile)
-        self._observer = Observer(self.nuclei)
-        self.method = new_method(self.job, self.hamiltonian, electrons, self.nuclei, is_start=True)
+        draw_velocities(settings, self.job.structure, self.nuclei, self.random)
+        self._observer = Observer(self.nuclei, self.hamiltonian, self._across)
+        make = partial(new_method, self.job, self.hamiltonian, is_start=True)
+        if settings.path_integral:
+            paths = new_paths(settings, self.nuclei, self.random)
+            (beads := Beads(paths, self._across, lambda _, nuclei: make(electrons.copy(), nuclei))).gather()
+            self.integrator = self._new_integrator(beads, is_start=True)
+        else:
+            self.integrator = self._new_integrator(make(electrons, self.nuclei), is_start=True)
 
-    def _frames(self, method: Method) -> Iterator[Frame]:
+    def _new_integrator(self, method: Method, *, is_start: bool) -> Integrator:
+        job, crystal = self.job, partial(StrainedCrystal, self.hamiltonian, method, self.job.basis)
+        return new_integrator(
+            job.settings, job.structure, self.nuclei, method, self.random, crystal=crystal, is_start=is_start
+        )
+
+    def _frames(self, integrator: Integrator) -> Iterator[Frame]:
         if self._first_energy is None:
-            self._first_energy = method.energy + self.nuclei.kinetic_energy + method.hidden_energy
-        gauge = excitation_gauge(self.job, self.hamiltonian, method)
+            self._first_energy = integrator.method.energy + self.nuclei.kinetic_energy + integrator.hidden_energy
+        gauge = excitation_gauge(self.job, self.hamiltonian, integrator.method)
         watch = Watch(self._first_energy, self.basis.atoms_near_edge, gauge, self._spheres())
-        yield watch.checked(self._observe(method))
+        yield watch.checked(self._observe(integrator))
         while self.step < self.job.steps:
             with self.backend.profile.phase("step"), np.errstate(all="ignore"):  # the watch reports overflow
-                method.step()
+                integrator.step(self.step)
                 self.step += 1
-                frame = watch.checked(self._observe(method))
+                frame = watch.checked(self._observe(integrator))
             yield frame
 
     def _spheres(self) -> Callable[[Floats], str | None] | None:
         radii = [pseudo.augmentation.radius for pseudo in self.job.ions.species if pseudo.augmentation]
         return partial(overlap_warning, self.basis.cell, np.array(radii)[self.job.ions.kinds]) if radii else None
 
-    def _observe(self, method: Method) -> Frame:
+    def _observe(self, integrator: Integrator) -> Frame:
+        method = integrator.method
         with self.backend.profile.phase("observe"):
-            extras = method.observe(thorough=self.step % DIAGNOSTIC_STRIDE == 0 or self.step == self.job.steps)
-            return self._observer.frame(
-                self.job, self.step, method.electrons, method.energy, method.forces, method.hidden_energy, extras
+            extras = integrator.observe(thorough=self.step % DIAGNOSTIC_STRIDE == 0 or self.step == self.job.steps)
+            frame = self._observer.frame(
+                self.job, self.step, method.copies, method.energy, method.forces, integrator.hidden_energy, extras
             )
+        return replace(frame, beads_bohr=method.paths.positions()) if isinstance(method, Beads) else frame
 
     def _ground_state_frame(self, ground_state: GroundState) -> Frame:
-        electrons = ground_state.electrons
-        frame = self._observer.frame(self.job, 0, electrons, ground_state.energy, self.hamiltonian.forces(electrons))
-        return replace(frame, stress_ha_bohr3=self.hamiltonian.stress(electrons)) if self.basis.has_stress else frame
+        electrons, hamiltonian = ground_state.electrons, self.hamiltonian
+        frame = self._observer.frame(self.job, 0, [electrons], ground_state.energy, hamiltonian.forces(electrons))
+        return replace(frame, stress_ha_bohr3=hamiltonian.stress(electrons)) if hamiltonian.has_stress else frame

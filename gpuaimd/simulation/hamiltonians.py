@@ -19,7 +19,11 @@ from gpuaimd.simulation.job import Job
 
 
 def new_hamiltonian(job: Job, mesh: Mesh, spins: int) -> Hamiltonian:
-    basis = build_basis(job.basis, mesh, job.ions)
+    return hamiltonian_in(job, build_basis(job.basis, mesh, job.ions), spins, mesh)
+
+
+def hamiltonian_in(job: Job, basis: Basis, spins: int, mesh: Mesh) -> Hamiltonian:
+    """Gaussians share their integrals out over `mesh`, which is not their basis's."""
     hamiltonian = _without_corrections(job, basis, mesh, spins)
     if corrections := job.settings.pair_correction:
         tables = {(c.elements[0], c.elements[1]): (np.array(c.table) * [ANGSTROM, ELECTRONVOLT]).T for c in corrections}
@@ -41,4 +45,6 @@ def _without_corrections(job: Job, basis: Basis, mesh: Mesh, spins: int) -> Hami
     if ions.is_paw:
         rule = ForceRule(keys.force, keys.inverse_overlap, bool(keys.velocity_force))
         return PawHamiltonian(basis, ions, functional, spins, rule)
-    return Hamiltonian(basis, ions, spins, norm_conserving_terms(basis, ions, functional, spins))
+    return Hamiltonian(
+        basis, ions, spins, norm_conserving_terms(basis, ions, functional, spins, is_singlet=job.is_singlet)
+    )

@@ -65,8 +65,16 @@ class Job:
 
     def nuclei(self) -> Nuclei:
         """As they are at the start."""
-        start = self.structure
-        return Nuclei(start.masses, start.positions, start.velocities, start.free, not start.periodic.any())
+        return nuclei_of(self.settings, self.structure)
+
+    @property
+    def beads(self) -> int:
+        return self.settings.path_integral.beads if self.settings.path_integral else 1
+
+    @property
+    def is_singlet(self) -> bool:
+        """Whether its electrons are in the first excited singlet."""
+        return self.settings.system.state == "s1"
 
     def input_text(self) -> str:
         return tomli_w.dumps(self.settings.as_table()).encode(errors="backslashreplace").decode()
@@ -91,6 +99,15 @@ class Job:
         )
 
 
+def nuclei_of(settings: Settings, start: Structure) -> Nuclei:
+    has_rings = settings.path_integral is not None and settings.path_integral.beads > 1  # which trade angular momentum
+    return Nuclei(
+        start.masses, start.positions, start.velocities, start.free, can_rotate=not (start.periodic.any() or has_rings),
+        keeps_momentum=settings.thermostat is None or settings.thermostat.keeps_momentum,
+        constraints=len(settings.constraint or ()),
+    )  # fmt: skip
+
+
 def count_electrons(settings: Settings, ions: Ions, is_periodic: bool) -> Filling:
     system, valence = settings.system, float(ions.charges.sum())
     electrons = valence - system.charge
@@ -98,6 +115,13 @@ def count_electrons(settings: Settings, ions: Ions, is_periodic: bool) -> Fillin
         raise InputError(
             f"system.charge = {system.charge} leaves none of the {valence:g} valence electrons. Lower the charge."
         )
+    if system.state == "s1":
+        if round(electrons) % 2:
+            raise InputError(
+                f'state = "s1" excites a closed shell, but {electrons:g} electrons are odd. Change the charge.'
+            )
+        closed = round(electrons) // 2 - 1
+        return Filling((electrons,), 0.0, closed + 2, ((2.0,) * closed + (1.0, 1.0),))
     if settings.chosen_occupations:
         return _chosen_filling(system, settings.chosen_occupations, electrons)
     # Smeared occupations can share an odd electron between the spins, as a metal's do.

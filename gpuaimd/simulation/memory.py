@@ -11,6 +11,7 @@ from gpuaimd.compute.ranks import Ranks
 from gpuaimd.compute.sources import BRICK
 from gpuaimd.electrons.mixing import block_sizes
 from gpuaimd.errors import InputError
+from gpuaimd.functionals.functional import find_functional
 from gpuaimd.simulation.bases import box_memory
 from gpuaimd.simulation.job import Job
 
@@ -35,7 +36,7 @@ class Memory:
         return self.arrays + self.host
 
 
-def estimate_memory(job: Job, kpoint_groups: int, state_groups: int, domains: int) -> Memory:
+def estimate_memory(job: Job, bead_groups: int, kpoint_groups: int, state_groups: int, domains: int) -> Memory:
     """Counts the arrays of the ground state and of the dynamics, and takes the greater."""
     basis, blocks, spins = job.basis, block_sizes(job.filling), len(job.filling.electrons)
     if isinstance(basis, Gaussians):
@@ -58,6 +59,12 @@ def estimate_memory(job: Job, kpoint_groups: int, state_groups: int, domains: in
     ground_state = (kpoints * sum(blocks) + work * max(blocks)) * share + 20 * spins * field / ranks
     states = kpoints * sum(-(-count // state_groups) for count in job.filling.states())
     dynamics = (_COPIES[job.settings.dynamics.method] * states + 4) * orbital / domains if job.settings.dynamics else 0
+    dynamics *= -(-job.beads // bead_groups)
+    if job.settings.basis.kind != "chain" and find_functional(job.settings.system.xc).exact_exchange:
+        parts = 1 + bool(job.settings.dynamics and job.settings.dynamics.method == "ehrenfest")
+        fixed += parts * ((4 * max(blocks) + 16) * field / ranks + 3 * sum(blocks) * orbital / domains)
+    elif job.settings.output.wannier_every:
+        fixed += (2 * max(blocks) + 24) * field / ranks
     if job.settings.dynamics and job.settings.dynamics.propagator == "crank-nicolson":
         dynamics += 40 * orbital / domains  # the solver's directions
     if job.ions.is_paw:

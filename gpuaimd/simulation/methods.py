@@ -28,7 +28,9 @@ from gpuaimd.electrons.occupations import Filling, padded
 from gpuaimd.electrons.propagator import Propagator, TimeReversal
 from gpuaimd.electrons.response import excitation_energy
 from gpuaimd.electrons.roothaan import Roothaan, move_along
+from gpuaimd.electrons.singlet import Singlet
 from gpuaimd.electrons.splitting import Splitting
+from gpuaimd.errors import NumericalError
 from gpuaimd.hamiltonian.dipole import middle
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.hamiltonian.gaussian.hamiltonian import GaussianHamiltonian
@@ -47,6 +49,9 @@ _GAP_FOR_MINIMISATION = 0.01  # Ha
 def new_solver(job: Job, hamiltonian: Hamiltonian, electrons: Electrons | None = None) -> GroundState:
     """Left to choose, it minimises directly if given electrons whose states are all full, and otherwise mixes."""
     scf = job.settings.scf
+    if job.is_singlet:
+        assert electrons is not None
+        return Singlet(hamiltonian, electrons, job.filling, _convergence(job))
     name = scf.solver if scf.solver != "auto" else "mixing"
     if electrons is None:
         electrons = empty_electrons(
@@ -65,7 +70,7 @@ def _mixing_solver(job: Job) -> type[MixingSolver]:
 
 
 def solver_for(job: Job, hamiltonian: Hamiltonian, filling: Filling) -> GroundState:
-    """For a part of the job's system."""
+    """For other electrons than the job's."""
     return MixingSolver(hamiltonian, empty_electrons(hamiltonian, block_sizes(filling)), filling, _convergence(job))
 
 
@@ -94,6 +99,8 @@ def starting_electrons(job: Job, ground_state: GroundState) -> Electrons:
     method, solver = job.settings.dynamics.method, job.settings.scf.solver
     has_gap = not (job.filling.temperature or job.filling.chosen) and ground_state.gap() > _GAP_FOR_MINIMISATION
     if method in ("born-oppenheimer", "time-reversible") and (solver != "auto" or not has_gap):
+        if job.settings.dynamics.has_fixed_iterations and ground_state.hamiltonian.exchange:
+            raise NumericalError('With exact exchange, fixed SCF iterations need a gap. Use plain "born-oppenheimer".')
         return ground_state.electrons
     for channel in ground_state.electrons.channels:
         if sudden := job.settings.sudden_occupations:
@@ -111,12 +118,14 @@ def new_method(job: Job, hamiltonian: Hamiltonian, electrons: Electrons, nuclei:
             dissipation=dynamics.dissipation, is_start=is_start,
         )  # fmt: skip
     if dynamics.method == "born-oppenheimer":
-        return BornOppenheimer(new_solver(job, hamiltonian, electrons), nuclei, dynamics.timestep)
+        return BornOppenheimer(new_solver(job, hamiltonian, electrons), nuclei)
     if dynamics.method == "car-parrinello":
+        wanted = dynamics.electron_kinetic_energy
         return CarParrinello(
             hamiltonian, electrons, nuclei, timestep=dynamics.timestep,
             inertia=Inertia(dynamics.electron_mass, dynamics.mass_cutoff, dynamics.harmonic_reference),
             damping=dynamics.electron_damping, annealing=dynamics.annealing,
+            target=(wanted, dynamics.electron_thermostat_frequency) if wanted else None,
         )  # fmt: skip
     if is_start and dynamics.start == "co-moving" and isinstance(hamiltonian, GaussianHamiltonian):
         motion = {"positions": nuclei.positions, "velocities": dynamics.mu * nuclei.velocities}
@@ -153,7 +162,8 @@ def _propagator(
         if dynamics.propagator == "splitting"
         else _EVOLUTIONS[dynamics.propagator](hamiltonian, electrons, dynamics.solver_tolerance)
     )
-    return Midpoint(hamiltonian, electrons, evolution, extrapolates=dynamics.propagator != "crank-nicolson", damp=damp)
+    extrapolates = dynamics.propagator != "crank-nicolson" and not hamiltonian.exchange
+    return Midpoint(hamiltonian, electrons, evolution, extrapolates=extrapolates, damp=damp)
 
 
 def excitation_gauge(job: Job, hamiltonian: Hamiltonian, method: Method) -> Callable[[], float] | None:

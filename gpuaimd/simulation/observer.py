@@ -1,30 +1,36 @@
 """From the state of a run to its frames."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from gpuaimd.arrays import Floats
+from gpuaimd.compute.ranks import Ranks
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.dynamics.frame import Frame, vector_columns
 from gpuaimd.dynamics.nuclei import Nuclei
 from gpuaimd.hamiltonian.dipole import dipole
 from gpuaimd.hamiltonian.electrons import Electrons
+from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 from gpuaimd.settings.units import FEMTOSECOND, KELVIN
 from gpuaimd.simulation.job import Job
+from gpuaimd.simulation.molecules import with_wannier_functions
 
 _BERRY_INTERVAL = 2 * FEMTOSECOND  # resolves vibrations up to 8000 per cm
 
 
 class Observer:
-    def __init__(self, nuclei: Nuclei) -> None:
-        self._nuclei = nuclei
+    def __init__(self, nuclei: Nuclei, hamiltonian: Hamiltonian, across: Ranks) -> None:
+        """`across` has a rank of each group of beads."""
+        self._nuclei, self._hamiltonian, self._across = nuclei, hamiltonian, across
         self._dipole: Floats | None = None  # the last one sets the branch of a periodic cell's next
         self._start: Floats | None = None  # of a collision
         self.degrees_of_freedom = nuclei.degrees_of_freedom()
 
     def frame(
-        self, job: Job, step: int, electrons: Electrons, energy: float, forces: Floats, hidden: float = 0.0,
+        self, job: Job, step: int, copies: list[Electrons], energy: float, forces: Floats, hidden: float = 0.0,
         extras: Mapping[str, float | None] | None = None,
     ) -> Frame:  # fmt: skip
         dynamics, nuclei, kinetic = job.settings.dynamics, self._nuclei, self._nuclei.kinetic_energy
@@ -36,14 +42,33 @@ class Observer:
             "potential_ha": energy,
             "kinetic_ha": kinetic,
             "temperature_k": 2 * kinetic / max(self.degrees_of_freedom, 1) / KELVIN,
-            **self._dipole_columns(job, step, timestep, electrons),
+            **self._dipole_columns(job, step, timestep, copies),
+            **self._electron_columns(job, copies),
             **({} if job.projectile is None else self._collision_columns(job.projectile, energy)),
             **(extras or {}),
         }
         arrays = (nuclei.positions.copy(), nuclei.velocities.copy(), forces.copy())
-        return Frame(step, step * timestep / FEMTOSECOND, energy, *arrays, observables)
+        frame = Frame(step, step * timestep / FEMTOSECOND, energy, *arrays, observables)
+        if (stride := job.settings.output.wannier_every) and step % stride == 0:
+            frame = with_wannier_functions(frame, job, copies[0])
+        return replace(frame, cell_bohr=self._hamiltonian.basis.cell.vectors.copy()) if job.settings.barostat else frame
 
-    def _dipole_columns(self, job: Job, step: int, timestep: float, electrons: Electrons) -> dict[str, float | None]:
+    def _of_all_beads(self, mine: list[Any]) -> list[Any]:
+        return [value for values in self._across.gather_all(mine) for value in values]
+
+    def _electron_columns(self, job: Job, copies: list[Electrons]) -> dict[str, float]:
+        if shells := self._hamiltonian.open_shells:  # of the last bead, in a path integral
+            splitting = float(self._hamiltonian.basis.mesh.world.host_total(shells.splitting))
+            return {"singlet_triplet_ha": self._across.gather_all(splitting)[-1]}
+        if not (filling := job.filling).temperature or (
+            job.settings.dynamics and job.settings.dynamics.method == "ehrenfest"
+        ):
+            return {}
+        mine = [(filling.entropy_energy(own.channels), filling.highest_share(own.channels)) for own in copies]
+        entropies, shares = np.transpose(self._of_all_beads(mine))
+        return {"entropy_term_ha": float(entropies.mean()), "highest_occupation": float(shares.max())}
+
+    def _dipole_columns(self, job: Job, step: int, timestep: float, copies: list[Electrons]) -> dict[str, float | None]:
         is_periodic, stride = bool(job.structure.periodic.any()), job.settings.output.dipole_every
         if is_periodic and job.filling.temperature:
             return {}
@@ -51,8 +76,10 @@ class Observer:
             stride = max(1, int(_BERRY_INTERVAL / timestep + 1e-6)) if is_periodic and timestep else 1
         if not stride or step % stride:
             return vector_columns("dipole", None)
-        with electrons.basis.backend.profile.phase("dipole"):
-            found = dipole(electrons, job.ions.charges, self._nuclei.positions, self._dipole)
+        with self._hamiltonian.basis.backend.profile.phase("dipole"):  # the ions' part is linear in their positions
+            each = [dipole(own, job.ions.charges, self._nuclei.positions, self._dipole) for own in copies]
+        each = self._of_all_beads(each)
+        found = None if any(own is None for own in each) else np.array(each).mean(axis=0)
         self._dipole = self._dipole if found is None else found
         return vector_columns("dipole", found)
 

@@ -29,6 +29,7 @@ class Plan:
     job: Job
     backend: Backend
     ranks: Ranks
+    bead_groups: int
     kpoint_groups: int
     state_groups: int
     domains: int
@@ -48,7 +49,11 @@ def plan_resume(folder: RunFolder, changes: Table, backend: Backend, ranks: Rank
         with open_checkpoint(path, backend) as saved:
             job, step = Job.restored(saved.part("job")), int(saved.value("engine/step"))
             same_ranks = saved.value("clocks/ranks") == ranks.size
-        layout = {} if same_ranks else {"parallel": dict.fromkeys(("domains", "state_groups", "kpoint_groups"))}
+        layout = (
+            {}
+            if same_ranks
+            else {"parallel": dict.fromkeys(("domains", "state_groups", "kpoint_groups", "bead_groups"))}
+        )
         return amend_job(job, merged(layout, changes), step), path
 
     job, checkpoint = ranks.on_root(load)
@@ -56,8 +61,22 @@ def plan_resume(folder: RunFolder, changes: Table, backend: Backend, ranks: Rank
 
 
 def _plan(job: Job, backend: Backend, ranks: Ranks, checkpoint: Path | None) -> Plan:
-    layout = _layout(job, ranks.size)
+    groups = _bead_groups(job, ranks.size)
+    layout = (groups, *_layout(job, ranks.size // groups))
     return Plan(job, backend, ranks, *layout, estimate_memory(job, *layout), checkpoint)
+
+
+def _bead_groups(job: Job, ranks: int) -> int:
+    """Beads hardly communicate, so they are shared out first."""
+    wanted = job.settings.parallel
+    inside = (wanted.domains or 1) * (wanted.state_groups or 1) * (wanted.kpoint_groups or 1)
+    groups = wanted.bead_groups or best_kpoint_groups(job.beads, max(1, ranks // inside))
+    if ranks % groups or groups > job.beads:
+        raise InputError(
+            f"{groups} bead groups cannot share {job.beads} bead(s) and {ranks} rank(s). Change the keys of "
+            "[parallel], or leave them out to have them chosen."
+        )
+    return groups
 
 
 def _layout(job: Job, ranks: int) -> tuple[int, int, int]:
@@ -97,8 +116,13 @@ def _successor(settings: Settings, parent: RunFolder, backend: Backend) -> tuple
     with open_checkpoint(path, backend) as saved:
         old, was_moving = Job.restored(saved.part("job")), "engine/method" in saved
         last = {name: saved.value(f"engine/{name}") for name in ("positions", "velocities")}
+        last |= {"cell": saved.value("engine/cell")} if "engine/cell" in saved else {}
     job = prepare_job(settings, replace(old.structure, **last))
-    if not settings.projectile and _same_electrons(job, old) and (not was_moving or _goes_on_moving(job, old)):
+    is_in_place = np.abs(job.structure.positions - last["positions"]).max() < 1e-6  # constraints may have moved it
+    may_inherit = not (settings.projectile or "cell" in last or old.settings.path_integral) and (
+        is_in_place or not was_moving
+    )
+    if may_inherit and _same_electrons(job, old) and (not was_moving or _goes_on_moving(job, old)):
         log.info("Starting from the nuclei and the orbitals of %s.", parent.path)
         return replace(job, basis=old.basis), path
     log.info("Starting from the nuclei of %s, with a new ground state.", parent.path)
@@ -112,7 +136,8 @@ def _goes_on_moving(job: Job, old: Job) -> bool:
 
 def _same_electrons(job: Job, old: Job) -> bool:
     new, former = (
-        (j.settings.basis, j.settings.system.xc, j.settings.scf.solver, j.filling, j.kpoint_count) for j in (job, old)
+        (j.settings.basis, j.settings.system.xc, j.settings.scf.solver, j.is_singlet, j.filling, j.kpoint_count)
+        for j in (job, old)
     )
     pairs = zip(job.ions.species, old.ions.species, strict=True)
     return new == former and all(np.array_equal(a.local, b.local) for a, b in pairs)

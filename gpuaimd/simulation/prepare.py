@@ -3,8 +3,11 @@
 import logging
 from dataclasses import replace
 
+import numpy as np
+
 from gpuaimd.basis.gaussian.build import Gaussians
 from gpuaimd.electrons.mixing import block_sizes
+from gpuaimd.electrons.occupations import Filling
 from gpuaimd.errors import InputError
 from gpuaimd.functionals.functional import find_functional
 from gpuaimd.settings.reading import Table, changed, merged, validate
@@ -14,8 +17,10 @@ from gpuaimd.simulation.bases import basis_defaults, discretise
 from gpuaimd.simulation.chains import chain_job
 from gpuaimd.simulation.collision import launched, parts_of
 from gpuaimd.simulation.cubes import wanted_cubes
+from gpuaimd.simulation.ensembles import with_ensemble
 from gpuaimd.simulation.gaussians import gaussian_job
 from gpuaimd.simulation.job import Job, count_electrons
+from gpuaimd.simulation.offers import check_electrons
 from gpuaimd.simulation.timing import count_steps, with_timing
 from gpuaimd.species.ions import Ions
 from gpuaimd.species.library import find_pseudopotentials
@@ -23,6 +28,7 @@ from gpuaimd.species.library import find_pseudopotentials
 log = logging.getLogger(__name__)
 
 _METAL_SCREENING = "0.8 /bohr"  # about the Thomas-Fermi wave number of a simple metal
+_ATOM_VOLUME = 300.0  # cubic bohr that an atom's hot electrons fill in a crystal; a third of it in a molecule
 _CORE = 3.0  # bohr around an atom that must stay free of the absorber
 
 _JOBS = {"chain": chain_job, "gaussian": gaussian_job}
@@ -44,10 +50,12 @@ def prepare_job(settings: Settings, structure: Structure) -> Job:
             log.warning("[%s] ignores %s: not for %s.", name, unused, getattr(section, section.chooser))
     if settings.projectile:
         settings, structure = launched(settings, structure)
+    settings, structure = with_ensemble(settings, structure)
     job = _JOBS.get(settings.basis.kind, _job_of_atoms)(settings, structure)
     _check_basis(job)
     _check_light(job)
     _check_collision(job)
+    check_electrons(job)
     wanted_cubes(job)
     return job if settings.dynamics is None or job.open_keys else with_timing(job, job.nuclei())
 
@@ -67,27 +75,39 @@ def _check_basis(job: Job) -> None:
 
 def _job_of_atoms(settings: Settings, structure: Structure) -> Job:
     system = settings.system
-    pseudos = find_pseudopotentials(structure.symbols, system.pseudopotentials, find_functional(system.xc))
+    functional = find_functional(system.xc)
+    pseudos = find_pseudopotentials(structure.symbols, system.pseudopotentials, functional)
     is_paw = Ions(structure.symbols, pseudos).is_paw
-    is_real = not is_paw and max(settings.basis.given().get("kpoints", [1])) == 1
+    is_real = not (is_paw or functional.exact_exchange) and max(settings.basis.given().get("kpoints", [1])) == 1
     if is_paw:
         settings = _for_paw(settings, structure)
     if settings.dynamics and settings.dynamics.method == "ehrenfest" and settings.dynamics.propagator == "auto":
         for_paw = "crank-nicolson" if settings.projectile else "chebyshev"  # a collision changes the spectrum's bounds
-        plain = "splitting" if is_real else "aetrs"
+        plain = "splitting" if is_real else "chebyshev" if functional.exact_exchange else "aetrs"
         settings = changed(settings, dynamics={"propagator": for_paw if is_paw else plain})
     elif settings.dynamics and settings.dynamics.given().get("propagator") == "splitting" and not is_real:
-        raise InputError('dynamics.propagator = "splitting" needs a real H: no PAW or k-points. Use "auto".')
-    electrons = count_electrons(settings, Ions(structure.symbols, pseudos), bool(structure.periodic.any())).electrons
-    unpaired = round(electrons[0] - electrons[-1])
+        raise InputError(
+            'dynamics.propagator = "splitting" needs a real H: no PAW, k-points or exact exchange. Use "auto".'
+        )
+    filling = count_electrons(settings, Ions(structure.symbols, pseudos), bool(structure.periodic.any()))
     settings = changed(
-        settings, system={"unpaired_electrons": unpaired}, basis=basis_defaults(settings, structure, pseudos)
+        settings, system=_system_defaults(filling, structure), basis=basis_defaults(settings, structure, pseudos)
     )
     if not structure.periodic.any() and (settings.scf.kerker or (settings.dynamics and settings.dynamics.kerker)):
         raise InputError("Kerker's preconditioner is for periodic cells. Leave the key kerker out.")
     if settings.scf.kerker is None and system.electronic_temperature and structure.periodic.any():
         settings = changed(settings, scf={"kerker": _METAL_SCREENING})
     return Job(settings, structure, pseudos, discretise(settings, structure))
+
+
+def _system_defaults(filling: Filling, structure: Structure) -> Table:
+    defaults = {"unpaired_electrons": round(filling.electrons[0] - filling.electrons[-1])}
+    if filling.temperature and filling.wanted_states is None:
+        cell, most = abs(np.linalg.det(structure.cell)), _ATOM_VOLUME * len(structure.symbols)
+        defaults["states"] = max(
+            *filling.states(), filling.states_in_gas(min(cell, most) if structure.periodic.all() else most / 3)
+        )
+    return defaults
 
 
 def _for_paw(settings: Settings, structure: Structure) -> Settings:
@@ -118,6 +138,7 @@ def amend_job(job: Job, changes: Table, step: int) -> Job:
                 )
     job = replace(job, settings=after)
     wanted_cubes(job)
+    check_electrons(job)
     if after.dynamics is not None and not job.open_keys:
         job = job.with_settings(dynamics={"steps": count_steps(after.dynamics, after.dynamics.timestep)})
     if job.steps < step:

@@ -24,6 +24,7 @@ from gpuaimd.storage.checkpoint import open_checkpoint, write_checkpoint
 from gpuaimd.storage.folder import RunFolder
 from gpuaimd.storage.geometry import write_cube, write_structure
 from gpuaimd.storage.records import Records
+from gpuaimd.storage.samples import SampleWriter
 
 
 def start_engine(plan: Plan) -> Engine:
@@ -47,6 +48,7 @@ class Run:
         self._last_step_end: float | None = None
         self._last_checkpoint, self._checkpoint_seconds = time.monotonic(), 0.0
         self._records: Records | None = None  # on the root only
+        self._samples = SampleWriter(folder, engine.job.structure)
         self._frame: Frame | None = None
         self._first_step = engine.step
 
@@ -70,6 +72,8 @@ class Run:
             with open_checkpoint(plan.checkpoint, backend) as saved:
                 engine.restore(saved.part("engine"))
                 run = cls(engine, folder, stop, float(saved.value("clocks/step_seconds")))
+                if "samples" in saved:
+                    run._samples.restore(saved.part("samples"))
             with folder.writing():
                 if ranks.is_root and plan.checkpoint != folder.checkpoint and folder.checkpoint.exists():
                     folder.checkpoint.replace(folder.damaged_checkpoint)  # or it would displace the good one
@@ -84,7 +88,9 @@ class Run:
             stack.enter_context(self.folder.writing())
             if self._ranks.is_root:
                 engine = self.engine
-                self._records = Records(self.folder, engine.job.structure, engine.step, engine.iterations)
+                self._records = Records(
+                    self.folder, engine.job.structure, engine.step, engine.iterations, self._samples
+                )
                 stack.callback(self._records.close)
                 self._records.begin(engine.job.input_text())
             self._stop.begin_steps()
@@ -148,8 +154,8 @@ class Run:
             return
         lattice = engine.basis.fields.lattice(middle(frame.positions_bohr))
         for cube in wanted_cubes(job):
-            for name, field in cube_fields(cube, engine.electrons):
-                values = lattice.gather(engine.backend.to_host(field), self._ranks)
+            for name, field in cube_fields(cube, engine.copies[0]):
+                values = lattice.gather(engine.backend.to_host(field), engine.mesh.world.ranks)
                 if self._ranks.is_root:
                     path = self.folder.cubes / f"{name}-{frame.step:07d}.cube"
                     write_cube(path, job.structure, frame.positions_bohr, lattice, values)
@@ -176,7 +182,12 @@ class Run:
             if self._records is not None:
                 self._records.sync()  # a checkpoint must never be ahead of the records
             clocks = {"step_seconds": self._step_seconds, "ranks": self._ranks.size}
-            state = {"job": engine.job.state(), "engine": engine.state(), "clocks": clocks}
+            state = {
+                "job": engine.job.state(),
+                "engine": engine.state(),
+                "clocks": clocks,
+                "samples": self._samples.state(),
+            }
             write_checkpoint(self.folder, state, self._ranks, engine.backend)
         self._last_checkpoint = time.monotonic()
         self._checkpoint_seconds = self._last_checkpoint - start

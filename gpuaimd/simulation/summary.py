@@ -25,6 +25,7 @@ def summarise(engine: Engine, status: str, frame: Frame | None, step_seconds: fl
         "backend": plan.backend.name,
         "ranks": plan.ranks.size,
         "threads": plan.backend.threads,
+        "bead_groups": plan.bead_groups,
         "kpoint_groups": plan.kpoint_groups,
         "state_groups": plan.state_groups,
         "domains": plan.domains,
@@ -37,6 +38,10 @@ def summarise(engine: Engine, status: str, frame: Frame | None, step_seconds: fl
     if frame is not None and job.projectile is not None:
         names = ("energy_loss_ha", "recoil_ha", "excitation_ha", "stopping_ha_bohr")
         summary |= {name: frame.observables[name] for name in names}
+    if frame is not None and frame.cell_bohr is not None:
+        summary["cell_bohr"] = frame.cell_bohr.tolist()
+    if frame is not None and job.is_singlet:
+        summary["singlet_triplet_ha"] = frame.observables["singlet_triplet_ha"]
     if frame is not None and frame.stress_ha_bohr3 is not None:
         summary["stress_ha_bohr3"] = frame.stress_ha_bohr3.tolist()
     return summary | (_ground_state(engine.ground_state) if frame and engine.ground_state else {})

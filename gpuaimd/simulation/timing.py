@@ -12,6 +12,7 @@ from gpuaimd.electrons.propagator import longest_stable_step
 from gpuaimd.errors import InputError
 from gpuaimd.settings.schema import Dynamics
 from gpuaimd.settings.units import FEMTOSECOND
+from gpuaimd.simulation.ensembles import ring_modes, temperature_ramp, with_ramps
 from gpuaimd.simulation.job import Job
 from gpuaimd.species import needs
 
@@ -44,12 +45,21 @@ def with_timing(job: Job, nuclei: Nuclei, *, may_shorten: bool = False) -> Job:
             f"{round_down(limit / FEMTOSECOND, 3):g} fs ({round_down(limit, 3):g} au) in this basis. Shorten it, set "
             f'it to "auto", or {remedy}.'
         )
-    return job.with_settings(dynamics=timing | {"steps": count_steps(dynamics, timestep)})
+    return with_ramps(job.with_settings(dynamics=timing | {"steps": count_steps(dynamics, timestep)}))
 
 
 def _step_for_nuclei(job: Job, dynamics: Dynamics, nuclei: Nuclei) -> float:
     frequency, _ = fastest_mode(job.structure.symbols, nuclei, job.basis.cell)
-    thermal = 3 * sqrt((dynamics.temperature or 0.0) / nuclei.masses.min())
+    temperature = dynamics.temperature or 0.0
+    if (thermostat := job.settings.thermostat) or job.settings.path_integral:
+        ramp = temperature_ramp(job.settings)
+        temperature = max(temperature, ramp.first, ramp.last)
+        if thermostat and thermostat.time and "nose-hoover" in thermostat.kind:
+            frequency = max(frequency, pi / thermostat.time)
+        if job.beads > 1:  # the inner modes only sample, so they need half as many steps in a period
+            modes, free = ring_modes(job.settings)
+            frequency = max(frequency, free * temperature / ramp.first * modes.stiffening(temperature, frequency) / 2)
+    thermal = 3 * sqrt(temperature / nuclei.masses.min())
     speed = max(thermal, float(np.linalg.norm(nuclei.velocities, axis=1).max()))
     return 1 / max(_STEPS_PER_PERIOD * frequency / (2 * pi), speed / _LONGEST_MOVE, 1 / _LONGEST_STEP)
 

@@ -28,7 +28,7 @@ def find_pseudopotentials(
     elements: Iterable[str], source: str | Mapping[str, str], functional: Functional
 ) -> dict[str, Pseudopotential]:
     """`source` is "tm", "gth", "paw", a folder, or a table with one of those or a file for each element."""
-    found = {}
+    found, functional = {}, functional.parent
     for element in sorted(set(elements)):
         if not isinstance(source, str) and element not in source:
             raise InputError(

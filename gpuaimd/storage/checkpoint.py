@@ -33,7 +33,7 @@ _FILE_OPTIONS = {"libver": ("v110", "v110"), "userblock_size": _HEADER_SIZE}
 
 def write_checkpoint(folder: RunFolder, state: State, ranks: Ranks, backend: Backend) -> None:
     """Every rank calls this. The root writes, and holds one orbital at a time."""
-    entries = dict(_flatten(state))
+    entries = _of_all_ranks(dict(_flatten(state)), ranks)
     with ExitStack() as replacement:
         with ExitStack() as opened:
             file = None
@@ -58,6 +58,17 @@ def _flatten(state: State, prefix: str = "") -> Iterator[tuple[str, Any]]:
             yield from _flatten(entry, f"{prefix}{name}/")
         elif entry is not None:
             yield f"{prefix}{name}", entry
+
+
+def _of_all_ranks(mine: dict[str, Any], ranks: Ranks) -> dict[str, Any]:
+    """Groups of ranks hold different beads. Each rank gets all shards in one order, and the root all values."""
+    known = ranks.broadcast(set(mine))
+    values = {name: entry for name, entry in mine.items() if not isinstance(entry, Shard)}
+    for others in ranks.gather({name: entry for name, entry in values.items() if name not in known}):
+        values |= others
+    shapes = ranks.gather_all({name: entry.shape for name, entry in mine.items() if isinstance(entry, Shard)})
+    absent = {name: Shard(None, shape, slice(0, 0), np.zeros(0, int)) for own in shapes for name, shape in own.items()}
+    return values | {name: mine.get(name, shard) for name, shard in absent.items()}
 
 
 def _write_shard(dataset: Any, shard: Shard, ranks: Ranks, backend: Backend) -> None:

@@ -30,6 +30,9 @@ class RunFolder:
         self.profile = path / "profile.csv"
         self.overview = path / "overview.png"
         self.relaxed = path / "relaxed.xyz"
+        self.beads = path / "beads.xyz"
+        self.wannier = path / "wannier.xyz"
+        self.molecules = path / "molecules.csv"
         self.cubes = path / "cubes"
         self.stop = path / "STOP"
         self._lock: int | None = None
@@ -71,6 +74,9 @@ class RunFolder:
             self.profile,
             self.overview,
             self.relaxed,
+            self.beads,
+            self.wannier,
+            self.molecules,
             *self.cubes.glob("*-" + "[0-9]" * 7 + ".cube"),
         ):
             path.unlink(missing_ok=True)

@@ -13,14 +13,18 @@ from gpuaimd.electrons.ground_state import Iteration
 from gpuaimd.files import write_text
 from gpuaimd.settings.structure import Structure
 from gpuaimd.storage.folder import RunFolder
+from gpuaimd.storage.samples import SampleWriter
 from gpuaimd.storage.table import TableWriter
 from gpuaimd.storage.trajectory import TrajectoryWriter
 
 
 class Records:
-    def __init__(self, folder: RunFolder, structure: Structure, step: int, iterations: int | None) -> None:
+    def __init__(
+        self, folder: RunFolder, structure: Structure, step: int, iterations: int | None, samples: SampleWriter
+    ) -> None:
         """Takes the files back to the checkpoint: `step`, or the ground state's `iterations`."""
-        self._folder = folder
+        self._folder, self._samples = folder, samples
+        samples.rewind()
         self._trajectory = TrajectoryWriter(folder, structure, step if iterations is None else -1)
         self._observables = TableWriter(folder.observables, step)
         self._scf = None if iterations is None else TableWriter(folder.scf, iterations + 1, origin=1)
@@ -38,9 +42,11 @@ class Records:
         self._observables.append(frame.observables)
         if frame.step % stride == 0:
             self._trajectory.append(frame)
+        self._samples.append(frame, with_beads=frame.step % stride == 0)
 
     def sync(self) -> None:
         self._trajectory.sync()
+        self._samples.sync()
         for table in self._tables:
             table.sync()
 

@@ -35,7 +35,8 @@ Records = Any  # a structured array of `_record`
 
 
 def _record(atoms: int) -> np.dtype[Any]:
-    return np.dtype([("step", "<i8"), ("time", "<f8"), *((name, "<f8", (atoms, 3)) for name in _UNITS)])
+    by_atom = ((name, "<f8", (atoms, 3)) for name in _UNITS)
+    return np.dtype([("step", "<i8"), ("time", "<f8"), *by_atom, ("edges", "<f8", (3, 3))])
 
 
 def read_frames(folder: RunFolder, atoms: int) -> Iterator[Records]:
@@ -69,7 +70,8 @@ def _read_h5md(path: Path, record: np.dtype[Any], block: int) -> Iterator[Record
 
 def _columns(file: h5py.File) -> dict[str, h5py.Dataset]:
     group = file[_PARTICLES]
-    return {name: group[f"position/{name}"] for name in ("step", "time")} | {n: group[f"{n}/value"] for n in _UNITS}
+    columns = {name: group[f"position/{name}"] for name in ("step", "time")} | {n: group[f"{n}/value"] for n in _UNITS}
+    return columns | ({"edges": file[_EDGES]} if _EDGES in file else {})
 
 
 class TrajectoryWriter:
@@ -97,7 +99,8 @@ class TrajectoryWriter:
         if frame.step <= self._last_step:
             return
         arrays = (frame.positions_bohr / ANGSTROM, frame.velocities_au * FEMTOSECOND / ANGSTROM)
-        record = np.array((frame.step, frame.time_fs, *arrays, frame.forces_ha_bohr / FORCE_UNIT), self._record)
+        edges = self._edges if frame.cell_bohr is None else frame.cell_bohr / ANGSTROM
+        record = np.array((frame.step, frame.time_fs, *arrays, frame.forces_ha_bohr / FORCE_UNIT, edges), self._record)
         write_all(self._descriptor, record.tobytes(), self._journalled * self._record.itemsize)
         self._last_step, self._journalled = frame.step, self._journalled + 1
 
@@ -110,10 +113,9 @@ class TrajectoryWriter:
         with writing_hdf5(path, "r+", (self._journalled - self._published) * size) as file:
             for first in range(self._published, self._journalled, block):
                 records = np.frombuffer(os.pread(self._descriptor, block * size, first * size), self._record)
-                columns = [(column, records[name]) for name, column in _columns(file).items()]
-                for column, values in columns + ([(file[_EDGES], self._edges)] if _EDGES in file else []):
+                for name, column in _columns(file).items():
                     column.resize(first + len(records), axis=0)
-                    column[first:] = values
+                    column[first:] = records[name]
         self._published = self._journalled
 
     def finish(self) -> None:

@@ -47,7 +47,7 @@ class _FixedDensity:
 
 class MatrixFields(FieldLayout):
     volume_element = 1.0
-    lattice = long_waves = gradient = divergence = electrostatics = _needs_points
+    lattice = long_waves = gradient = divergence = electrostatics = exchange_interaction = _needs_points
 
     def __init__(self, mesh: Mesh, frame: Frame) -> None:
         self.frame, self.order, self._first = frame, len(frame.inverse), (frame.integrals, frame.inverse)
@@ -99,7 +99,7 @@ class MatrixFields(FieldLayout):
 
 
 class MatrixOrbitals(OrbitalLayout):
-    on_points = resolvent = kinetic_energy = atom_functions = _needs_points
+    on_points = from_points = resolvent = kinetic_energy = atom_functions = _needs_points
 
     def __init__(self, mesh: Mesh, fields: MatrixFields) -> None:
         super().__init__(mesh, [whole_bricks(fields.order)], 1 << 40)

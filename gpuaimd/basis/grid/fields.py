@@ -9,11 +9,12 @@ from gpuaimd.basis.grid.band_limit import density_table
 from gpuaimd.basis.grid.ionic import FreeElectrostatics, PeriodicElectrostatics, ShortRangeField
 from gpuaimd.basis.grid.poisson import Poisson
 from gpuaimd.basis.grid.region import Region
-from gpuaimd.basis.interface import AtomField, Electrostatics, Selection
+from gpuaimd.basis.interface import AtomField, Electrostatics, Operator, Selection
 from gpuaimd.basis.lattice import Lattice
 from gpuaimd.basis.layout import FieldLayout
 from gpuaimd.compute.mesh import Mesh
 from gpuaimd.compute.shard import Shard
+from gpuaimd.functionals.functional import ExactExchange
 from gpuaimd.species.ions import Ions
 
 
@@ -22,7 +23,7 @@ class GridFields(FieldLayout):
         super().__init__(mesh, share_sizes)
         self.region, self.volume_element = region, region.grid.volume_element
         self._poisson = Poisson(region, owners)
-        self._screened_poisson = cache(partial(Poisson, region, owners))
+        self._other_poisson = cache(partial(Poisson, region, owners))
         self._one_and_r = self._backend.to_device(np.vstack([np.ones(self.size), region.lattice().points()]))
 
     def moments(self, density: Array, centre: Floats) -> tuple[float, Floats]:
@@ -35,8 +36,17 @@ class GridFields(FieldLayout):
     def coulomb_potential(self, density: Array, out: Array) -> None:
         self._poisson.solve(density, out)
 
+    def exchange_interaction(self, shares: ExactExchange) -> Operator:
+        poisson = self._other_poisson(exchange=shares)
+
+        def interact(densities: Array, out: Array) -> None:
+            for density, potential in zip(densities, out, strict=True):
+                poisson.solve(density, potential)
+
+        return interact
+
     def long_waves(self, field: Array, q: float, out: Array) -> None:
-        self._screened_poisson(q).solve(field, out)
+        self._other_poisson(q).solve(field, out)
         out *= q**2 / (4 * np.pi)
 
     def gradient(self, fields: Array) -> Array:

@@ -57,6 +57,9 @@ class GridOrbitals(OrbitalLayout):
     def on_points(self, orbitals: Array) -> Array:
         return orbitals / sqrt(self._region.grid.volume_element)
 
+    def from_points(self, values: Array) -> Array:
+        return values * sqrt(self._region.grid.volume_element)
+
     def berry_phases(self, orbitals: Sequence[Array], filled: Integers) -> Floats:
         """At Gamma they are those of det <i|exp(i b . r)|j>: Resta, Phys. Rev. Lett. 80, 1800 (1998)."""
         cosines, sines = (

@@ -8,14 +8,16 @@ from itertools import count
 
 import numpy as np
 import scipy.fft
-from scipy.special import erf
 
 from gpuaimd.arrays import Array, Floats, Integers
+from gpuaimd.basis.grid.grid import Grid
 from gpuaimd.basis.grid.region import Region
+from gpuaimd.basis.interaction import periodic_exchange, sampled_part
 from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.mesh import length, shares
 from gpuaimd.compute.operations import Runs, as_reals
 from gpuaimd.compute.sources import EDGE
+from gpuaimd.functionals.functional import COULOMB, ExactExchange
 
 
 def padded_shape(shape: Integers) -> list[int]:
@@ -24,8 +26,8 @@ def padded_shape(shape: Integers) -> list[int]:
     return [2 * next(m for m in count(half) if (2**30 * 3**9 * 5**6 * 7) % m == 0) for half in halves]
 
 
-def coulomb_spectrum(shape: list[int], spacing: Floats) -> Floats:
-    """One octant of the transform of 1/r, exact for band-limited densities.
+def free_spectrum(shape: list[int], spacing: Floats, shares: ExactExchange) -> Floats:
+    """One octant of the transform of an interaction such as 1/r, exact for band-limited densities.
 
     The smooth part erf(a r)/r is sampled in space, the short-ranged rest in reciprocal space:
     Martyna and Tuckerman, J. Chem. Phys. 110, 2810 (1999).
@@ -34,25 +36,36 @@ def coulomb_spectrum(shape: list[int], spacing: Floats) -> Floats:
     indices = np.ix_(*(np.arange(n // 2 + 1) for n in shape))
     r = np.sqrt(sum((i * h) ** 2 for i, h in zip(indices, spacing, strict=True)) + 1e-60)
     k2 = sum((2 * np.pi * i / (n * h)) ** 2 for i, n, h in zip(indices, shape, spacing, strict=True)) + 1e-60
-    return spacing.prod() * scipy.fft.dctn(erf(a * r) / r, type=1) - 4 * np.pi * np.expm1(-k2 / (4 * a**2)) / k2
+    sharp = -4 * np.pi * np.expm1(-k2 / (4 * a**2)) / k2
+    return spacing.prod() * scipy.fft.dctn(sampled_part(r, a, shares), type=1) + shares.short_range * sharp
 
 
-def periodic_spectrum(shape: list[int], spacing: Floats, screening: float) -> Floats:
-    """One octant of the transform of exp(-screening r)/r, with a neutralising background if unscreened."""
-    k2 = sum(k**2 for k in np.ix_(*(2 * np.pi * np.fft.rfftfreq(n, h) for n, h in zip(shape, spacing, strict=True))))
+def periodic_spectrum(grid: Grid, screening: float, exchange: ExactExchange | None) -> Floats:
+    """One octant of the transform of `exchange`, or of exp(-screening r)/r with a neutralising background."""
+    k2 = sum(
+        k**2
+        for k in np.ix_(*(2 * np.pi * np.fft.rfftfreq(n, h) for n, h in zip(grid.shape, grid.spacing, strict=True)))
+    )
+    if exchange:
+        return periodic_exchange(grid.cell, np.asarray(k2), exchange)
     return 4 * np.pi / np.where(k2 + screening > 0, k2 + screening**2, np.inf)
 
 
 class Poisson:
-    def __init__(self, region: Region, owners: Integers, screening: float = 0.0) -> None:
+    def __init__(
+        self, region: Region, owners: Integers, screening: float = 0.0, exchange: ExactExchange | None = None
+    ) -> None:
         self._link, self._backend, grid = region.link, region.backend, region.grid
         backend, rank = self._backend, self._link.rank
         nx, ny, nz = shape = grid.shape.tolist() if grid.periodic else padded_shape(grid.shape)
         self._used_rows = EDGE * grid.masks.shape[0]
         self._plane_shares = shares(nz // 2 + 1, self._link.size)
         planes = length(self._plane_shares[rank])
-        spacing = grid.spacing
-        whole = periodic_spectrum(shape, spacing, screening) if grid.periodic else coulomb_spectrum(shape, spacing)
+        whole = (
+            periodic_spectrum(grid, screening, exchange)
+            if grid.periodic
+            else free_spectrum(shape, grid.spacing, exchange or COULOMB)
+        )
         octant = whole[:, :, self._plane_shares[rank]]
         self._kernel = backend.to_device(np.moveaxis(octant, 2, 0) / (nx * ny * nz))
 

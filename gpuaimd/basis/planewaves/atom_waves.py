@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats, Integers
+from gpuaimd.basis.cell import Cell
 from gpuaimd.basis.interface import Selection
-from gpuaimd.basis.planewaves.form_factors import form_factor
+from gpuaimd.basis.planewaves.form_factors import FormFactor
 from gpuaimd.basis.planewaves.sphere import Sphere
 from gpuaimd.compute.operations import as_reals
 from gpuaimd.compute.twins.atom_functions import solid_harmonics
@@ -26,7 +27,7 @@ class AtomWaves:
         self._exponents = -2j * np.pi * np.repeat(np.eye(3), 2 * limits + 1, axis=1) * self._orders
         self._functions = self._backend.to_device(functions, np.int32)
         self._indices = self._backend.to_device(waves.millers + np.flatnonzero(self._orders == 0), np.int32)
-        self._vectors = self._backend.to_device(waves.vectors)
+        self._cell: Cell | None = None
 
     def shapes(self, values: Floats) -> Array:
         """[row, wave] on the device, scaled as coefficients are."""
@@ -34,6 +35,8 @@ class AtomWaves:
 
     def move(self, positions: Floats) -> None:
         """The phase exp(-i k . R) is left out: it is the same for all waves, and so changes no energy."""
+        if self._cell is not self._waves.cell:
+            self._cell, self._vectors = self._waves.cell, self._backend.to_device(self._waves.vectors)
         phases = np.exp(self._waves.cell.fractions(positions) % 1 @ self._exponents)
         self._phases = self._backend.to_device(as_reals(phases))
 
@@ -64,9 +67,8 @@ class WaveFunctions:
 
     def __init__(self, waves: Sphere, ions: Ions, select: Selection) -> None:
         self._waves, self._backend = waves, waves.link.backend
-        highest = float(np.sqrt(waves.squares.max()))
         radials = [(kind, radial) for kind, pseudo in enumerate(ions.species) for radial in select(pseudo)]
-        factors = [form_factor(ions.species[kind], r.l, r.values, highest) for kind, r in radials]
+        factors = [FormFactor(ions.species[kind], r.l, r.values) for kind, r in radials]
         self._rows = [
             (kind, r, r.l**2 + m, f) for (kind, r), f in zip(radials, factors, strict=True) for m in range(2 * r.l + 1)
         ]
@@ -78,7 +80,7 @@ class WaveFunctions:
         ]
         self.count = len(functions)
         self._atoms = AtomWaves(waves, np.array(functions, int).reshape(-1, 3), len(ions))
-        self._shapes = self._atoms.shapes(self._shapes_at(waves.vectors.T))
+        self._cell: Cell | None = None
         weights = [self._rows[row][1].weight for _, row, _ in functions]
         self._weights = self._backend.to_device(np.repeat(weights, 1 if waves.paired else 2))
         self._values = self._backend.zeros((self.count, waves.size))
@@ -101,6 +103,8 @@ class WaveFunctions:
         return self._backend.profile.phase(name, 8 * (array.size + self._values.size), flops)
 
     def move(self, positions: Floats) -> None:
+        if self._cell is not self._waves.cell:
+            self._cell, self._shapes = self._waves.cell, self._atoms.shapes(self._shapes_at(self._waves.vectors.T))
         self._atoms.move(positions)
         self._atoms.tabulate(self._shapes, self._values)
 
@@ -140,10 +144,11 @@ class WaveFunctions:
         partners, vectors = self._partners(coefficients, source), self._waves.vectors.T
         strained, result = self._backend.zeros(self._values.shape), np.zeros((3, 3))
         for a in range(3):
-            by_q = slope(self._shapes_at(np.array(nudged(vectors, a))))
+            nudged_shapes = self._shapes_at(np.array(nudged(vectors, a)))
+            by_q = slope(nudged_shapes)
             for b in range(a + 1):
                 self._atoms.tabulate(
-                    self._atoms.shapes(-by_q * vectors[b] - (a == b) * self._shapes_at(vectors) / 2), strained
+                    self._atoms.shapes(-by_q * vectors[b] - (a == b) * nudged_shapes.real / 2), strained
                 )
                 result[a, b] = result[b, a] = self._backend.to_host((strained * partners).sum())
         return result

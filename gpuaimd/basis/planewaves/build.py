@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from gpuaimd.basis.cell import Cell
 from gpuaimd.basis.interface import Basis
 from gpuaimd.basis.planewaves.berry import WaveBerryPhases
 from gpuaimd.basis.planewaves.fields import WaveFields
@@ -22,8 +23,14 @@ def build_wave_basis(waves: PlaneWaves, mesh: Mesh, make_fields: Callable[..., W
     by_rank = [pieces[rank % domains * groups + rank // domains] for rank in range(mesh.world.size)]
     spaces = [WaveOrbitals(waves, index, mesh, by_domain) for index in range(len(waves.kpoints))]
     fields, berry_phases = make_fields(waves, mesh, by_rank), WaveBerryPhases(waves, spaces, mesh)
-    has_stress = waves.cell.dimensions == 3
-    return Basis(mesh.world.backend, mesh, waves.cell, fields, spaces, waves.atoms_near_edge, berry_phases, has_stress)
+
+    def strain(cell: Cell) -> None:
+        fields.set_cell(cell)
+        for space in spaces:
+            space.waves.set_cell(cell)
+
+    parts = (fields, spaces, waves.atoms_near_edge, berry_phases, strain if waves.cell.dimensions == 3 else None)
+    return Basis(mesh.world.backend, mesh, waves.cell, *parts)
 
 
 def best_kpoint_groups(kpoints: int, ranks: int) -> int:

@@ -5,10 +5,11 @@ from math import prod
 
 import numpy as np
 import scipy.fft
-from scipy.special import erf
 
 from gpuaimd.arrays import Array, Floats
-from gpuaimd.basis.interface import AtomField, Electrostatics, Selection
+from gpuaimd.basis.cell import Cell
+from gpuaimd.basis.interaction import periodic_exchange, sampled_part
+from gpuaimd.basis.interface import AtomField, Electrostatics, Operator, Selection
 from gpuaimd.basis.lattice import Lattice
 from gpuaimd.basis.layout import FieldLayout
 from gpuaimd.basis.planewaves.ionic import WaveAtomField, WaveElectrostatics, density_shapes, potential_shapes
@@ -19,10 +20,11 @@ from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.mesh import Mesh, length
 from gpuaimd.compute.operations import as_reals
 from gpuaimd.compute.shard import Shard
+from gpuaimd.functionals.functional import COULOMB, ExactExchange
 from gpuaimd.species.ions import Ions
 
 
-def _isolated_coulomb(waves: Sphere) -> Floats:
+def _isolated_coulomb(waves: Sphere, shares: ExactExchange = COULOMB) -> Floats:
     """1/r within the box around the origin: Martyna and Tuckerman, J. Chem. Phys. 110, 2810 (1999)."""
     cell, shape = waves.cell, waves.shape
     a = np.sqrt((np.pi * shape / cell.lengths).min() / cell.lengths.min())  # equally small errors at both ends
@@ -30,8 +32,10 @@ def _isolated_coulomb(waves: Sphere) -> Floats:
         *(np.minimum(np.arange(n), n - np.arange(n)) * size / n for n, size in zip(shape, cell.lengths, strict=True))
     )
     r, g2 = np.sqrt(sum(step**2 for step in steps) + 1e-60), waves.squares + 1e-60
-    smooth = scipy.fft.rfftn(erf(a * r) / r).real[tuple(np.abs(waves.millers).T)] * cell.volume / shape.prod()
-    return smooth - 4 * np.pi * np.expm1(-g2 / (4 * a**2)) / g2
+    smooth = (
+        scipy.fft.rfftn(sampled_part(r, a, shares)).real[tuple(np.abs(waves.millers).T)] * cell.volume / shape.prod()
+    )
+    return smooth - shares.short_range * 4 * np.pi * np.expm1(-g2 / (4 * a**2)) / g2
 
 
 class WaveFields(FieldLayout):
@@ -44,11 +48,15 @@ class WaveFields(FieldLayout):
             slabs[mesh.world.rank],
         )
         super().__init__(mesh, [self._pitch * length(slab) for slab in slabs[mesh.domains.rank :: mesh.domains.size]])
-        self.volume_element = basis.cell.volume / int(basis.shape.prod())
         self.waves = waves = Sphere(basis, 4 * basis.cutoff, None, mesh.world)
         self._transform = SphereTransform(waves, slabs)
-        self._coulomb = self._interaction()
-        self._coulomb_factors = waves.padded(self._coulomb)
+        self.set_cell(basis.cell)
+
+    def set_cell(self, cell: Cell) -> None:
+        self.waves.set_cell(cell)
+        self.volume_element, self.coulomb = cell.volume / int(self.waves.shape.prod()), self._interaction()
+        self.coulomb_factors = self.waves.padded(self.coulomb)
+        vars(self).pop("_derivatives", None)
 
     def _interaction(self) -> Floats:
         cell = self.waves.cell
@@ -80,7 +88,15 @@ class WaveFields(FieldLayout):
 
     def coulomb_potential(self, density: Array, out: Array) -> None:
         with self._backend.profile.phase("poisson"):
-            self._convolve(density, self._coulomb_factors, out)
+            self._convolve(density, self.coulomb_factors, out)
+
+    def exchange_interaction(self, shares: ExactExchange) -> Operator:
+        waves = self.waves
+        is_periodic = waves.cell.dimensions
+        factors = waves.padded(
+            periodic_exchange(waves.cell, waves.squares, shares) if is_periodic else _isolated_coulomb(waves, shares)
+        )
+        return lambda densities, out: self.to_points(self.to_waves(densities) * factors, out)
 
     def long_waves(self, field: Array, q: float, out: Array) -> None:
         self._convolve(field, self.waves.padded(1 / (1 + self.waves.squares / q**2)), out)
@@ -125,10 +141,10 @@ class WaveFields(FieldLayout):
         return Lattice(first @ steps, steps, shape, indices % shape[:, None], places < self._points, cell)
 
     def atom_density(self, ions: Ions, select: Selection) -> AtomField:
-        return WaveAtomField(self, ions, *density_shapes(self.waves, ions, select))
+        return WaveAtomField(self, ions, density_shapes(self.waves, ions, select))
 
     def electrostatics(self, ions: Ions) -> Electrostatics:
-        return WaveElectrostatics(self, ions, self._coulomb, potential_shapes(self.waves, ions, self._coulomb))
+        return WaveElectrostatics(self, ions, potential_shapes(self, ions))
 
     def shard(self, fields: Array) -> Shard:
         shape = (len(fields), prod(fields.shape[1:-1]), int(self.waves.shape[2]), self._pitch)

@@ -1,6 +1,5 @@
 """Radial functions in reciprocal space."""
 
-from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -10,31 +9,35 @@ from scipy.special import erf, spherical_jn
 from gpuaimd.arrays import Floats
 from gpuaimd.species.pseudopotential import Pseudopotential
 
-# From q^2 to a function's value and its derivative by q^2.
-FormFactor = Callable[[Floats], tuple[Floats, Floats]]
-
 _LONGEST_RANGE = 10.0  # bohr; beyond it a file holds only noise, which the integrals would magnify
 _STEP = 0.02  # 1/bohr
+_SPARE_POINTS = 30  # so far from a spline's end, where that is leaves no trace
 
 
-def form_factor(pseudo: Pseudopotential, l: int, values: Floats, highest: float) -> FormFactor:
-    """4 pi / q^l times the integral of r values(r) j_l(q r), up to q = `highest`."""
-    weights = _simpson_weights(pseudo)
-    used = np.flatnonzero(weights * values[: len(weights)])
-    r, q = pseudo.r[used], np.maximum(np.arange(0, highest + 5 * _STEP, _STEP), 1e-6)
-    table = 4 * np.pi * spherical_jn(l, np.outer(q, r)) @ (r * values[used] * weights[used]) / q**l
-    spline = CubicSpline(q, table, bc_type=((1, 0.0), "not-a-knot"))
+class FormFactor:
+    """4 pi / q^l times the integral of r values(r) j_l(q r). Its table grows as it is needed."""
 
-    def evaluate(q2: Floats) -> tuple[Floats, Floats]:
-        at = np.maximum(np.sqrt(q2), 1e-4)
-        return spline(np.sqrt(q2)), spline(at, 1) / (2 * at)
+    def __init__(self, pseudo: Pseudopotential, l: int, values: Floats) -> None:
+        weights = _simpson_weights(pseudo)
+        used = np.flatnonzero(weights * values[: len(weights)])
+        self._l, self._r, self._terms = l, pseudo.r[used], pseudo.r[used] * values[used] * weights[used]
+        self._reach = -1.0
 
-    return evaluate
+    def __call__(self, q2: Floats) -> tuple[Floats, Floats]:
+        """The value and its derivative by q^2."""
+        lengths = np.sqrt(q2)
+        if (highest := lengths.max(initial=0)) > self._reach:
+            self._reach = 1.05 * highest
+            q = np.maximum(_STEP * np.arange(self._reach / _STEP + _SPARE_POINTS), 1e-6)
+            table = 4 * np.pi * (spherical_jn(self._l, np.outer(q, self._r)) * self._terms).sum(axis=1) / q**self._l
+            self._spline = CubicSpline(q, table, bc_type=((1, 0.0), "not-a-knot"))
+        at = np.maximum(lengths, 1e-4)
+        return self._spline(lengths), self._spline(at, 1) / (2 * at)
 
 
-def short_range_form_factor(pseudo: Pseudopotential, highest: float) -> FormFactor:
+def short_range_form_factor(pseudo: Pseudopotential) -> FormFactor:
     """Of the local potential less that of the Gaussian charge whose transform is exp(-q^2 / 4)."""
-    return form_factor(pseudo, 0, pseudo.r * pseudo.local + pseudo.valence * erf(pseudo.r), highest)
+    return FormFactor(pseudo, 0, pseudo.r * pseudo.local + pseudo.valence * erf(pseudo.r))
 
 
 @lru_cache(32)

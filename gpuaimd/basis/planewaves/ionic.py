@@ -1,13 +1,15 @@
 """Sums of spherical functions on the atoms, as fields in plane waves: densities, and the ions' potential."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats
+from gpuaimd.basis.cell import Cell
 from gpuaimd.basis.interface import Selection
 from gpuaimd.basis.planewaves.atom_waves import AtomWaves
-from gpuaimd.basis.planewaves.form_factors import form_factor, short_range_form_factor
+from gpuaimd.basis.planewaves.form_factors import FormFactor, short_range_form_factor
 from gpuaimd.basis.planewaves.sphere import Sphere
 from gpuaimd.species.ions import Ions
 
@@ -15,40 +17,57 @@ from gpuaimd.species.ions import Ions
 class Transforms(Protocol):
     waves: Sphere
     size: int
+    coulomb: Floats  # the interaction, for each wave
+    coulomb_factors: Array
 
     def to_waves(self, fields: Array) -> Array: ...
 
     def to_points(self, coefficients: Array, out: Array) -> None: ...
 
 
-def density_shapes(waves: Sphere, ions: Ions, select: Selection) -> Floats:
-    shapes, highest = np.zeros((2, len(ions.species), waves.count)), float(np.sqrt(waves.squares.max()))
-    for kind, pseudo in enumerate(ions.species):
-        for radial in select(pseudo):
-            shapes[:, kind] += form_factor(pseudo, 0, radial.values, highest)(waves.squares)
-    return shapes / np.sqrt(4 * np.pi)
+Shapes = Callable[[], Floats]  # [value or derivative by G^2, element, wave], in the waves' present cell
 
 
-def potential_shapes(waves: Sphere, ions: Ions, coulomb: Floats) -> Floats:
-    squares, highest = waves.squares, float(np.sqrt(waves.squares.max()))
-    shapes = np.array([short_range_form_factor(pseudo, highest)(squares) for pseudo in ions.species])
-    gaussian = np.exp(-squares / 4) * coulomb
-    by_square = -gaussian * (1 / 4 + coulomb / (4 * np.pi))  # for a crystal's stress
-    if waves.cell.dimensions == 3:  # the average is that of the difference from point charges
-        gaussian[squares == 0] = -np.pi
-    shapes -= np.array([pseudo.valence for pseudo in ions.species])[:, None, None] * np.array([gaussian, by_square])
-    return shapes.swapaxes(0, 1)
+def density_shapes(waves: Sphere, ions: Ions, select: Selection) -> Shapes:
+    factors = [[FormFactor(pseudo, 0, radial.values) for radial in select(pseudo)] for pseudo in ions.species]
+
+    def shapes() -> Floats:
+        total = np.zeros((2, len(ions.species), waves.count))
+        for kind, own in enumerate(factors):
+            for factor in own:
+                total[:, kind] += factor(waves.squares)
+        return total / np.sqrt(4 * np.pi)
+
+    return shapes
+
+
+def potential_shapes(space: Transforms, ions: Ions) -> Shapes:
+    factors, charges = list(map(short_range_form_factor, ions.species)), [pseudo.valence for pseudo in ions.species]
+
+    def shapes() -> Floats:
+        squares, coulomb = space.waves.squares, space.coulomb
+        gaussian = np.exp(-squares / 4) * coulomb
+        by_square = -gaussian * (1 / 4 + coulomb / (4 * np.pi))  # for a crystal's stress
+        if space.waves.cell.dimensions == 3:  # the average is that of the difference from point charges
+            gaussian[squares == 0] = -np.pi
+        near = np.array([factor(squares) for factor in factors])
+        return (near - np.multiply.outer(charges, [gaussian, by_square])).swapaxes(0, 1)
+
+    return shapes
 
 
 class _AtomSum:
-    """In reciprocal space. `shapes` is [element, wave], and `slopes` its derivative by G^2."""
+    """In reciprocal space."""
 
-    def __init__(self, waves: Sphere, ions: Ions, shapes: Floats, slopes: Floats) -> None:
+    def __init__(self, waves: Sphere, ions: Ions, shapes: Shapes) -> None:
         functions = np.column_stack([np.arange(len(ions)), ions.kinds, 0 * ions.kinds])
-        self._waves, self._atoms, self._slopes = waves, AtomWaves(waves, functions, len(ions)), slopes
-        self._shapes = self._atoms.shapes(shapes / waves.cell.volume)
+        self._waves, self._atoms, self._find_shapes = waves, AtomWaves(waves, functions, len(ions)), shapes
+        self._cell: Cell | None = None
 
     def move(self, positions: Floats, out: Array) -> None:
+        if self._cell is not self._waves.cell:
+            self._cell, (shapes, self._slopes) = self._waves.cell, self._find_shapes()
+            self._shapes = self._atoms.shapes(shapes / self._cell.volume)
         self._atoms.move(positions)
         self._atoms.tabulate(self._shapes, out)
 
@@ -63,8 +82,8 @@ class _AtomSum:
 
 
 class WaveAtomField:
-    def __init__(self, space: Transforms, ions: Ions, shapes: Floats, slopes: Floats) -> None:
-        self._space, self._sum, backend = space, _AtomSum(space.waves, ions, shapes, slopes), space.waves.link.backend
+    def __init__(self, space: Transforms, ions: Ions, shapes: Shapes) -> None:
+        self._space, self._sum, backend = space, _AtomSum(space.waves, ions, shapes), space.waves.link.backend
         self._coefficients, self.field = backend.zeros((1, space.waves.size)), backend.zeros((space.size,))
 
     def move(self, positions: Floats) -> None:
@@ -81,10 +100,9 @@ class WaveAtomField:
 class WaveElectrostatics:
     """The two potentials go to real space in one transform, unless the ions' is needed first."""
 
-    def __init__(self, space: Transforms, ions: Ions, coulomb: Floats, shapes: Floats) -> None:
+    def __init__(self, space: Transforms, ions: Ions, shapes: Shapes) -> None:
         self._space, self._waves, self._backend = space, space.waves, space.waves.link.backend
-        self._ions = _AtomSum(space.waves, ions, *shapes)
-        self._coulomb = space.waves.padded(coulomb)
+        self._ions = _AtomSum(space.waves, ions, shapes)
         self._coefficients, self._potentials = (self._backend.zeros((2, n)) for n in (space.waves.size, space.size))
         self.hartree, self._has_moved = self._potentials[1], False
 
@@ -102,7 +120,7 @@ class WaveElectrostatics:
     def solve(self, density: Array) -> None:
         """Always for both: a transform rounds one field differently beside another, and a restart must not."""
         self._density = self._space.to_waves(density[None])
-        self._backend.xp.multiply(self._density, self._coulomb, out=self._coefficients[1:])
+        self._backend.xp.multiply(self._density, self._space.coulomb_factors, out=self._coefficients[1:])
         self._space.to_points(self._coefficients, self._potentials)
         self._has_moved = False
 
@@ -114,4 +132,6 @@ class WaveElectrostatics:
         local, hartree = self._waves.cell.volume * self._density * self._coefficients
         energy = self._backend.to_host(local.sum() + hartree.sum() / 2)
         by_shape = self._ions.strain_derivative(self._density)
-        return by_shape + self._waves.strain_sum(hartree * self._coulomb) / (4 * np.pi) - energy * np.eye(3)
+        return (
+            by_shape + self._waves.strain_sum(hartree * self._space.coulomb_factors) / (4 * np.pi) - energy * np.eye(3)
+        )

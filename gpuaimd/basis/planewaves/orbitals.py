@@ -43,7 +43,7 @@ class WaveOrbitals(OrbitalLayout):
     @property
     def kinetic_diagonal(self) -> Array:
         """The kinetic energy of each value of a spread row."""
-        return self.waves.kinetic[self._shares[self._groups.rank]]
+        return self.waves.padded(self.waves.first_kinetic)[self._shares[self._groups.rank]]
 
     def smooth_noise(self, count: int) -> Array:
         waves, noise, states = self.waves, self.zeros(count), self.my_states(count)
@@ -85,7 +85,23 @@ class WaveOrbitals(OrbitalLayout):
                 points[...] = plane
 
         self._transform.visit(take, orbitals.reshape(-1, self.size))
-        return values.reshape(states, parts, -1) / sqrt(self.waves.cell.volume)
+        values *= 1 / sqrt(self.waves.cell.volume)
+        return values.reshape(states, parts, values.shape[1] * values.shape[2])
+
+    def from_points(self, values: Array) -> Array:
+        states, parts, _ = values.shape
+        by_plane, out = (
+            values.reshape(states * parts, values.shape[2] // self._plane[1], self._plane[1]),
+            self._backend.zeros((states, parts, self.size)),
+        )
+
+        def fill(_: Backend, planes: Array, heights: slice, batch: slice) -> None:
+            planes.fill(0)
+            for plane, points in paired_planes(planes, by_plane[batch, heights, : self._plane[0]]):
+                plane[...] = points
+
+        self._transform.visit(fill, None, out.reshape(-1, self.size))
+        return out * sqrt(self.waves.cell.volume)
 
     def add_density(self, orbitals: Array, weights: Floats, partial: Array, *, keep: bool = False) -> None:
         by_part = weights.repeat(2 if self.is_complex else orbitals.shape[1]) / self.waves.cell.volume
@@ -113,11 +129,11 @@ class WaveOrbitals(OrbitalLayout):
         return self._kept[-1]
 
     def softened(self, energy: float) -> Operator:
-        factors = self.waves.padded(1 / np.maximum(1, self.waves.squares / (2 * energy)))
+        factors = self.waves.padded(1 / np.maximum(1, self.waves.first_kinetic / energy))
         return lambda source, out: self._backend.xp.multiply(source, factors, out=out)
 
     def resolvent(self, time: float) -> Operator:
-        exact, xp = 1 / (1 + 0.5j * time * self.waves.squares), self._backend.xp
+        exact, xp = 1 / (1 + 1j * time * self.waves.first_kinetic), self._backend.xp
         real, imaginary = self.waves.padded(exact.real), self.waves.padded(exact.imag)
         return lambda source, out: xp.add(real * source, imaginary * times_i(self._backend, source), out=out)
 
@@ -131,7 +147,7 @@ class WaveOrbitals(OrbitalLayout):
         return float(self._backend.to_host(self._populations(orbitals, weights) @ self.waves.kinetic))
 
     def strain_derivative(self, orbitals: Array, weights: Floats) -> Floats:
-        return -self.waves.strain_sum(self._populations(orbitals, weights))
+        return -self.waves.strain_sum(self._populations(orbitals, weights) * self.waves.kinetic_slopes)
 
     def atom_functions(self, ions: Ions, select: Selection) -> AtomFunctions:
         return WaveFunctions(self.waves, ions, select)

@@ -1,10 +1,11 @@
 """Which plane waves make up the basis. The same on every rank, and fixed for a run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import count, product
 
 import numpy as np
+from scipy.special import erf
 
 from gpuaimd.arrays import Floats, Integers
 from gpuaimd.basis.cell import Cell
@@ -17,6 +18,7 @@ class PlaneWaves:
     shape: Integers  # of the FFT grid
     kpoint_mesh: Integers
     time_reversal: bool  # whether -k may be taken from k
+    kinetic_step: Floats | None = field(default=None, kw_only=True)  # its height, place and width
 
     @cached_property
     def kpoints(self) -> list[tuple[Floats, float]]:
@@ -35,7 +37,27 @@ class PlaneWaves:
 
     @property
     def kinetic_ceiling(self) -> float:
-        return self.cutoff
+        return float(self.kinetic(np.array(2 * self.cutoff))[0])
+
+    def kinetic(self, squares: Floats) -> tuple[Floats, Floats]:
+        """From G^2 to the kinetic energy and its derivative by G^2 / 2.
+
+        A step holds the effective cutoff as the cell changes: Bernasconi et al., J. Phys. Chem. Solids 56, 501 (1995).
+        """
+        if self.kinetic_step is None:
+            return squares / 2, np.ones_like(squares)
+        height, place, width = self.kinetic_step
+        x = (squares / 2 - place) / width
+        return squares / 2 + height * (1 + erf(x)) / 2, 1 + height / width * np.exp(-(x**2)) / np.sqrt(np.pi)
+
+    def stretches(self, vectors: Floats) -> Floats:
+        """The principal factors by which the cell is stretched to these vectors."""
+        return np.linalg.svd(self.cell.reciprocal.T @ vectors / (2 * np.pi))[1]
+
+    def holds_step(self, vectors: Floats) -> bool:
+        """Whether in that cell the sphere still reaches over the kinetic energy's step."""
+        step = self.kinetic_step
+        return step is not None and bool(self.cutoff / self.stretches(vectors).max() ** 2 > step[1] + step[2])
 
     def describe(self) -> str:
         text = f"{self.size:,} plane waves in half the sphere at {2 * self.cutoff:.4g} Ry"

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats, Integers
+from gpuaimd.basis.cell import Cell
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves, sphere
 from gpuaimd.compute.links import Link
 from gpuaimd.compute.sources import BRICK
@@ -15,7 +16,7 @@ class Sphere:
     """This rank's plane waves. Without a k-point, functions are real: see `kernels/waves.h`."""
 
     def __init__(self, basis: PlaneWaves, cutoff: float, kpoint: Floats | None, link: Link) -> None:
-        self.cell, self.shape, self.link, self.paired = basis.cell, basis.shape, link, kpoint is None
+        self._basis, self.shape, self.link, self.paired = basis, basis.shape, link, kpoint is None
         everything = sphere(basis.cell, cutoff, kpoint)
         self._columns, column_of, heights = np.unique(
             self._canonical(self._column(everything)), return_inverse=True, return_counts=True
@@ -28,10 +29,17 @@ class Sphere:
         self.total, self.numbers = len(everything), np.flatnonzero(self._owners[column_of] == link.rank)
         self.millers = everything[self.numbers]
         self.count, self.size = len(self.numbers), -(-2 * len(self.numbers) // BRICK) * BRICK
-        self.vectors = (self.millers + (0 if kpoint is None else kpoint)) @ basis.cell.reciprocal
-        self.squares = (self.vectors**2).sum(axis=1)
+        self._orders = self.millers + (0 if kpoint is None else kpoint)
+        self.set_cell(basis.cell)
+        self.first_kinetic = basis.kinetic(self.squares)[0]  # masses and preconditioners do not follow the cell
         self.multiplicity = np.where(self.paired & self.millers.any(axis=1), 2.0, 1.0)
         self.widest = int(np.abs(everything[:, 1]).max())
+
+    def set_cell(self, cell: Cell) -> None:
+        """The waves stay the same ones. What is built on them sees the new cell when the atoms next move."""
+        self.cell, self.vectors = cell, self._orders @ cell.reciprocal
+        self.squares = (self.vectors**2).sum(axis=1)
+        vars(self).pop("kinetic", None)
 
     def _column(self, millers: Integers) -> Integers:
         return millers[:, 0] % self.shape[0] * self.shape[1] + millers[:, 1] % self.shape[1]
@@ -60,7 +68,11 @@ class Sphere:
 
     @cached_property
     def kinetic(self) -> Array:
-        return self.padded(self.squares / 2)
+        return self.padded(self._basis.kinetic(self.squares)[0])
+
+    @property
+    def kinetic_slopes(self) -> Array:
+        return self.padded(self._basis.kinetic(self.squares)[1])
 
     def strain_sum(self, terms: Array) -> Floats:
         """The sum of G G terms[value] over this rank's waves."""

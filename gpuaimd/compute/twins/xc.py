@@ -82,30 +82,30 @@ def _lyp(up: Array, down: Array, uu: Array, ud: Array, dd: Array) -> Array:
     return -0.04918 * damping * (4 * n * u * v + 0.132 * np.exp(-0.2533 / root) / root**5 * gradients)
 
 
-def _unpolarised(model: int, n: Array, sigma: Array = 0) -> Array:
+def _unpolarised(model: int, share: float, n: Array, sigma: Array = 0) -> Array:
     if model == BLYP:
-        return _exchange(model, n, sigma) + _lyp(n / 2, n / 2, sigma / 4, sigma / 4, sigma / 4)
-    return _exchange(model, n, sigma) + _correlation(model, n, sigma, None, None, 1.0)
+        return share * _exchange(model, n, sigma) + _lyp(n / 2, n / 2, sigma / 4, sigma / 4, sigma / 4)
+    return share * _exchange(model, n, sigma) + _correlation(model, n, sigma, None, None, 1.0)
 
 
-def _polarised(model: int, up: Array, down: Array, uu: Array = 0, ud: Array = 0, dd: Array = 0) -> Array:
+def _polarised(model: int, share: float, up: Array, down: Array, uu: Array = 0, ud: Array = 0, dd: Array = 0) -> Array:
     n = up + down
     plus, minus = _cbrt(2 * up / n), _cbrt(2 * down / n)
     f = (plus**4 + minus**4 - 2) / (2 ** (4 / 3) - 2)
-    exchange = (_exchange(model, 2 * up, 4 * uu) + _exchange(model, 2 * down, 4 * dd)) / 2
+    exchange = share * (_exchange(model, 2 * up, 4 * uu) + _exchange(model, 2 * down, 4 * dd)) / 2
     if model == BLYP:
         return exchange + _lyp(up, down, uu, ud, dd)
     return exchange + _correlation(model, n, uu + 2 * ud + dd, (up - down) / n, f, (plus**2 + minus**2) / 2)
 
 
-def _evaluate(model: int, density: Array, sigma: Array, energy: Array, slopes: list[Array]) -> None:
+def _evaluate(model: int, share: float, density: Array, sigma: Array, energy: Array, slopes: list[Array]) -> None:
     matter = np.maximum(density, SPIN_DENSITY_FLOOR).sum(0) >= VACUUM_DENSITY
     variables = [*np.maximum(density[:, matter], SPIN_DENSITY_FLOOR)]
     if model >= PBE:
         variables += [*sigma.reshape(-1, len(energy))[:, matter]]
     energy[:] = 0
     for which, derivative in enumerate(slopes[: len(variables)]):
-        result = (_unpolarised if len(density) == 1 else _polarised)(model, *nudged(variables, which))
+        result = (_unpolarised if len(density) == 1 else _polarised)(model, share, *nudged(variables, which))
         derivative[:] = 0
         energy[matter], derivative[matter] = result.real, slope(result)
         if which < len(density):
@@ -113,11 +113,11 @@ def _evaluate(model: int, density: Array, sigma: Array, energy: Array, slopes: l
 
 
 def xc_unpolarised(
-    groups: int, model: int, size: int, density: Array, sigma: Array, energy: Array, by_density: Array,
-    by_sigma: Array,
+    groups: int, model: int, share: float, size: int, density: Array, sigma: Array, energy: Array,
+    by_density: Array, by_sigma: Array,
 ) -> None:  # fmt: skip
     slopes = [*by_density.reshape(-1, size), *by_sigma.reshape(-1, size)]
-    _evaluate(model, density.reshape(-1, size), sigma, energy, slopes)
+    _evaluate(model, share, density.reshape(-1, size), sigma, energy, slopes)
 
 
 xc_polarised = xc_unpolarised  # the arrays' sizes give the number of spins

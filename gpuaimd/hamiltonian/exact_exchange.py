@@ -1,0 +1,111 @@
+"""Exact exchange at Gamma, from pair densities, and its adaptively compressed operator.
+
+Lin, J. Chem. Theory Comput. 12, 2242 (2016): with W = K psi, the operator W <psi|W>^-1 <W| has a low rank and acts
+as K does on the orbitals. A complex orbital counts as two real vectors, itself and i times itself.
+"""
+
+import numpy as np
+
+from gpuaimd.arrays import Array, Floats
+from gpuaimd.basis.interface import Basis
+from gpuaimd.compute.mesh import shares
+from gpuaimd.compute.operations import scaled_sum, times_i
+from gpuaimd.functionals.functional import ExactExchange
+from gpuaimd.hamiltonian.electrons import Channel, Electrons
+from gpuaimd.hamiltonian.term import Term
+
+_PAIRS = 8  # at a time
+_DEPENDENT = 1e-13
+
+
+class Exchange(Term):
+    name = "exact exchange"
+    follows_atoms = False
+
+    def __init__(self, basis: Basis, strengths: ExactExchange) -> None:
+        self._fields, self._backend, self._mesh = basis.fields, basis.backend, basis.mesh
+        self._interact = basis.fields.exchange_interaction(strengths)
+        self._vectors: dict[int, Array] = {}  # by spin: the operator is minus the sum of their projectors
+        self.change = 0.0  # this rank's share of the sum of f |(K - the K before) psi|^2
+
+    def energy(self, electrons: Electrons) -> float:
+        """Compresses the operator of these electrons as well."""
+        energy = self.change = 0.0
+        for channel in electrons.mine:
+            actions = self._actions(channel, channel.occupations * len(electrons.density) / 2)
+            difference = actions.copy()
+            self.apply(channel, channel.orbitals, difference, -1.0)
+            energy += self._weighted_product(channel, channel.orbitals, actions) / 2
+            self.change += self._weighted_product(channel, difference, difference)
+            self._vectors[channel.spin] = self._compressed(channel, actions)
+        return energy
+
+    def average_with(self, electrons: Electrons) -> None:
+        """Make the operator the mean of the present one and theirs."""
+        before = dict(self._vectors)
+        self.energy(electrons)
+        for spin, vectors in before.items():
+            self._vectors[spin] = self._backend.xp.concatenate([vectors, self._vectors[spin]]) * 0.5**0.5
+
+    def apply(self, channel: Channel, source: Array, out: Array, scale: complex) -> None:
+        """Add its action on `source`, times `scale`, to `out`."""
+        if (vectors := self._vectors.get(channel.spin)) is not None and len(source):
+            overlaps = self._mesh.domains.add_up(source.reshape(-1, vectors.shape[1]) @ vectors.T)
+            scaled_sum(self._backend, out, -scale, (overlaps @ vectors).reshape(source.shape), out)
+
+    def _weighted_product(self, channel: Channel, left: Array, right: Array) -> float:
+        return float(channel.weights @ self._backend.to_host((left * right).sum(axis=(1, 2))))
+
+    def _actions(self, channel: Channel, fillings: Floats) -> Array:
+        """K psi_i = -sum_j f_j psi_j v[conj(psi_j) psi_i]. A pair's potential serves both of its states."""
+        backend, space, count = self._backend, channel.space, channel.count
+        psi = _joined(self._fields.spread(space.on_points(channel.orbitals), count))
+        actions, weights = backend.zeros(psi.shape, psi.dtype), backend.to_device(fillings, psi.dtype)
+        filled = len(np.trim_zeros(fillings, "b"))
+        for j in range(filled):
+            bra = psi[j].conj() if psi.dtype == complex else psi[j]
+            ket = psi[j] * float(fillings[j])
+            for first in range(j, count, _PAIRS):
+                partners = slice(first, min(first + _PAIRS, count))
+                potentials = self._potentials(psi[partners] * bra)
+                others = slice(max(first, j + 1), min(partners.stop, filled))
+                if others.stop > others.start:
+                    own = potentials[others.start - first : others.stop - first]
+                    actions[j] -= weights[others] @ (psi[others] * (own.conj() if own.dtype == complex else own))
+                potentials *= ket
+                actions[partners] -= potentials
+        return space.from_points(self._fields.unspread(self._parted(actions)))
+
+    def _potentials(self, pairs: Array) -> Array:
+        densities = self._parted(pairs)
+        potentials = self._backend.scratch("pair potentials", densities.shape)
+        self._interact(densities.reshape(-1, self._fields.size), potentials.reshape(-1, self._fields.size))
+        return _joined(potentials)
+
+    def _parted(self, values: Array) -> Array:
+        if values.dtype != complex:
+            return values[:, None]
+        parts = self._backend.xp.empty((len(values), 2, values.shape[1]))
+        parts[:, 0], parts[:, 1] = values.real, values.imag
+        return parts
+
+    def _compressed(self, channel: Channel, actions: Array) -> Array:
+        """Every state group has all the vectors, on its domain."""
+        psi, images = (self._of_all_groups(rows, channel.count) for rows in (channel.orbitals, actions))
+        matrix = self._mesh.domains.total(psi @ images.T)
+        values, directions = np.linalg.eigh(-(matrix + matrix.T) / 2)
+        kept = values > _DEPENDENT * values[-1]
+        frame = self._mesh.domains.ranks.broadcast((directions[:, kept] / np.sqrt(values[kept])).T)
+        return self._backend.to_device(frame) @ images
+
+    def _of_all_groups(self, mine: Array, count: int) -> Array:
+        xp, groups = self._backend.xp, self._mesh.states
+        whole = xp.empty((count, *mine.shape[1:]))
+        receives = dict(enumerate(whole[states] for states in shares(count, groups.size)))
+        groups.exchange(dict.fromkeys(receives, mine), receives)()
+        both = whole if whole.shape[1] == 1 else xp.concatenate([whole, times_i(self._backend, whole)])
+        return both.reshape(len(both), -1)
+
+
+def _joined(parts: Array) -> Array:
+    return parts[:, 0] if parts.shape[1] == 1 else parts[:, 0] + 1j * parts[:, 1]

@@ -1,0 +1,70 @@
+"""Analytic potentials under the integrators that real runs use."""
+
+import numpy as np
+
+from gpuaimd.compute.ranks import Ranks
+from gpuaimd.dynamics.beads import Beads
+from gpuaimd.dynamics.method import Method
+from gpuaimd.settings.reading import validate
+from gpuaimd.settings.structure import check_structure
+from gpuaimd.simulation.ensembles import with_ensemble
+from gpuaimd.simulation.job import nuclei_of
+from gpuaimd.simulation.moves import draw_velocities, new_integrator, new_paths
+
+
+class Analytic(Method):
+    electrons = None
+
+    def __init__(self, potential, nuclei):
+        self.potential, self.nuclei = potential, nuclei
+        self.energy, self.forces = potential(nuclei.positions)
+
+    def advance(self, drift):
+        drift(1.0)
+        self.energy, self.forces = self.potential(self.nuclei.positions)
+
+    def observe(self, *, thorough):
+        return {}
+
+    state = restore = None
+
+
+def wells(stiffness, centres):
+    """Each atom in its own."""
+    return lambda r: (np.sum(stiffness * (r - centres) ** 2) / 2, -stiffness * (r - centres))
+
+
+def springs(pairs, stiffness, length):
+    first, second = np.transpose(pairs)
+    incidence = np.eye(np.max(pairs) + 1)[second] - np.eye(np.max(pairs) + 1)[first]
+
+    def potential(positions):
+        distances = np.linalg.norm(bonds := incidence @ positions, axis=1)
+        pulls = stiffness * (distances - length)
+        return pulls @ (distances - length) / 2, -incidence.T @ (bonds * (pulls / distances)[:, None])
+
+    return potential
+
+
+def sample(atoms, potential, steps, timestep, *, dynamics=None, every=1, **sections):
+    """Columns as in observables.csv, with the positions and the count of degrees of freedom."""
+    dynamics = {"method": "born-oppenheimer", "timestep": timestep} | (dynamics or {})
+    settings, structure = with_ensemble(
+        validate(sections | {"dynamics": dynamics}, "test"), check_structure(atoms, "test", None)
+    )
+    nuclei, random, rows = nuclei_of(settings, structure), np.random.default_rng(settings.dynamics.seed), []
+    draw_velocities(settings, structure, nuclei, random)
+    method = Analytic(potential, nuclei)
+    if settings.path_integral:
+        (
+            method := Beads(new_paths(settings, nuclei, random), Ranks(), lambda _, own: Analytic(potential, own))
+        ).gather()
+    integrator = new_integrator(settings, structure, nuclei, method, random, crystal=None, is_start=True)
+    freedom = nuclei.degrees_of_freedom()
+    for step in range(steps):
+        integrator.step(step)
+        if step % every == 0:
+            row = {"potential_ha": method.energy, "kinetic_ha": nuclei.kinetic_energy, "positions": nuclei.positions}
+            row["conserved_ha"] = method.energy + nuclei.kinetic_energy + integrator.hidden_energy
+            rows.append(row | integrator.observe(thorough=False))
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]} | {"freedom": freedom}
