@@ -1,4 +1,5 @@
 PYTHON ?= python3
+BENCHMARKS ?= ../shared/benchmarks
 BIN := .venv/bin
 
 .PHONY: run test test-slow lint benchmark validate
@@ -22,7 +23,7 @@ lint: .venv/test-ready
 	$(BIN)/lint-imports
 
 benchmark: .venv/test-ready
-	$(BIN)/python tools/benchmark.py
+	$(BIN)/python tools/benchmark.py "$(BENCHMARKS)"
 
 validate: .venv/test-ready
 	$(BIN)/python tools/validate.py

@@ -103,7 +103,12 @@ METHODS = {
     "light, grid": (h2, LIGHT | {"absorber": {"width": "0.6 bohr"}}),
     "light, waves": (
         h2,
-        LIGHT | {"basis": waves("4 Ry"), "absorber": {}, "dynamics": REAL_TIME | {"timestep": "0.003 fs"}},
+        LIGHT
+        | {
+            "basis": waves("4 Ry"),
+            "absorber": {},
+            "dynamics": REAL_TIME | {"timestep": "0.003 fs", "propagator": "aetrs"},
+        },
     ),
     "relaxed, automatic mu": (
         h2,
@@ -144,7 +149,7 @@ METHODS = {
             "basis": GAUSSIAN | {"frame": "cholesky"},
             "system": {"xc": "PBE0", "charge": 1},
             "scf": {"tolerance": "1e-19 Ha"},
-            "dynamics": {"start": "co-moving", "integral_timestep": "0.004 fs"},
+            "dynamics": {"start": "co-moving"},
         },
     ),
     "gaussian, light": (h2, LIGHT | {"basis": GAUSSIAN}),

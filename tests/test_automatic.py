@@ -73,7 +73,9 @@ def test_auto_keeps_the_stated_frequency_error_without_being_timid(dynamics, cap
 
 
 def test_without_a_gap_auto_falls_back_or_says_why(caplog):
-    frames(h2(), system={"electronic_temperature": "0.05 Ha"}, dynamics={"mu": "auto", "steps": 1})
+    frames(
+        h2(), system={"electronic_temperature": "0.05 Ha"}, dynamics={"mu": "auto", "steps": 1, "propagator": "aetrs"}
+    )
     assert "mu = 1 is chosen" in caplog.text
     assert "timestep would be unstable" in caplog.text
     with pytest.raises(NumericalError, match="No electron_mass can be chosen"):

@@ -71,7 +71,7 @@ def errors_of_a_collision(xc="HF", **dynamics):
     for frame in engine.events():
         if hasattr(frame, "step"):
             fields, nuclei = engine.basis.fields, engine.nuclei
-            slopes, density = fields.frame.integrals.slopes, fields.over_atoms(engine.electrons.density)[0]
+            slopes, density = fields.frame.integrals.slopes, fields.over_atoms(engine.copies[0].density)[0]
             momentum = nuclei.masses @ nuclei.velocities + np.einsum("aij,ji->a", slopes, density - density.T) / 2
             rows.append([frame.observables["conserved_ha"], *momentum, frame.energy_ha])
     return dict(zip(("energy", "x", "y", "z", "passed"), np.ptp(rows, axis=0), strict=True))
@@ -96,6 +96,7 @@ def test_without_the_turning_of_the_frame_the_energy_is_lost():
     assert errors_of_a_collision(basis_motion=False)["energy"] > 30 * errors_of_a_collision("HF")["energy"]
 
 
+@pytest.mark.slow
 def test_the_two_frames_give_one_trajectory_to_second_order():
     def apart(steps):
         keys = {"system": {"xc": "HF"}, "dynamics": {"mu": 1, "timestep": f"{0.2 / steps} fs", "steps": steps}}

@@ -91,6 +91,7 @@ def test_a_cation_does_not_feel_the_box_and_its_dipole_follows_the_origin():
     assert large.observables["dipole_x_au"] - small.observables["dipole_x_au"] == pytest.approx(5, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_egg_box_ripple_is_small():
     atoms, energies = molecule("C6H6"), []
     atoms.calc = GPUAIMD(

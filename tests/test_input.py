@@ -181,7 +181,7 @@ CIF += (
         ("mu = 5", "mu = inf", "dynamics.mu"),
         ("mu = 5", "steps = true", "dynamics.steps"),
         ("mu = 5", 'steps = 5\nduration = "1 fs"', "both steps and duration"),
-        ("mu = 5", 'timestep = "0.1 fs"', "beyond the stability limit, which is 0.003"),
+        ("mu = 5", 'timestep = "0.1 fs"\npropagator = "aetrs"', "beyond the stability limit, which is 0.003"),
         ('"grid"', '"plane-waves"\nfft_grid = [8, 8, 8]', "cannot hold the density"),
         ('"grid"', '"plane-waves"\nkpoints = [2, 1, 1]', "axis that is not periodic"),
         ('"grid"', '"plane-waves"\ncutoff = "1e6 Ry"', "of memory"),

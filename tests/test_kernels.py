@@ -1,9 +1,13 @@
+import platform
+import shutil
+import subprocess
+
 import numpy as np
 import pytest
 from support import frames, h2, invoke, launch, make_backend, series, succeed, summary, water, write_input
 
 from gpuaimd.analysis.kernel_check import TOLERANCE, kernel_differences
-from gpuaimd.compute import host_build
+from gpuaimd.compute import host_build, sources
 from gpuaimd.compute.host import CpuBackend
 from gpuaimd.compute.twins import TWINS
 from gpuaimd.compute.twins.atom_functions import solid_harmonics
@@ -95,3 +99,21 @@ def test_transforms_along_any_axis_of_a_strided_array_are_numpys(backend, size):
             backend.fft(array[part], axis, inverse=inverse)
             wanted[part] = transform(values[part], axis=axis, norm="forward" if inverse else "backward")
             np.testing.assert_allclose(backend.to_host(array), wanted, atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "compiler", ["g++ -march=x86-64", "g++ -march=x86-64-v3", "aarch64-linux-gnu-g++ -march=armv8-a"]
+)
+def test_the_kernels_compile_for_other_processors(tmp_path, compiler):
+    name, target = compiler.split()
+    if not shutil.which(name) or platform.machine() != "x86_64":
+        pytest.skip(f"needs {name} on x86-64")
+    (source := tmp_path / "kernels.cpp").write_text(sources.assemble("cpu"))
+    flags = (*host_build.FLAGS, target, "-fopenmp", "-Wall", "-Werror")
+    succeed(
+        subprocess.run(
+            [name, *flags, source, "-o", tmp_path / "kernels.so"], capture_output=True, text=True, check=False
+        )
+    )
+    assert all(kernel.encode() in (tmp_path / "kernels.so").read_bytes() for kernel in sources.signatures())

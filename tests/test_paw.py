@@ -134,7 +134,7 @@ def momentum(engine):
     """Of nuclei and electrons, with the spheres' share."""
     space, fields, total = engine.basis.spaces[0], engine.basis.fields, engine.nuclei.masses @ engine.nuclei.velocities
     inside = [fields.matrices.dense(tail) for tail in fields.matrices.tail(lambda sphere: sphere.gradients)]
-    for channel in engine.electrons.mine:
+    for channel in engine.copies[0].mine:
         for orbital, occupation in zip(channel.orbitals, channel.occupations, strict=True):
             (smooth,), (projections,) = space.smoothed(orbital[None])
             total += occupation * np.einsum(

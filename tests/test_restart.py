@@ -37,6 +37,8 @@ from gpuaimd import Simulation
 from gpuaimd.storage.folder import RunFolder
 from gpuaimd.storage.table import read_table
 
+COSTLY = ("paw, projectile", "paw, born", "relaxed", "etrs", "time-reversible, grid", "singlet, car")
+
 
 def stop_at(path, folder, step, backend="cpu"):
     for frame in Simulation(path, folder=folder, backend=backend):
@@ -51,7 +53,9 @@ def unbroken(folder, atoms, backend="cpu", **changes):
     return path, folder / "unbroken"
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * name.startswith(COSTLY)) for name in METHODS]
+)
 def test_the_other_back_ends_agree_across_a_restart(tmp_path, name):
     atoms, settings = method(name, dynamics={"steps": 3})
     path, reference = unbroken(tmp_path, atoms, **settings)

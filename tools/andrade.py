@@ -151,18 +151,18 @@ def timed(path: Path, atoms: Atoms, steps: int, scf: dict, **dynamics) -> tuple[
     for frame in Simulation(atoms, threads=1, **table):
         clocks.append(time.process_time())
         memory = max(memory, psutil.Process().memory_info().rss if frame.step > 2 else 0)
-    return frame.time_fs / steps, float(np.median(np.diff(clocks)[2:])), memory / 1e6
+    return frame.time_fs / steps, float(np.median(np.diff(clocks)[2:-1])), memory / 1e6
 
 
 def arrays(folder: Path) -> None:
     """Figure 5, at each method's automatic step."""
     rows, methods = [], ("ehrenfest", "car-parrinello")
-    for counts in ((1, 1, 1), (1, 1, 2), (1, 2, 2), (2, 2, 2), (2, 2, 4), (2, 3, 4)):
+    for counts in ((1, 1, 1), (1, 1, 2), (1, 2, 2), (2, 2, 2), (2, 2, 4), (2, 4, 4)):
         rows.append({"atoms": len(array := benzene_array(counts))})
         for method in methods:
             with ProcessPoolExecutor(1) as apart:  # so that each has its own memory
                 step, seconds, memory = apart.submit(
-                    timed, INPUTS / "array.toml", array, 5, FIRST_GUESS, method=method
+                    timed, INPUTS / "array.toml", array, 4 if len(array) > 100 else 10, FIRST_GUESS, method=method
                 ).result()
             rows[-1] |= {f"{method} s/fs": seconds / step, f"{method} MB": memory, f"{method} step": step}
         show(rows[-1:], 3)
@@ -185,6 +185,7 @@ def steps(folder: Path) -> None:
 
             def holds(timestep, method=method, start=start, settings=settings):
                 dynamics = {"method": method, "timestep": f"{timestep} au", "steps": 100}
+                dynamics |= {"propagator": "aetrs"} if method == "ehrenfest" else {}  # the paper's
                 try:
                     energies = []
                     for frame in Simulation(path, threads=1, start_from=start, dynamics=dynamics, **settings):

@@ -1,89 +1,149 @@
-"""Times an Ehrenfest step of benzene on one core, two threads and two ranks. Run it on an idle machine.
+"""The table of speeds, with the peers side by side. Run it on an idle machine: the whole takes half an hour.
 
-Octopus is in no package registry, so it is compared through a yardstick: U is the median time of a
-one-thread scipy.fft.fftn of a 100^3 complex array, and Octopus 13 takes 20 U for this step. A shared
-machine's speed wanders from second to second, so steps and transforms take turns.
+INPUTS is a folder with benzene-ehrenfest.toml, benzene-paw.toml, si64-born-oppenheimer.toml, and si8-, si64- and
+water32-car-parrinello.toml. The rows with peers need Quantum ESPRESSO on the PATH, and GPAW_PYTHON naming the
+interpreter of an environment that has GPAW.
 """
 
 import argparse
-import json
 import os
-import subprocess
+import shutil
 import sys
 import tempfile
-import time
+import tomllib
 from pathlib import Path
-from statistics import mean, median
+from statistics import median
 
-from gpuaimd import Simulation
-from gpuaimd.cli.tables import format_table
+import tomli_w
+from clocks import KEEP_FREED_MEMORY, run, seconds_until, stepped, yardstick
+from compare_with_gpaw import step_beside_gpaw
+from espresso import espresso_hybrid, espresso_step
+from limits import kernels, sizes
+from studies import PAPERS, show
 
-INPUT = Path(__file__).parents[1] / "runs/benzene.toml"
-OCTOPUS_STEP = 20  # U
-KEEP_FREED_MEMORY = dict.fromkeys(("MALLOC_TOP_PAD_", "MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_"), str(1 << 29))
-YARDSTICK = """
-import sys, timeit, numpy, scipy.fft
-data = numpy.ones((100, 100, 100), complex)
-for request in sys.stdin:
-    print(timeit.repeat(lambda: scipy.fft.fftn(data, workers=1), number=1, repeat=2)[1], flush=True)
-"""
+from gpuaimd.compute.host import NumpyBackend
+from gpuaimd.compute.ranks import Ranks
+from gpuaimd.settings.reading import read_assignments, read_input
+from gpuaimd.simulation.plan import plan_new_run
 
-
-def against_yardstick(backend: str, steps: int) -> tuple[float, float]:
-    """The mean step on one core, output included, and U. Both run on the same core."""
-    cores, step_times, units = os.sched_getaffinity(0), [], []
-    os.sched_setaffinity(0, {min(cores)})
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "env": os.environ | KEEP_FREED_MEMORY}
-    with (
-        subprocess.Popen([sys.executable, "-c", YARDSTICK], **pipes) as yardstick,
-        tempfile.TemporaryDirectory() as out,
-    ):
-        resumed = None
-        for _ in Simulation(INPUT, folder=out, backend=backend, threads=1, dynamics={"steps": steps}):
-            step_times += [time.perf_counter() - resumed] if resumed else []
-            print(file=yardstick.stdin, flush=True)
-            units.append(float(yardstick.stdout.readline()))
-            resumed = time.perf_counter()
-    os.sched_setaffinity(0, cores)
-    return mean(step_times), median(units)
+OCTOPUS_STEP, OCTOPUS_ON_TWO, OCTOPUS_GROUND_STATE = 20, 12.1, 1000  # U, of Octopus 13 on Zen 4
+BENZENE = "benzene-ehrenfest.toml"
+LOOSE = ("scf.solver=cg", "scf.tolerance=1e-2 Ha")  # a step's work does not depend on it
 
 
-def run(path: Path, ranks: int, threads: int, *options: str) -> dict:
-    """The summary of one run."""
-    launcher = [Path(sys.executable).with_name("mpiexec"), "-bind-to", "core", "-n", str(ranks)] if ranks > 1 else []
+def against(job: str, theirs: float, ours: float, aim: float, **more) -> dict:
+    verdict = "met" if theirs / ours >= aim else "missed"
+    return {"job": job, "peer": theirs, "ours": ours, "times as fast": theirs / ours, "aim": aim, "": verdict} | more
+
+
+def job_of(path: Path, *assignments: str):
+    return plan_new_run(read_input(path, read_assignments(assignments)), None, NumpyBackend(), Ranks()).job
+
+
+def ehrenfest(inputs: Path) -> None:
+    """A step of benzene in U, and the efficiency of two cores. Medians of three turns."""
+    seconds, unit, _ = stepped(inputs / BENZENE)
+    cases = {"1 core": {}, "2 ranks": {"ranks": 2}, "2 threads": {"threads": 2}}
+    turns = [
+        {name: run(inputs / BENZENE, *LOOSE, "dynamics.steps=50", **keys) for name, keys in cases.items()}
+        for _ in range(3)
+    ]
+    rows = []
+    for name in cases:
+        ratio = median(turn[name]["seconds_per_step"] / turn["1 core"]["seconds_per_step"] for turn in turns)
+        rows.append(against(name, OCTOPUS_ON_TWO if cases[name] else OCTOPUS_STEP, ratio * seconds / 100 / unit, 5))
+        rows[-1] |= {
+            "efficiency": 1 / ratio / (1 + bool(cases[name])),
+            "MB": turns[0][name]["peak_host_memory_bytes"] / 1e6,
+        }
+    show(rows, 3)
+    print(f"U is {1e3 * unit:.1f} ms.")
+
+
+def numpy(inputs: Path) -> None:
+    """A step of benzene, in seconds."""
+    keys = ("scf.solver=cg", "scf.tolerance=1e3 Ha", "dynamics.steps=4")
+    slow, fast = (run(inputs / BENZENE, *keys, backend=name)["seconds_per_step"] for name in ("numpy", "cpu"))
+    show([{"numpy": slow, "cpu": fast, "times as fast": slow / fast}], 3)
+
+
+def ten_femtoseconds(inputs: Path) -> None:
+    """Benzene at mu = 10 with steps of 0.1 fs, in U. The energy must hold to 5e-5 Ha."""
+    seconds, unit, error = stepped(inputs / BENZENE, dynamics={"timestep": "0.1 fs", "steps": 100})
+    show([against("10 fs", 1000 * OCTOPUS_STEP, seconds / unit, 10, error=error)], 3)
+
+
+def ground_state(inputs: Path) -> None:
+    """Benzene's, in U for the whole process; and the start-up in seconds."""
+    table = tomllib.loads((inputs / BENZENE).read_text())
+    table["system"]["structure"] = str(inputs / table["system"]["structure"])
     with tempfile.TemporaryDirectory() as folder:
-        words = ["run", path, "-o", folder, "--threads", str(threads), *options]
-        subprocess.run([*launcher, sys.executable, "-m", "gpuaimd", *words], check=True, stdout=subprocess.DEVNULL)
-        return json.loads(Path(folder, "summary.json").read_text())
+        (path := Path(folder, "input.toml")).write_text(
+            tomli_w.dumps({name: table[name] for name in ("system", "basis")})
+        )
+        for tolerance in ("1e-9 Ha", "1e-12 Ha"):
+            ours = median(run(path, f"scf.tolerance={tolerance}")["seconds"] / yardstick() for _ in range(3))
+            show([against(f"to {tolerance}", OCTOPUS_GROUND_STATE, ours, 5)], 3)
+        first = median(seconds_until("scf", "run", path, "-o", Path(folder, f"{n}"), "--threads=1") for n in range(3))
+    show(
+        [{"--help": median(seconds_until("Usage", "--help") for _ in range(5)), "end of the first iteration": first}], 2
+    )
+
+
+def paw(inputs: Path) -> None:
+    """Seconds of a step, and the energy's range in Ha."""
+    if "GPAW_PYTHON" not in os.environ:
+        return print("Left out: GPAW_PYTHON is not set.")
+    with tempfile.TemporaryDirectory() as folder:
+        (ours, our_range), (theirs, their_range) = step_beside_gpaw(inputs / "benzene-paw.toml", Path(folder))
+    return show([against("benzene", theirs, ours, 15) | {"GPAW's range": their_range, "our range": our_range}], 3)
+
+
+def plane_waves(inputs: Path) -> None:
+    """Seconds of a step, on one rank and on two."""
+    if not shutil.which("cp.x"):
+        return print("Left out: Quantum ESPRESSO is not on the PATH.")
+    for name, aim, keys in (
+        ("si8-car-parrinello", 2, ()),
+        ("si64-car-parrinello", 2, (*LOOSE, "dynamics.steps=20")),
+        ("water32-car-parrinello", 2, ("scf.solver=cg", "scf.tolerance=1 Ha", "dynamics.steps=3")),
+        ("si64-born-oppenheimer", 4, ("dynamics.steps=6",)),
+    ):
+        for ranks in (1, 2):
+            path = inputs / f"{name}.toml"
+            theirs, ours = espresso_step(job_of(path, *keys), ranks), run(path, *keys, ranks=ranks)
+            show(
+                [
+                    against(f"{name}, {ranks}", theirs[0], ours["seconds_per_step"], aim)
+                    | {"its range": theirs[1], "our range": ours["range"]}
+                ],
+                3,
+            )
+    return None
+
+
+def hybrid(inputs: Path) -> None:
+    """Water's PBE0 ground state: seconds for the whole process."""
+    if not shutil.which("pw.x"):
+        return print("Left out: Quantum ESPRESSO is not on the PATH.")
+    (theirs, energy), ours = espresso_hybrid(job_of(path := PAPERS / "marx-hutter-2000/water-pbe0.toml")), run(path)
+    return show([against("water", theirs, ours["seconds"], 1) | {"energies apart": ours["energy_ha"] - energy}], 3)
 
 
 def main() -> None:
+    parts = (ehrenfest, numpy, ten_femtoseconds, ground_state, paw, plane_waves, hybrid, kernels, sizes)
+    by_name = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--backend", default="cpu")
-    parser.add_argument("--steps", type=int, default=100)
-    parser.add_argument("--repeats", type=int, default=3, help="the cases take turns, and medians are printed")
+    parser.add_argument("inputs", type=Path, metavar="INPUTS")
+    parser.add_argument("--only", nargs="+", choices=by_name, default=list(by_name))
     arguments = parser.parse_args()
-    options = ("--backend", arguments.backend, "--set", f"dynamics.steps={arguments.steps}")
-    cases = {"1 core": (1, 1), "2 threads": (1, 2), "2 ranks": (2, 1)}
-    summaries = {name: [] for name in cases}
-    for _ in range(arguments.repeats):
-        step, unit = against_yardstick(arguments.backend, arguments.steps)
-        ratio = OCTOPUS_STEP * unit / step
-        print(f"1 core: {step:.4f} s = {step / unit:.2f} U of {1e3 * unit:.1f} ms: {ratio:.1f} times Octopus's speed")
-        for name, (ranks, threads) in cases.items():
-            summaries[name].append(run(INPUT, ranks, threads, *options))
-    seconds = {name: [summary["seconds_per_step"] for summary in summaries[name]] for name in cases}
-    rows = [
-        [
-            name,
-            f"{median(seconds[name]):.4f}",
-            f"{min(seconds[name]):.4f} to {max(seconds[name]):.4f}",
-            f"{median(seconds['1 core']) / median(seconds[name]) / (ranks * threads):.0%}",
-            f"{max(summary['peak_host_memory_bytes'] for summary in summaries[name]) / 1e6:.0f}",
-        ]
-        for name, (ranks, threads) in cases.items()
-    ]
-    print(format_table(["", "s/step", "range", "efficiency", "peak MB per rank"], rows))
+    if not os.environ.items() >= (wanted := KEEP_FREED_MEMORY | {"OMP_NUM_THREADS": "1"}).items():
+        os.execve(
+            sys.executable, [sys.executable, *sys.argv], os.environ | wanted
+        )  # the allocator reads them at the start
+    for name in arguments.only:
+        print(f"{name}: {by_name[name].__doc__}\n", flush=True)
+        by_name[name](arguments.inputs.resolve())
 
 
 if __name__ == "__main__":

@@ -1,7 +1,4 @@
-"""PAW against GPAW, with the same data sets. GPAW_PYTHON names the interpreter of an environment that has it.
-
-Run `speed` on an idle machine, with GPAW_BENCHMARK naming an Ehrenfest input.
-"""
+"""PAW against GPAW, with the same data sets. GPAW_PYTHON names the interpreter of an environment that has it."""
 
 import json
 import os
@@ -14,7 +11,7 @@ import numpy as np
 from ase import Atoms, units
 from ase.build import molecule
 from ase.io import read
-from benchmark import KEEP_FREED_MEMORY
+from clocks import KEEP_FREED_MEMORY
 from studies import main, show
 
 from gpuaimd import GPUAIMD, Simulation
@@ -89,9 +86,9 @@ def molecules(folder: Path) -> None:
         show([row | {"meV per atom": 1e3 * (ours - theirs) / len(atoms), "force's difference": force}], 5)
 
 
-def speed(folder: Path) -> None:
-    """CPU seconds of a step on one core, and the energy's range in Ha, from the same velocities."""
-    path, steps, rows = Path(os.environ["GPAW_BENCHMARK"]), 8, []
+def step_beside_gpaw(path: Path, folder: Path) -> list[tuple[float, float]]:
+    """Ours and GPAW's: CPU seconds of a step on one core, and the energy's range in Ha, from the same velocities."""
+    steps, rows = 6, []
     table = tomllib.loads(path.read_text())
     atoms, ours = read(path.parent / table["system"]["structure"]), []
     for frame in Simulation(path, threads=1, dynamics={"steps": steps}):
@@ -103,11 +100,11 @@ def speed(folder: Path) -> None:
     theirs = gpaw(
         folder / "gpaw", atoms, EHRENFEST, spacing=spacing, vacuum=vacuum, step=step, steps=steps, states=states
     )
-    for name, found in (("gpuaimd", ours[1:]), ("GPAW", theirs)):
+    for found in (ours[1:], theirs):
         clocks, energies = np.transpose(found)
-        rows.append({"code": name, "seconds": float(np.median(np.diff(clocks))), "range": float(np.ptp(energies))})
-    show(rows, 3)
+        rows.append((float(np.median(np.diff(clocks))), float(np.ptp(energies))))
+    return rows
 
 
 if __name__ == "__main__":
-    main(__doc__, molecules, speed)
+    main(__doc__, molecules)

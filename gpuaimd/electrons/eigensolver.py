@@ -9,6 +9,7 @@ from gpuaimd.compute.links import Link
 from gpuaimd.compute.operations import as_reals, row_products
 
 _DEPENDENT = 1e-11  # directions with less of their norm left than this are dropped
+_LEAST_WIDTH = 1024
 _RESTART = 5  # iterations: H on the last step is carried along, and its rounding grows once that step is tiny
 
 
@@ -66,7 +67,7 @@ def _sweep(
     backend, (n, size) = link.backend, as_reals(vectors).shape
     # Each holds three blocks: the states, the preconditioned residuals, and the last step.
     span, actions = backend.scratch("lobpcg span", (2, 3 * n, size)).view(vectors.dtype)
-    residuals, step = backend.scratch("lobpcg work", (2, n, size)).view(vectors.dtype)
+    residuals = backend.scratch("lobpcg work", (n, size)).view(vectors.dtype)
     span[:n] = vectors
     apply(span[:n], actions[:n])
     for iteration in range(iterations + 1):
@@ -76,16 +77,15 @@ def _sweep(
             backend.xp.matmul(coefficients, span[:used], out=vectors)
             return backend.to_host(values), 0.0
         with backend.profile.phase("rotate", 16 * used * size, 4 * n * used * size):
-            for block in (span, actions):
-                backend.xp.matmul(coefficients[:, :n], block[:n], out=residuals)
-                if iteration:
-                    backend.xp.matmul(coefficients[:, n:], block[n:used], out=step)
-                    block[2 * n :] = step
-                    backend.xp.add(residuals, step, out=block[:n])
-                else:
-                    block[:n] = residuals
-            backend.xp.multiply(span[:n], values[:, None], out=residuals)
-            residuals -= actions[:n]
+            width = max(_LEAST_WIDTH, backend.batch_bytes() // (96 * n))  # so that a slice stays in the cache
+            for part in (slice(first, first + width) for first in range(0, span.shape[1], width)):
+                for block in (span[:, part], actions[:, part]):
+                    turned = coefficients[:, :n] @ block[:n]
+                    if iteration:
+                        block[2 * n :] = step = coefficients[:, n:] @ block[n:used]
+                        turned += step
+                    block[:n] = turned
+                residuals[:, part] = span[:n, part] * values[:, None] - actions[:n, part]
         if iteration and tolerance:
             error = float(weights @ link.total(row_products(backend, as_reals(residuals), as_reals(residuals))))
             if iteration == iterations or error < tolerance:

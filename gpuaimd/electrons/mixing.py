@@ -16,6 +16,7 @@ from gpuaimd.electrons.subspace import Subspaces, apply_in_batches
 from gpuaimd.hamiltonian.electrons import Channel
 
 _EIGENSOLVER_ITERATIONS = 4  # at most, for one potential
+_HOPEFUL_ITERATIONS = 12  # without smearing, these many get half as much: it is enough if there is a gap
 _INNER_ITERATIONS, _INNER_GAIN = 8, 0.02  # for one exchange operator
 
 
@@ -52,7 +53,8 @@ class MixingSolver(GroundState):
         return self._mix(self._error, self.evaluate)
 
     def _mix(self, error: float, find_density: Callable[[], None]) -> float:
-        unsolved = self.respond(self._input, min(0.003 * error, 1e-2), _EIGENSOLVER_ITERATIONS)
+        is_easy = self.iterations < _HOPEFUL_ITERATIONS and not self.filling.temperature
+        unsolved = self.respond(self._input, min(0.003 * error, 1e-2), _EIGENSOLVER_ITERATIONS // (1 + is_easy))
         find_density()
         residual = self.electrons.density - self._input
         self._mixer.mix(self._input, residual)

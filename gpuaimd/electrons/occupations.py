@@ -81,7 +81,7 @@ class Filling:
             return float(np.trapezoid(expit((level - energies) / self.temperature), counts)) - filled
 
         level = brentq(excess, -100 * self.temperature, energies[-1] + fermi)
-        return ceil(1.1 * density * max(level - self.temperature * np.log(NEARLY_EMPTY / 10), fermi) ** 1.5) + 2
+        return ceil(1.2 * density * max(level - self.temperature * np.log(NEARLY_EMPTY / 10), fermi) ** 1.5) + 3
 
     def entropy_energy(self, channels: list[Channel]) -> float:
         """-T S, which turns the energy into the free energy."""

@@ -42,6 +42,8 @@ def chain_job(settings: Settings, structure: Structure) -> Job:
         scf=(kerker if settings.scf.kerker is None else {}) | {"solver": settings.scf.solver.replace("auto", "mixing")},
         output={"dipole_every": 0},
     )
+    if settings.dynamics and settings.dynamics.method == "ehrenfest" and settings.dynamics.propagator == "auto":
+        settings = changed(settings, dynamics={"propagator": "aetrs"})
     free = structure.free & [True, False, False]
     structure = replace(structure, free=free, velocities=free * structure.velocities)
     return Job(settings, structure, {name: chain_species(name, basis.width) for name in set(structure.symbols)}, chain)

@@ -1,6 +1,6 @@
 """The Hamiltonian with projector augmented waves. Its energy is zero for the data sets' reference atoms."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +17,7 @@ from gpuaimd.hamiltonian.kinetic import Kinetic
 from gpuaimd.hamiltonian.paw.compensated import Compensated
 from gpuaimd.hamiltonian.paw.one_centre import OneCentre
 from gpuaimd.hamiltonian.paw.projector_forces import ForceRule, ProjectorForces
-from gpuaimd.hamiltonian.term import ScreeningTerm
+from gpuaimd.hamiltonian.term import ScreeningTerm, Term
 from gpuaimd.species.ions import Ions
 
 
@@ -25,24 +25,20 @@ class _SmoothExchangeCorrelation(ScreeningTerm):
     name = ExchangeCorrelation.name
 
     def __init__(self, basis: Basis, fields: PawFields, ions: Ions, functional: Functional, spins: int) -> None:
-        smooth, space = replace(basis, fields=fields.smooth), basis.spaces[0]
+        smooth, self._backend = replace(basis, fields=fields.smooth), basis.backend
         self._term, self._size = ExchangeCorrelation(smooth, ions, functional, spins), fields.smooth.size
-        self._electrons = Electrons(
-            smooth, [Channel(space, spin, np.zeros(0), space.zeros(0)) for spin in range(spins)]
-        )
         self.potential = basis.backend.zeros((spins, fields.size))
 
     def move(self, positions: Floats) -> None:
         self._term.move(positions)
 
     def energy(self, electrons: Electrons) -> float:
-        self._electrons.density[...] = electrons.density[:, : self._size]
-        energy = self._term.energy(self._electrons)
+        energy = self._term.energy_of(self._backend.xp.ascontiguousarray(electrons.density[:, : self._size]))
         self.potential[:, : self._size] = self._term.potential
         return energy
 
     def forces(self, electrons: Electrons) -> Floats | float:
-        return self._term.forces(self._electrons)
+        return self._term.forces(electrons)
 
 
 class PawHamiltonian(Hamiltonian):
@@ -56,6 +52,7 @@ class PawHamiltonian(Hamiltonian):
         ]
         super().__init__(basis, ions, spins, Terms([Kinetic()], screening))
         self._space, self._rule = space, rule
+        self._awaited: Floats | None = None
         self._unit = basis.backend.zeros((fields.size,)) + 1.0
         fields.write_tails(basis.backend.to_device(fields.matrices.tail(lambda sphere: sphere.overlaps)), self._unit)
         self._projector_forces = ProjectorForces(basis, space, fields.matrices, rule)
@@ -63,7 +60,14 @@ class PawHamiltonian(Hamiltonian):
     def move(self, positions: Floats) -> None:
         with self._profile.phase("move projectors"):
             self._space.overlap.move(positions)
-        super().move(positions)
+        self._awaited = positions.copy()
+
+    def _energies(self, terms: Iterable[Term], electrons: Electrons, screening: Array) -> list[float]:
+        """The terms follow only now: in the middle of a step, H needs nothing but the projectors."""
+        if self._awaited is not None:
+            super().move(self._awaited)
+            self._awaited = None
+        return super()._energies(terms, electrons, screening)
 
     def move_past(self, electrons: Electrons, positions: Floats) -> None:
         """It is the smooth orbitals that stay as they are."""

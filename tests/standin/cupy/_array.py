@@ -114,6 +114,9 @@ class ndarray:
     def view(self, dtype=None):
         return ndarray(self._host.view(dtype))
 
+    def swapaxes(self, axis1, axis2):
+        return ndarray(self._host.swapaxes(axis1, axis2))
+
     def diagonal(self):
         return ndarray(self._host.diagonal())
 

@@ -1,33 +1,27 @@
-"""Times plane-wave inputs beside Quantum ESPRESSO: cp.x for Car-Parrinello, pw.x for Born-Oppenheimer.
+"""Runs a plane-wave job with Quantum ESPRESSO: cp.x for Car-Parrinello dynamics, and otherwise pw.x.
 
-Both codes get the same structure, pseudopotentials, cutoff, step and tolerance, one thread on each rank,
-and an allocator that keeps freed memory. Needs cp.x, pw.x and their mpirun on the PATH, and an idle machine.
+It gets the job's structure, pseudopotentials, cutoff, step and tolerance. Needs both, and their mpirun, on the PATH.
 """
 
-import argparse
 import os
 import re
 import subprocess
 import tempfile
+import time
 from pathlib import Path
-from statistics import median
 
 import numpy as np
-from benchmark import KEEP_FREED_MEMORY, run
 
-from gpuaimd.cli.tables import format_table
-from gpuaimd.compute.host import NumpyBackend
-from gpuaimd.compute.ranks import Ranks
-from gpuaimd.settings.reading import read_assignments, read_input
 from gpuaimd.settings.units import DALTON
 from gpuaimd.simulation.job import Job
-from gpuaimd.simulation.plan import plan_new_run
 from gpuaimd.species.upf_writer import write_upf
 
 SETTLING_STEPS = 12  # of steepest descent, so that cp.x's constraints converge as in a real run
 
 
-def espresso(program: str, job: Job, ranks: int, folder: Path, control: str, electrons: str, ions: str) -> str:
+def espresso(
+    program: str, job: Job, ranks: int, folder: Path, control: str, electrons: str, ions: str, system: str = ""
+) -> str:
     structure = job.structure
     masses = dict(zip(structure.symbols, structure.masses / DALTON, strict=True))
     for element, pseudo in job.pseudopotentials.items():
@@ -35,6 +29,7 @@ def espresso(program: str, job: Job, ranks: int, folder: Path, control: str, ele
     lines = [
         f"&control {control}, pseudo_dir='.', outdir='.' /",
         f"&system ibrav=0, nat={len(structure.symbols)}, ntyp={len(masses)}, ecutwfc={2 * job.basis.cutoff}",
+        system,
         "nosym=.true. /" if program == "pw.x" else "nr1b=16, nr2b=16, nr3b=16 /",
         f"&electrons {electrons} /",
         f"&ions {ions} /",
@@ -57,8 +52,8 @@ def espresso(program: str, job: Job, ranks: int, folder: Path, control: str, ele
     ).stdout
 
 
-def espresso_step(job: Job, ranks: int) -> float:
-    """Seconds, without the set-up and the first ground state."""
+def espresso_step(job: Job, ranks: int) -> tuple[float, float | None]:
+    """Seconds, without the set-up and the first ground state; and the range of pw.x's conserved energy."""
     dynamics = job.settings.dynamics
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -69,7 +64,8 @@ def espresso_step(job: Job, ranks: int) -> float:
                 "pw.x", job, ranks, folder, control, f"conv_thr={2 * job.settings.scf.tolerance}", extrapolation
             )
             clocks = [float(re.findall(r"up to now is\s+([\d.]+)", part)[-1]) for part in log.split("\n!")[:-1]]
-            return float(np.diff(clocks).mean())
+            energies = np.array(re.findall(r"Etot \(const\) += +(\S+)", log), float) / 2
+            return float(np.diff(clocks).mean()), float(np.ptp(energies))
         control, mass = (
             f"calculation='cp', dt={float(dynamics.timestep)}, iprint=10000",
             f"emass={dynamics.electron_mass:g}",
@@ -82,33 +78,14 @@ def espresso_step(job: Job, ranks: int) -> float:
         moving = f"{mass}, electron_dynamics='damp', electron_damping=0.1, electron_velocities='zero', ortho_max=300"
         log = espresso("cp.x", job, ranks, folder, second, moving, "ion_dynamics='verlet', ion_velocities='zero'")
         seconds, calls = re.search(r"main_loop\s+:.*?CPU\s+([\d.]+)s WALL \(\s*(\d+)", log).groups()
-        return float(seconds) / int(calls)
+        return float(seconds) / int(calls), None
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("inputs", nargs="+", type=Path)
-    parser.add_argument("--ranks", nargs="+", type=int, default=[1, 2])
-    parser.add_argument("--repeats", type=int, default=1, help="the codes take turns, and medians are printed")
-    parser.add_argument("--set", action="append", default=[], help="for both codes, as in gpuaimd run")
-    arguments, rows = parser.parse_args(), []
-    os.environ.update(KEEP_FREED_MEMORY, OMP_NUM_THREADS="1")
-    for path in arguments.inputs:
-        job = plan_new_run(read_input(path, read_assignments(arguments.set)), None, NumpyBackend(), Ranks()).job
-        for ranks in arguments.ranks:
-            turns = [
-                (
-                    espresso_step(job, ranks),
-                    run(path, ranks, 1, "--backend", "cpu", *(f"--set={text}" for text in arguments.set)),
-                )
-                for _ in range(arguments.repeats)
-            ]
-            theirs, ours = median(t for t, _ in turns), median(summary["seconds_per_step"] for _, summary in turns)
-            memory = turns[0][1]["peak_host_memory_bytes"] / 1e6
-            rows.append([path.stem, ranks, f"{theirs:.3g}", f"{ours:.3g}", f"{theirs / ours:.2f}", f"{memory:.0f}"])
-            print(*rows[-1], flush=True)
-    print(format_table(["input", "ranks", "ESPRESSO s/step", "gpuaimd s/step", "speed-up", "our MB per rank"], rows))
-
-
-if __name__ == "__main__":
-    main()
+def espresso_hybrid(job: Job) -> tuple[float, float]:
+    """The whole process's seconds and the energy, for a molecule. Exact exchange has ACE, as by default."""
+    system = f"input_dft='{job.settings.system.xc}', assume_isolated='mt', exxdiv_treatment='gygi-baldereschi',"
+    system += "".join(f" nr{axis}={points}," for axis, points in enumerate(job.basis.shape, 1))
+    with tempfile.TemporaryDirectory() as name:
+        start, tolerance = time.perf_counter(), f"conv_thr={2 * job.settings.scf.tolerance}"
+        log = espresso("pw.x", job, 1, Path(name), "disk_io='low', tprnfor=.true.", tolerance, "", system)
+        return time.perf_counter() - start, float(re.findall(r"!! +total energy += +(\S+)", log)[-1]) / 2

@@ -1,0 +1,66 @@
+"""How the benchmarks take their times.
+
+Octopus is in no package registry, so it is compared through a yardstick: U is the median time of a one-thread
+scipy.fft.fftn of a 100^3 complex array. A shared machine's speed wanders, so the work and the yardstick take turns.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import timeit
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+import scipy.fft
+
+from gpuaimd import Simulation
+
+KEEP_FREED_MEMORY = dict.fromkeys(("MALLOC_TOP_PAD_", "MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_"), str(1 << 29))
+
+
+def yardstick(repeats: int = 15) -> float:
+    data = np.ones((100, 100, 100), complex)
+    return median(timeit.repeat(lambda: scipy.fft.fftn(data, workers=1), number=1, repeat=repeats + 1)[1:])
+
+
+def stepped(path: Path, **settings) -> tuple[float, float, float]:
+    """On one core: the seconds of all steps with their output, U, and the conserved energy's largest error."""
+    seconds, units, energies, resumed = 0.0, [], [], None
+    with tempfile.TemporaryDirectory() as folder:
+        for frame in Simulation(path, folder=folder, threads=1, **{"backend": "cpu"} | settings):
+            seconds += time.perf_counter() - resumed if resumed else 0.0
+            energies.append(frame.observables["conserved_ha"])
+            units += [yardstick(1)] if frame.step % 5 == 0 else []
+            resumed = time.perf_counter()
+    return seconds, median(units), float(np.abs(np.subtract(energies, energies[0])).max())
+
+
+def run(path: Path, *assignments: str, ranks: int = 1, threads: int = 1, backend: str = "cpu") -> dict:
+    """The summary of one run, with the whole process's `seconds` and the conserved energy's `range`."""
+    launcher = [Path(sys.executable).with_name("mpiexec"), "-bind-to", "core", "-n", str(ranks)] if ranks > 1 else []
+    with tempfile.TemporaryDirectory() as folder:
+        words = ["run", path, "-o", folder, f"--threads={threads}", f"--backend={backend}"]
+        command, start = [*launcher, sys.executable, "-m", "gpuaimd", *words], time.perf_counter()
+        subprocess.run([*command, *(f"--set={text}" for text in assignments)], check=True, capture_output=True)
+        seconds, table = (
+            time.perf_counter() - start,
+            np.genfromtxt(Path(folder, "observables.csv"), delimiter=",", names=True),
+        )
+        spread = float(np.ptp(table["conserved_ha"]))
+        return json.loads(Path(folder, "summary.json").read_text()) | {"seconds": seconds, "range": spread}
+
+
+def seconds_until(word: str, *words: object) -> float:
+    """From the program's start to its first line that begins with this word."""
+    start, command = time.perf_counter(), [sys.executable, "-m", "gpuaimd", *map(str, words)]
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, text=True, env=os.environ | {"PYTHONUNBUFFERED": "1"}
+    ) as process:
+        next(line for line in process.stdout if line.startswith(word))
+        seconds = time.perf_counter() - start
+        process.kill()
+    return seconds

@@ -1,0 +1,85 @@
+"""The benchmarks that have no peer: the kernels against the machine's limits, and the cost against the size."""
+
+import time
+import timeit
+from collections import defaultdict
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+import numpy as np
+import psutil
+from andrade import FIRST_GUESS, benzene_array
+from studies import show
+
+from gpuaimd import Simulation
+from gpuaimd.dynamics.frame import Frame
+from gpuaimd.simulation.run import start_engine
+
+
+def machine() -> tuple[float, dict[str, float]]:
+    """One core's GFlop/s in a matrix product, and its GB/s in a sum of arrays of two sizes."""
+    matrix, bandwidths = np.ones((1200, 1200)), {}
+    peak = 2 * 1200**3 / min(timeit.repeat(lambda: matrix @ matrix, number=1, repeat=5)) / 1e9
+    for name, size in (("cache", 1 << 18), ("memory", 1 << 25)):
+        a, b = np.ones((2, size))
+        bandwidths[name] = (
+            24 * size / min(timeit.repeat(lambda a=a, b=b: np.add(a, b, out=a), number=1, repeat=9)) / 1e9
+        )
+    return peak, bandwidths
+
+
+def kernels(inputs: Path) -> None:
+    """Each one's share of a step, and its rates. Bytes are those that the algorithm needs, from whichever cache."""
+    peak, bandwidths = machine()
+    show([{"GFlop/s": peak} | {f"GB/s from {name}": value for name, value in bandwidths.items()}], 3)
+    for name, steps in (
+        ("benzene-ehrenfest", 30),
+        ("si8-car-parrinello", 300),
+        ("si64-car-parrinello", 5),
+        ("water32-car-parrinello", 1),
+    ):
+        keys = {"steps": steps} | ({"timestep": "0.3 au"} if "car" in name else {})  # the first guess is far from rest
+        engine = start_engine(
+            Simulation(inputs / f"{name}.toml", backend="cpu", threads=1, scf=FIRST_GUESS, dynamics=keys)._plan
+        )
+        list(engine.events())
+        sums, tallies = defaultdict(lambda: np.zeros(3)), engine.backend.profile.tallies
+        for path, tally in tallies.items():
+            if path[:1] == ("step",) and tally.flops:
+                sums[path[-1]] += (tally.seconds, tally.flops / 1e9, tally.memory_bytes / 1e9)
+        rows = [
+            {
+                name: kernel,
+                "%": 100 * seconds / tallies["step",].seconds,
+                "GFlop/s": flops / seconds,
+                "GB/s": size / seconds,
+            }
+            | {
+                "% of peak": 100 * flops / seconds / peak,
+                "% of the cache's": 100 * size / seconds / bandwidths["cache"],
+            }
+            for kernel, (seconds, flops, size) in ((kernel, own.tolist()) for kernel, own in sums.items())
+        ]
+        show(sorted(rows, key=lambda row: -row["%"]), 2)
+
+
+def one_size(counts: tuple[int, int, int]) -> dict:
+    basis, dynamics = {"spacing": "0.35 bohr", "radius": "7.6 bohr"}, {"mu": 10, "timestep": "0.01 fs", "steps": 5}
+    plan = Simulation(
+        benzene_array(counts), xc="PZ", backend="cpu", threads=1, basis=basis, scf=FIRST_GUESS, dynamics=dynamics
+    )._plan
+    clocks, memory, work = [], 0, plan.job.filling.states()[0] * plan.job.basis.size
+    for event in start_engine(plan).events():
+        if isinstance(event, Frame) and event.step < 5:  # the last step also checks the overlaps
+            clocks.append(time.perf_counter())
+            memory = max(memory, psutil.Process().memory_info().rss if event.step > 2 else 0)
+    seconds = float(np.diff(clocks)[2:].min())
+    row = {"molecules": int(np.prod(counts)), "seconds": seconds, "ns for a state and point": 1e9 * seconds / work}
+    return row | {"orbitals' MB": 16 * work / 1e6, "process's MB": memory / 1e6}
+
+
+def sizes(inputs: Path) -> None:
+    """An Ehrenfest step of stacked benzene molecules, each size in a process of its own."""
+    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as apart:
+        show(list(apart.map(one_size, ((1, 1, 1), (1, 1, 2), (1, 1, 5), (1, 1, 10)))), 3)
