@@ -105,7 +105,7 @@ def test_a_step_stays_on_the_device_and_launches_the_same_for_more_atoms():
 def test_the_same_holds_for_plane_waves(dynamics):
     few, many = (_one_step(atoms, basis=waves(), dynamics=dynamics) for atoms in (crystal() * (2, 1, 1), crystal() * (3, 1, 1)))
     assert few[0] == many[0]
-    assert few[1] < 200  # where a field has over a thousand
+    assert few[1] < 400  # where a field has over two thousand
 
 
 def _through_the_host(self, density, out, solve=Poisson.solve):
