@@ -17,12 +17,33 @@ struct Ion {
     }
 
     // The potential, and its derivative by r^2.
-    INLINE Dual<1> potential(Lanes r2, bool near) const {
-        const Lanes reach = spread(reach2), inverse = 1.0 / sqrt(r2 < reach ? reach : r2);
-        const Dual<1> tail = {-charge * inverse, {0.5 * charge * inverse * inverse * inverse}};
-        if (!near) return tail;
-        const Dual<1> core = spline(tables, table, reach2, r2);
-        return {r2 < reach ? core.value : tail.value, {r2 < reach ? core.slope[0] : tail.slope[0]}};
+    INLINE Dual<1> tail(Lanes r2) const {
+        const Lanes inverse = rsqrt(r2);
+        return {-charge * inverse, {0.5 * charge * inverse * (inverse * inverse)}};
+    }
+
+    INLINE Dual<1> anywhere(Lanes r2) const {
+        const Lanes reach = spread(reach2);
+        const Dual<1> core = spline(tables, table, reach2, r2), outer = tail(r2 < reach ? reach : r2);
+        return {r2 < reach ? core.value : outer.value, {r2 < reach ? core.slope[0] : outer.slope[0]}};
+    }
+
+    // use(p, separation, potential) for the points of a brick.
+    template <class Use>
+    INLINE void visit(const double* corner, const double* spacing, Use use) const {
+        const double atom[3] = {position[0], position[1], position[2]}, first[3] = {corner[0], corner[1], corner[2]},
+                     steps[3] = {spacing[0], spacing[1], spacing[2]};  // copies, which no store can change
+        if (reaches(corner, spacing)) {
+            FOR_POINTS(p) {
+                const Vector d = separation(atom, first, steps, p);
+                use(p, d, anywhere(d.norm2()));
+            }
+        } else {
+            UNROLL FOR_POINTS(p) {
+                const Vector d = separation(atom, first, steps, p);
+                use(p, d, tail(d.norm2()));
+            }
+        }
     }
 };
 
@@ -41,11 +62,9 @@ KERNEL(ionic_potential, int atoms, const double* positions, const int* species, 
         FOR_POINTS(p) store(to + p, spread(0.0));
         for (int atom = 0; atom < atoms; ++atom) {
             const Ion ion = ion_of(atom, positions, species, tables, reaches2, charges);
-            const bool near = ion.reaches(corners + 3 * brick, spacing);
-            FOR_POINTS(p) {
-                const Vector d = separation(ion.position, corners + 3 * brick, spacing, p);
-                store(to + p, load(to + p) + ion.potential(d.norm2(), near).value);
-            }
+            ion.visit(corners + 3 * brick, spacing, [&](int p, const Vector&, const Dual<1>& v) INLINE_LAMBDA {
+                store(to + p, load(to + p) + v.value);
+            });
         }
     }
 }
@@ -59,14 +78,12 @@ KERNEL(ionic_forces, int atoms, const double* positions, const int* species, con
         const Ion ion = ion_of(g % atoms, positions, species, tables, reaches2, charges);
         Vector sum = {spread(0.0), spread(0.0), spread(0.0)};
         for (Index brick = g / atoms * 64; brick < (g / atoms + 1) * 64 && brick < bricks; ++brick) {
-            const bool near = ion.reaches(corners + 3 * brick, spacing);
-            FOR_POINTS(p) {
-                const Vector d = separation(ion.position, corners + 3 * brick, spacing, p);
-                const Lanes weight = 2.0 * load(density + brick * BRICK + p) * ion.potential(d.norm2(), near).slope[0];
+            ion.visit(corners + 3 * brick, spacing, [&](int p, const Vector& d, const Dual<1>& v) INLINE_LAMBDA {
+                const Lanes weight = 2.0 * load(density + brick * BRICK + p) * v.slope[0];
                 sum.x += weight * d.x;
                 sum.y += weight * d.y;
                 sum.z += weight * d.z;
-            }
+            });
         }
         store_group_sum(pulls + 3 * g, sum);
     }

@@ -98,6 +98,16 @@ INLINE Lanes cbrt(Lanes x) {
     return y;
 }
 
+// 1 / sqrt(x), in half the time of the divider. Half of the bit pattern is right to 4%, and each step is of fourth order.
+INLINE Lanes rsqrt(Lanes x) {
+    Lanes y = Lanes(0x5fe6eb50c7b537a9ull - (Bits(x) >> 1));
+    UNROLL for (int step = 0; step < 2; ++step) {
+        const Lanes miss = 1.0 - x * y * y;
+        y += y * miss * (0.5 + miss * (0.375 + miss * 0.3125));
+    }
+    return y;
+}
+
 // With 1 + x = 2^e m and m near 1, log m = 2 atanh((m - 1) / (m + 1)).
 INLINE Lanes log1p(Lanes x) {
     const Lanes u = 1.0 + x;

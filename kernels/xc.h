@@ -6,6 +6,8 @@
 enum Model { PZ, PW92, PBE, BLYP };  // those from PBE on use the gradient
 
 constexpr double VACUUM_DENSITY = 1e-12, SPIN_DENSITY_FLOOR = 1e-20;
+// Where a mixed density passes through zero, Becke's potential would have wells deep enough to bind a state.
+constexpr double STEEPEST = 1e5;  // |grad n| / n^(4/3), which no true tail reaches
 constexpr double SLATER = -0.7385587663820224;             // -3/4 (3 / pi)^(1/3)
 constexpr double WIGNER_SEITZ = 0.6203504908994001;        // (3 / 4 pi)^(1/3)
 constexpr double FERMI_WAVE_NUMBER = 3.0936677262801355;   // (3 pi^2)^(1/3)
@@ -53,7 +55,9 @@ DUAL exchange(int model, const Dual<N>& n, const Dual<N>& root, const Dual<N>& s
         constexpr double beta = 0.0042, cbrt2 = 1.2599210498948732;
         const Dual<N> x2 = cbrt2 * cbrt2 * sigma / (n43 * n43), x = sqrt(1e-40 + x2);
         const Dual<N> asinh_x = log1p(x + x2 / (1.0 + sqrt(1.0 + x2)));
-        return n43 * (SLATER + -beta / cbrt2 * x2 / (1.0 + 6.0 * beta * (x * asinh_x)));
+        const Dual<N> correction = -beta / cbrt2 * x2 / (1.0 + 6.0 * beta * (x * asinh_x));
+        const Lanes counts = x.value < STEEPEST ? spread(1.0) : spread(0.0);
+        return n43 * (SLATER + chain(correction, counts * correction.value, counts));
     }
     constexpr double kappa = 0.804, mu = 0.2195149727645171;
     const Dual<N> s2 = 0.25 / (FERMI_WAVE_NUMBER * FERMI_WAVE_NUMBER) * sigma / (n43 * n43);

@@ -103,7 +103,9 @@ def test_a_step_stays_on_the_device_and_launches_the_same_for_more_atoms():
 @standin_only
 @pytest.mark.parametrize("dynamics", [{}, HARMONIC], ids=["ehrenfest", "car-parrinello"])
 def test_the_same_holds_for_plane_waves(dynamics):
-    few, many = (_one_step(atoms, basis=waves(), dynamics=dynamics) for atoms in (crystal() * (2, 1, 1), crystal() * (3, 1, 1)))
+    few, many = (
+        _one_step(atoms, basis=waves(), dynamics=dynamics) for atoms in (crystal() * (2, 1, 1), crystal() * (3, 1, 1))
+    )
     assert few[0] == many[0]
     assert few[1] < 400  # where a field has over two thousand
 

@@ -12,6 +12,7 @@ from support import (
     BORN_OPPENHEIMER,
     CAR_PARRINELLO,
     PERIODIC_GRID,
+    TESTS,
     TIME_REVERSIBLE,
     crystal,
     frames,
@@ -98,6 +99,16 @@ def test_the_singlet_lies_above_its_triplet_and_the_ground_state(tmp_path):
     assert (
         0 < singlet["energy_ha"] - singlet["singlet_triplet_ha"] - triplet["energy_ha"] < 0.02
     )  # only its orbitals differ
+
+
+def test_a_singlet_converges_once_its_symmetry_is_broken():
+    atoms = read(TESTS.parent / "runs/papers/marx-hutter-2000/formaldimine.xyz")
+    basis, system = {"spacing": "0.36 bohr", "radius": "4 bohr"}, {"state": "s1", "xc": "BLYP"}
+    run = frames(
+        atoms, basis=basis, system=system, dynamics=BORN_OPPENHEIMER | {"steps": 3}, scf={"tolerance": "1e-9 Ha"}
+    )
+    assert series(run, "scf_iterations").max() < 25
+    assert np.ptp(series(run, "conserved_ha")) < 1e-4
 
 
 def test_car_parrinello_follows_the_singlets_surface():

@@ -40,6 +40,15 @@ def test_vacuum_negative_and_fully_polarised_densities_stay_finite(backend, name
     assert not values[0][density.max(axis=0) < 1e-12].any()
 
 
+@pytest.mark.parametrize("spins", [1, 2])
+@pytest.mark.parametrize("name", ["BLYP", "B3LYP"])
+def test_a_density_that_passes_through_zero_digs_no_well(backend, name, spins):
+    density = np.tile(np.geomspace(1e-12, 1e-4, 640), (spins, 1))
+    _, potential, flux = evaluate(name, backend, density, np.full((spins, 3, 640), 1e-4))
+    assert np.abs(potential).max() < 2
+    assert np.abs(flux).max() < 1
+
+
 @pytest.mark.parametrize(("name", "cause"), [("PBEE", "no functional"), ("SCAN", "not an LDA, a GGA"), ("", "not an")])
 def test_unusable_functionals_are_refused(name, cause):
     with pytest.raises(InputError, match=cause):

@@ -80,6 +80,8 @@ def test_every_method_runs_in_parallel_and_resumes_on_another_layout(tmp_path, r
     succeed(launch(words, ranks=ranks, program=["-c", SEVERAL_COMMANDS], cuda=backend == "cuda"))
     for name in names:
         assert_close(tmp_path / name / "parallel", tmp_path / name / "serial")
+        if "path_integral" in METHODS[name][1]:
+            assert summary(tmp_path / name / "parallel")["bead_groups"] == 2
     assert summary(tmp_path / names[-1] / "parallel")["kpoint_groups"] == 2
 
 

@@ -117,12 +117,15 @@ def benzene(folder: Path) -> None:
         recording(path, folder / f"mu{mu}", f"dynamics.mu={mu}", f"dynamics.timestep={0.0075 * mu:g} fs") for mu in mus
     ]
     write_spectra(find_spectra(runs, window="hann", highest=None, modes=True), folder)
+    slow = ("dynamics.method=time-reversible", "dynamics.timestep=0.25 fs", "output.trajectory_every=1")
+    runs.append(recording(path, folder / "ground-state", *slow))
     centred = ANGSTROM * (atoms.positions - atoms.get_center_of_mass())
     lines = [Vibrations([run], GRID, "hann").mode_lines(vectors, centred) for run in runs]
     rows = []
-    for frequency, *own in zip(frequencies, *lines, strict=True):
+    for frequency, *own, surface in zip(frequencies, *lines, strict=True):
         limit = extrapolate(mus, own)
-        rows.append({"harmonic": float(frequency), "mu = 0": limit.frequency, "error": limit.error})
+        rows.append({"harmonic": float(frequency), "on the surface": surface.frequency})
+        rows[-1] |= {"mu = 0": limit.frequency, "error": limit.error}
         rows[-1] |= {f"mu = {mu}": line.frequency for mu, line in zip(mus, own, strict=True)}
         rows[-1] |= {
             f"% at {mu}": 100 * (1 - line.frequency / limit.frequency) for mu, line in zip(mus, own, strict=True)

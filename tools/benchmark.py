@@ -11,6 +11,7 @@ import shutil
 import sys
 import tempfile
 import tomllib
+from math import dist
 from pathlib import Path
 from statistics import median
 
@@ -130,8 +131,17 @@ def hybrid(inputs: Path) -> None:
     return show([against("water", theirs, ours["seconds"], 1) | {"energies apart": ours["energy_ha"] - energy}], 3)
 
 
+def beads(inputs: Path) -> None:
+    """H2 with 16 beads: the efficiency of two ranks, as the median of five turns, and how far the runs part in bohr."""
+    path = PAPERS / "marx-hutter-2000/hydrogen-beads.toml"
+    turns = [[run(path, "dynamics.steps=30", ranks=ranks) for ranks in (1, 2)] for _ in range(5)]
+    efficiency = median(one["seconds_per_step"] / two["seconds_per_step"] / 2 for one, two in turns)
+    apart = max(map(dist, *(summary["positions_bohr"] for summary in turns[0])))
+    show([{"efficiency": efficiency, "apart": apart}], 3)
+
+
 def main() -> None:
-    parts = (ehrenfest, numpy, ten_femtoseconds, ground_state, paw, plane_waves, hybrid, kernels, sizes)
+    parts = (ehrenfest, numpy, ten_femtoseconds, ground_state, paw, plane_waves, hybrid, beads, kernels, sizes)
     by_name = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("inputs", type=Path, metavar="INPUTS")

@@ -19,6 +19,7 @@ from gpuaimd.hamiltonian.open_shells import LEAST_SPLITTING
 log = logging.getLogger(__name__)
 
 _ROTATION_STEP = 1.5  # per Ha: about the inverse of two shells' distance in energy
+_RELAXATION = 0.025  # Ha: about what a state with mixed open shells gains once its orbitals relax
 
 
 class Singlet(Diis):
@@ -27,8 +28,8 @@ class Singlet(Diis):
     def excite(self, positions: Floats, ground_energy: float) -> None:
         """Begin with the ground state's orbitals.
 
-        Turned into each other by 45 degrees, the open shells make a state that is half the ground state. If that lies
-        lower, a free minimisation would collapse to it, so they are held.
+        Turned into each other by 45 degrees, the open shells make a state that is half the ground state. Unless that lies
+        well above, a free minimisation would slide toward it, so they are held.
         """
         self.restart(positions, None)
         (rows,), energies = self._spaces.read(), []
@@ -37,7 +38,7 @@ class Singlet(Diis):
             self._spaces.write([trial])
             self.evaluate()
             energies.append(self.energy)
-        self.electrons.channels[0].is_held, self._floor = energies[0] < energies[1], ground_energy
+        self.electrons.channels[0].is_held, self._floor = energies[0] < energies[1] + _RELAXATION, ground_energy
         if self.electrons.channels[0].is_held:
             log.info("The two open shells are held apart, since mixing them would lead toward the ground state.")
 

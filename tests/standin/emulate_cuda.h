@@ -17,6 +17,8 @@
 #define __shared__ static
 #define __launch_bounds__(threads)
 
+inline double rsqrt(double x) { return 1.0 / std::sqrt(x); }
+
 static struct { unsigned x; } threadIdx, blockIdx, blockDim, gridDim;
 
 namespace emulation {

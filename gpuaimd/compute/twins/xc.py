@@ -8,7 +8,7 @@ from gpuaimd.arrays import Array
 from gpuaimd.compute.twins.common import nudged, slope
 
 PZ, PW92, PBE, BLYP = range(4)
-VACUUM_DENSITY, SPIN_DENSITY_FLOOR = 1e-12, 1e-20
+VACUUM_DENSITY, SPIN_DENSITY_FLOOR, STEEPEST = 1e-12, 1e-20, 1e5
 
 
 def _log1p(x: Array) -> Array:
@@ -57,7 +57,8 @@ def _exchange(model: int, n: Array, sigma: Array) -> Array:
     if model == BLYP:
         x2 = sigma / 4 / _cbrt(n / 2) ** 8
         x = np.sqrt(x2 + 1e-40)
-        slater = slater - 0.0084 * _cbrt(n / 2) ** 4 * x2 / (1 + 0.0252 * x * _log1p(x + x2 / (1 + np.sqrt(1 + x2))))
+        correction = 0.0084 * _cbrt(n / 2) ** 4 * x2 / (1 + 0.0252 * x * _log1p(x + x2 / (1 + np.sqrt(1 + x2))))
+        slater = slater - correction * (x.real < STEEPEST)
     return np.where(n.real < VACUUM_DENSITY, 0, slater)
 
 
