@@ -101,11 +101,11 @@ def test_the_singlet_lies_above_its_triplet_and_the_ground_state(tmp_path):
     )  # only its orbitals differ
 
 
-def test_a_singlet_converges_once_its_symmetry_is_broken():
+def test_a_singlet_converges_and_keeps_its_energy_once_its_symmetry_is_broken():
     atoms = read(TESTS.parent / "runs/papers/marx-hutter-2000/formaldimine.xyz")
     basis, system = {"spacing": "0.36 bohr", "radius": "4 bohr"}, {"state": "s1", "xc": "BLYP"}
     run = frames(
-        atoms, basis=basis, system=system, dynamics=BORN_OPPENHEIMER | {"steps": 3}, scf={"tolerance": "1e-9 Ha"}
+        atoms, basis=basis, system=system, dynamics=BORN_OPPENHEIMER | {"steps": 30}, scf={"tolerance": "1e-9 Ha"}
     )
     assert series(run, "scf_iterations").max() < 25
     assert np.ptp(series(run, "conserved_ha")) < 1e-4

@@ -117,7 +117,7 @@ def benzene(folder: Path) -> None:
         recording(path, folder / f"mu{mu}", f"dynamics.mu={mu}", f"dynamics.timestep={0.0075 * mu:g} fs") for mu in mus
     ]
     write_spectra(find_spectra(runs, window="hann", highest=None, modes=True), folder)
-    slow = ("dynamics.method=time-reversible", "dynamics.timestep=0.25 fs", "output.trajectory_every=1")
+    slow = ("dynamics.method=time-reversible", "dynamics.timestep=0.4 fs", "output.trajectory_every=1")
     runs.append(recording(path, folder / "ground-state", *slow))
     centred = ANGSTROM * (atoms.positions - atoms.get_center_of_mass())
     lines = [Vibrations([run], GRID, "hann").mode_lines(vectors, centred) for run in runs]

@@ -234,7 +234,7 @@ def formaldehyde(folder: Path) -> None:
 
 def formaldimine(folder: Path) -> None:
     """The twist in degrees, as the mean of the two H-C-N-H torsions' changes."""
-    moving = (CAR_PARRINELLO, "dynamics.timestep=2 au", "dynamics.electron_mass=200 au")
+    moving = (CAR_PARRINELLO, "dynamics.timestep=2 au", "dynamics.electron_mass=300 au")
     for name, keys in (("born-oppenheimer", ()), ("car-parrinello", moving)):
         run = recording(INPUTS / "formaldimine.toml", folder / name, *keys, may_fail=True)
         twists = [
@@ -243,7 +243,7 @@ def formaldimine(folder: Path) -> None:
         twists, times = np.unwrap(twists - twists[0], period=360, axis=0).mean(axis=1), run.column("time_fs")
         row = {
             f"{t:g} fs": abs(float(np.interp(t, times[run.motion.steps], twists)))
-            for t in np.arange(5, times[-1] + 1, 5)
+            for t in np.arange(4, times[-1] + 0.1, 4)
         }
         show(
             [

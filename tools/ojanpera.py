@@ -7,6 +7,7 @@ from studies import PAPERS, finished, main, recording, show, summary
 from gpuaimd.settings.units import ELECTRONVOLT
 
 INPUTS = PAPERS / "ojanpera-2012"
+RULES = {"ibsc": "dynamics.force=ibsc"} | {n: f"dynamics.inverse_overlap={n}" for n in ("approximate", "exact")}
 
 
 def energy_error(run) -> float:
@@ -42,19 +43,27 @@ def salt(folder) -> None:
         show(rows[-1:], 5)
 
 
-def twist(folder) -> None:
-    """Section IV B and Table I: the energy's range in meV."""
+def twisted(folder, energy: float, spacing: float, step: int, duration: int, rules=tuple(RULES)) -> None:
     path, atoms = INPUTS / "formaldiminium.toml", read(INPUTS / "formaldiminium.xyz")
-    rules = {"ibsc": "dynamics.force=ibsc", "approximate": "dynamics.inverse_overlap=approximate"}
-    rules["exact"] = "dynamics.inverse_overlap=exact"
-    cases = ((10, 0.25, 2, rules), (1.5, 0.25, 5, ("ibsc", "exact")), (10, 0.2, 2, ("approximate",)))
-    for energy, spacing, step, names in cases:
-        atoms.set_momenta(atoms.get_momenta() * np.sqrt(energy / atoms.get_kinetic_energy()))
-        keys = (structure(atoms, folder / "start.xyz"), f"basis.spacing={spacing} A", f"dynamics.timestep={step} as")
-        row = {"eV": energy, "spacing in A": spacing, "step in as": step}
-        for name in names:
-            row[name] = energy_error(recording(path, folder / f"{energy}-{spacing}-{name}", *keys, rules[name]))
-        show([row], 3)
+    atoms.set_momenta(atoms.get_momenta() * np.sqrt(energy / atoms.get_kinetic_energy()))
+    keys = (structure(atoms, folder / "start.xyz"), f"basis.spacing={spacing} A", f"dynamics.timestep={step} as")
+    row = {"eV": energy, "spacing in A": spacing, "step in as": step, "fs": duration}
+    for name in rules:
+        own = (f"dynamics.duration={duration} fs", RULES[name])
+        row[name] = energy_error(recording(path, folder / f"{energy}-{spacing}-{name}", *keys, *own))
+    show([row], 3)
+
+
+def twist(folder) -> None:
+    """Section IV B and Table I: the energy's range in meV, over the first quarter turn."""
+    twisted(folder, 10, 0.25, 2, 8)
+    twisted(folder, 1.5, 0.25, 5, 8, ("ibsc", "exact"))
+    twisted(folder, 10, 0.2, 2, 8, ("approximate",))
+
+
+def long_twist(folder) -> None:
+    """The same over several crossings of the two states."""
+    twisted(folder, 10, 0.25, 5, 30)
 
 
 def flake(folder) -> None:
@@ -75,4 +84,4 @@ def flake(folder) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, salt, twist, flake)
+    main(__doc__, salt, twist, long_twist, flake)

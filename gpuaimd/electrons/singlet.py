@@ -28,8 +28,8 @@ class Singlet(Diis):
     def excite(self, positions: Floats, ground_energy: float) -> None:
         """Begin with the ground state's orbitals.
 
-        Turned into each other by 45 degrees, the open shells make a state that is half the ground state. Unless that lies
-        well above, a free minimisation would slide toward it, so they are held.
+        Turned into each other by 45 degrees, the open shells make a state that is half the ground state. Unless that
+        lies well above, a free minimisation would slide toward it, so they are held.
         """
         self.restart(positions, None)
         (rows,), energies = self._spaces.read(), []
@@ -47,13 +47,13 @@ class Singlet(Diis):
         self._floor = None
 
     def shells(self) -> Floats:
-        return block_diag(np.ones((self.electrons.channels[0].count - 2,) * 2), np.eye(2))
+        """Held ones count as one shell: an extrapolation would otherwise keep up any turning that crept in."""
+        (channel,) = self.electrons.channels
+        return block_diag(np.ones((channel.count - 2,) * 2), np.ones((2, 2)) if channel.is_held else np.eye(2))
 
     def _rotation(self, matrix: Array) -> Array:
         """Its antisymmetric part, between the shells that may turn into each other."""
-        rotation = (matrix - matrix.T) / 2 * (1 - self.shells())
-        rotation[-2:, -2:] *= not self.electrons.channels[0].is_held
-        return rotation
+        return (matrix - matrix.T) / 2 * (1 - self.shells())
 
     def _add_rotations(self) -> None:
         occupations = self.electrons.channels[0].occupations[:, None]
