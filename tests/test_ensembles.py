@@ -16,6 +16,7 @@ from support import (
     BORN_OPPENHEIMER,
     CAR_PARRINELLO,
     GAUSSIAN,
+    PAW,
     column,
     crystal,
     frames,
@@ -85,6 +86,22 @@ def test_the_free_energy_of_a_bond_is_its_energy_less_the_entropy_of_turning(tmp
     np.testing.assert_allclose([float(row["free_energy_ev"]) for row in rows], wanted - wanted[0], atol=3e-3)
     assert (tmp_path / "profile/free-energy.png").stat().st_size > 10_000
     assert "two or more values" in invoke("free-energy", folders[0]).stderr
+
+
+@pytest.mark.parametrize(
+    ("keys", "limit"), [(QUICK, 1e-6), (PAW | {"basis": {"spacing": "0.4 bohr"}, "scf": {}}, 5e-3)]
+)
+def test_each_bead_of_h2_has_no_dipole(keys, limit):
+    beads = {"thermostat": {"temperature": "3000 K"}, "path_integral": {"beads": 2}}
+    run = frames(h2(), **keys | beads | {"dynamics": BORN_OPPENHEIMER | {"steps": 3}})
+    assert np.ptp(run[-1].beads_bohr, axis=0).max() > 0.03
+    assert max(abs(run[-1].observables[f"dipole_{axis}_au"]) for axis in "xyz") < limit
+
+
+def test_set_reaches_the_keys_of_a_single_constraint(tmp_path):
+    path = write_input(tmp_path, h2(), **QUICK, constraint=[{"kind": "distance", "atoms": [1, 2]}])
+    succeed(invoke("run", path, "-o", tmp_path / "run", "--set=constraint.value=1.5 bohr", "--set=dynamics.steps=1"))
+    assert column(tmp_path / "run", "constraint_au")[-1] == 1.5
 
 
 def test_beads_are_written_once_across_a_restart(tmp_path):

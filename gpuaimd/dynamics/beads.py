@@ -33,6 +33,11 @@ class Beads(Method):
     def copies(self) -> list[Electrons]:
         return [method.electrons for method in self._methods.values()]
 
+    @property
+    def places(self) -> list[Floats]:
+        """The atoms of each of the `copies`."""
+        return [nuclei.positions for nuclei in self._nuclei.values()]
+
     def _of_all(self, mine: list[T]) -> list[T]:
         return [value for values in self._across.gather_all(mine) for value in values]
 

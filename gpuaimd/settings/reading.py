@@ -83,6 +83,8 @@ def merged(table: Table, changes: Table) -> Table:
     result = dict(table)
     for name, keys in changes.items():
         section = result.get(name, {})
+        if isinstance(section, list) and len(section) == 1 and isinstance(keys, dict):
+            (section,) = section
         if isinstance(section, dict) and isinstance(keys, dict):
             dropped = {_ALTERNATIVES.get(key) for key in keys}
             keys = {key: value for key, value in section.items() if key not in dropped} | keys

@@ -257,8 +257,9 @@ class Engine:
         with self.backend.profile.phase("observe"):
             extras = integrator.observe(thorough=self.step % DIAGNOSTIC_STRIDE == 0 or self.step == self.job.steps)
             frame = self._observer.frame(
-                self.job, self.step, method.copies, method.energy, method.forces, integrator.hidden_energy, extras
-            )
+                self.job, self.step, method.copies, method.energy, method.forces, integrator.hidden_energy, extras,
+                method.places if isinstance(method, Beads) else None,
+            )  # fmt: skip
         return replace(frame, beads_bohr=method.paths.positions()) if isinstance(method, Beads) else frame
 
     def _ground_state_frame(self, ground_state: GroundState) -> Frame:

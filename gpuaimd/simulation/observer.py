@@ -1,6 +1,6 @@
 """From the state of a run to its frames."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -31,8 +31,9 @@ class Observer:
 
     def frame(
         self, job: Job, step: int, copies: list[Electrons], energy: float, forces: Floats, hidden: float = 0.0,
-        extras: Mapping[str, float | None] | None = None,
+        extras: Mapping[str, float | None] | None = None, places: list[Floats] | None = None,
     ) -> Frame:  # fmt: skip
+        """`places` has the atoms of each of the `copies`, if those are beads."""
         dynamics, nuclei, kinetic = job.settings.dynamics, self._nuclei, self._nuclei.kinetic_energy
         timestep = dynamics.timestep or 0.0 if dynamics else 0.0
         observables = {
@@ -42,7 +43,7 @@ class Observer:
             "potential_ha": energy,
             "kinetic_ha": kinetic,
             "temperature_k": 2 * kinetic / max(self.degrees_of_freedom, 1) / KELVIN,
-            **self._dipole_columns(job, step, timestep, copies),
+            **self._dipole_columns(job, step, timestep, zip(copies, places or [nuclei.positions], strict=True)),
             **self._electron_columns(job, copies),
             **({} if job.projectile is None else self._collision_columns(job.projectile, energy)),
             **(extras or {}),
@@ -68,7 +69,9 @@ class Observer:
         entropies, shares = np.transpose(self._of_all_beads(mine))
         return {"entropy_term_ha": float(entropies.mean()), "highest_occupation": float(shares.max())}
 
-    def _dipole_columns(self, job: Job, step: int, timestep: float, copies: list[Electrons]) -> dict[str, float | None]:
+    def _dipole_columns(
+        self, job: Job, step: int, timestep: float, copies: Iterable[tuple[Electrons, Floats]]
+    ) -> dict[str, float | None]:
         is_periodic, stride = bool(job.structure.periodic.any()), job.settings.output.dipole_every
         if is_periodic and job.filling.temperature:
             return {}
@@ -76,12 +79,17 @@ class Observer:
             stride = max(1, int(_BERRY_INTERVAL / timestep + 1e-6)) if is_periodic and timestep else 1
         if not stride or step % stride:
             return vector_columns("dipole", None)
-        with self._hamiltonian.basis.backend.profile.phase("dipole"):  # the ions' part is linear in their positions
-            each = [dipole(own, job.ions.charges, self._nuclei.positions, self._dipole) for own in copies]
+        with self._hamiltonian.basis.backend.profile.phase("dipole"):
+            each = [self._dipole_of(job, *copy) for copy in copies]
         each = self._of_all_beads(each)
         found = None if any(own is None for own in each) else np.array(each).mean(axis=0)
         self._dipole = self._dipole if found is None else found
         return vector_columns("dipole", found)
+
+    def _dipole_of(self, job: Job, electrons: Electrons, positions: Floats) -> Floats | None:
+        if job.beads > 1 and (job.ions.is_paw or job.settings.basis.kind == "gaussian"):
+            self._hamiltonian.move(positions)  # the density is that of functions on this bead's atoms
+        return dipole(electrons, job.ions.charges, positions, self._dipole)
 
     def _collision_columns(self, atom: int, energy: float) -> dict[str, float]:
         nuclei = self._nuclei
