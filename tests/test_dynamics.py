@@ -212,3 +212,14 @@ def test_an_atom_near_the_edge_is_warned_of(caplog):
     assert caplog.text.count("near the edge") == 0
     frames(atoms, dynamics={"temperature": None, "mu": 2, "timestep": "0.004 fs", "steps": 1000})
     assert caplog.text.count("atom 1 is near the edge") == 1
+
+
+def test_extrapolation_gives_way_to_the_predictor_before_it_heats_the_electrons(monkeypatch, caplog):
+    keys = {"kick": {"direction": "z", "strength": "0.01 au"}, "basis": {"spacing": "0.6 bohr", "radius": "2.6 bohr"}}
+    keys["dynamics"] = {"mu": 1, "timestep": "1.3 au", "steps": 70, "fixed_nuclei": True, "propagator": "chebyshev"}
+    with caplog.at_level("INFO", "gpuaimd"):
+        guarded = series(frames(h2(), **keys), "conserved_ha")
+    assert "now takes a predictor" in caplog.text
+    monkeypatch.setattr("gpuaimd.electrons.midpoint._MOST_WORK", 1.0)
+    free = series(frames(h2(), **keys), "conserved_ha")
+    assert guarded.max() - guarded[0] < 2e-5 < (free.max() - free[0]) / 10

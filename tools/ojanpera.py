@@ -35,8 +35,8 @@ def salt(folder) -> None:
             keys = (f"dynamics.method={method}", f"dynamics.timestep={step}", f"dynamics.duration={duration} fs")
             run = recording(path, folder / f"{method}{sign:+}", structure(atoms, folder / "start.xyz"), *keys)
             speeds = sign * np.diff(run.motion.velocities, axis=1)[:, 0] @ bond
-            after = int(np.argmax(speeds < 0))
-            turn = float(np.interp(0, -speeds[after - 1 : after + 1], run.column("time_fs")[after - 1 : after + 1]))
+            around = np.argmax(speeds < 0) + np.array([-1, 0])
+            turn = float(np.interp(0, -speeds[around], run.column("time_fs")[run.motion.steps[around]]))
             durations[sign] = round(turn + 1, 1)
             rows[-1]["period in fs"] += 2 * turn
             rows[-1]["meV"] = max(rows[-1]["meV"], energy_error(run))

@@ -16,6 +16,7 @@ from gpuaimd.settings.units import KELVIN, WAVE_NUMBER
 
 # From |d dipole / dQ|^2 in atomic units to the integrated absorption coefficient.
 KM_PER_MOL = units._Nav * units._e**2 / (12e3 * units._eps0 * units._c**2 * units._me)
+_FAINTEST = 1e-9  # modes, or km/mol: less is the rounding of a dipole that symmetry forbids
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class Vibrations:
         return np.mean([of(run) for run in self.runs], axis=0)
 
     def lines(self, curve: Callable[[str], Floats]) -> list[Line]:
-        return [line for _, line in self._lines(curve)]
+        return [line for peak, line in self._lines(curve) if peak.area > _FAINTEST]
 
     def _lines(self, curve: Callable[[str], Floats]) -> list[tuple[Peak, Line]]:
         """A peak's error is how far it moves with another window."""

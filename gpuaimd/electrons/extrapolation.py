@@ -27,6 +27,10 @@ class Screenings:
         return self._history[0]
 
     @property
+    def previous(self) -> Array:
+        return self._history[1]
+
+    @property
     def is_full(self) -> bool:
         return self._known == HISTORY
 

@@ -3,6 +3,7 @@
 The predictor and corrector are equations (23) to (25) of Ojanpera et al., J. Chem. Phys. 136, 144103 (2012).
 """
 
+import logging
 from collections.abc import Callable
 from typing import Protocol
 
@@ -11,6 +12,10 @@ from gpuaimd.compute.shard import Saved, State
 from gpuaimd.electrons.extrapolation import Screenings
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
+
+log = logging.getLogger(__name__)
+
+_MOST_WORK = 3e-6  # Ha for each electron
 
 
 class Evolution(Protocol):
@@ -25,15 +30,20 @@ class Evolution(Protocol):
 
 
 class Midpoint:
-    """If it `extrapolates`, the last steps' potentials take the predictor's place once there are enough."""
+    """If it `extrapolates`, the last steps' potentials take the predictor's place once there are enough.
+
+    Extrapolation feeds any swing of the density that has under six steps in its period. So its work is summed,
+    and the predictor returns for good once that has risen too far.
+    """
 
     def __init__(
         self, hamiltonian: Hamiltonian, electrons: Electrons, evolution: Evolution, *, extrapolates: bool,
         damp: Callable[[], None],
     ) -> None:  # fmt: skip
         self._hamiltonian, self._electrons, self._evolve, self._damp = hamiltonian, electrons, evolution, damp
-        self._screenings, self._extrapolates = Screenings(hamiltonian, electrons), extrapolates
-        self._mean = hamiltonian.basis.backend.zeros(electrons.density.shape)
+        self._screenings, self._extrapolates, self._work = Screenings(hamiltonian, electrons), extrapolates, 0.0
+        self._mean, self._last_density = hamiltonian.basis.backend.zeros((2, *electrons.density.shape))
+        self._most_work = _MOST_WORK * electrons.number
 
     def evaluate(self) -> dict[str, float]:
         return self._screenings.evaluate()
@@ -43,7 +53,8 @@ class Midpoint:
         screenings, starts = self._screenings, None
         self._damp()
         self._hamiltonian.set_velocities(move_atoms(0.5))
-        if self._extrapolates and screenings.is_full:
+        if is_guess := self._extrapolates and screenings.is_full and self._work < self._most_work:
+            self._last_density[...] = self._electrons.density
             screenings.extrapolate(self._mean)
             self._mean += screenings.newest
             screenings.make_room()
@@ -58,7 +69,21 @@ class Midpoint:
         self._hamiltonian.set_velocities(None)
         move_atoms(0.5)
         self._damp()
-        return self.evaluate()
+        energies = self.evaluate()
+        if is_guess:
+            self._add_work()
+        return energies
+
+    def _add_work(self) -> None:
+        """The true mean potential less the guess, times the density's change. It counts from its lowest value."""
+        self._mean *= 2
+        self._mean -= self._screenings.newest
+        self._mean -= self._screenings.previous
+        self._last_density -= self._electrons.density
+        work = float(self._hamiltonian.basis.fields.integrate(self._mean, self._last_density).sum()) / 2
+        self._work = max(self._work + work, 0.0)
+        if self._work >= self._most_work:
+            log.info("The potential swings too fast to be extrapolated, so each step now takes a predictor as well.")
 
     def _screen(self, out: Array) -> Array:
         self._electrons.update_density()
@@ -66,9 +91,10 @@ class Midpoint:
         return out
 
     def state(self) -> State:
-        return self._evolve.state() | (self._screenings.state() if self._extrapolates else {})
+        return self._evolve.state() | (self._screenings.state() | {"work": self._work} if self._extrapolates else {})
 
     def restore(self, saved: Saved) -> None:
         self._evolve.restore(saved)
         if self._extrapolates:
             self._screenings.restore(saved)
+            self._work = float(saved.value("work"))
