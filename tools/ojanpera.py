@@ -63,7 +63,7 @@ def twist(folder) -> None:
 
 def long_twist(folder) -> None:
     """The same over several crossings of the two states."""
-    twisted(folder, 10, 0.25, 5, 30)
+    twisted(folder, 10, 0.25, 5, 20)
 
 
 def flake(folder) -> None:
