@@ -75,7 +75,8 @@ def test_every_method_runs_in_parallel_and_resumes_on_another_layout(tmp_path, r
         succeed(invoke("run", path, "-o", tmp_path / name / "serial"))
         commands.append(["run", path, "-o", folder, "--set", "parallel.domains=2", "--set", "dynamics.steps=1"])
         other = "state_groups=2" if ranks == 4 or "harmonic" in name else "domains=1"
-        commands.append(["resume", folder, "--set", f"parallel.{other}", "--set", "dynamics.steps=3"])
+        beads = ["--set", "parallel.bead_groups=2"] * ("path_integral" in settings)
+        commands.append(["resume", folder, "--set", f"parallel.{other}", *beads, "--set", "dynamics.steps=3"])
     words = json.dumps([[*map(str, command), "--backend", backend] for command in commands])
     succeed(launch(words, ranks=ranks, program=["-c", SEVERAL_COMMANDS], cuda=backend == "cuda"))
     for name in names:
