@@ -40,10 +40,12 @@ def bath(kind, temperature=2000, time="25 fs", **keys):
     ],
 )
 def test_the_kinetic_energy_is_canonical(kind, fixed, constraints, freedom):
-    run = sample(tetrahedron(fixed), CAGE, 20000, "0.6 fs", every=4, thermostat=bath(kind), constraint=constraints)
+    """The mean's limit is about four standard errors, and less than one degree of freedom would add."""
+    thermostat = bath(kind, time="25 fs" if "nose-hoover" in kind else "5 fs")
+    run = sample(tetrahedron(fixed), CAGE, 20000, "0.6 fs", every=4, thermostat=thermostat, constraint=constraints)
     kinetic, conserved = run["kinetic_ha"] / (2000 * KELVIN), run["conserved_ha"] / (2000 * KELVIN)
     assert run["freedom"] == freedom
-    assert kinetic.mean() == pytest.approx(freedom / 2, rel=0.2 / freedom**0.5 / 2)
+    assert kinetic.mean() == pytest.approx(freedom / 2, abs=0.09 * freedom**0.5)
     assert kinetic.var() == pytest.approx(freedom / 2, rel=0.15)
     assert abs(conserved[-500:].mean() - conserved[:500].mean()) < 0.1 * freedom
 

@@ -10,12 +10,12 @@ from math import ceil, log2
 
 import numpy as np
 
+from gpuaimd.basis.grid.band_limit import function_table
 from gpuaimd.basis.grid.build import best_domain_count
 from gpuaimd.basis.grid.grid import Grid
 from gpuaimd.basis.grid.partition import Partition, face_neighbours
 from gpuaimd.basis.grid.poisson import padded_shape
 from gpuaimd.compute.sources import BRICK, EDGE
-from gpuaimd.electrons.propagator import TAYLOR_ORDER
 from gpuaimd.simulation.job import Job
 from gpuaimd.simulation.memory import estimate_memory
 
@@ -46,7 +46,10 @@ def most_ranks(job: Job) -> int:
 
 
 def project(job: Job, ranks: int, calls: Mapping[str, float], domains: int | None = None) -> Projection:
-    """`calls` gives each phase's calls per step. A spin's states go through H in one batch, as on a GPU."""
+    """`calls` gives each phase's calls per step, and those of H on all states.
+
+    A spin's states go through H in one batch, as on a GPU.
+    """
     grid, counts = job.basis, job.filling.states()
     assert isinstance(grid, Grid)
     domains = domains or best_domain_count(grid, counts, ranks)
@@ -55,20 +58,33 @@ def project(job: Job, ranks: int, calls: Mapping[str, float], domains: int | Non
     fields = 2 * sum(ceil(count / groups) for count in counts)
     domain_bytes = 8 * BRICK * np.bincount(partition.domain_of).max()
     projectors = sum(2 * p.l + 1 for kind in job.ions.kinds for p in job.ions.species[kind].projectors)
-    sweeps = TAYLOR_ORDER * calls["exponential"] + 1  # and one for the kinetic energy
+    sweeps = calls["H"] + 1  # and one for the kinetic energy
+    assert job.settings.dynamics is not None
+    pieces = spins * (1 + (job.settings.dynamics.propagator == "splitting"))  # which sends each part by itself
     peers, border = _halo(partition, face_neighbours(grid))
     planes = padded_shape(grid.shape)[2] // 2 + 1
     lines = EDGE**2 * np.count_nonzero(grid.masks.any(axis=2))
     poisson_bytes = 16 * lines * (planes / ranks + ceil(planes / ranks)) * (ranks - 1) / ranks
     traffic = [  # times per step, messages, bytes
-        (sweeps, spins * peers, 8 * BRICK * fields * border),
-        (sweeps * (domains > 1 and projectors > 0), spins * ceil(log2(domains)), 8 * fields * projectors),
+        (sweeps, pieces * peers, 8 * BRICK * fields * border),
+        (sweeps * (domains > 1 and projectors > 0), pieces * ceil(log2(domains)), 8 * fields * projectors),
         (calls["density"] + calls["set potential"], spins * (groups - 1), spins * domain_bytes * (groups - 1) / groups),
+        (calls["move atoms"], groups - 1, _tile_bytes(job, float(grid.spacing.max())) * (groups - 1) / ranks),
         (calls["poisson"], min(ranks - 1, planes) + ranks - 1, poisson_bytes),
         (_SMALL_SUMS * (ranks > 1), ceil(log2(ranks)), 8 * len(job.ions)),
     ]
     messages, message_bytes = (sum(row[0] * row[column] for row in traffic) for column in (1, 2))
     return Projection(groups, domains, messages, message_bytes, estimate_memory(job, 1, 1, groups, domains).arrays)
+
+
+def _tile_bytes(job: Job, spacing: float) -> float:
+    """Of all projectors. A sphere touches the bricks whose corners lie in its Minkowski sum with one of them."""
+    each = []
+    for pseudo in job.ions.species:
+        r = max((function_table(pseudo, p, spacing).reach for p in pseudo.projectors), default=0.0) / spacing
+        points = (EDGE - 1) ** 3 + 6 * (EDGE - 1) ** 2 * r + 3 * np.pi * (EDGE - 1) * r**2 + 4 / 3 * np.pi * r**3
+        each.append(8 * points * sum(2 * p.l + 1 for p in pseudo.projectors))
+    return float(np.take(each, job.ions.kinds).sum())
 
 
 def _halo(partition: Partition, faces: np.ndarray) -> tuple[int, int]:

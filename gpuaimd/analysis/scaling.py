@@ -141,14 +141,18 @@ def _result(case: Case) -> Measurement | None:
     folder = case.folder
     if not folder.summary.exists() or (summary := json.loads(folder.summary.read_text()))["status"] != "finished":
         return None
-    totals: dict[str, Counter[str]] = {key: Counter() for key in ("calls", "messages", "message_bytes")}
+    keys = ("calls", "messages", "message_bytes", "memory_bytes")
+    totals: dict[str, Counter[str]] = {key: Counter() for key in keys}
     for row in csv.DictReader(folder.profile.read_text().splitlines()):
         if (path := row["phase"].split("/"))[0] == "step":
             for key, counter in totals.items():
-                counter[path[-1]] += int(row[key])
-    steps = totals["calls"]["step"]
+                counter[path[-1]] += int(float(row[key]))
+    steps, read = totals["calls"]["step"], totals["memory_bytes"]
+    calls = {name: count / steps for name, count in totals["calls"].items()}
+    if read["squares"]:  # the density reads each value of the orbitals once, and the stencil makes four passes
+        calls["H"] = calls["density"] * read["stencil"] / (4 * read["squares"])
     return Measurement(
         case, summary["state_groups"], summary["domains"], summary["basis_size"] * sum(summary["states"]),
         summary["seconds_per_step"], summary["peak_host_memory_bytes"], totals["messages"].total() / steps,
-        totals["message_bytes"].total() / steps, {name: calls / steps for name, calls in totals["calls"].items()},
+        totals["message_bytes"].total() / steps, calls,
     )  # fmt: skip
