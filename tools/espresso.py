@@ -1,10 +1,11 @@
 """Runs a plane-wave job with Quantum ESPRESSO: cp.x for Car-Parrinello dynamics, and otherwise pw.x.
 
-It gets the job's structure, pseudopotentials, cutoff, step and tolerance. Needs both, and their mpirun, on the PATH.
+It gets the job's structure, pseudopotentials, cutoff, step and tolerance. Needs both on the PATH, beside their mpirun.
 """
 
 import os
 import re
+import shutil
 import subprocess
 import tempfile
 import time
@@ -46,7 +47,7 @@ def espresso(
     ]
     (folder / "in").write_text("\n".join(lines) + "\n")
     as_root = ["--allow-run-as-root"] * (os.getuid() == 0)
-    launcher = ["mpirun", *as_root, "-n", str(ranks)] if ranks > 1 else []
+    launcher = [Path(shutil.which(program)).with_name("mpirun"), *as_root, "-n", str(ranks)] if ranks > 1 else []
     return subprocess.run(
         [*launcher, program, "-in", "in"], cwd=folder, check=True, capture_output=True, text=True
     ).stdout

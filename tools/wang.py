@@ -1,5 +1,6 @@
 """The studies of Wang et al., J. Chem. Phys. 135, 044126 (2011), and the cost beside PySCF's dynamics."""
 
+import io
 import time
 
 import numpy as np
@@ -74,7 +75,7 @@ def pyscf_step(atoms, name: str, xc: str, velocities) -> float:
     solver, clocks = scf.RHF(system) if xc == "hf" else dft.RKS(system, xc=xc), []
     gradients = solver.set(conv_tol=1e-9).nuc_grad_method().set(grid_response=True)
     options = {"veloc": velocities, "callback": lambda _: clocks.append(time.process_time()), "verbose": 0}
-    md.NVE(gradients.as_scanner(), dt=0.25 * FEMTOSECOND, steps=9, **options).run()
+    md.NVE(gradients.as_scanner(), dt=0.25 * FEMTOSECOND, steps=9, stdout=io.StringIO(), **options).run()
     return float(np.median(np.diff(clocks)[2:]))
 
 
