@@ -11,6 +11,12 @@ INLINE Complex operator*(Complex a, Complex b) { return {a.re * b.re - a.im * b.
 INLINE Complex complex_at(const double* array, Index i) { return {array[2 * i], array[2 * i + 1]}; }
 INLINE void put(double* array, Index i, Complex value) { array[2 * i] = value.re, array[2 * i + 1] = value.im; }
 
+// What goes into a transform of two real functions, from their coefficients: at G, or with `sign` -1 at -G.
+INLINE Complex joined(Complex a, Complex b, double sign, bool is_origin) {
+    const double factor = is_origin ? 1.0 : 0.7071067811865476;
+    return {factor * (a.re - sign * b.im), factor * (sign * a.im + b.re)};
+}
+
 // columns[z][transform][column], from entries[z][column]: a coefficient's index i, -1 outside the
 // sphere, or -2 - i for the conjugate of coefficient i. A group is one z of one transform.
 KERNEL(pack_waves, int transforms, int width, const int* entries, int paired, int origin, int fields, Index size,
@@ -25,45 +31,58 @@ KERNEL(pack_waves, int transforms, int width, const int* entries, int paired, in
             if (entry != -1) value = complex_at(a, i);
             if (entry != -1 && paired) {
                 const Complex other = first + 1 < fields ? complex_at(b, i) : Complex{0.0, 0.0};
-                const double sign = entry < 0 ? -1.0 : 1.0, factor = i == origin ? 1.0 : 0.7071067811865476;
-                value = {factor * (value.re - sign * other.im), factor * (sign * value.im + other.re)};
+                value = joined(value, other, entry < 0 ? -1.0 : 1.0, i == origin);
             }
             put(columns, g * width + column, value);
         }
     }
 }
 
-// out = base + scale (norm waves + kinetic source), with scale times i if `imaginary`. Coefficient i is
-// read from the columns at places[i] = (z, column, z of -G, column of -G). `terms` is 0 for the waves
-// alone, 1 with the kinetic energy, and 2 with `base` too. A group is 1024 coefficients of one field.
+// base + scale (norm waves + kinetic source) for one field, with scale times i if `imaginary`. `terms` is 0 for the
+// waves alone, 1 with the kinetic energy, and 2 with `base` too.
+struct WaveSum {
+    int paired, terms;
+    Index from;  // the field that is read
+    double norm;
+    Complex factor;
+    const double *kinetic, *source, *base;
+
+    // Coefficient i, from its transform's values at G and at -G.
+    INLINE Complex at(int i, Complex value, Complex mirror, bool is_origin) const {
+        double weight = norm;
+        if (paired) {
+            value = from % 2 ? Complex{value.im + mirror.im, mirror.re - value.re} : Complex{value.re + mirror.re, value.im - mirror.im};
+            weight *= is_origin ? 0.5 : 0.7071067811865476;
+        }
+        const Complex own = terms > 0 ? complex_at(source, i) : Complex{0.0, 0.0};
+        const Complex start = terms > 1 ? complex_at(base, i) : Complex{0.0, 0.0};
+        value = factor * Complex{weight * value.re + kinetic[2 * i] * own.re, weight * value.im + kinetic[2 * i] * own.im};
+        return {start.re + value.re, start.im + value.im};
+    }
+};
+
+INLINE WaveSum wave_sum(Index field, int paired, Index size, double norm, int terms, const double* kinetic,
+                        const double* source, double scale, int imaginary, const double* base) {
+    const Index from = paired ? source_field(field, imaginary) : field;
+    const Complex factor = paired ? Complex{signed_scale(scale, field, imaginary), 0.0}
+                           : imaginary ? Complex{0.0, scale} : Complex{scale, 0.0};
+    return {paired, terms, from, norm, factor, kinetic, source + from * size, base + field * size};
+}
+
+// out = that sum. Coefficient i is read from the columns at places[i] = (z, column, z of -G, column of -G).
+// A group is 1024 coefficients of one field.
 KERNEL(unpack_waves, int transforms, int width, const int* places, int paired, int origin, int count, Index size,
        const double* columns, double norm, int terms, const double* kinetic, const double* source, double scale,
        int imaginary, const double* base, double* out) {
     const int chunks = (size / 2 + 1023) / 1024;
     FOR_TABLE(field, chunk, chunks) {
-        const Index from = paired ? source_field(field, imaginary) : field, transform = from / (paired + 1);
-        const Complex factor = paired ? Complex{signed_scale(scale, field, imaginary), 0.0}
-                               : imaginary ? Complex{0.0, scale} : Complex{scale, 0.0};
+        const WaveSum sum = wave_sum(field, paired, size, norm, terms, kinetic, source, scale, imaginary, base);
+        const double* own = columns + 2 * (sum.from / (paired + 1)) * width;
+        const auto at = [&](const int* place) INLINE_LAMBDA { return complex_at(own, Index(place[0]) * transforms * width + place[1]); };
         const int first = chunk * 1024, length = size / 2 - first < 1024 ? size / 2 - first : 1024;
         FOR_SPAN(offset, length) {
             const int i = first + offset;
-            Complex value = {0.0, 0.0};
-            if (i < count) {
-                const int* place = places + 4 * i;
-                value = complex_at(columns, (Index(place[0]) * transforms + transform) * width + place[1]);
-                double weight = norm;
-                if (paired) {
-                    const Complex mirror = complex_at(columns, (Index(place[2]) * transforms + transform) * width + place[3]);
-                    value = from % 2 ? Complex{value.im + mirror.im, mirror.re - value.re}
-                                     : Complex{value.re + mirror.re, value.im - mirror.im};
-                    weight *= i == origin ? 0.5 : 0.7071067811865476;
-                }
-                const Complex own = terms > 0 ? complex_at(source + from * size, i) : Complex{0.0, 0.0};
-                const Complex start = terms > 1 ? complex_at(base + field * size, i) : Complex{0.0, 0.0};
-                value = factor * Complex{weight * value.re + kinetic[2 * i] * own.re, weight * value.im + kinetic[2 * i] * own.im};
-                value = {start.re + value.re, start.im + value.im};
-            }
-            put(out + field * size, i, value);
+            put(out + field * size, i, i < count ? sum.at(i, at(places + 4 * i), at(places + 4 * i + 2), i == origin) : Complex{0.0, 0.0});
         }
     }
 }

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from support import frames, h2, invoke, launch, make_backend, series, succeed, summary, water, write_input
 
+from gpuaimd.analysis.fourier_check import stage_differences
 from gpuaimd.analysis.kernel_check import TOLERANCE, kernel_differences
 from gpuaimd.compute import host_build, sources
 from gpuaimd.compute.host import CpuBackend
@@ -90,15 +91,20 @@ def _copy(path, folder):
     return str(copy)
 
 
-@pytest.mark.parametrize("size", [1, 2, 12, 35, 45, 64, 22, 200])
-def test_transforms_along_any_axis_of_a_strided_array_are_numpys(backend, size):
-    values = np.random.default_rng(size).normal(size=(size, 11, size, 2)).view(complex)[..., 0]
-    for axis, part in ((0, np.s_[:]), (2, np.s_[:]), (0, np.s_[:, 2:9]), (2, np.s_[:, 1:4])):
-        for inverse, transform in ((False, np.fft.fft), (True, np.fft.ifft)):
-            array, wanted = backend.to_device(values, complex), values.copy()
-            backend.fft(array[part], axis, inverse=inverse)
-            wanted[part] = transform(values[part], axis=axis, norm="forward" if inverse else "backward")
-            np.testing.assert_allclose(backend.to_host(array), wanted, atol=1e-12)
+# Every radix as a first, an inner and a last pass, and factors that have no butterfly.
+LENGTHS = [1, 2, 7, 4, 6, 9, 16, 25, 36, 49, 64, 81, 100, 121, 144, 125, 140, 162, 242, 363, 13, 68, 169, 343]
+
+
+@pytest.mark.parametrize("length", LENGTHS)
+def test_the_stages_of_a_transform_are_numpys_at_any_length(length):
+    for threads, shape in ((1, (length, 7, length)), (3, (6, length, 3))):
+        differences = stage_differences(CpuBackend(threads), shape)
+        assert len(differences) == 8
+        assert max(differences.values()) < 1e-13, differences
+
+
+def test_the_stages_of_a_transform_on_a_device_are_numpys():
+    assert max(stage_differences(make_backend("cuda"), (6, 7, 10)).values()) < 1e-13
 
 
 @pytest.mark.slow

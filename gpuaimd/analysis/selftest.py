@@ -8,6 +8,7 @@ import numpy as np
 from ase import Atoms
 
 from gpuaimd.analysis import kernel_check
+from gpuaimd.analysis.fourier_check import stage_differences
 from gpuaimd.arrays import Array, Floats
 from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.host import NumpyBackend
@@ -40,6 +41,8 @@ def check_backend(backend: Backend, ranks: Ranks) -> Iterator[Check]:
     if backend.name != "numpy":
         for kernel, difference in kernel_check.kernel_differences(backend).items():
             yield check(f"kernel {kernel}", difference, kernel_check.TOLERANCE)
+        for stage, difference in stage_differences(backend).items():
+            yield check(f"transform: {stage}", difference, kernel_check.TOLERANCE)
     for transport in ("auto",) if backend.on_host else ("auto", "mpi"):
         if ranks.size > 1:
             mesh = build_mesh(ranks, backend, transport=transport)

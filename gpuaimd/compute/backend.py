@@ -1,17 +1,15 @@
 """What every back end offers. One is chosen for a run and passed down."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from math import prod
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from gpuaimd.arrays import Array
 from gpuaimd.compute import sources
 from gpuaimd.compute.profile import Profile
-
-T = TypeVar("T")
 
 
 class Backend(ABC):
@@ -52,11 +50,6 @@ class Backend(ABC):
             self._scratch.pop(purpose, None)
             self._scratch[purpose] = self.zeros((size,))
         return self._scratch[purpose][:size].reshape(shape)
-
-    def share_out(self, task: Callable[["Backend", T], None], items: Sequence[T]) -> None:
-        """Do independent tasks. Each gets the back end to work with, which has its own scratch space."""
-        for item in items:
-            task(self, item)
 
     def release_scratch(self) -> None:
         self._scratch.clear()

@@ -1,26 +1,26 @@
 """The two back ends whose arrays are NumPy's: `numpy`, the oracle, and `cpu`, the compiled one."""
 
 import ctypes
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from collections.abc import Sequence
 from math import prod
 from typing import Any
 
-import ducc0
 import numpy as np
 import scipy.fft
 
 from gpuaimd.arrays import Array
-from gpuaimd.compute.backend import Backend, T
+from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.host_build import load_library
-from gpuaimd.compute.host_fft import plan_lines
 from gpuaimd.compute.machine import free_host_memory
 from gpuaimd.compute.twins import TWINS
 
 _CACHE_LINE = 64
-_address = ctypes.addressof
 _bytes: Any = ctypes.c_char.from_buffer
+
+
+def address(array: Array) -> int:
+    """Three times as fast as `array.ctypes.data`, which counts in a small system's step."""
+    return ctypes.addressof(_bytes(array)) if array.size else 0
 
 
 class NumpyBackend(Backend):
@@ -81,41 +81,6 @@ class CpuBackend(NumpyBackend):
             types = [ctypes.c_void_p if p.is_array else np.ctypeslib.as_ctypes_type(p.dtype) for p in parameters]
             self._kernels[name].argtypes = [ctypes.c_int, ctypes.c_longlong, *types]
             self._kernels[name].restype = None
-        self._transform = library["transform_lines"]
-        self._transform.argtypes = [ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_double, ctypes.c_void_p]
-        self._workers = [CpuBackend() for _ in range(threads)] if threads > 1 else []
-        self._pool = ThreadPoolExecutor(max(threads - 1, 1))
-
-    def share_out(self, task: Callable[[Backend, T], None], items: Sequence[T]) -> None:
-        """A thread takes whole tasks: splitting each small transform would send its data from core to core."""
-        if not self._workers or len(items) < 2:
-            return super().share_out(task, items)
-        first, *others = (
-            partial(
-                worker.share_out, task, items[len(items) * n // self.threads : len(items) * (n + 1) // self.threads]
-            )
-            for n, worker in enumerate(self._workers)
-        )
-        futures = [self._pool.submit(work) for work in others]
-        first()
-        for future in futures:
-            future.result()
-        return None
 
     def _launch(self, kernel: str, groups: int, arguments: Sequence[Any]) -> None:
-        # Three times as fast as `array.ctypes.data`, which counts in a small system's step.
-        raw = [(_address(_bytes(a)) if a.size else 0) if type(a) is np.ndarray else a for a in arguments]
-        self._kernels[kernel](self.threads, groups, *raw)
-
-    def fft(self, array: Array, axis: int, *, inverse: bool = False) -> None:
-        if plan := plan_lines(array.shape, array.strides, axis):
-            self._transform(self.threads, *plan, -1.0 if inverse else 1.0, array.ctypes.data)
-        else:
-            ducc0.fft.c2c(array, axes=(axis,), forward=not inverse, out=array, nthreads=self.threads)
-
-    def real_fft(self, real: Array, spectrum: Array, axis: int, *, inverse: bool = False) -> None:
-        if inverse:
-            length = real.shape[axis]
-            ducc0.fft.c2r(spectrum, axes=(axis,), lastsize=length, forward=False, out=real, nthreads=self.threads)
-        else:
-            ducc0.fft.r2c(real, axes=(axis,), out=spectrum, nthreads=self.threads)
+        self._kernels[kernel](self.threads, groups, *[address(a) if type(a) is np.ndarray else a for a in arguments])

@@ -5,7 +5,7 @@ from math import prod
 
 import numpy as np
 
-from gpuaimd.arrays import Array, Floats, Integers
+from gpuaimd.arrays import Array, Floats
 from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.sources import BRICK
 
@@ -51,28 +51,3 @@ def horner(backend: Backend, apply: Callable[..., None], psi: Array, factors: Se
     for order in reversed(range(len(factors))):
         apply(term, out := work[order % 2] if order else psi, factors[order], psi)
         term = out
-
-
-class Runs:
-    """Strided runs through a flat array: run i holds the items starts[i] + steps[i] * row."""
-
-    def __init__(self, backend: Backend, starts: Integers, steps: Integers | int) -> None:
-        self.count = len(starts)
-        self.table = backend.to_device(np.stack(np.broadcast_arrays(starts, steps), axis=1), np.int64)
-
-    def copy(
-        self,
-        backend: Backend,
-        rows: int,
-        source: Array,
-        out_runs: "Runs",
-        out: Array,
-        *,
-        skip: int = 0,
-        out_skip: int = 0,
-    ) -> None:
-        """Copy the first rows, after any that are skipped, to other runs of another array."""
-        backend.launch(
-            "copy_runs", rows * -(-self.count // BRICK), self.count, source.dtype.itemsize // 8,
-            self.table, skip, as_reals(source), out_runs.table, out_skip, as_reals(out),
-        )  # fmt: skip

@@ -15,8 +15,7 @@ from gpuaimd.basis.layout import FieldLayout
 from gpuaimd.basis.planewaves.ionic import WaveAtomField, WaveElectrostatics, density_shapes, potential_shapes
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
 from gpuaimd.basis.planewaves.sphere import Sphere
-from gpuaimd.basis.planewaves.transform import SphereTransform, paired_planes, plane_pitch
-from gpuaimd.compute.backend import Backend
+from gpuaimd.basis.planewaves.transform import SphereTransform, plane_pitch
 from gpuaimd.compute.mesh import Mesh, length
 from gpuaimd.compute.operations import as_reals
 from gpuaimd.compute.shard import Shard
@@ -62,26 +61,15 @@ class WaveFields(FieldLayout):
         cell = self.waves.cell
         return cell.coulomb(self.waves.vectors) if cell.dimensions else _isolated_coulomb(self.waves)
 
-    def _parts(self, planes: Array, fields: Array, heights: slice) -> list[tuple[Array, Array]]:
-        return paired_planes(planes, fields.reshape(len(fields), -1, self._pitch)[:, heights, : self._points])
-
     def to_waves(self, fields: Array) -> Array:
-        def fill(_: Backend, planes: Array, heights: slice, batch: slice) -> None:
-            planes.fill(0)
-            for plane, values in self._parts(planes, fields[batch], heights):
-                plane[...] = values
-
         out = self._backend.xp.empty((len(fields), self.waves.size))
-        self._transform.visit(fill, None, out)
+        self._transform.from_points(self._backend.xp.ascontiguousarray(fields), out)
         return out
 
     def to_points(self, coefficients: Array, out: Array) -> None:
-        def take(_: Backend, planes: Array, heights: slice, batch: slice) -> None:
-            for plane, values in self._parts(planes, out[batch], heights):
-                values[...] = plane
-
-        out.fill(0)
-        self._transform.visit(take, coefficients)
+        if self._points < self._pitch:
+            out.reshape(-1, self._pitch)[:, self._points :].fill(0)
+        self._transform.to_points(coefficients, out)
 
     def _convolve(self, field: Array, factors: Array, out: Array) -> None:
         self.to_points(self.to_waves(field[None]) * factors, out[None])

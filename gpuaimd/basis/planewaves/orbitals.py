@@ -11,10 +11,10 @@ from gpuaimd.basis.layout import OrbitalLayout
 from gpuaimd.basis.planewaves.atom_waves import WaveFunctions
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
 from gpuaimd.basis.planewaves.sphere import Sphere
-from gpuaimd.basis.planewaves.transform import SphereTransform, Sum, paired_planes, plane_pitch
-from gpuaimd.compute.backend import Backend
+from gpuaimd.basis.planewaves.transform import SphereTransform, plane_pitch
+from gpuaimd.compute.fourier.staged import Sum
 from gpuaimd.compute.mesh import Mesh, length, shares
-from gpuaimd.compute.operations import add_squares, as_reals, times_i
+from gpuaimd.compute.operations import add_squares, times_i
 from gpuaimd.compute.shard import Shard
 from gpuaimd.compute.sources import BRICK
 from gpuaimd.species.ions import Ions
@@ -64,66 +64,37 @@ class WaveOrbitals(OrbitalLayout):
     def _multiply(
         self, potential: Array, diagonal: Array, source: Array, out: Array, scale: complex, base: Array | None
     ) -> None:
-        by_plane = potential.reshape(-1, self._plane[1])
-
-        def multiply(worker: Backend, planes: Array, heights: slice, _: slice) -> None:
-            rows, transforms, _ = planes.shape
-            worker.launch(
-                "scale_planes", rows * transforms, transforms, *self._plane, by_plane[heights], as_reals(planes)
-            )
-
         source, out, base = (None if array is None else array.reshape(-1, self.size) for array in (source, out, base))
         kept = self._kept.pop(0) if self._kept else None
-        self._transform.visit(multiply, source, out, Sum(scale, diagonal, base), kept)
+        self._transform.multiply(potential, Sum(scale, diagonal, source, base), out, kept)
 
     def on_points(self, orbitals: Array) -> Array:
         states, parts, _ = orbitals.shape
-        values = self._backend.zeros((states * parts, length(self._slabs[self._mesh.domains.rank]), self._plane[1]))
-
-        def take(_: Backend, planes: Array, heights: slice, batch: slice) -> None:
-            for plane, points in paired_planes(planes, values[batch, heights, : self._plane[0]]):
-                points[...] = plane
-
-        self._transform.visit(take, orbitals.reshape(-1, self.size))
+        points = length(self._slabs[self._mesh.domains.rank]) * self._plane[1]
+        values = self._backend.zeros((states * parts, points))
+        self._transform.to_points(orbitals.reshape(-1, self.size), values)
         values *= 1 / sqrt(self.waves.cell.volume)
-        return values.reshape(states, parts, values.shape[1] * values.shape[2])
+        return values.reshape(states, parts, points)
 
     def from_points(self, values: Array) -> Array:
-        states, parts, _ = values.shape
-        by_plane, out = (
-            values.reshape(states * parts, values.shape[2] // self._plane[1], self._plane[1]),
-            self._backend.zeros((states, parts, self.size)),
-        )
-
-        def fill(_: Backend, planes: Array, heights: slice, batch: slice) -> None:
-            planes.fill(0)
-            for plane, points in paired_planes(planes, by_plane[batch, heights, : self._plane[0]]):
-                plane[...] = points
-
-        self._transform.visit(fill, None, out.reshape(-1, self.size))
+        states, parts, points = values.shape
+        out = self._backend.zeros((states, parts, self.size))
+        fields = self._backend.xp.ascontiguousarray(values).reshape(states * parts, points)
+        self._transform.from_points(fields, out.reshape(-1, self.size))
         return out * sqrt(self.waves.cell.volume)
 
     def add_density(self, orbitals: Array, weights: Floats, partial: Array, *, keep: bool = False) -> None:
         by_part = weights.repeat(2 if self.is_complex else orbitals.shape[1]) / self.waves.cell.volume
         on_device = self._backend.to_device(np.concatenate([by_part, [0.0]]))
-        by_plane = partial.reshape(-1, self._plane[1])
-
-        def add(worker: Backend, planes: Array, heights: slice, batch: slice) -> None:
-            rows, transforms, points = planes.shape
-            own = on_device[batch.start * (1 + self.is_complex) :][: 2 * transforms]
-            groups = rows * -(-points // 512)
-            worker.launch(
-                "add_plane_density", groups, transforms, *self._plane, own, as_reals(planes), by_plane[heights]
-            )
-
-        fields = orbitals.reshape(-1, self.size)
-        self._transform.visit(add, fields, kept=self._place_to_keep(orbitals) if keep else None)
+        kept = self._place_to_keep(orbitals) if keep else None
+        self._transform.add_squares(orbitals.reshape(-1, self.size), on_device, partial, kept)
 
     def _place_to_keep(self, orbitals: Array) -> Array | None:
         """If H will take the orbitals in one batch, and they fit."""
         shape = self._transform.kept_shape(orbitals.shape[0] * orbitals.shape[1])
-        most = 16 * shape[0] * self._plane[0] * max(map(length, self._slabs))
-        if len(self.batches(orbitals)) != 1 or most > self._kept_bytes:
+        if shape is None or len(self.batches(orbitals)) != 1:
+            return None
+        if 16 * shape[0] * self._plane[0] * max(map(length, self._slabs)) > self._kept_bytes:
             return None
         self._kept.append(self._backend.scratch(f"real-space orbitals {id(self)} {len(self._kept)}", shape))
         return self._kept[-1]

@@ -33,7 +33,6 @@ class Sphere:
         self.set_cell(basis.cell)
         self.first_kinetic = basis.kinetic(self.squares)[0]  # masses and preconditioners do not follow the cell
         self.multiplicity = np.where(self.paired & self.millers.any(axis=1), 2.0, 1.0)
-        self.widest = int(np.abs(everything[:, 1]).max())
 
     def set_cell(self, cell: Cell) -> None:
         """The waves stay the same ones. What is built on them sees the new cell when the atoms next move."""
@@ -51,14 +50,18 @@ class Sphere:
         return self._column(-np.column_stack(np.divmod(columns, self.shape[1])))
 
     def columns_of(self, rank: int) -> Integers:
-        """Their places in a plane. A column's mirror image is on the same rank."""
+        """Their places in a plane. A column's mirror image follows it, and those that are their own come last."""
         own = self._columns[self._owners == rank]
-        return np.union1d(own, self._mirror(own)) if self.paired else own
+        if not self.paired:
+            return own
+        pairs = np.column_stack([own, mirrors := self._mirror(own)])
+        return np.concatenate([pairs[own != mirrors].ravel(), own[own == mirrors]])
 
     def places(self, sign: int) -> Integers:
         """[wave, (z, column)] of G or of -G."""
         millers = sign * self.millers
-        column = np.searchsorted(self.columns_of(self.link.rank), self._column(millers))
+        order = np.argsort(columns := self.columns_of(self.link.rank))
+        column = order[np.searchsorted(columns, self._column(millers), sorter=order)]
         return np.column_stack([millers[:, 2] % self.shape[2], column])
 
     def padded(self, values: Floats) -> Array:

@@ -1,0 +1,78 @@
+"""A back end's stages of the transforms against NumPy's, on random values."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpuaimd.arrays import Array
+from gpuaimd.compute.backend import Backend
+from gpuaimd.compute.fourier import stages
+from gpuaimd.compute.fourier.staged import Sum, Waves
+from gpuaimd.compute.host import NumpyBackend
+from gpuaimd.compute.operations import as_reals
+from gpuaimd.compute.sources import BRICK, EDGE
+
+
+def stage_differences(backend: Backend, shape: tuple[int, int, int] = (20, 21, 52)) -> dict[str, float]:
+    """The largest relative difference of each stage."""
+    worst: dict[str, float] = {}
+    for stage in (_planes, _wave_columns, _brick_lines):
+        for (name, wanted), (_, found) in zip(stage(NumpyBackend(), *shape), stage(backend, *shape), strict=True):
+            difference = np.abs(backend.to_host(found) - wanted).max() / np.abs(wanted).max()
+            worst[name] = max(worst.get(name, 0.0), float(np.nan_to_num(difference, nan=np.inf)))
+    return worst
+
+
+def _noise(backend: Backend, *shape: int) -> Array:
+    return backend.to_device(np.random.default_rng(shape).normal(size=shape))
+
+
+def _planes(backend: Backend, nx: int, ny: int, _: int) -> Iterator[tuple[str, Array]]:
+    """Two peers have columns. The numbers of planes leave some lanes of the `cpu` back end idle."""
+    places = np.random.default_rng(0).permutation(nx * ny)[: nx * ny // 2 + 1]
+    places, height, pitch = np.union1d(places[places % ny % 3 == 0], 0), 5, nx * ny + 3
+    planes = stages(backend).Planes(backend, (nx, ny), height, pitch, np.array_split(places, 2))
+    for fields in (1, 4, 7):
+        count = (fields + 1) // 2
+        columns = _noise(backend, 2 * height * count * len(places)).view(np.complex128)
+        points, field = _noise(backend, fields, height * pitch), _noise(backend, height * pitch)
+        planes.multiply(columns, count, field)
+        yield "product in planes", columns
+        planes.add_squares(columns, count, _noise(backend, 2 * count), field)
+        yield "squares in planes", field
+        planes.from_points(columns, count, points)
+        yield "points to columns", columns
+        if count == 1:
+            planes.multiply_by_even(columns, _noise(backend, height, nx // 2 + 1, ny // 2 + 1))
+            yield "product in planes", columns
+        planes.to_points(columns, count, points)
+        yield "columns to points", points
+
+
+def _wave_columns(backend: Backend, _nx: int, _ny: int, nz: int) -> Iterator[tuple[str, Array]]:
+    """Three pairs of mirror images, and the column through the origin."""
+    half = [(z, column, -z % nz, column + 1) for column in (0, 2, 4) for z in range(0, nz, 2)]
+    places = np.array(half + [(z, 6, -z % nz, 6) for z in range((nz + 1) // 2)])
+    size = BRICK * (2 * len(places) // BRICK + 1)
+    diagonal = backend.to_device(np.arange(size) // 2 / size)
+    for paired, fields, scale in ((True, 3, 0.7), (True, 4, -0.4j), (False, 2, 0.3j)):
+        own = places if paired else places[:, [0, 1, 0, 1]]
+        stage = stages(backend).WaveColumns(backend, Waves(nz, 7, own, paired, len(half), size))
+        source, base, out = _noise(backend, 3, fields, size)
+        columns = backend.zeros((nz, -(-fields // (1 + paired)), 7), np.complex128)
+        stage.fill(source, columns)
+        yield "waves to columns", columns
+        as_reals(columns)[...] += _noise(backend, *as_reals(columns).shape)
+        stage.read(columns, 0.1, Sum(scale, diagonal, source, base), out)
+        yield "columns to waves", out
+
+
+def _brick_lines(backend: Backend, _nx: int, _ny: int, nz: int) -> Iterator[tuple[str, Array]]:
+    length = 2 * max(nz, 6)
+    lines = stages(backend).BrickLines(backend, length, np.array([1, 0, 1, 2]), np.array([0, 1, 2, 0]))
+    field, spectrum = _noise(backend, 4 * BRICK), backend.zeros((length // 2 + 1, 3 * EDGE**2), np.complex128)
+    lines.to_spectrum(field, spectrum)
+    yield "bricks to spectrum", spectrum
+    spectrum *= _noise(backend, *spectrum.shape)
+    lines.to_bricks(spectrum, field)
+    yield "spectrum to bricks", field

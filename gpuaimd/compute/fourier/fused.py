@@ -1,0 +1,113 @@
+"""The classes of `staged` for the `cpu` back end: plans for `kernels/fourier_cpu.h`, where a stage is one call."""
+
+import ctypes
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from gpuaimd.arrays import Array, Integers
+from gpuaimd.compute.backend import Backend
+from gpuaimd.compute.fourier.lengths import radices
+from gpuaimd.compute.fourier.staged import Sum, Waves
+from gpuaimd.compute.host import address
+from gpuaimd.compute.host_build import load_library
+from gpuaimd.compute.sources import EDGE
+
+_ELEMENT = 2 * EDGE * 8  # bytes
+
+
+def _axis(length: int) -> tuple[Any, ...]:
+    factors, roots = radices(length), []
+    for number, radix in enumerate(factors):
+        left = length // prod(factors[: number + 1])
+        roots += [np.outer(np.arange(left), np.arange(radix)).ravel() / (left * radix), np.arange(radix) / radix]
+    turns = np.concatenate(roots)
+    return length, len(factors), np.array(factors), np.exp(-2j * np.pi * (turns - np.rint(turns)))
+
+
+class _Plan:
+    """A C structure of 64-bit words: numbers, and pointers to tables that it keeps alive."""
+
+    def __init__(self, backend: Backend, *members: Any) -> None:
+        self._backend, self._library = backend, load_library()
+        self._members = [
+            np.array(m, np.int32 if m.dtype.kind == "i" else m.dtype, order="C") if isinstance(m, np.ndarray) else m
+            for m in members
+        ]
+        words = [address(m) if isinstance(m, np.ndarray) else int(m) for m in self._members]
+        self._words = (ctypes.c_longlong * len(words))(*words)
+
+    def _call(self, name: str, *arguments: Any) -> None:
+        """`address` refuses an array that is not contiguous."""
+        raw = [
+            ctypes.c_double(a)
+            if isinstance(a, float)
+            else ctypes.c_longlong(address(a) if type(a) is np.ndarray else a)
+            for a in arguments
+        ]
+        getattr(self._library, name)(self._backend.threads, self._words, *raw)
+
+
+class WaveColumns(_Plan):
+    def __init__(self, backend: Backend, waves: Waves) -> None:
+        groups, slots = waves.places[:, 1] // EDGE, 2 * EDGE * waves.places[:, 0::2] + waves.places[:, 1::2] % EDGE
+        order = np.argsort(groups, kind="stable")
+        firsts = np.searchsorted(groups[order], np.arange(-(-waves.width // EDGE) + 1))
+        super().__init__(
+            backend, *_axis(waves.length), waves.width, waves.paired, waves.origin, len(order), waves.size, firsts,
+            np.column_stack([order, slots[order]]),
+        )  # fmt: skip
+
+    def fill(self, source: Array, columns: Array) -> None:
+        self._call("waves_to_columns", len(source), source, columns)
+
+    def read(self, columns: Array, norm: float, terms: Sum, out: Array) -> None:
+        self._call("columns_to_waves", len(out), columns, norm, *terms.arguments(out))
+
+
+class BrickLines(_Plan):
+    def __init__(self, backend: Backend, length: int, stacks: Integers, layers: Integers) -> None:
+        bricks = np.full((stacks.max() + 1, layers.max() + 1), -1)
+        bricks[stacks, layers] = np.arange(len(stacks))
+        super().__init__(backend, *_axis(length), *bricks.shape, bricks)
+
+    def to_spectrum(self, field: Array, spectrum: Array) -> None:
+        self._call("bricks_to_spectrum", field, spectrum)
+
+    def to_bricks(self, spectrum: Array, field: Array) -> None:
+        self._call("spectrum_to_bricks", spectrum, field)
+
+
+class Planes(_Plan):
+    can_keep = False  # to transform again is as quick as to read from memory
+
+    def __init__(
+        self, backend: Backend, shape: tuple[int, int], height: int, pitch: int, places: list[Integers]
+    ) -> None:
+        (nx, ny), (x, y) = shape, np.divmod(np.concatenate(places), shape[1])
+        used, y = np.unique(y, return_inverse=True)
+        zero = len(used)
+        stride = (zero + 1) | 1  # odd, so that a column of the strip falls in every set of the cache
+        filled, along_y = np.full((zero, nx), zero), np.full(ny, zero)
+        filled[y, x], along_y[used] = x * stride + y, np.arange(zero)
+        super().__init__(
+            backend, *_axis(nx), *_axis(ny), height, pitch, len(places), zero, stride,
+            np.array([len(own) for own in places]), x * stride + y,
+            *(_ELEMENT * table for table in (filled, stride * np.arange(nx), along_y)),
+        )  # fmt: skip
+
+    def multiply(self, columns: Array, transforms: int, field: Array, kept: None = None) -> None:
+        self._call("multiply_planes", transforms, columns, field, 0)
+
+    def multiply_by_even(self, columns: Array, quarter: Array) -> None:
+        self._call("multiply_planes", 1, columns, quarter, 1)
+
+    def add_squares(self, columns: Array, transforms: int, weights: Array, density: Array, kept: None = None) -> None:
+        self._call("add_plane_squares", transforms, columns, weights, density)
+
+    def to_points(self, columns: Array, transforms: int, fields: Array) -> None:
+        self._call("columns_to_points", transforms, columns, len(fields), fields)
+
+    def from_points(self, columns: Array, transforms: int, fields: Array) -> None:
+        self._call("points_to_columns", transforms, columns, len(fields), fields)
