@@ -74,8 +74,11 @@ class Electrostatics(Protocol):
     def solve(self, density: Array) -> None:
         """Find `hartree`."""
 
+    def energy(self) -> float:
+        """This rank's share, for the density of the last `solve`."""
+
     def forces(self) -> Floats:
-        """From the density of the last `solve`."""
+        """Likewise."""
 
 
 class FieldSpace(Protocol):
@@ -149,6 +152,9 @@ class OrbitalSpace(Protocol):
         """This rank's part of `count` orbitals."""
 
     def batches(self, orbitals: Array) -> list[slice]: ...
+
+    def each_batch(self, orbitals: Array, task: Callable[[slice], object]) -> None:
+        """In any order, and perhaps side by side. The task may talk to the other domains only."""
 
     def smooth_noise(self, count: int) -> Array:
         """Orbitals of norm near one, independent of each other and of the layout."""

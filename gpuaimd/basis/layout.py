@@ -114,6 +114,13 @@ class OrbitalLayout:
         step = max(1, self._batch_fields // parts)
         return [slice(first, min(first + step, states)) for first in range(0, states, step)]
 
+    def each_batch(self, orbitals: Array, task: Callable[[slice], object]) -> None:
+        if self._mesh.domains.size == 1:
+            self._backend.share_out(task, self.batches(orbitals))
+        else:
+            for batch in self.batches(orbitals):
+                task(batch)
+
     @cached_property
     def _batch_fields(self) -> int:
         return min(self._mesh.domains.ranks.gather_all(self._batch_bytes // (8 * self.size)))

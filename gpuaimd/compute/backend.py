@@ -1,8 +1,9 @@
 """What every back end offers. One is chosen for a run and passed down."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import prod
+from threading import get_ident
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ class Backend(ABC):
             kernel: [(place, parameter.dtype) for place, parameter in enumerate(parameters) if parameter.is_array]
             for kernel, parameters in self._signatures.items()
         }
-        self._scratch: dict[str, Array] = {}
+        self._scratch: dict[tuple[str, int], Array] = {}
 
     def launch(self, kernel: str, groups: int, *arguments: Any) -> None:
         """Run a kernel on `groups` work groups. Kernels see bare pointers, so all checks are here."""
@@ -45,11 +46,16 @@ class Backend(ABC):
 
     def scratch(self, purpose: str, shape: Sequence[int]) -> Array:
         """Real work space that the next request for the same purpose reuses: a step allocates nothing."""
-        size = prod(shape)
-        if purpose not in self._scratch or self._scratch[purpose].size < size:
-            self._scratch.pop(purpose, None)
-            self._scratch[purpose] = self.zeros((size,))
-        return self._scratch[purpose][:size].reshape(shape)
+        size, key = prod(shape), (purpose, get_ident())
+        if key not in self._scratch or self._scratch[key].size < size:
+            self._scratch.pop(key, None)
+            self._scratch[key] = self.zeros((size,))
+        return self._scratch[key][:size].reshape(shape)
+
+    def share_out(self, task: Callable[[slice], object], batches: Sequence[slice]) -> None:
+        """Do independent tasks that send no message. They may run side by side, each with its own scratch space."""
+        for batch in batches:
+            task(batch)
 
     def release_scratch(self) -> None:
         self._scratch.clear()

@@ -1,7 +1,8 @@
 """The two back ends whose arrays are NumPy's: `numpy`, the oracle, and `cpu`, the compiled one."""
 
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextvars import copy_context
 from math import prod
 from typing import Any
 
@@ -15,6 +16,7 @@ from gpuaimd.compute.machine import free_host_memory
 from gpuaimd.compute.twins import TWINS
 
 _CACHE_LINE = 64
+_Task = ctypes.CFUNCTYPE(None)
 _bytes: Any = ctypes.c_char.from_buffer
 
 
@@ -81,6 +83,26 @@ class CpuBackend(NumpyBackend):
             types = [ctypes.c_void_p if p.is_array else np.ctypeslib.as_ctypes_type(p.dtype) for p in parameters]
             self._kernels[name].argtypes = [ctypes.c_int, ctypes.c_longlong, *types]
             self._kernels[name].restype = None
+        self._on_each_thread = library["on_each_thread"]
+
+    def share_out(self, task: Callable[[slice], object], batches: Sequence[slice]) -> None:
+        """A thread takes whole batches, since a kernel that threads share sends its data from core to core."""
+        shared = len(batches) - len(batches) % self.threads if self.threads > 1 else 0
+        waiting, context, failures = iter(batches[:shared]), copy_context(), list[BaseException]()
+
+        def work() -> None:
+            try:
+                for batch in waiting:
+                    context.copy().run(task, batch)  # NumPy's error state is in the context
+            except BaseException as failure:  # it cannot pass through C
+                failures.append(failure)
+
+        if shared:
+            with self.profile.among(self.threads):
+                self._on_each_thread(self.threads, _Task(work))
+        if failures:
+            raise failures[0]
+        super().share_out(task, batches[shared:])
 
     def _launch(self, kernel: str, groups: int, arguments: Sequence[Any]) -> None:
         self._kernels[kernel](self.threads, groups, *[address(a) if type(a) is np.ndarray else a for a in arguments])

@@ -37,7 +37,9 @@ def _read(*names: str) -> str:
 @cache
 def assemble(target: str) -> str:
     """One translation unit with every kernel, for the target "cpu" or "cuda"."""
-    return _read(f"target_{target}.h", *_FILES, *(["fft_cpu.h", "fourier_cpu.h"] if target == "cpu" else []))
+    return _read(
+        f"target_{target}.h", *_FILES, *(["fft_cpu.h", "fourier_cpu.h", "threads_cpu.h"] if target == "cpu" else [])
+    )
 
 
 @cache

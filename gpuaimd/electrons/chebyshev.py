@@ -3,7 +3,7 @@
 The series is rearranged in powers of H. Horner's rule then needs no pass over the orbitals but H's own.
 """
 
-from functools import cache
+from functools import cache, partial
 from itertools import count
 from math import ceil
 
@@ -13,7 +13,7 @@ from scipy.special import jv
 
 from gpuaimd.arrays import Array
 from gpuaimd.electrons.bounds import Bounded
-from gpuaimd.hamiltonian.electrons import Electrons
+from gpuaimd.hamiltonian.electrons import Channel, Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 
 _LONGEST_ANGLE = 12.0  # the powers' terms reach exp(angle), and cancel
@@ -40,11 +40,14 @@ class Chebyshev(Bounded):
         radius, tolerance = (high - low) / 2, self._tolerance ** (0.7 if roughly else 1)
         pieces = ceil(radius * time / _LONGEST_ANGLE)
         factors = [factor / radius for factor in series_factors(radius * time / pieces, tolerance / pieces)]
+
+        def in_pieces(channel: Channel, psi: Array) -> None:
+            for _ in range(pieces):
+                self._hamiltonian.polynomial(channel, psi, factors)
+
         self._hamiltonian.use_screening(screening, shift=-low - radius)
         with self._backend.profile.phase("exponential"):
             for index, channel in enumerate(self._electrons.mine):
                 if starts:
                     channel.orbitals[...] = starts[index]
-                for batch in channel.space.batches(channel.orbitals):
-                    for _ in range(pieces):
-                        self._hamiltonian.polynomial(channel, channel.orbitals[batch], factors)
+                channel.evolve(partial(in_pieces, channel))

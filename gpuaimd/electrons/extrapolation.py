@@ -35,11 +35,9 @@ class Screenings:
         return self._known == HISTORY
 
     def evaluate(self) -> dict[str, float]:
-        """The energies of the electrons as they stand. Their screening becomes the newest, and that of H."""
+        """The energies of the electrons as they stand. Their screening becomes the newest."""
         self._electrons.update_density()
-        energies = self._hamiltonian.evaluate(self._electrons, self.newest)
-        self._hamiltonian.use_screening(self.newest)
-        return energies
+        return self._hamiltonian.evaluate(self._electrons, self.newest)
 
     def extrapolate(self, out: Array) -> None:
         term = self._backend.scratch("total potential", out.shape)

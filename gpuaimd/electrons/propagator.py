@@ -39,8 +39,7 @@ def exponentiate(electrons: Electrons, apply: Action, factor: complex, orders: i
     basis, factors = electrons.basis, [factor / order for order in range(1, orders + 1)]
     with basis.backend.profile.phase("exponential"):
         for channel in electrons.mine:
-            for batch in channel.space.batches(channel.orbitals):
-                horner(basis.backend, partial(apply, channel), channel.orbitals[batch], factors)
+            channel.evolve(partial(horner, basis.backend, partial(apply, channel), factors=factors))
 
 
 def give_momentum(electrons: Electrons, momentum: Floats, centre: Floats) -> None:
@@ -55,7 +54,7 @@ def give_momentum(electrons: Electrons, momentum: Floats, centre: Floats) -> Non
 
 class Propagator(Protocol):
     def evaluate(self) -> dict[str, float]:
-        """The energies of the electrons as they stand. Prepares H(t) for the next step."""
+        """The energies of the electrons as they stand. Prepares the next step."""
 
     def advance(self, time: float, move_atoms: Callable[[float], Array]) -> dict[str, float]:
         """One step. `move_atoms` goes on by a fraction of it, and returns the velocities in the electrons' time."""
@@ -81,7 +80,9 @@ class TimeReversal:
         self._estimate = hamiltonian.basis.backend.zeros(electrons.density.shape)
 
     def evaluate(self) -> dict[str, float]:
-        return self._screenings.evaluate()
+        energies = self._screenings.evaluate()
+        self._hamiltonian.use_screening(self._screenings.newest)
+        return energies
 
     def advance(self, time: float, move_atoms: Callable[[float], Array]) -> dict[str, float]:
         self._damp()

@@ -4,7 +4,7 @@ Gray and Manolopoulos, J. Chem. Phys. 104, 7099 (1996). The map is symplectic, s
 accurate for the bound states and merely stable at the top of the spectrum, which makes it so cheap.
 """
 
-from functools import cache
+from functools import cache, partial
 from math import ceil
 
 from gpuaimd.arrays import Array
@@ -34,10 +34,9 @@ class Splitting(Bounded):
             for index, channel in enumerate(self._electrons.mine):
                 if starts:
                     channel.orbitals[...] = starts[index]
-                for batch in channel.space.batches(channel.orbitals):
-                    self._shear(channel, channel.orbitals[batch], [time * weight for weight in weights])
+                channel.evolve(partial(self._shear, channel, [time * weight for weight in weights]))
 
-    def _shear(self, channel: Channel, psi: Array, times: list[float]) -> None:
+    def _shear(self, channel: Channel, times: list[float], psi: Array) -> None:
         """Each part must be contiguous, which one state's are as they stand."""
         parts = by_part = psi.swapaxes(0, 1)[:, :, None]
         if len(psi) > 1:

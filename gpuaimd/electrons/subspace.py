@@ -103,5 +103,11 @@ class Subspaces:
 
 
 def apply_in_batches(hamiltonian: Hamiltonian, channel: Channel, source: Array, out: Array) -> None:
-    for batch in channel.space.batches(source):
+    def apply(batch: slice) -> None:
         hamiltonian.apply(channel, source[batch], out[batch])
+
+    if hamiltonian.awaits_orbitals:
+        for batch in channel.space.batches(source):
+            apply(batch)
+    else:
+        channel.space.each_batch(source, apply)

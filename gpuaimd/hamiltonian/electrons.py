@@ -1,5 +1,6 @@
 """The electronic state: plain arrays."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,6 +23,10 @@ class Channel:
     @property
     def count(self) -> int:
         return len(self.occupations)
+
+    def evolve(self, task: Callable[[Array], object]) -> None:
+        """Change the orbitals in place, a batch at a time."""
+        self.space.each_batch(self.orbitals, lambda batch: task(self.orbitals[batch]))
 
     @property
     def weights(self) -> Floats:

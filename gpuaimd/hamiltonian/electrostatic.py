@@ -13,7 +13,7 @@ class Electrostatic(ScreeningTerm):
     name = "electrostatic"
 
     def __init__(self, basis: Basis, ions: Ions) -> None:
-        self._fields, self._electrostatics = basis.fields, basis.fields.electrostatics(ions)
+        self._electrostatics = basis.fields.electrostatics(ions)
         self.potential = self._electrostatics.hartree
 
     @property
@@ -23,10 +23,12 @@ class Electrostatic(ScreeningTerm):
     def move(self, positions: Floats) -> None:
         self._electrostatics.move(positions)
 
+    def find_potential(self, electrons: Electrons) -> None:
+        self._electrostatics.solve(electrons.total_density())
+
     def energy(self, electrons: Electrons) -> float:
-        self._electrostatics.solve(density := electrons.total_density())
-        local, hartree = (self._fields.integrate_share(v, density) for v in (self.ionic_potential, self.potential))
-        return float(local + hartree / 2)
+        self.find_potential(electrons)
+        return self._electrostatics.energy()
 
     def forces(self, electrons: Electrons) -> Floats:
         return self._electrostatics.forces()

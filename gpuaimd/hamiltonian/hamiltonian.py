@@ -1,6 +1,6 @@
 """The sum of the terms: the Kohn-Sham energy, its forces, and the operator H."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Protocol
@@ -117,12 +117,22 @@ class Hamiltonian:
     def screen(self, electrons: Electrons, out: Array) -> None:
         """Put the Hartree and exchange-correlation potential in `out`."""
         with self._profile.phase("screening"):
-            self._energies(self._screening, electrons, out)
+            self._catch_up()
+            for term in self._screening:
+                with self._profile.phase(term.name):
+                    term.find_potential(electrons)
+            self._add_potentials(out)
 
     def evaluate(self, electrons: Electrons, screening: Array) -> dict[str, float]:
         """As `screen`, and returns the energy of every term. Exact exchange in H becomes that of these electrons."""
         with self._profile.phase("energy"):
-            energies = self.basis.mesh.world.host_total(np.array(self._energies(self.terms, electrons, screening)))
+            self._catch_up()
+            mine = np.empty(len(self.terms))
+            for index, term in enumerate(self.terms):
+                with self._profile.phase(term.name):
+                    mine[index] = term.energy(electrons)
+            self._add_potentials(screening)
+            energies = self.basis.mesh.world.host_total(mine)
         return {term.name: energy for term, energy in zip(self.terms, energies.tolist(), strict=True)}
 
     def use_exchange(self, electrons: Electrons, *, on_average: bool = False) -> None:
@@ -131,13 +141,8 @@ class Hamiltonian:
             with self._profile.phase(self.exchange.name):
                 (self.exchange.average_with if on_average else self.exchange.energy)(electrons)
 
-    def _energies(self, terms: Iterable[Term], electrons: Electrons, screening: Array) -> list[float]:
-        energies = []
-        for term in terms:
-            with self._profile.phase(term.name):
-                energies.append(term.energy(electrons))
-        self._add_potentials(screening)
-        return energies
+    def _catch_up(self) -> None:
+        """With any part of a move that was put off."""
 
     def _add_potentials(self, out: Array) -> None:
         out[...] = self._screening[0].potential
@@ -181,6 +186,11 @@ class Hamiltonian:
 
     def _unit_potential(self) -> Array | float:
         return 1.0
+
+    @property
+    def awaits_orbitals(self) -> bool:
+        """Whether it holds something of each batch of the orbitals, and must get them in order."""
+        return self._separable is not None and self._separable.has_kept
 
     def polynomial(self, channel: Channel, psi: Array, factors: Sequence[complex]) -> None:
         """As `horner`, on a batch."""

@@ -18,6 +18,10 @@ class Separable(Term):
         self._projectors = {space: space.atom_functions(ions, lambda pseudo: pseudo.projectors) for space in spaces}
         self._kept: list[Array] = []  # the energy's overlaps, for the batches to which H is applied next
 
+    @property
+    def has_kept(self) -> bool:
+        return bool(self._kept)
+
     def move(self, positions: Floats) -> None:
         for projectors in self._projectors.values():
             projectors.move(positions)

@@ -36,6 +36,10 @@ class ScreeningTerm(Term):
 
     potential: Array  # [spin, point], or [point] if the spins see the same
 
+    def find_potential(self, electrons: Electrons) -> None:
+        """As `energy`, if that is not wanted."""
+        self.energy(electrons)
+
 
 def strain_derivative(part: object, *arguments: Array) -> Floats:
     """Of a part of a basis that has a stress."""

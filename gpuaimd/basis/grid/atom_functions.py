@@ -17,6 +17,7 @@ from gpuaimd.species.ions import Ions
 from gpuaimd.species.pseudopotential import Pseudopotential, Radial
 
 Tabulate = Callable[[Pseudopotential, Radial, float], Table]  # the last is the spacing
+_ROUNDING = 0.02  # bohr: the tiles are laid for rounded positions, which seldom change
 
 
 class GridAtomFunctions:
@@ -40,22 +41,24 @@ class GridAtomFunctions:
         self.atoms, own_tables, harmonics = np.array(functions, int).reshape(-1, 3).T
         reaches = np.array([table.reach for table in tables])
         self._reaches = np.zeros(len(ions))  # one for each atom, so that its functions share their bricks
-        np.maximum.at(self._reaches, self.atoms, reaches[own_tables])
+        np.maximum.at(self._reaches, self.atoms, reaches[own_tables] + _ROUNDING * np.sqrt(0.75))
         self._kinds = self._backend.to_device(np.stack([own_tables, harmonics], axis=1), np.int32)
         self._tables = self._backend.to_device([scale * table.rows for table in tables])
         self._reaches2 = self._backend.to_device(reaches**2)
         self._weights = self._backend.to_device([radials[table][1].weight for table in own_tables])
         self._slots = np.full(region.grid.masks.shape, -1, np.int32)
         self._slots[tuple(region.places.T)] = np.arange(len(region.places))
-        self._touched: Integers | None = None
+        self._touched: Integers = np.zeros(0, int)
+        self._rounded: Floats = np.zeros(0)
         self._storage = self._backend.zeros((0, BRICK))
 
     def move(self, positions: Floats) -> None:
         grid = self._region.grid
         positions = positions % grid.cell.lengths if grid.periodic else positions
-        touched = self._touched_bricks(positions)
-        if self._touched is None or not np.array_equal(touched, self._touched):
-            self._lay_tiles(touched)
+        if not np.array_equal(rounded := _ROUNDING * np.rint(positions / _ROUNDING), self._rounded):
+            self._rounded, touched = rounded, self._touched_bricks(rounded)
+            if not np.array_equal(touched, self._touched):
+                self._lay_tiles(touched)
         self._centres = self._backend.to_device(positions[self.atoms])
         parts = shares(len(self._values), self._twins.size)
         mine = parts[self._twins.rank]

@@ -11,6 +11,7 @@ from gpuaimd.basis.grid.poisson import Poisson
 from gpuaimd.basis.grid.region import Region
 from gpuaimd.basis.interface import Selection
 from gpuaimd.compute.links import Link
+from gpuaimd.compute.operations import row_products
 from gpuaimd.compute.ranks import Ranks
 from gpuaimd.species.ions import Ions
 from gpuaimd.species.pseudopotential import Radial
@@ -36,11 +37,22 @@ class ShortRangeField:
 class _Electrostatics:
     def __init__(self, region: Region, poisson: Poisson) -> None:
         self._region, self._poisson, self._backend = region, poisson, region.backend
-        self.ionic, self.hartree = self._backend.zeros((2, region.size))
+        self._ionic, self.hartree = self._backend.zeros((2, region.size))
+
+    @property
+    def ionic(self) -> Array:
+        return self._ionic
 
     def solve(self, density: Array) -> None:
         self._density = density
         self._poisson.solve(density, self.hartree)
+
+    def energy(self) -> float:
+        return self._energy_in(self.ionic) + self._energy_in(self.hartree) / 2
+
+    def _energy_in(self, potential: Array) -> float:
+        product = row_products(self._backend, potential, self._density)
+        return self._region.grid.volume_element * float(self._backend.to_host(product))
 
 
 class PeriodicElectrostatics(_Electrostatics):
@@ -59,19 +71,21 @@ class PeriodicElectrostatics(_Electrostatics):
     def move(self, positions: Floats) -> None:
         self._near.move(positions)
         self._charges.move(positions)
-        self._poisson.solve(self._charges.field, self.ionic)
-        self.ionic += self._near.field + self._average
+        self._poisson.solve(self._charges.field, self._ionic)
+        self._ionic += self._near.field + self._average
 
     def forces(self) -> Floats:
         return self._near.forces(self._density) + self._charges.forces(self.hartree)
 
 
 class FreeElectrostatics(_Electrostatics):
-    """The ions' potential is summed directly, on all of this rank's points."""
+    """The ions' potential is summed directly, on all of this rank's points, once it is asked for. Until then the
+    energy comes with the forces, which is all that the end of an Ehrenfest step needs."""
 
     def __init__(self, region: Region, ions: Ions, poisson: Poisson) -> None:
         super().__init__(region, poisson)
-        self._atoms = len(ions)
+        self._atoms, self._has_moved = len(ions), False
+        self._pulls: Floats | None = None
         tables = [local_table(pseudo, float(region.grid.spacing.max())) for pseudo in ions.species]
         self._species = (
             self._backend.to_device(ions.kinds, np.int32),
@@ -81,14 +95,34 @@ class FreeElectrostatics(_Electrostatics):
         )
 
     def move(self, positions: Floats) -> None:
-        self._positions = self._backend.to_device(positions)
-        self._backend.launch("ionic_potential", len(self._region.bricks), *self._geometry(), self.ionic)
+        self._positions, self._has_moved, self._pulls = self._backend.to_device(positions), True, None
+
+    @property
+    def ionic(self) -> Array:
+        if self._has_moved:
+            self._backend.launch("ionic_potential", len(self._region.bricks), *self._geometry(), self._ionic)
+            self._has_moved = False
+        return self._ionic
+
+    def solve(self, density: Array) -> None:
+        super().solve(density)
+        self._pulls = None
+
+    def energy(self) -> float:
+        if not self._has_moved:
+            return super().energy()
+        return float(self._forces_and_energies()[:, 3].sum()) + self._energy_in(self.hartree) / 2
 
     def forces(self) -> Floats:
-        bricks = len(self._region.bricks)
-        pulls = self._backend.scratch("ionic forces", (-(-bricks // 64), self._atoms, 3))
-        self._backend.launch("ionic_forces", pulls.size // 3, *self._geometry(), bricks, self._density, pulls)
-        return self._region.grid.volume_element * self._backend.to_host(pulls.sum(axis=0))
+        return self._forces_and_energies()[:, :3]
+
+    def _forces_and_energies(self) -> Floats:
+        if self._pulls is None:
+            bricks = len(self._region.bricks)
+            pulls = self._backend.scratch("ionic forces", (-(-bricks // 64), self._atoms, 4))
+            self._backend.launch("ionic_forces", pulls.size // 4, *self._geometry(), bricks, self._density, pulls)
+            self._pulls = self._region.grid.volume_element * self._backend.to_host(pulls.sum(axis=0))
+        return self._pulls
 
     def _geometry(self) -> tuple[Any, ...]:
         return (self._atoms, self._positions, *self._species, self._region.corners, self._region.spacing)

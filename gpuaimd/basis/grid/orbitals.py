@@ -81,14 +81,13 @@ class GridOrbitals(OrbitalLayout):
         ratios = (series[1:] / series[:-1]).tolist()
 
         def soften(source: Array, out: Array) -> None:
-            for batch in self.batches(source):
-                work, term = self._backend.scratch("orbital work", (2, *source[batch].shape)), source[batch]
-                for order in reversed(range(len(ratios))):
-                    self._apply_stencil(shift, term, work[order % 2], ratios[order], source[batch])
-                    term = work[order % 2]
-                self._backend.xp.multiply(term, float(series[0]), out=out[batch])
+            work, term = self._backend.scratch("orbital work", (2, *source.shape)), source
+            for order in reversed(range(len(ratios))):
+                self._apply_stencil(shift, term, work[order % 2], ratios[order], source)
+                term = work[order % 2]
+            self._backend.xp.multiply(term, float(series[0]), out=out)
 
-        return soften
+        return lambda source, out: self.each_batch(source, lambda batch: soften(source[batch], out[batch]))
 
     def resolvent(self, time: float) -> Operator:
         """Chebyshev's polynomial in T, as a product of factors 1 + i (T - x) / y, which the stencil can apply."""

@@ -124,14 +124,19 @@ class WaveElectrostatics:
         self._space.to_points(self._coefficients, self._potentials)
         self._has_moved = False
 
+    def energy(self) -> float:
+        local, hartree = self._backend.to_host(self._coefficients @ self._density[0]).tolist()
+        return self._waves.cell.volume * (local + hartree / 2)
+
     def forces(self) -> Floats:
         return self._ions.forces(self._density)
 
     def strain_derivative(self) -> Floats:
         """Of a crystal, in which the coefficients of the density and of the ions' potential go as 1 / volume."""
-        local, hartree = self._waves.cell.volume * self._density * self._coefficients
-        energy = self._backend.to_host(local.sum() + hartree.sum() / 2)
+        hartree = self._waves.cell.volume * self._density[0] * self._coefficients[1]
         by_shape = self._ions.strain_derivative(self._density)
         return (
-            by_shape + self._waves.strain_sum(hartree * self._space.coulomb_factors) / (4 * np.pi) - energy * np.eye(3)
+            by_shape
+            + self._waves.strain_sum(hartree * self._space.coulomb_factors) / (4 * np.pi)
+            - self.energy() * np.eye(3)
         )

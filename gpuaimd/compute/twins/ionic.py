@@ -30,5 +30,6 @@ def ionic_forces(
 ) -> None:  # fmt: skip
     for atom, position in enumerate(positions.reshape(-1, 3)):
         d = separation(position, corners, spacing)
-        weight = 2 * density.reshape(bricks, -1) * _potential(d, species[atom], tables, reaches2, charges)[1]
-        pulls.reshape(-1, atoms, 3)[:, atom] = np.add.reduceat((weight * d).sum(2).T, np.arange(0, bricks, 64))
+        value, by_r2 = _potential(d, species[atom], tables, reaches2, charges)
+        sums = (density.reshape(bricks, -1) * np.concatenate([2 * by_r2 * d, value[None]])).sum(2)
+        pulls.reshape(-1, atoms, 4)[:, atom] = np.add.reduceat(sums.T, np.arange(0, bricks, 64))

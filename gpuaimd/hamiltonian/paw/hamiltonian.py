@@ -1,7 +1,8 @@
 """The Hamiltonian with projector augmented waves. Its energy is zero for the data sets' reference atoms."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from gpuaimd.hamiltonian.kinetic import Kinetic
 from gpuaimd.hamiltonian.paw.compensated import Compensated
 from gpuaimd.hamiltonian.paw.one_centre import OneCentre
 from gpuaimd.hamiltonian.paw.projector_forces import ForceRule, ProjectorForces
-from gpuaimd.hamiltonian.term import ScreeningTerm, Term
+from gpuaimd.hamiltonian.term import ScreeningTerm
 from gpuaimd.species.ions import Ions
 
 
@@ -62,12 +63,11 @@ class PawHamiltonian(Hamiltonian):
             self._space.overlap.move(positions)
         self._awaited = positions.copy()
 
-    def _energies(self, terms: Iterable[Term], electrons: Electrons, screening: Array) -> list[float]:
+    def _catch_up(self) -> None:
         """The terms follow only now: in the middle of a step, H needs nothing but the projectors."""
         if self._awaited is not None:
             super().move(self._awaited)
             self._awaited = None
-        return super()._energies(terms, electrons, screening)
 
     def move_past(self, electrons: Electrons, positions: Floats) -> None:
         """It is the smooth orbitals that stay as they are."""
@@ -77,8 +77,7 @@ class PawHamiltonian(Hamiltonian):
 
     def _transform(self, electrons: Electrons, power: Array) -> None:
         for channel in electrons.mine:
-            for batch in self._space.batches(channel.orbitals):
-                self._space.overlap.transform(power, channel.orbitals[batch])
+            channel.evolve(partial(self._space.overlap.transform, power))
 
     def _unit_potential(self) -> Array:
         return self._unit
