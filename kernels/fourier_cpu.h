@@ -1,9 +1,6 @@
 // The stages of three-dimensional transforms for the `cpu` back end. Each does in one pass through the cache what
 // `compute/fourier/staged.py` does in several launches; that file says what they mean.
 
-#define ON_EACH_THREAD _Pragma("omp parallel num_threads(threads) if(threads > 1)")
-#define SHARED_LOOP _Pragma("omp for schedule(static) nowait")
-
 // Between coefficients and columns[z][transform][column]. The lanes are four columns, and G and -G are in one group.
 struct WaveColumns {
     Axis z;
@@ -21,10 +18,10 @@ struct WaveColumns {
 extern "C" void waves_to_columns(int threads, const WaveColumns* plan, Index fields, const double* source, double* columns) {
     const WaveColumns w = *plan;
     const Index transforms = (fields + w.paired) / (1 + w.paired), groups = (w.width + EDGE - 1) / EDGE;
-    ON_EACH_THREAD {
+    FOR_PARTS(part, 4 * threads) {
         Phasors* line = work_space(3 * w.z.length);
         double* values = (double*)line;
-        SHARED_LOOP for (Index job = 0; job < transforms * groups; ++job) {
+        FOR_SHARE(job, transforms * groups, part, 4 * threads) {
             const Index transform = job / groups, group = job % groups, first = transform * (1 + w.paired);
             const double *a = source + first * w.size, *b = first + 1 < fields ? a + w.size : nullptr;
             const auto place = [&](int at, Complex value) INLINE_LAMBDA { values[at] = value.im, values[at + EDGE] = value.re; };
@@ -52,11 +49,11 @@ extern "C" void columns_to_waves(int threads, const WaveColumns* plan, Index fie
                                  const double* base, double* out) {
     const WaveColumns w = *plan;
     const Index transforms = (fields + w.paired) / (1 + w.paired), groups = (w.width + EDGE - 1) / EDGE;
-    ON_EACH_THREAD {
+    FOR_PARTS(part, 4 * threads) {
         Phasors* line = work_space(3 * w.z.length);
         const double* values = (double*)line;
         const auto at = [&](int place) INLINE_LAMBDA { return Complex{values[place], values[place + EDGE]}; };
-        SHARED_LOOP for (Index job = 0; job < transforms * groups; ++job) {
+        FOR_SHARE(job, transforms * groups, part, 4 * threads) {
             const Index transform = job / groups, group = job % groups, first = transform * (1 + w.paired);
             const Lines in = w.lines(columns, transform, group);
             for (Index z = 0; z < w.z.length; ++z) line[z] = in.get(2 * z * transforms * w.width);
@@ -92,9 +89,9 @@ struct BrickLines {
 extern "C" void bricks_to_spectrum(int threads, const BrickLines* plan, double* field, double* spectrum) {
     const BrickLines b = *plan;
     const Index n = b.z.length, step = 2 * EDGE * EDGE * b.stacks;
-    ON_EACH_THREAD {
+    FOR_PARTS(part, 4 * threads) {
         Phasors* line = work_space(3 * n);
-        SHARED_LOOP for (Index job = 0; job < 2 * b.stacks; ++job) {
+        FOR_SHARE(job, 2 * b.stacks, part, 4 * threads) {
             std::fill(line, line + n, Phasors{});
             for (Index layer = 0; layer < b.layers; ++layer)
                 if (const Index brick = b.bricks[job / 2 * b.layers + layer]; brick >= 0) {
@@ -116,9 +113,9 @@ extern "C" void bricks_to_spectrum(int threads, const BrickLines* plan, double* 
 extern "C" void spectrum_to_bricks(int threads, const BrickLines* plan, double* spectrum, double* field) {
     const BrickLines b = *plan;
     const Index n = b.z.length, step = 2 * EDGE * EDGE * b.stacks;
-    ON_EACH_THREAD {
+    FOR_PARTS(part, 4 * threads) {
         Phasors* line = work_space(3 * n);
-        SHARED_LOOP for (Index job = 0; job < 2 * b.stacks; ++job) {
+        FOR_SHARE(job, 2 * b.stacks, part, 4 * threads) {
             const Lines in = b.spectra(spectrum, job);
             for (Index k = 0; 2 * k <= n; ++k) {
                 const Phasors one = in.get(k * step), other = in.get(k * step + 2 * EDGE);
@@ -200,14 +197,12 @@ struct Sheaf {
     }
 };
 
-// A thread takes a range of z, with all transforms: no two threads add to one point.
+// A part has all transforms at enough z to fill its sheaves. No two threads add to one point.
 template <class Use>
 INLINE void each_sheaf(int threads, const Planes& plan, Index transforms, Use use) {
     const Index longest = std::max(plan.x.length, plan.y.length), unit = transforms % EDGE ? transforms % 2 ? EDGE : 2 : 1;
-    const Index units = (plan.height + unit - 1) / unit;
-    _Pragma("omp parallel for schedule(static) num_threads(threads) if(threads > 1)")
-    for (Index part = 0; part < threads; ++part) {
-        const Index first = units * part / threads * unit, height = std::min(units * (part + 1) / threads * unit, plan.height) - first;
+    FOR_PARTS(part, (plan.height + unit - 1) / unit) {
+        const Index first = part * unit, height = std::min(unit, plan.height - first);
         Phasors* space = work_space(4 * longest + plan.x.length * plan.stride);
         Sheaf sheaf = {plan, transforms, 0, {}, {}, space + 4 * longest, space, space + longest, (Lanes*)(space + 3 * longest)};
         for (Index done = 0; done < height * transforms; done += EDGE) {

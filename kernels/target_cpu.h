@@ -11,16 +11,19 @@ constexpr int EDGE = 4, BRICK = 64;
 #define INLINE inline __attribute__((always_inline))
 #define INLINE_LAMBDA __attribute__((always_inline))
 #define KERNEL(name, ...) extern "C" void name(int threads, Index groups, __VA_ARGS__)
+// Threads take parts as they become free, since cores that share anything do not keep the same pace.
+#define FOR_PARTS(part, parts) \
+    _Pragma("omp parallel for schedule(dynamic) num_threads(threads) if(threads > 1)") \
+    for (Index part = 0; part < (parts); ++part)
+#define FOR_SHARE(i, count, part, parts) \
+    for (Index i = (count) * (part) / (parts), end_##i = (count) * ((part) + 1) / (parts); i < end_##i; ++i)
 #define FOR_GROUPS(g) \
-    _Pragma("omp parallel for schedule(static) num_threads(threads) if(threads > 1)") \
-    for (Index g = 0; g < groups; ++g)
-// The groups as a table. A thread takes the same columns of every row, so that it finds in its own
-// cache what it wrote in the last launch.
+    FOR_PARTS(part, 8 * threads) FOR_SHARE(g, groups, part, 8 * threads)
+// The groups as a table. A part is a row or, if the rows are few, the same columns of each.
 #define FOR_TABLE(row, column, columns) \
-    _Pragma("omp parallel num_threads(threads) if(threads > 1)") \
-    for (Index row = 0; row < groups / (columns); ++row) \
-        _Pragma("omp for schedule(static) nowait") \
-        for (Index column = 0; column < (columns); ++column)
+    const Index table_rows = groups / (columns), bands = table_rows < 3 * threads ? 1 : table_rows; \
+    const Index cuts = bands > 1 ? 1 : threads; \
+    FOR_PARTS(part, bands * cuts) FOR_SHARE(row, table_rows, part / cuts, bands) FOR_SHARE(column, Index(columns), part % cuts, cuts)
 #define FOR_POINTS(p) for (int p = 0; p < BRICK; p += EDGE)
 #define FOR_SPAN(i, n) for (int i = 0, span = (n); i < span; ++i)  // any number of scalars, shared by a group
 #define UNROLL _Pragma("GCC unroll 16")

@@ -153,8 +153,12 @@ class OrbitalSpace(Protocol):
 
     def batches(self, orbitals: Array) -> list[slice]: ...
 
-    def each_batch(self, orbitals: Array, task: Callable[[slice], object]) -> None:
-        """In any order, and perhaps side by side. The task may talk to the other domains only."""
+    def each_batch(self, task: Callable[..., object], *arrays: Array, is_plain: bool = False) -> None:
+        """Give the task the same batch of each array.
+
+        It `is_plain` if, given one state, it touches no array but through `apply_local`, and `project` and `add` of
+        atom functions.
+        """
 
     def smooth_noise(self, count: int) -> Array:
         """Orbitals of norm near one, independent of each other and of the layout."""

@@ -114,12 +114,9 @@ class OrbitalLayout:
         step = max(1, self._batch_fields // parts)
         return [slice(first, min(first + step, states)) for first in range(0, states, step)]
 
-    def each_batch(self, orbitals: Array, task: Callable[[slice], object]) -> None:
-        if self._mesh.domains.size == 1:
-            self._backend.share_out(task, self.batches(orbitals))
-        else:
-            for batch in self.batches(orbitals):
-                task(batch)
+    def each_batch(self, task: Callable[..., object], *arrays: Array, is_plain: bool = False) -> None:
+        for batch in self.batches(arrays[0]):
+            task(*(array[batch] for array in arrays))
 
     @cached_property
     def _batch_fields(self) -> int:

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from math import prod
-from threading import get_ident
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ class Backend(ABC):
     xp: Any  # the array module: NumPy or CuPy
     threads: int
     on_host: bool  # whether its arrays are host arrays
+    replays = False
 
     def __init__(self) -> None:
         self.profile = Profile(self.synchronize)
@@ -27,7 +27,7 @@ class Backend(ABC):
             kernel: [(place, parameter.dtype) for place, parameter in enumerate(parameters) if parameter.is_array]
             for kernel, parameters in self._signatures.items()
         }
-        self._scratch: dict[tuple[str, int], Array] = {}
+        self._scratch: dict[str, Array] = {}
 
     def launch(self, kernel: str, groups: int, *arguments: Any) -> None:
         """Run a kernel on `groups` work groups. Kernels see bare pointers, so all checks are here."""
@@ -46,16 +46,15 @@ class Backend(ABC):
 
     def scratch(self, purpose: str, shape: Sequence[int]) -> Array:
         """Real work space that the next request for the same purpose reuses: a step allocates nothing."""
-        size, key = prod(shape), (purpose, get_ident())
-        if key not in self._scratch or self._scratch[key].size < size:
-            self._scratch.pop(key, None)
-            self._scratch[key] = self.zeros((size,))
-        return self._scratch[key][:size].reshape(shape)
+        size = prod(shape)
+        if purpose not in self._scratch or self._scratch[purpose].size < size:
+            self._scratch.pop(purpose, None)
+            self._scratch[purpose] = self.zeros((size,))
+        return self._scratch[purpose][:size].reshape(shape)
 
-    def share_out(self, task: Callable[[slice], object], batches: Sequence[slice]) -> None:
-        """Do independent tasks that send no message. They may run side by side, each with its own scratch space."""
-        for batch in batches:
-            task(batch)
+    def replay(self, task: Callable[..., object], arrays: Sequence[Array]) -> None:
+        """If it `replays`: give the task each state of the arrays in turn. It must do nothing but launch kernels."""
+        raise NotImplementedError
 
     def release_scratch(self) -> None:
         self._scratch.clear()

@@ -2,7 +2,6 @@
 
 import ctypes
 from collections.abc import Callable, Sequence
-from contextvars import copy_context
 from math import prod
 from typing import Any
 
@@ -11,18 +10,12 @@ import scipy.fft
 
 from gpuaimd.arrays import Array
 from gpuaimd.compute.backend import Backend
-from gpuaimd.compute.host_build import load_library
+from gpuaimd.compute.host_build import address, load_library
 from gpuaimd.compute.machine import free_host_memory
+from gpuaimd.compute.replay import Recording
 from gpuaimd.compute.twins import TWINS
 
 _CACHE_LINE = 64
-_Task = ctypes.CFUNCTYPE(None)
-_bytes: Any = ctypes.c_char.from_buffer
-
-
-def address(array: Array) -> int:
-    """Three times as fast as `array.ctypes.data`, which counts in a small system's step."""
-    return ctypes.addressof(_bytes(array)) if array.size else 0
 
 
 class NumpyBackend(Backend):
@@ -74,6 +67,7 @@ class NumpyBackend(Backend):
 
 class CpuBackend(NumpyBackend):
     name = "cpu"
+    replays = True
 
     def __init__(self, threads: int = 1) -> None:
         super().__init__(threads)
@@ -83,26 +77,21 @@ class CpuBackend(NumpyBackend):
             types = [ctypes.c_void_p if p.is_array else np.ctypeslib.as_ctypes_type(p.dtype) for p in parameters]
             self._kernels[name].argtypes = [ctypes.c_int, ctypes.c_longlong, *types]
             self._kernels[name].restype = None
-        self._on_each_thread = library["on_each_thread"]
-
-    def share_out(self, task: Callable[[slice], object], batches: Sequence[slice]) -> None:
-        """A thread takes whole batches, since a kernel that threads share sends its data from core to core."""
-        shared = len(batches) - len(batches) % self.threads if self.threads > 1 else 0
-        waiting, context, failures = iter(batches[:shared]), copy_context(), list[BaseException]()
-
-        def work() -> None:
-            try:
-                for batch in waiting:
-                    context.copy().run(task, batch)  # NumPy's error state is in the context
-            except BaseException as failure:  # it cannot pass through C
-                failures.append(failure)
-
-        if shared:
-            with self.profile.among(self.threads):
-                self._on_each_thread(self.threads, _Task(work))
-        if failures:
-            raise failures[0]
-        super().share_out(task, batches[shared:])
+        self._recording: Recording | None = None
 
     def _launch(self, kernel: str, groups: int, arguments: Sequence[Any]) -> None:
-        self._kernels[kernel](self.threads, groups, *[address(a) if type(a) is np.ndarray else a for a in arguments])
+        if self._recording:
+            self._recording.add(kernel, groups, arguments)
+        else:
+            self._kernels[kernel](
+                self.threads, groups, *[address(a) if type(a) is np.ndarray else a for a in arguments]
+            )
+
+    def replay(self, task: Callable[..., object], arrays: Sequence[Array]) -> None:
+        self._recording = recording = Recording(self, arrays)
+        try:
+            with self.profile.repeated(len(arrays[0])):
+                task(*(array[:1] for array in arrays))
+        finally:
+            self._recording = None
+        recording.run()

@@ -10,7 +10,9 @@ import subprocess
 import tempfile
 from functools import cache
 from pathlib import Path
+from typing import Any
 
+from gpuaimd.arrays import Array
 from gpuaimd.compute import sources
 from gpuaimd.errors import InputError
 from gpuaimd.files import cache_folder, replacing
@@ -18,10 +20,16 @@ from gpuaimd.files import cache_folder, replacing
 FLAGS = ("-std=c++17", "-O3", "-fPIC", "-shared", "-fno-math-errno", "-fno-trapping-math", "-Wno-psabi")
 # Tried in order. Apple's compiler has no OpenMP, and some ARM compilers have no -march=native.
 _TUNINGS = (("-march=native", "-fopenmp"), ("-mcpu=native", "-fopenmp"), ("-march=native",), ())
+_bytes: Any = ctypes.c_char.from_buffer
 
 
 class NoCompilerError(InputError):
     """The host cannot build the kernels."""
+
+
+def address(array: Array) -> int:
+    """Three times as fast as `array.ctypes.data`, which counts in a small system's step."""
+    return ctypes.addressof(_bytes(array)) if array.size else 0
 
 
 @cache

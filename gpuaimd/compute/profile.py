@@ -1,6 +1,5 @@
 """Named phases: NVTX ranges for Nsight, and the timers and counters behind `--profile`."""
 
-import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -24,61 +23,65 @@ class Tally:
     transfer_bytes: int = 0
 
 
-class _Thread(threading.local):
-    def __init__(self, profile: "Profile") -> None:
-        self.open = [(profile.fork, Tally(), 0.0)]  # each phase's path, tally and start
-
-
 class Profile:
     """Counts are always right. Times on a device are right only if `waits`, which stalls it."""
 
     def __init__(self, synchronize: Callable[[], None]) -> None:
-        self.waits = False
+        self.waits, self._repeats = False, 1
         self.tallies: dict[tuple[str, ...], Tally] = defaultdict(Tally)
-        self.fork: tuple[str, ...] = ()  # the phase in which other threads begin
-        self._thread, self._share = _Thread(self), 1.0
+        self._open: list[tuple[tuple[str, ...], float]] = [((), 0.0)]  # each phase's path and start
         self._synchronize, self._nvtx = synchronize, nvtx.get_domain("gpuaimd")
 
     def phase(self, name: str, memory_bytes: float = 0.0, flops: float = 0.0) -> "Profile":
         """For a `with` statement. `memory_bytes` and `flops` are what the phase's algorithm needs."""
-        stack = self._thread.open
-        tally = self.tallies[path := (*stack[-1][0], name)]
-        tally.calls += 1
-        tally.memory_bytes += memory_bytes
-        tally.flops += flops
-        if self.waits:
-            self._synchronize()
+        path = (*self._open[-1][0], name)
+        tally = self.tallies[path]
+        tally.calls += self._repeats
+        tally.memory_bytes += self._repeats * memory_bytes
+        tally.flops += self._repeats * flops
+        self._open.append((path, self._now()))
         self._nvtx.push_range(self._nvtx.get_event_attributes(name))
-        stack.append((path, tally, perf_counter()))
         return self
 
     def __enter__(self) -> None:
         pass
 
     def __exit__(self, *error: object) -> None:
-        _, tally, start = self._thread.open.pop()
-        if self.waits:
-            self._synchronize()
-        tally.seconds += self._share * (perf_counter() - start)
+        path, start = self._open.pop()
+        self.tallies[path].seconds += self._now() - start
         self._nvtx.pop_range()
 
+    @property
+    def path(self) -> tuple[str, ...]:
+        return self._open[-1][0]
+
     @contextmanager
-    def among(self, threads: int) -> Iterator[None]:
-        """While threads work side by side, a phase's time is their mean."""
-        self.fork, self._share = self._thread.open[-1][0], 1 / threads
+    def repeated(self, times: int) -> Iterator[None]:
+        """For launches that are only recorded. Their time comes later, by `add_time`."""
+        self._repeats = times
         try:
             yield
         finally:
-            self.fork, self._share = (), 1.0
+            self._repeats = 1
+
+    def add_time(self, path: tuple[str, ...], seconds: float) -> None:
+        """To those phases of a path that have closed."""
+        for depth in range(len(self.path), len(path)):
+            self.tallies[path[: depth + 1]].seconds += seconds
+
+    def _now(self) -> float:
+        if self.waits:
+            self._synchronize()
+        return perf_counter()
 
     def count_message(self, size: int) -> None:
-        tally = self.tallies[self._thread.open[-1][0]]
+        tally = self.tallies[self.path]
         tally.messages += 1
         tally.message_bytes += size
 
     def count_transfer(self, size: int) -> None:
         """A copy between the host and the device."""
-        tally = self.tallies[self._thread.open[-1][0]]
+        tally = self.tallies[self.path]
         tally.transfers += 1
         tally.transfer_bytes += size
 

@@ -23,6 +23,7 @@ class Parameter:
     name: str
     dtype: np.dtype[Any]
     is_array: bool
+    is_written: bool
 
 
 def _folder() -> Path:
@@ -37,9 +38,10 @@ def _read(*names: str) -> str:
 @cache
 def assemble(target: str) -> str:
     """One translation unit with every kernel, for the target "cpu" or "cuda"."""
-    return _read(
-        f"target_{target}.h", *_FILES, *(["fft_cpu.h", "fourier_cpu.h", "threads_cpu.h"] if target == "cpu" else [])
-    )
+    if target == "cuda":
+        return _read("target_cuda.h", *_FILES)
+    own = _read("target_cpu.h", *_FILES, "fft_cpu.h", "fourier_cpu.h", "replay_cpu.h")
+    return own + "".join(f"FROM_WORDS({kernel})\n" for kernel in signatures())
 
 
 @cache
@@ -51,4 +53,5 @@ def signatures() -> dict[str, tuple[Parameter, ...]]:
 
 def _parameter(declaration: str) -> Parameter:
     kind, name = declaration.split()[-2:]
-    return Parameter(name, np.dtype(_TYPES[kind.rstrip("*")]), kind.endswith("*"))
+    is_array = kind.endswith("*")
+    return Parameter(name, np.dtype(_TYPES[kind.rstrip("*")]), is_array, is_array and "const " not in declaration)

@@ -3,7 +3,7 @@
 The series is rearranged in powers of H. Horner's rule then needs no pass over the orbitals but H's own.
 """
 
-from functools import cache, partial
+from functools import cache
 from itertools import count
 from math import ceil
 
@@ -50,4 +50,4 @@ class Chebyshev(Bounded):
             for index, channel in enumerate(self._electrons.mine):
                 if starts:
                     channel.orbitals[...] = starts[index]
-                channel.evolve(partial(in_pieces, channel))
+                self._hamiltonian.each_batch(channel, in_pieces, channel.orbitals)

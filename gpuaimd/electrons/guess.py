@@ -8,7 +8,6 @@ import numpy as np
 from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.interface import Basis, OrbitalSpace
 from gpuaimd.electrons.eigensolver import rayleigh_ritz
-from gpuaimd.electrons.subspace import apply_in_batches
 from gpuaimd.hamiltonian.electrons import Channel
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 from gpuaimd.species.ions import Ions
@@ -44,7 +43,7 @@ def lowest_combinations(hamiltonian: Hamiltonian, channel: Channel, positions: F
     basis, space = hamiltonian.basis, channel.space
     rows = space.spread(*_atomic_orbitals(basis, space, hamiltonian.ions, positions, channel.count))
     actions = basis.backend.zeros(rows.shape, rows.dtype)
-    space.regrouped(partial(apply_in_batches, hamiltonian, channel))(rows, actions)
+    space.regrouped(partial(hamiltonian.apply_to_all, channel))(rows, actions)
     values, coefficients = rayleigh_ritz(basis.mesh.team, rows, actions, channel.count)
     space.unspread(coefficients @ rows, channel.orbitals)
     return basis.backend.to_host(values)

@@ -12,7 +12,7 @@ from gpuaimd.electrons.eigensolver import lobpcg, lowest_in_frame
 from gpuaimd.electrons.ground_state import PRECONDITIONER_ENERGY, GroundState
 from gpuaimd.electrons.mixer import PulayMixer
 from gpuaimd.electrons.occupations import Filling
-from gpuaimd.electrons.subspace import Subspaces, apply_in_batches
+from gpuaimd.electrons.subspace import Subspaces
 from gpuaimd.hamiltonian.electrons import Channel
 
 _EIGENSOLVER_ITERATIONS = 4  # at most, for one potential
@@ -93,7 +93,7 @@ class MixingSolver(GroundState):
     def _diagonalise(self, channel: Channel, tolerance: float, iterations: int) -> tuple[Floats, float]:
         space, wanted = channel.space, np.arange(channel.count) < self.filling.states()[channel.spin]
         rows, team = space.spread(channel.orbitals, channel.count), self._basis.mesh.team
-        apply = space.regrouped(partial(apply_in_batches, self.hamiltonian, channel))
+        apply = space.regrouped(partial(self.hamiltonian.apply_to_all, channel))
         if self._basis.whole_dimension:
             eigenvalues, error = lowest_in_frame(team, apply, self._frame, rows), 0.0
         else:

@@ -34,12 +34,15 @@ def times_field(field: Array) -> Action:
     return lambda channel, *arguments: channel.space.multiply(field, *arguments)
 
 
-def exponentiate(electrons: Electrons, apply: Action, factor: complex, orders: int = TAYLOR_ORDER) -> None:
+def exponentiate(
+    electrons: Electrons, apply: Action, factor: complex, orders: int = TAYLOR_ORDER, *, is_plain: bool = False
+) -> None:
     """psi <- exp(factor A) psi, by Horner's rule. A batch takes all orders while it is in the cache."""
     basis, factors = electrons.basis, [factor / order for order in range(1, orders + 1)]
     with basis.backend.profile.phase("exponential"):
         for channel in electrons.mine:
-            channel.evolve(partial(horner, basis.backend, partial(apply, channel), factors=factors))
+            series = partial(horner, basis.backend, partial(apply, channel), factors=factors)
+            channel.space.each_batch(series, channel.orbitals, is_plain=is_plain)
 
 
 def give_momentum(electrons: Electrons, momentum: Floats, centre: Floats) -> None:
@@ -86,7 +89,7 @@ class TimeReversal:
 
     def advance(self, time: float, move_atoms: Callable[[float], Array]) -> dict[str, float]:
         self._damp()
-        exponentiate(self._electrons, self._hamiltonian.apply, -1j * time / 2)
+        self._evolve(time / 2)
         move_atoms(1.0)
         can_extrapolate = self._screenings.is_full and not self._self_consistent
         self._screenings.extrapolate(self._estimate)
@@ -94,9 +97,12 @@ class TimeReversal:
         (self._finish if can_extrapolate else self._finish_self_consistently)(time / 2)
         return self.evaluate()
 
+    def _evolve(self, time: float) -> None:
+        exponentiate(self._electrons, self._hamiltonian.apply, -1j * time, is_plain=self._hamiltonian.is_plain)
+
     def _finish(self, time: float) -> None:
         self._hamiltonian.use_screening(self._estimate)
-        exponentiate(self._electrons, self._hamiltonian.apply, -1j * time)
+        self._evolve(time)
         self._damp()
 
     def _finish_self_consistently(self, time: float) -> None:

@@ -29,14 +29,15 @@ def shear_weights(cycles: int) -> list[float]:
 class Splitting(Bounded):
     def __call__(self, screening: Array, time: float, starts: list[Array] | None, *, roughly: bool) -> None:
         weights = shear_weights(ceil(time * max(map(abs, self._bounds(screening))) / LONGEST_ANGLE))
+        shear = partial(self._shear, times=[time * weight for weight in weights])
         self._hamiltonian.use_screening(screening)
         with self._backend.profile.phase("exponential"):
             for index, channel in enumerate(self._electrons.mine):
                 if starts:
                     channel.orbitals[...] = starts[index]
-                channel.evolve(partial(self._shear, channel, [time * weight for weight in weights]))
+                self._hamiltonian.each_batch(channel, shear, channel.orbitals)
 
-    def _shear(self, channel: Channel, times: list[float], psi: Array) -> None:
+    def _shear(self, channel: Channel, psi: Array, times: list[float]) -> None:
         """Each part must be contiguous, which one state's are as they stand."""
         parts = by_part = psi.swapaxes(0, 1)[:, :, None]
         if len(psi) > 1:

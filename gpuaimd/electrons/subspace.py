@@ -9,7 +9,7 @@ from gpuaimd.arrays import Array
 from gpuaimd.basis.interface import Operator
 from gpuaimd.compute.operations import as_reals, row_products
 from gpuaimd.compute.shard import Saved, State
-from gpuaimd.hamiltonian.electrons import Channel, Electrons
+from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 
 Rows = list[Array]  # a matrix [state, value] for each of `Electrons.mine`
@@ -33,7 +33,7 @@ class Subspaces:
         rows = []
         for channel in self.channels:
             out = self.backend.xp.empty(channel.orbitals.shape)
-            apply_in_batches(hamiltonian, channel, channel.orbitals, out)
+            hamiltonian.apply_to_all(channel, channel.orbitals, out)
             if hamiltonian.open_shells:
                 hamiltonian.open_shells.add_action(channel, out)
             rows.append(channel.space.spread(out, channel.count))
@@ -44,7 +44,7 @@ class Subspaces:
 
     def operators(self, hamiltonian: Hamiltonian) -> list[Callable[[Array], Array]]:
         """H, for any rows."""
-        on_orbitals = (partial(apply_in_batches, hamiltonian, channel) for channel in self.channels)
+        on_orbitals = (partial(hamiltonian.apply_to_all, channel) for channel in self.channels)
         return [partial(self._applied, c.space.regrouped(h)) for c, h in zip(self.channels, on_orbitals, strict=True)]
 
     def _applied(self, operator: Operator, rows: Array) -> Array:
@@ -100,14 +100,3 @@ class Subspaces:
                 saved.fill(f"channel_{index}", channel.space.shard(orbitals, channel.count))
                 rows.append(channel.space.spread(orbitals, channel.count))
         return rows
-
-
-def apply_in_batches(hamiltonian: Hamiltonian, channel: Channel, source: Array, out: Array) -> None:
-    def apply(batch: slice) -> None:
-        hamiltonian.apply(channel, source[batch], out[batch])
-
-    if hamiltonian.awaits_orbitals:
-        for batch in channel.space.batches(source):
-            apply(batch)
-    else:
-        channel.space.each_batch(source, apply)

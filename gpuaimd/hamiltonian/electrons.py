@@ -1,6 +1,5 @@
 """The electronic state: plain arrays."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,10 +22,6 @@ class Channel:
     @property
     def count(self) -> int:
         return len(self.occupations)
-
-    def evolve(self, task: Callable[[Array], object]) -> None:
-        """Change the orbitals in place, a batch at a time."""
-        self.space.each_batch(self.orbitals, lambda batch: task(self.orbitals[batch]))
 
     @property
     def weights(self) -> Floats:

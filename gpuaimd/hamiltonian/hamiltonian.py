@@ -1,6 +1,6 @@
 """The sum of the terms: the Kohn-Sham energy, its forces, and the operator H."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Protocol
@@ -188,9 +188,16 @@ class Hamiltonian:
         return 1.0
 
     @property
-    def awaits_orbitals(self) -> bool:
-        """Whether it holds something of each batch of the orbitals, and must get them in order."""
-        return self._separable is not None and self._separable.has_kept
+    def is_plain(self) -> bool:
+        """Whether `apply` and `polynomial` are, as `OrbitalSpace.each_batch` means it."""
+        return not (self.exchange or (self._separable and self._separable.has_kept))
+
+    def each_batch(self, channel: Channel, task: Callable[..., object], *arrays: Array) -> None:
+        """For a task that takes the channel and batches, and does nothing to one state but `apply` H."""
+        channel.space.each_batch(partial(task, channel), *arrays, is_plain=self.is_plain)
+
+    def apply_to_all(self, channel: Channel, source: Array, out: Array) -> None:
+        self.each_batch(channel, self.apply, source, out)
 
     def polynomial(self, channel: Channel, psi: Array, factors: Sequence[complex]) -> None:
         """As `horner`, on a batch."""

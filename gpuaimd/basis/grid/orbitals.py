@@ -1,6 +1,6 @@
 """Orbitals on the grid: values at the points, times the square root of the volume element."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from math import prod, sqrt
 
@@ -38,6 +38,12 @@ class GridOrbitals(OrbitalLayout):
             wave_vector = self._backend.to_device(longest * np.cbrt(4 + 2 * state) * np.array(wave))
             noise[row, 0] = envelope * self._backend.xp.cos(wave_vector @ r + float(3 * phase))
         return noise
+
+    def each_batch(self, task: Callable[..., object], *arrays: Array, is_plain: bool = False) -> None:
+        if is_plain and self._backend.replays and self._mesh.domains.size == 1 and len(arrays[0]) > 1:
+            self._backend.replay(task, arrays)
+        else:
+            super().each_batch(task, *arrays)
 
     def apply_local(self, potential: Array, source: Array, out: Array, scale: complex, base: Array | None) -> None:
         self._apply_stencil(potential, source, out, scale, base)
@@ -80,14 +86,17 @@ class GridOrbitals(OrbitalLayout):
         series = energy * _inverse_series(energy, energy + grid.kinetic_ceiling)
         ratios = (series[1:] / series[:-1]).tolist()
 
-        def soften(source: Array, out: Array) -> None:
+        def series_over_first(source: Array, out: Array) -> None:
             work, term = self._backend.scratch("orbital work", (2, *source.shape)), source
             for order in reversed(range(len(ratios))):
-                self._apply_stencil(shift, term, work[order % 2], ratios[order], source)
-                term = work[order % 2]
-            self._backend.xp.multiply(term, float(series[0]), out=out)
+                self._apply_stencil(shift, term, result := work[order % 2] if order else out, ratios[order], source)
+                term = result
 
-        return lambda source, out: self.each_batch(source, lambda batch: soften(source[batch], out[batch]))
+        def soften(source: Array, out: Array) -> None:
+            self.each_batch(series_over_first, source, out, is_plain=True)
+            out *= float(series[0])
+
+        return soften
 
     def resolvent(self, time: float) -> Operator:
         """Chebyshev's polynomial in T, as a product of factors 1 + i (T - x) / y, which the stencil can apply."""

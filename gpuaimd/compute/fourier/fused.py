@@ -10,8 +10,7 @@ from gpuaimd.arrays import Array, Integers
 from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.fourier.lengths import radices
 from gpuaimd.compute.fourier.staged import Sum, Waves
-from gpuaimd.compute.host import address
-from gpuaimd.compute.host_build import load_library
+from gpuaimd.compute.host_build import address, load_library
 from gpuaimd.compute.sources import EDGE
 
 _ELEMENT = 2 * EDGE * 8  # bytes

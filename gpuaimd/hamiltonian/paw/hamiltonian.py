@@ -77,7 +77,11 @@ class PawHamiltonian(Hamiltonian):
 
     def _transform(self, electrons: Electrons, power: Array) -> None:
         for channel in electrons.mine:
-            channel.evolve(partial(self._space.overlap.transform, power))
+            self._space.each_batch(partial(self._space.overlap.transform, power), channel.orbitals)
+
+    @property
+    def is_plain(self) -> bool:
+        return False
 
     def _unit_potential(self) -> Array:
         return self._unit
