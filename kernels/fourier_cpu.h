@@ -148,6 +148,7 @@ struct Sheaf {
     Index transforms, count, heights[EDGE], numbers[EDGE];
     Phasors *strip, *row, *work;
     Lanes* reals;
+    Index number;  // among all sheaves
 
     template <class Use>
     INLINE void each_column(double* columns, Use use) const {
@@ -179,6 +180,8 @@ struct Sheaf {
         each_column(columns, [](const Lines& lines, Index at, Phasors& value) INLINE_LAMBDA { lines.put(at, value); });
     }
 
+    INLINE Phasors* kept_row(double* kept, Index x) const { return (Phasors*)kept + (number * plan.x.length + x) * plan.y.length; }
+
     // Row x of a real array [z][x][y].
     INLINE Lines rows_of(double* array, Index x) const {
         Lines lines;
@@ -187,11 +190,11 @@ struct Sheaf {
     }
 
     // The same in fields[2 transform + part]. What lies past the last field is `spare`.
-    INLINE Lines rows_of(double* fields, Index number, Index part, Index x, double* spare) const {
+    INLINE Lines rows_of(double* fields, Index count, Index part, Index x, double* spare) const {
         Lines lines = rows_of(fields, x);
         for (int lane = 0; lane < EDGE; ++lane) {
             const Index field = 2 * numbers[lane] + part;
-            lines.starts[lane] = field < number ? lines.starts[lane] + field * plan.height * plan.pitch : spare;
+            lines.starts[lane] = field < count ? lines.starts[lane] + field * plan.height * plan.pitch : spare;
         }
         return lines;
     }
@@ -204,9 +207,9 @@ INLINE void each_sheaf(int threads, const Planes& plan, Index transforms, Use us
     FOR_PARTS(part, (plan.height + unit - 1) / unit) {
         const Index first = part * unit, height = std::min(unit, plan.height - first);
         Phasors* space = work_space(4 * longest + plan.x.length * plan.stride);
-        Sheaf sheaf = {plan, transforms, 0, {}, {}, space + 4 * longest, space, space + longest, (Lanes*)(space + 3 * longest)};
+        Sheaf sheaf = {plan, transforms, 0, {}, {}, space + 4 * longest, space, space + longest, (Lanes*)(space + 3 * longest), 0};
         for (Index done = 0; done < height * transforms; done += EDGE) {
-            sheaf.count = std::min<Index>(EDGE, height * transforms - done);
+            sheaf.count = std::min<Index>(EDGE, height * transforms - done), sheaf.number = (first * transforms + done) / EDGE;
             for (Index lane = 0; lane < EDGE; ++lane) {
                 const Index plane = done + std::min(lane, sheaf.count - 1);
                 sheaf.heights[lane] = first + plane / transforms, sheaf.numbers[lane] = plane % transforms;
@@ -216,12 +219,18 @@ INLINE void each_sheaf(int threads, const Planes& plan, Index transforms, Use us
     }
 }
 
-// If `is_even`, the factors are [z][x up to nx / 2][y up to ny / 2].
-extern "C" void multiply_planes(int threads, const Planes* plan, Index transforms, double* columns, double* factors, Index is_even) {
+// If `is_even`, the factors are [z][x up to nx / 2][y up to ny / 2]. `kept` is null, or has the rows in real space.
+extern "C" void multiply_planes(int threads, const Planes* plan, Index transforms, double* columns, double* factors, Index is_even,
+                                double* kept) {
     const Index nx = plan->x.length, ny = plan->y.length;
     each_sheaf(threads, *plan, transforms, [&](const Sheaf& s) INLINE_LAMBDA {
-        const auto multiply = [&](Index x) INLINE_LAMBDA { s.read_row(x, Scaled{s.row, s.reals}), s.write_row(x); };
-        s.open(columns);
+        const auto multiply = [&](Index x) INLINE_LAMBDA {
+            const Scaled product = {s.row, s.reals};
+            if (!kept) s.read_row(x, product);
+            else for (Index y = 0; y < ny; ++y) product.put(y, s.kept_row(kept, x)[y]);
+            s.write_row(x);
+        };
+        if (!kept) s.open(columns);
         for (Index x = 0; x < (is_even ? nx / 2 + 1 : nx); ++x) {
             if (is_even) {
                 Lines quarter;
@@ -240,15 +249,17 @@ extern "C" void multiply_planes(int threads, const Planes* plan, Index transform
     });
 }
 
-extern "C" void add_plane_squares(int threads, const Planes* plan, Index transforms, double* columns, const double* weights, double* density) {
+extern "C" void add_plane_squares(int threads, const Planes* plan, Index transforms, double* columns, const double* weights,
+                                  double* density, double* kept) {
     const Index ny = plan->y.length;
     each_sheaf(threads, *plan, transforms, [&](const Sheaf& s) INLINE_LAMBDA {
         Lanes real = spread(0.0), imaginary = real;
         for (Index lane = 0; lane < s.count; ++lane) real[lane] = weights[2 * s.numbers[lane]], imaginary[lane] = weights[2 * s.numbers[lane] + 1];
-        const auto square = [&](Index y) INLINE_LAMBDA { return real * s.row[y].im * s.row[y].im + imaginary * s.row[y].re * s.row[y].re; };
         s.open(columns);
         for (Index x = 0; x < plan->x.length; ++x) {
-            s.read_row(x, Buffer{s.row});
+            Phasors* const row = kept ? s.kept_row(kept, x) : s.row;
+            const auto square = [&](Index y) INLINE_LAMBDA { return real * row[y].im * row[y].im + imaginary * row[y].re * row[y].re; };
+            s.read_row(x, Buffer{row});
             const Lines rows = s.rows_of(density, x);
             Index y = 0;
             for (; y + EDGE <= ny; y += EDGE) {

@@ -39,6 +39,8 @@ INLINE int own_place(int p) { return p / EDGE; }
 // The place along z, within its brick, of each lane's point.
 INLINE Lanes depth(int) { return Lanes{0, 1, 2, 3}; }
 
+INLINE bool any_below(Lanes x, double limit) { return (x[0] < limit) | (x[1] < limit) | (x[2] < limit) | (x[3] < limit); }
+
 // Whether this is the one thread that stores a scalar for its group.
 INLINE bool is_leader() { return true; }
 
@@ -101,7 +103,7 @@ INLINE Lanes cbrt(Lanes x) {
     return y;
 }
 
-// 1 / sqrt(x), in half the time of the divider. Half of the bit pattern is right to 4%, and each step is of fourth order.
+// 1 / sqrt(x), without the slow divider. Half of the bit pattern is right to 4%, and each step is of fourth order.
 INLINE Lanes rsqrt(Lanes x) {
     Lanes y = Lanes(0x5fe6eb50c7b537a9ull - (Bits(x) >> 1));
     UNROLL for (int step = 0; step < 2; ++step) {

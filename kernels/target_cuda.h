@@ -32,6 +32,7 @@ INLINE int own_place(int) { return 0; }
 INLINE Lanes depth(int p) { return p % EDGE; }
 
 // Whether this is the one thread that stores a scalar for its group.
+INLINE bool any_below(Lanes x, double limit) { return x < limit; }
 INLINE bool is_leader() { return threadIdx.x == 0; }
 
 // Every thread of the block must call this.

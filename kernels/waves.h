@@ -135,32 +135,26 @@ INLINE AtomWave atom_wave(Index f, const int* functions, int count, const double
 
 INLINE int chunk_length(Index chunk, int count) { return count - chunk * 1024 < 1024 ? count - chunk * 1024 : 1024; }
 
-// out[row] = the sum of `per_row` successive functions. A group is 1024 coefficients of a row.
+// out[f] = function f. A group is 1024 coefficients of one.
 KERNEL(atom_waves, const int* functions, int count, const double* shapes, const int* indices, int phase_count,
-       const double* phases, int per_row, Index size, double* out) {
+       const double* phases, Index size, double* out) {
     const int chunks = (count + 1023) / 1024;
-    FOR_TABLE(row, chunk, chunks) {
-        double* to = out + row * size + 2 * chunk * 1024;
-        for (int term = 0; term < per_row; ++term) {
-            const AtomWave wave = atom_wave(row * per_row + term, functions, count, shapes, indices, phase_count, phases);
-            FOR_SPAN(i, chunk_length(chunk, count)) {
-                const Complex value = wave.at(chunk * 1024 + i), sum = term ? complex_at(to, i) : Complex{0.0, 0.0};
-                put(to, i, {sum.re + value.re, sum.im + value.im});
-            }
-        }
+    FOR_TABLE(f, chunk, chunks) {
+        const AtomWave wave = atom_wave(f, functions, count, shapes, indices, phase_count, phases);
+        FOR_SPAN(i, chunk_length(chunk, count)) put(out + f * size, chunk * 1024 + i, wave.at(chunk * 1024 + i));
     }
 }
 
-// pulls[f][chunk] = the chunk's share of Re <grad function f|source[f * step]>. A group is one of those.
+// pulls[f][chunk] = the chunk's share of Re <grad function f|source[f]>. A group is one of those.
 KERNEL(atom_wave_gradients, const int* functions, int count, const double* shapes, const int* indices,
-       int phase_count, const double* phases, const double* vectors, Index step, const double* source, double* pulls) {
+       int phase_count, const double* phases, const double* vectors, Index size, const double* source, double* pulls) {
     const int chunks = (count + 1023) / 1024;
     FOR_TABLE(f, chunk, chunks) {
         const AtomWave wave = atom_wave(f, functions, count, shapes, indices, phase_count, phases);
         double sum[3] = {0.0, 0.0, 0.0};
         FOR_SPAN(offset, chunk_length(chunk, count)) {
             const int i = chunk * 1024 + offset;
-            const Complex p = wave.at(i), w = complex_at(source + f * step, i);
+            const Complex p = wave.at(i), w = complex_at(source + f * size, i);
             UNROLL for (int axis = 0; axis < 3; ++axis) sum[axis] += vectors[3 * i + axis] * (p.re * w.im - p.im * w.re);
         }
         UNROLL for (int axis = 0; axis < 3; ++axis) store_group_sum(pulls + 3 * (f * chunks + chunk) + axis, sum[axis]);

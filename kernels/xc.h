@@ -14,9 +14,10 @@ constexpr double FERMI_WAVE_NUMBER = 3.0936677262801355;   // (3 pi^2)^(1/3)
 constexpr double SPIN_INTERPOLATION = 1.9236610509315362;  // 1 / (2^(4/3) - 2)
 
 DUAL pz_phase(const Dual<N>& rs, double gamma, double beta1, double beta2, double a, double b, double c, double d) {
+    Dual<N> energy = gamma / (1.0 + (beta1 * sqrt(rs) + beta2 * rs));
+    if (!any_below(rs.value, 1.0)) return energy;
     const Dual<N> log_rs = log1p(-1.0 + rs);
     const Dual<N> dense = b + (a * log_rs + rs * (d + c * log_rs));
-    Dual<N> energy = gamma / (1.0 + (beta1 * sqrt(rs) + beta2 * rs));
     EACH_SLOPE(i) energy.slope[i] = rs.value < 1.0 ? dense.slope[i] : energy.slope[i];
     energy.value = rs.value < 1.0 ? dense.value : energy.value;
     return energy;

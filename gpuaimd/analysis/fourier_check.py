@@ -7,7 +7,7 @@ import numpy as np
 from gpuaimd.arrays import Array
 from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.fourier import stages
-from gpuaimd.compute.fourier.staged import Sum, Waves
+from gpuaimd.compute.fourier.staged import Sum, Waves, kept_size
 from gpuaimd.compute.host import NumpyBackend
 from gpuaimd.compute.operations import as_reals
 from gpuaimd.compute.sources import BRICK, EDGE
@@ -38,8 +38,13 @@ def _planes(backend: Backend, nx: int, ny: int, _: int) -> Iterator[tuple[str, A
         points, field = _noise(backend, fields, height * pitch), _noise(backend, height * pitch)
         planes.multiply(columns, count, field)
         yield "product in planes", columns
-        planes.add_squares(columns, count, _noise(backend, 2 * count), field)
-        yield "squares in planes", field
+        for kept in (None, backend.zeros((count, kept_size(height, nx * ny)))):
+            planes.add_squares(
+                columns, count, _noise(backend, 2 * count), density := _noise(backend, *field.shape), kept
+            )
+            yield "squares in planes", density
+        planes.multiply(columns, count, field, kept)
+        yield "product in planes", columns
         planes.from_points(columns, count, points)
         yield "points to columns", columns
         if count == 1:

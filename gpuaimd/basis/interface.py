@@ -230,3 +230,4 @@ class Basis:
     berry_phases: BerryPhases | None
     strain: Callable[[Cell], None] | None = None  # takes a basis that has a stress to another cell
     whole_dimension: int | None = None  # of an orbital space so small that H is best diagonalised whole
+    has_cheap_h: bool = False  # whether applying H costs little beside a product between all states

@@ -1,5 +1,6 @@
 """The commands and their options. Each imports its work when it runs, so that --help is quick."""
 
+import gc
 from pathlib import Path
 from typing import Annotated
 
@@ -218,4 +219,9 @@ def scaling(
 
 
 def main() -> None:
-    app(prog_name="gpuaimd")
+    # What the imports make lives to the end, so collecting among it only slows the start and the exit.
+    gc.set_threshold(100_000)
+    try:
+        app(prog_name="gpuaimd")
+    finally:
+        gc.freeze()

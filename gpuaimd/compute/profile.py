@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import astuple, dataclass, replace
+from functools import cache
 from time import perf_counter
 
 import nvtx
@@ -29,26 +30,32 @@ class Profile:
     def __init__(self, synchronize: Callable[[], None]) -> None:
         self.waits, self._repeats = False, 1
         self.tallies: dict[tuple[str, ...], Tally] = defaultdict(Tally)
-        self._open: list[tuple[tuple[str, ...], float]] = [((), 0.0)]  # each phase's path and start
+        self._open: list[tuple[tuple[str, ...], Tally, float]] = [((), Tally(), 0.0)]  # with each phase's start
         self._synchronize, self._nvtx = synchronize, nvtx.get_domain("gpuaimd")
+        self._labels = cache(self._nvtx.get_event_attributes)
 
     def phase(self, name: str, memory_bytes: float = 0.0, flops: float = 0.0) -> "Profile":
         """For a `with` statement. `memory_bytes` and `flops` are what the phase's algorithm needs."""
         path = (*self._open[-1][0], name)
         tally = self.tallies[path]
         tally.calls += self._repeats
-        tally.memory_bytes += self._repeats * memory_bytes
-        tally.flops += self._repeats * flops
-        self._open.append((path, self._now()))
-        self._nvtx.push_range(self._nvtx.get_event_attributes(name))
+        if memory_bytes:
+            tally.memory_bytes += self._repeats * memory_bytes
+            tally.flops += self._repeats * flops
+        if self.waits:
+            self._synchronize()
+        self._open.append((path, tally, perf_counter()))
+        self._nvtx.push_range(self._labels(name))
         return self
 
     def __enter__(self) -> None:
         pass
 
     def __exit__(self, *error: object) -> None:
-        path, start = self._open.pop()
-        self.tallies[path].seconds += self._now() - start
+        _, tally, start = self._open.pop()
+        if self.waits:
+            self._synchronize()
+        tally.seconds += perf_counter() - start
         self._nvtx.pop_range()
 
     @property
@@ -68,11 +75,6 @@ class Profile:
         """To those phases of a path that have closed."""
         for depth in range(len(self.path), len(path)):
             self.tallies[path[: depth + 1]].seconds += seconds
-
-    def _now(self) -> float:
-        if self.waits:
-            self._synchronize()
-        return perf_counter()
 
     def count_message(self, size: int) -> None:
         tally = self.tallies[self.path]

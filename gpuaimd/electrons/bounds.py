@@ -13,15 +13,15 @@ _LANCZOS_STEPS = 40
 _MARGIN = 0.04  # of the spectrum's width at its top, and a tenth of that at its foot
 
 
-class Bounded:
-    """An evolution that finds the bounds at its first step, and keeps them."""
+class SpectralBounds:
+    """They are found when first asked for, and kept."""
 
     def __init__(self, hamiltonian: Hamiltonian, electrons: Electrons) -> None:
         self._hamiltonian, self._electrons = hamiltonian, electrons
         self._backend, self._mesh = hamiltonian.basis.backend, hamiltonian.basis.mesh
         self._found: tuple[float, float] | None = None
 
-    def _bounds(self, screening: Array) -> tuple[float, float]:
+    def bounds(self, screening: Array) -> tuple[float, float]:
         self._found = self._found or self._find_bounds(screening)
         return self._found
 

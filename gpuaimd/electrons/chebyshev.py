@@ -12,7 +12,7 @@ from numpy.polynomial.chebyshev import cheb2poly
 from scipy.special import jv
 
 from gpuaimd.arrays import Array
-from gpuaimd.electrons.bounds import Bounded
+from gpuaimd.electrons.bounds import SpectralBounds
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 
@@ -29,14 +29,14 @@ def series_factors(angle: float, tolerance: float) -> list[complex]:
     return (1j * (powers[1:] / powers[:-1]).imag).tolist()
 
 
-class Chebyshev(Bounded):
+class Chebyshev(SpectralBounds):
     def __init__(self, hamiltonian: Hamiltonian, electrons: Electrons, tolerance: float) -> None:
         super().__init__(hamiltonian, electrons)
         self._tolerance = tolerance
 
     def __call__(self, screening: Array, time: float, starts: list[Array] | None, *, roughly: bool) -> None:
         """Leaves out the phase that the middle of the spectrum would give all orbitals alike."""
-        low, high = self._bounds(screening)
+        low, high = self.bounds(screening)
         radius, tolerance = (high - low) / 2, self._tolerance ** (0.7 if roughly else 1)
         pieces = ceil(radius * time / _LONGEST_ANGLE)
         factors = [factor / radius for factor in series_factors(radius * time / pieces, tolerance / pieces)]

@@ -5,6 +5,7 @@ Vectors are rows, and each rank has a share of the columns.
 
 from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.interface import Operator
+from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.links import Link
 from gpuaimd.compute.operations import as_reals, row_products
 
@@ -13,19 +14,31 @@ _LEAST_WIDTH = 1024
 _RESTART = 5  # iterations: H on the last step is carried along, and its rounding grows once that step is tiny
 
 
+def column_slices(backend: Backend, rows: Array) -> list[slice]:
+    """So narrow that a few of them stay in the cache."""
+    width = max(_LEAST_WIDTH, backend.batch_bytes() // (32 * len(rows)))
+    return [slice(first, first + width) for first in range(0, rows.shape[1], width)]
+
+
 def rayleigh_ritz(link: Link, vectors: Array, actions: Array, count: int) -> tuple[Array, Array]:
     """The lowest Ritz values in the vectors' span, and the rows of coefficients that go with them."""
-    xp, flops = link.backend.xp, 3 * len(vectors) * vectors.size
+    flops = 3 * len(vectors) * vectors.size
     with link.backend.profile.phase("rayleigh-ritz", 24 * vectors.size, flops):
         bras = vectors.conj()
-        overlap, matrix = link.add_up(xp.stack([bras @ vectors.T, bras @ actions.T]))
-        scales = 1 / xp.sqrt(xp.maximum(overlap.diagonal().real, 1e-200))
-        norms, directions = xp.linalg.eigh(scales[:, None] * overlap * scales)
-        dropped = min(int(link.backend.to_host((norms < _DEPENDENT).sum())), len(vectors) - count)
-        frame = scales[:, None] * directions[:, dropped:] / xp.sqrt(xp.maximum(norms[dropped:], 1e-200))
-        values, rotation = xp.linalg.eigh(frame.conj().T @ (matrix + matrix.conj().T) @ frame / 2)
-        # Unlike processors can choose different signs, so every rank takes the root's answer.
-        answer = link.broadcast(xp.ascontiguousarray(xp.vstack([values[:count], frame @ rotation[:, :count]])))
+        return lowest_of_pencil(link, bras @ vectors.T, bras @ actions.T, count)
+
+
+def lowest_of_pencil(link: Link, overlap: Array, matrix: Array, count: int) -> tuple[Array, Array]:
+    """The same from this rank's shares of the vectors' products."""
+    xp = link.backend.xp
+    overlap, matrix = link.add_up(xp.stack([overlap, matrix]))
+    scales = 1 / xp.sqrt(xp.maximum(overlap.diagonal().real, 1e-200))
+    norms, directions = xp.linalg.eigh(scales[:, None] * overlap * scales)
+    dropped = min(int(link.backend.to_host((norms < _DEPENDENT).sum())), len(overlap) - count)
+    frame = scales[:, None] * directions[:, dropped:] / xp.sqrt(xp.maximum(norms[dropped:], 1e-200))
+    values, rotation = xp.linalg.eigh(frame.conj().T @ (matrix + matrix.conj().T) @ frame / 2)
+    # Unlike processors can choose different signs, so every rank takes the root's answer.
+    answer = link.broadcast(xp.ascontiguousarray(xp.vstack([values[:count], frame @ rotation[:, :count]])))
     return answer[0].real, answer[1:].T
 
 
@@ -77,8 +90,7 @@ def _sweep(
             backend.xp.matmul(coefficients, span[:used], out=vectors)
             return backend.to_host(values), 0.0
         with backend.profile.phase("rotate", 16 * used * size, 4 * n * used * size):
-            width = max(_LEAST_WIDTH, backend.batch_bytes() // (96 * n))  # so that a slice stays in the cache
-            for part in (slice(first, first + width) for first in range(0, span.shape[1], width)):
+            for part in column_slices(backend, span):
                 for block in (span[:, part], actions[:, part]):
                     turned = coefficients[:, :n] @ block[:n]
                     if iteration:

@@ -173,5 +173,4 @@ class GroundState(ABC):
         self.iterations, self._error = int(saved.value("iterations")), float(saved.value("error"))
         self.eigenvalues = [saved.value(f"eigenvalues/{index}") for index in range(len(self.eigenvalues))]
         self.hamiltonian.move(positions)
-        self.hamiltonian.use_screening(self.screening)  # as in an iteration: it decides how the energy is rounded
         self.evaluate()

@@ -7,7 +7,9 @@ import numpy as np
 
 from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.interface import Basis, OrbitalSpace
-from gpuaimd.electrons.eigensolver import rayleigh_ritz
+from gpuaimd.compute.mesh import shares
+from gpuaimd.compute.operations import as_reals
+from gpuaimd.electrons.eigensolver import lowest_of_pencil
 from gpuaimd.hamiltonian.electrons import Channel
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 from gpuaimd.species.ions import Ions
@@ -42,11 +44,16 @@ def lowest_combinations(hamiltonian: Hamiltonian, channel: Channel, positions: F
     """Fill the channel with the lowest states of H among the atoms' orbitals. Returns their energies."""
     basis, space = hamiltonian.basis, channel.space
     rows = space.spread(*_atomic_orbitals(basis, space, hamiltonian.ions, positions, channel.count))
-    actions = basis.backend.zeros(rows.shape, rows.dtype)
-    space.regrouped(partial(hamiltonian.apply_to_all, channel))(rows, actions)
-    values, coefficients = rayleigh_ritz(basis.mesh.team, rows, actions, channel.count)
-    space.unspread(coefficients @ rows, channel.orbitals)
-    return basis.backend.to_host(values)
+    backend, apply = basis.backend, space.regrouped(partial(hamiltonian.apply_to_all, channel))
+    matrix = backend.zeros((len(rows), len(rows)), rows.dtype)
+    for part in shares(len(rows), -(-len(rows) // channel.count)):  # so that it needs no more space than the solver
+        actions = backend.scratch("actions", as_reals(rows[part]).shape).view(rows.dtype)
+        apply(rows[part], actions)
+        matrix[:, part] = (rows @ actions.conj().T).conj()
+    values, coefficients = lowest_of_pencil(basis.mesh.team, rows.conj() @ rows.T, matrix, channel.count)
+    lowest = backend.scratch("actions", as_reals(rows[: channel.count]).shape).view(rows.dtype)
+    space.unspread(backend.xp.matmul(coefficients, rows, out=lowest), channel.orbitals)
+    return backend.to_host(values)
 
 
 def _atomic_orbitals(basis: Basis, space: OrbitalSpace, ions: Ions, positions: Floats, least: int) -> tuple[Array, int]:

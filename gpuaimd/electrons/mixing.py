@@ -8,7 +8,9 @@ import numpy as np
 from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.interface import Operator, OrbitalSpace
 from gpuaimd.compute.shard import Saved, State
+from gpuaimd.electrons.bounds import SpectralBounds
 from gpuaimd.electrons.eigensolver import lobpcg, lowest_in_frame
+from gpuaimd.electrons.filtering import damp_high_states, turn_to_ritz_vectors
 from gpuaimd.electrons.ground_state import PRECONDITIONER_ENERGY, GroundState
 from gpuaimd.electrons.mixer import PulayMixer
 from gpuaimd.electrons.occupations import Filling
@@ -17,6 +19,7 @@ from gpuaimd.hamiltonian.electrons import Channel
 
 _EIGENSOLVER_ITERATIONS = 4  # at most, for one potential
 _HOPEFUL_ITERATIONS = 12  # without smearing, these many get half as much: it is enough if there is a gap
+_FILTERED_ITERATIONS = 24  # then LOBPCG takes over, which needs no gap
 _INNER_ITERATIONS, _INNER_GAIN = 8, 0.02  # for one exchange operator
 
 
@@ -34,6 +37,7 @@ class MixingSolver(GroundState):
         super().restart(positions, deformation)
         self._input = self.atoms.at(positions) + deformation
         self._mixer.forget()
+        self._spectrum = SpectralBounds(self.hamiltonian, self.electrons)
 
     def deformation(self, positions: Floats) -> Array:
         return self.electrons.density - self.atoms.at(positions)
@@ -41,7 +45,9 @@ class MixingSolver(GroundState):
     def respond(self, density: Array, tolerance: float, iterations: int) -> float:
         """Improve and occupy the orbitals, in the potential of this density. Returns this rank's squared residuals."""
         self._use_density(density)
-        results = [self._diagonalise(channel, tolerance, iterations) for channel in self.electrons.mine]
+        return self._take([self._diagonalise(channel, tolerance, iterations) for channel in self.electrons.mine])
+
+    def _take(self, results: list[tuple[Floats, float]]) -> float:
         self._occupy([eigenvalues for eigenvalues, _ in results])
         return sum(error for _, error in results) / self._basis.mesh.team.size
 
@@ -54,7 +60,11 @@ class MixingSolver(GroundState):
 
     def _mix(self, error: float, find_density: Callable[[], None]) -> float:
         is_easy = self.iterations < _HOPEFUL_ITERATIONS and not self.filling.temperature
-        unsolved = self.respond(self._input, min(0.003 * error, 1e-2), _EIGENSOLVER_ITERATIONS // (1 + is_easy))
+        if self._can_filter and self.iterations < _FILTERED_ITERATIONS:
+            self._use_density(self._input)
+            unsolved = self._take([self._filter(channel) for channel in self.electrons.mine])
+        else:
+            unsolved = self.respond(self._input, min(0.003 * error, 1e-2), _EIGENSOLVER_ITERATIONS // (1 + is_easy))
         find_density()
         residual = self.electrons.density - self._input
         self._mixer.mix(self._input, residual)
@@ -90,23 +100,44 @@ class MixingSolver(GroundState):
     def _preconditioners(self) -> dict[OrbitalSpace, Operator]:
         return {c.space: c.space.regrouped(c.space.softened(PRECONDITIONER_ENERGY)) for c in self.electrons.mine}
 
+    @cached_property
+    def _can_filter(self) -> bool:
+        """It is the quicker way if H is little more than a stencil, and there is a gap."""
+        return self._basis.has_cheap_h and not (self.hamiltonian.exchange or self.filling.temperature)
+
+    def _residual_weights(self, channel: Channel) -> Floats:
+        return np.maximum(channel.occupations, 0.01 * (np.arange(channel.count) < self.filling.states()[channel.spin]))
+
+    def _filter(self, channel: Channel) -> tuple[Floats, float]:
+        (_, top), hamiltonian = self._spectrum.bounds(self.screening), self.hamiltonian
+        if self.iterations:
+            values = next(v for v, c in zip(self.eigenvalues, self.electrons.channels, strict=True) if c is channel)
+        else:
+            values, _ = turn_to_ritz_vectors(hamiltonian, channel)
+        damp_high_states(hamiltonian, channel, self.screening, values, top)
+        values, residuals = turn_to_ritz_vectors(hamiltonian, channel)
+        return values, float(self._residual_weights(channel) @ residuals)
+
     def _diagonalise(self, channel: Channel, tolerance: float, iterations: int) -> tuple[Floats, float]:
-        space, wanted = channel.space, np.arange(channel.count) < self.filling.states()[channel.spin]
+        space = channel.space
         rows, team = space.spread(channel.orbitals, channel.count), self._basis.mesh.team
         apply = space.regrouped(partial(self.hamiltonian.apply_to_all, channel))
         if self._basis.whole_dimension:
             eigenvalues, error = lowest_in_frame(team, apply, self._frame, rows), 0.0
         else:
-            weights = np.maximum(channel.occupations, 0.01 * wanted)
+            weights = self._residual_weights(channel)
             eigenvalues, error = lobpcg(team, apply, self._preconditioners[space], rows, weights, tolerance, iterations)
         space.unspread(rows, channel.orbitals)
         return eigenvalues, space.weight * error
 
     def state(self) -> State:
-        return super().state() | {"mixer": self._mixer.state(), "input_density": self._basis.fields.shard(self._input)}
+        own = {"mixer": self._mixer.state(), "input_density": self._basis.fields.shard(self._input)}
+        return super().state() | own | self._spectrum.state()
 
     def restore(self, saved: Saved, positions: Floats) -> None:
         super().restore(saved, positions)
         self._mixer.restore(saved.part("mixer"))
+        self._spectrum = SpectralBounds(self.hamiltonian, self.electrons)
+        self._spectrum.restore(saved)
         self._input = self._basis.backend.zeros(self.electrons.density.shape)
         saved.fill("input_density", self._basis.fields.shard(self._input))

@@ -8,7 +8,7 @@ from functools import cache, partial
 from math import ceil
 
 from gpuaimd.arrays import Array
-from gpuaimd.electrons.bounds import Bounded
+from gpuaimd.electrons.bounds import SpectralBounds
 from gpuaimd.hamiltonian.electrons import Channel
 
 # Three stages. The relation between the weights closes a gap in their range of stability, and the one that is left
@@ -26,9 +26,9 @@ def shear_weights(cycles: int) -> list[float]:
     return [weight / cycles for weight in (end, *(cycles * _CYCLE)[:-1], end)]
 
 
-class Splitting(Bounded):
+class Splitting(SpectralBounds):
     def __call__(self, screening: Array, time: float, starts: list[Array] | None, *, roughly: bool) -> None:
-        weights = shear_weights(ceil(time * max(map(abs, self._bounds(screening))) / LONGEST_ANGLE))
+        weights = shear_weights(ceil(time * max(map(abs, self.bounds(screening))) / LONGEST_ANGLE))
         shear = partial(self._shear, times=[time * weight for weight in weights])
         self._hamiltonian.use_screening(screening)
         with self._backend.profile.phase("exponential"):

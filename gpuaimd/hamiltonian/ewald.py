@@ -36,7 +36,8 @@ class Ewald(Term):
             np.array(list(product(*((0, -1, 1)[: 1 + 2 * shells * int(p)] for p in cell.periodic)))) @ cell.vectors
         )
         reach = (1 + 2 * shells) * (np.pi / np.linalg.norm(cell.reciprocal, axis=1))[cell.periodic].min()
-        self._products = np.tile(np.outer(ions.charges[self._mine], ions.charges), len(self._images)).ravel()
+        self._products = np.outer(ions.charges[self._mine], ions.charges).repeat(len(self._images))
+        self._image_squares = (self._images**2).sum(axis=1)
         self._eta = eta = _TAIL / (reach if cell.dimensions == 3 else min(reach, _LONGEST_OPEN_REACH))
         limits = (eta * _TAIL * cell.lengths / np.pi).astype(int)
         orders = [np.arange(limits[0] + 1)[world.rank :: world.size], *(np.arange(-n, n + 1) for n in limits[1:])]
@@ -62,16 +63,17 @@ class Ewald(Term):
     def _near_pairs(self, fractions: Floats) -> tuple[float, Floats]:
         steps = fractions[self._mine, None] - fractions
         nearest = (steps - np.rint(steps) * self._cell.periodic) @ self._cell.vectors
-        vectors = (nearest[:, None] + self._images[:, None]).reshape(-1, 3)
-        squares = np.einsum("ij,ij->i", vectors, vectors)
-        near = ((squares > 0) & (squares < (_TAIL / self._eta) ** 2)).nonzero()[0]
-        self._vectors, squares, products = vectors[near], squares[near], self._products[near]
+        self._nearest = nearest = nearest.reshape(-1, 3)
+        squares = nearest @ (2 * self._images.T) + self._image_squares  # [pair, image]
+        squares += np.einsum("ij,ij->i", nearest, nearest)[:, None]
+        near = ((squares > 0) & (squares < (_TAIL / self._eta) ** 2)).ravel().nonzero()[0]
+        self._pushes, squares, products = np.zeros(squares.shape), squares.take(near), self._products.take(near)
         distances = np.sqrt(squares)
         energies = products * erfc(self._eta * distances) / distances
-        self._pushes = (energies + products * (2 * self._eta / sqrt(pi)) * np.exp(-(self._eta**2) * squares)) / squares
-        forces = np.zeros((len(self._mine), 3))
-        np.add.at(forces, near // (len(self._images) * len(fractions)), self._pushes[:, None] * self._vectors)
-        return energies.sum() / 2, forces
+        slopes = energies + products * (2 * self._eta / sqrt(pi)) * np.exp(-(self._eta**2) * squares)
+        self._pushes.put(near, slopes / squares)
+        by_pair = self._pushes.sum(axis=1)[:, None] * nearest + self._pushes @ self._images
+        return energies.sum() / 2, by_pair.reshape(len(self._mine), len(fractions), 3).sum(axis=1)
 
     def _in_waves(self, fractions: Floats) -> tuple[float, Floats]:
         phases, (first, second, _) = np.exp(fractions @ self._exponents), self._ends
@@ -93,5 +95,6 @@ class Ewald(Term):
         energies, squares = self._kernel * np.abs(self._factor) ** 2 / 2, (self._waves**2).sum(axis=-1)
         weights = 2 * energies * (1 / np.maximum(squares, 1e-20) + 1 / (4 * self._eta**2))
         mine = np.einsum("ij,ija,ijb->ab", weights, self._waves, self._waves) - energies.sum() * np.eye(3)
-        mine -= self._pushes * self._vectors.T @ self._vectors / 2
+        vectors = (self._nearest[:, None] + self._images).reshape(-1, 3)
+        mine -= self._pushes.ravel() * vectors.T @ vectors / 2
         return mine - self._background * np.eye(3)

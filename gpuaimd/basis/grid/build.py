@@ -25,7 +25,8 @@ def divide_grid(grid: Grid, mesh: Mesh) -> tuple[GridFields, Region, list[int]]:
 def build_grid_basis(grid: Grid, mesh: Mesh) -> Basis:
     fields, domain, sizes = divide_grid(grid, mesh)
     orbitals = GridOrbitals(domain, mesh, sizes)
-    return Basis(mesh.world.backend, mesh, grid.cell, fields, [orbitals], grid.atoms_near_edge, orbitals.berry_phases)
+    backend, near_edge = mesh.world.backend, grid.atoms_near_edge
+    return Basis(backend, mesh, grid.cell, fields, [orbitals], near_edge, orbitals.berry_phases, has_cheap_h=True)
 
 
 def best_domain_count(grid: Grid, state_counts: list[int], ranks: int, *, regroups: bool = False) -> int:

@@ -48,7 +48,10 @@ class _Electrostatics:
         self._poisson.solve(density, self.hartree)
 
     def energy(self) -> float:
-        return self._energy_in(self.ionic) + self._energy_in(self.hartree) / 2
+        return self._local_energy() + self._energy_in(self.hartree) / 2
+
+    def _local_energy(self) -> float:
+        return self._energy_in(self.ionic)
 
     def _energy_in(self, potential: Array) -> float:
         product = row_products(self._backend, potential, self._density)
@@ -79,8 +82,8 @@ class PeriodicElectrostatics(_Electrostatics):
 
 
 class FreeElectrostatics(_Electrostatics):
-    """The ions' potential is summed directly, on all of this rank's points, once it is asked for. Until then the
-    energy comes with the forces, which is all that the end of an Ehrenfest step needs."""
+    """The ions' potential is summed directly, on all of this rank's points, once it is asked for. The energy
+    comes with the forces, which is all that the end of an Ehrenfest step needs."""
 
     def __init__(self, region: Region, ions: Ions, poisson: Poisson) -> None:
         super().__init__(region, poisson)
@@ -108,10 +111,8 @@ class FreeElectrostatics(_Electrostatics):
         super().solve(density)
         self._pulls = None
 
-    def energy(self) -> float:
-        if not self._has_moved:
-            return super().energy()
-        return float(self._forces_and_energies()[:, 3].sum()) + self._energy_in(self.hartree) / 2
+    def _local_energy(self) -> float:
+        return float(self._forces_and_energies()[:, 3].sum())
 
     def forces(self) -> Floats:
         return self._forces_and_energies()[:, :3]

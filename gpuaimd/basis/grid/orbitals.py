@@ -16,7 +16,8 @@ from gpuaimd.basis.layout import OrbitalLayout
 from gpuaimd.compute.mesh import Mesh
 from gpuaimd.compute.operations import add_squares, scaled_sum, times_i
 from gpuaimd.compute.shard import Shard
-from gpuaimd.compute.sources import BRICK, KINETIC_SHELLS
+from gpuaimd.compute.sources import BRICK, EDGE, KINETIC_SHELLS
+from gpuaimd.compute.twins.common import inside
 from gpuaimd.species.ions import Ions
 
 
@@ -28,15 +29,19 @@ class GridOrbitals(OrbitalLayout):
         self._stencil = self._backend.to_device([*shells, *weights[:2] / weights[2], region.grid.stencil_centre])
 
     def smooth_noise(self, count: int) -> Array:
-        region, noise, states = self._region, self.zeros(count), self.my_states(count)
-        lattice = region.lattice()
-        r, envelope = lattice.points() - region.grid.origin[:, None], lattice.used * np.sqrt(2 / region.grid.size)
-        longest = np.pi / (region.grid.spacing * region.grid.shape).min()
-        r, envelope = self._backend.to_device(r), self._backend.to_device(envelope)
+        """Plane waves, as cos(a + b) of a brick's corner and a point's place in it."""
+        grid, places, backend = self._region.grid, self._region.places, self._backend
+        noise, states = self.zeros(count), self.my_states(count)
+        envelope = backend.to_device(inside(grid.masks[tuple(places.T)]).ravel() * np.sqrt(2 / grid.size))
+        longest, within = np.pi / (grid.spacing * grid.shape).min(), np.indices((EDGE,) * 3).reshape(3, BRICK)
         for row, state in enumerate(range(states.start, states.stop)):
             *wave, phase = np.random.default_rng(state).normal(size=4)
-            wave_vector = self._backend.to_device(longest * np.cbrt(4 + 2 * state) * np.array(wave))
-            noise[row, 0] = envelope * self._backend.xp.cos(wave_vector @ r + float(3 * phase))
+            steps = longest * np.cbrt(4 + 2 * state) * grid.spacing * wave
+            a, b = EDGE * places @ steps + 3 * phase, steps @ within
+            values = backend.to_device(np.transpose([np.cos(a), -np.sin(a)])) @ backend.to_device(
+                [np.cos(b), np.sin(b)]
+            )
+            backend.xp.multiply(values.reshape(-1), envelope, out=noise[row, 0])
         return noise
 
     def each_batch(self, task: Callable[..., object], *arrays: Array, is_plain: bool = False) -> None:

@@ -22,6 +22,7 @@ class AtomWaves:
     def __init__(self, waves: Sphere, functions: Integers, atom_count: int) -> None:
         self._waves, self._backend, self._atom_count = waves, waves.link.backend, atom_count
         self._atoms, self._chunks = functions[:, 0], -(-waves.count // 1024)
+        self._slots = (3 * self._atoms[:, None] + np.arange(3)).ravel()
         limits = np.abs(waves.millers).max(axis=0)
         self._orders = np.concatenate([np.arange(-n, n + 1) for n in limits])
         self._exponents = -2j * np.pi * np.repeat(np.eye(3), 2 * limits + 1, axis=1) * self._orders
@@ -44,22 +45,22 @@ class AtomWaves:
         return self._functions, self._waves.count, shapes, self._indices, len(self._orders), self._phases
 
     def tabulate(self, shapes: Array, out: Array) -> None:
-        """`out` has a row for each function, or one row for their sum."""
-        per_row = len(self._atoms) // max(len(out), 1)
-        self._backend.launch(
-            "atom_waves", len(out) * self._chunks, *self._arguments(shapes), per_row, self._waves.size, out
-        )
+        self._backend.launch("atom_waves", len(out) * self._chunks, *self._arguments(shapes), self._waves.size, out)
 
     def gradients(self, shapes: Array, source: Array) -> Floats:
-        """This rank's Re <grad function|source>, by atom. `source` has a row for each function, or one for all."""
+        """This rank's Re <grad function|source>, by atom. `source` has a row for each function."""
         pulls = self._backend.scratch("wave gradients", (len(self._atoms), self._chunks, 3))
-        step = self._waves.size * (len(source) > 1)
         self._backend.launch(
-            "atom_wave_gradients", pulls.size // 3, *self._arguments(shapes), self._vectors, step, source, pulls
+            "atom_wave_gradients",
+            pulls.size // 3,
+            *self._arguments(shapes),
+            self._vectors,
+            self._waves.size,
+            source,
+            pulls,
         )
-        by_atom = np.zeros((self._atom_count, 3))
-        np.add.at(by_atom, self._atoms, self._backend.to_host(pulls.sum(axis=1)))
-        return by_atom
+        sums = np.bincount(self._slots, self._backend.to_host(pulls.sum(axis=1)).ravel(), 3 * self._atom_count)
+        return np.asarray(sums, float).reshape(-1, 3)
 
 
 class WaveFunctions:

@@ -8,9 +8,9 @@ import numpy as np
 from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.cell import Cell
 from gpuaimd.basis.interface import Selection
-from gpuaimd.basis.planewaves.atom_waves import AtomWaves
 from gpuaimd.basis.planewaves.form_factors import FormFactor, short_range_form_factor
 from gpuaimd.basis.planewaves.sphere import Sphere
+from gpuaimd.basis.planewaves.structure_factor import StructureFactor
 from gpuaimd.species.ions import Ions
 
 
@@ -60,24 +60,35 @@ class _AtomSum:
     """In reciprocal space."""
 
     def __init__(self, waves: Sphere, ions: Ions, shapes: Shapes) -> None:
-        functions = np.column_stack([np.arange(len(ions)), ions.kinds, 0 * ions.kinds])
-        self._waves, self._atoms, self._find_shapes = waves, AtomWaves(waves, functions, len(ions)), shapes
+        self._waves, self._backend, self._find_shapes = waves, waves.link.backend, shapes
+        self._factor, self._count = StructureFactor(waves), len(ions)
+        self._atoms = [np.flatnonzero(ions.kinds == kind) for kind in range(len(ions.species))]
         self._cell: Cell | None = None
 
     def move(self, positions: Floats, out: Array) -> None:
         if self._cell is not self._waves.cell:
-            self._cell, (shapes, self._slopes) = self._waves.cell, self._find_shapes()
-            self._shapes = self._atoms.shapes(shapes / self._cell.volume)
-        self._atoms.move(positions)
-        self._atoms.tabulate(self._shapes, out)
+            self._cell, both = self._waves.cell, self._find_shapes() * np.sqrt(self._waves.multiplicity)
+            self._shapes, self._slopes = self._backend.to_device(both[0] / self._cell.volume), both[1]
+        fractions = self._cell.fractions(positions)
+        self._phases = [self._factor.phases(fractions[atoms]) for atoms in self._atoms]
+        self._tabulate(self._shapes, out)
+
+    def _coefficients(self, field: Array) -> Array:
+        return field[0].view(np.complex128)[: self._waves.count]
+
+    def _tabulate(self, shapes: Array, out: Array) -> None:
+        first, *others = (shapes[kind] * self._factor.values(own) for kind, own in enumerate(self._phases))
+        self._coefficients(out)[...] = sum(others, first)
 
     def forces(self, partner: Array) -> Floats:
-        return self._waves.cell.volume * self._atoms.gradients(self._shapes, partner)
+        moments, cell, partner = np.empty((self._count, 3)), self._waves.cell, self._coefficients(partner)
+        for kind, atoms in enumerate(self._atoms):
+            moments[atoms] = self._factor.moments(self._phases[kind], self._shapes[kind], partner)
+        return moments @ (-cell.volume * cell.reciprocal)
 
     def strain_derivative(self, partner: Array) -> Floats:
         """Through the shapes alone. That field and density go as 1 / volume is the caller's part."""
-        slopes = self._waves.link.backend.zeros(partner.shape)
-        self._atoms.tabulate(self._atoms.shapes(self._slopes), slopes)
+        self._tabulate(self._backend.to_device(self._slopes), slopes := self._backend.zeros(partner.shape))
         return -2 * self._waves.strain_sum((slopes * partner)[0])
 
 

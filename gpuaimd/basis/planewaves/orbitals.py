@@ -29,7 +29,7 @@ class WaveOrbitals(OrbitalLayout):
         kpoint, self.weight = basis.kpoints[index]
         self.is_mine, self.is_complex = mesh.has_kpoint(index), bool(kpoint.any())
         self.waves = Sphere(basis, basis.cutoff, kpoint if self.is_complex else None, mesh.domains)
-        self._slabs, self._plane = slabs, (int(basis.shape[:2].prod()), plane_pitch(basis.shape))
+        self._slabs, self._pitch = slabs, plane_pitch(basis.shape)
         backend = mesh.world.backend
         sizes = [BRICK * length(share) for share in shares(self.waves.size // BRICK, mesh.states.size)]
         budget = min(mesh.domains.ranks.gather_all(_HOST_BATCH_BYTES if backend.on_host else backend.batch_bytes()))
@@ -70,7 +70,7 @@ class WaveOrbitals(OrbitalLayout):
 
     def on_points(self, orbitals: Array) -> Array:
         states, parts, _ = orbitals.shape
-        points = length(self._slabs[self._mesh.domains.rank]) * self._plane[1]
+        points = length(self._slabs[self._mesh.domains.rank]) * self._pitch
         values = self._backend.zeros((states * parts, points))
         self._transform.to_points(orbitals.reshape(-1, self.size), values)
         values *= 1 / sqrt(self.waves.cell.volume)
@@ -91,10 +91,8 @@ class WaveOrbitals(OrbitalLayout):
 
     def _place_to_keep(self, orbitals: Array) -> Array | None:
         """If H will take the orbitals in one batch, and they fit."""
-        shape = self._transform.kept_shape(orbitals.shape[0] * orbitals.shape[1])
+        shape = self._transform.kept_shape(orbitals.shape[0] * orbitals.shape[1], self._kept_bytes)
         if shape is None or len(self.batches(orbitals)) != 1:
-            return None
-        if 16 * shape[0] * self._plane[0] * max(map(length, self._slabs)) > self._kept_bytes:
             return None
         self._kept.append(self._backend.scratch(f"real-space orbitals {id(self)} {len(self._kept)}", shape))
         return self._kept[-1]

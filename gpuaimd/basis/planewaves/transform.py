@@ -8,7 +8,7 @@ import numpy as np
 from gpuaimd.arrays import Array, Integers
 from gpuaimd.basis.planewaves.sphere import Sphere
 from gpuaimd.compute.fourier import stages
-from gpuaimd.compute.fourier.staged import Sum, Waves
+from gpuaimd.compute.fourier.staged import Sum, Waves, kept_size
 from gpuaimd.compute.links import Messages
 from gpuaimd.compute.mesh import length
 from gpuaimd.compute.sources import BRICK
@@ -39,10 +39,11 @@ class SphereTransform:
             5 * self._plane * self._height * log2(self._plane * self._nz) * _pruned_share(columns, nx, ny, self._nz)
         )
 
-    def kept_shape(self, fields: int) -> tuple[int, int] | None:
-        """Of an array in which `add_squares` leaves the planes for `multiply`, if that saves time."""
-        shape = -(-fields // self._per_transform), 2 * self._height * self._plane
-        return shape if self._planes.can_keep else None
+    def kept_shape(self, fields: int, most_bytes: int) -> tuple[int, int] | None:
+        """Of an array in which `add_squares` leaves the planes for `multiply`, if they fit on every rank."""
+        transforms, most = -(-fields // self._per_transform), kept_size(max(map(length, self._slabs)), self._plane)
+        fits = 8 * transforms * most <= min(most_bytes, self._planes.most_kept_bytes)
+        return (transforms, kept_size(self._height, self._plane)) if fits else None
 
     def multiply(self, field: Array, terms: Sum, out: Array, kept: Array | None) -> None:
         def scale(columns: Array, count: int, _: slice, transforms: slice) -> None:

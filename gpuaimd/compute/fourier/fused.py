@@ -1,6 +1,7 @@
 """The classes of `staged` for the `cpu` back end: plans for `kernels/fourier_cpu.h`, where a stage is one call."""
 
 import ctypes
+from functools import cache
 from math import prod
 from typing import Any
 
@@ -25,27 +26,30 @@ def _axis(length: int) -> tuple[Any, ...]:
     return length, len(factors), np.array(factors), np.exp(-2j * np.pi * (turns - np.rint(turns)))
 
 
+@cache
+def _function(name: str, *types: type) -> Any:
+    """After the threads and the plan, each argument is a double or a 64-bit word."""
+    own = (ctypes.c_double if issubclass(kind, float) else ctypes.c_longlong for kind in types)
+    return ctypes.CFUNCTYPE(None, ctypes.c_int, ctypes.c_void_p, *own)((name, load_library()))
+
+
 class _Plan:
     """A C structure of 64-bit words: numbers, and pointers to tables that it keeps alive."""
 
     def __init__(self, backend: Backend, *members: Any) -> None:
-        self._backend, self._library = backend, load_library()
+        self._backend = backend
         self._members = [
             np.array(m, np.int32 if m.dtype.kind == "i" else m.dtype, order="C") if isinstance(m, np.ndarray) else m
             for m in members
         ]
         words = [address(m) if isinstance(m, np.ndarray) else int(m) for m in self._members]
         self._words = (ctypes.c_longlong * len(words))(*words)
+        self._address = ctypes.addressof(self._words)
 
     def _call(self, name: str, *arguments: Any) -> None:
         """`address` refuses an array that is not contiguous."""
-        raw = [
-            ctypes.c_double(a)
-            if isinstance(a, float)
-            else ctypes.c_longlong(address(a) if type(a) is np.ndarray else a)
-            for a in arguments
-        ]
-        getattr(self._library, name)(self._backend.threads, self._words, *raw)
+        raw = [address(a) if type(a) is np.ndarray else a for a in arguments]
+        _function(name, *map(type, raw))(self._backend.threads, self._address, *raw)
 
 
 class WaveColumns(_Plan):
@@ -79,7 +83,7 @@ class BrickLines(_Plan):
 
 
 class Planes(_Plan):
-    can_keep = False  # to transform again is as quick as to read from memory
+    most_kept_bytes = 8 << 20  # beyond the cache, to transform again is as quick as to read
 
     def __init__(
         self, backend: Backend, shape: tuple[int, int], height: int, pitch: int, places: list[Integers]
@@ -96,14 +100,16 @@ class Planes(_Plan):
             *(_ELEMENT * table for table in (filled, stride * np.arange(nx), along_y)),
         )  # fmt: skip
 
-    def multiply(self, columns: Array, transforms: int, field: Array, kept: None = None) -> None:
-        self._call("multiply_planes", transforms, columns, field, 0)
+    def multiply(self, columns: Array, transforms: int, field: Array, kept: Array | None = None) -> None:
+        self._call("multiply_planes", transforms, columns, field, 0, 0 if kept is None else kept)
 
     def multiply_by_even(self, columns: Array, quarter: Array) -> None:
-        self._call("multiply_planes", 1, columns, quarter, 1)
+        self._call("multiply_planes", 1, columns, quarter, 1, 0)
 
-    def add_squares(self, columns: Array, transforms: int, weights: Array, density: Array, kept: None = None) -> None:
-        self._call("add_plane_squares", transforms, columns, weights, density)
+    def add_squares(
+        self, columns: Array, transforms: int, weights: Array, density: Array, kept: Array | None = None
+    ) -> None:
+        self._call("add_plane_squares", transforms, columns, weights, density, 0 if kept is None else kept)
 
     def to_points(self, columns: Array, transforms: int, fields: Array) -> None:
         self._call("columns_to_points", transforms, columns, len(fields), fields)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
+from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +39,11 @@ class Waves(NamedTuple):
     paired: bool
     origin: int  # the coefficient of G = 0, or -1
     size: int
+
+
+def kept_size(height: int, points: int) -> int:
+    """The values of `kept` for each transform, with room for the `cpu` back end's idle lanes."""
+    return 2 * points * EDGE * -(-height // EDGE)
 
 
 class _Runs:
@@ -121,7 +127,7 @@ class Planes:
     `places` has each peer's columns, as x ny + y. The planes of a real field lie `pitch` apart.
     """
 
-    can_keep = True  # the planes in `kept`, from `add_squares` for `multiply`
+    most_kept_bytes = inf  # of `kept`, which takes the planes from `add_squares` to `multiply`
 
     def __init__(
         self, backend: Backend, shape: tuple[int, int], height: int, pitch: int, places: list[Integers]

@@ -57,17 +57,17 @@ def _atom_wave(function: Array, count: int, shapes: Array, indices: Array, phase
 
 def atom_waves(
     groups: int, functions: Array, count: int, shapes: Array, indices: Array, phase_count: int, phases: Array,
-    per_row: int, size: int, out: Array,
+    size: int, out: Array,
 ) -> None:  # fmt: skip
-    for row, own in zip(out.view(complex).reshape(-1, size // 2), functions.reshape(-1, per_row, 3), strict=True):
-        row[:count] = sum(_atom_wave(function, count, shapes, indices, phase_count, phases) for function in own)
+    for row, own in zip(out.view(complex).reshape(-1, size // 2), functions.reshape(-1, 3), strict=True):
+        row[:count] = _atom_wave(own, count, shapes, indices, phase_count, phases)
 
 
 def atom_wave_gradients(
     groups: int, functions: Array, count: int, shapes: Array, indices: Array, phase_count: int, phases: Array,
-    vectors: Array, step: int, source: Array, pulls: Array,
+    vectors: Array, size: int, source: Array, pulls: Array,
 ) -> None:  # fmt: skip
     for f, function in enumerate(functions.reshape(-1, 3)):
         wave = _atom_wave(function, count, shapes, indices, phase_count, phases)
-        terms = (wave.conj() * source[f * step :].view(complex)[:count]).imag[:, None] * vectors.reshape(-1, 3)
+        terms = (wave.conj() * source[f * size :].view(complex)[:count]).imag[:, None] * vectors.reshape(-1, 3)
         pulls.reshape(len(functions) // 3, -1, 3)[f] = np.add.reduceat(terms, np.arange(0, count, 1024))

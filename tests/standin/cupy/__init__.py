@@ -61,6 +61,6 @@ def _ufunc(function):
     return lambda *operands, out=None: _compute(function, *operands, out=out)
 
 
-add, multiply, maximum, matmul, sqrt, cos, sign, exp = map(
-    _ufunc, (_np.add, _np.multiply, _np.maximum, _np.matmul, _np.sqrt, _np.cos, _np.sign, _np.exp)
+add, multiply, maximum, matmul, sqrt, sign, exp = map(
+    _ufunc, (_np.add, _np.multiply, _np.maximum, _np.matmul, _np.sqrt, _np.sign, _np.exp)
 )
