@@ -77,6 +77,23 @@ def test_direct_minimisation_finds_the_same_ground_state(tmp_path, atoms, change
         )
 
 
+@pytest.mark.parametrize(
+    ("atoms", "system"),
+    [(water(), {"charge": 1}), (Atoms("Na"), {"pseudopotentials": "gth", "charge": 1})],
+    ids=["two spins", "deep states"],
+)
+def test_the_filter_finds_the_states_that_lobpcg_does(tmp_path, monkeypatch, atoms, system):
+    path = write_input(tmp_path, atoms, dynamics=None, system=system, scf={"tolerance": "1e-12 Ha"})
+    succeed(invoke("run", path, "-o", tmp_path / "filter"))
+    monkeypatch.setattr("gpuaimd.electrons.mixing._FILTERED_ITERATIONS", 0)
+    succeed(invoke("run", path, "-o", tmp_path / "lobpcg"))
+    for name, other in (("filter", "precondition"), ("lobpcg", "filter")):
+        assert f"ground state/{other}" not in (tmp_path / name / "profile.csv").read_text()
+    found, wanted = (summary(tmp_path / name) for name in ("filter", "lobpcg"))
+    assert found["energy_ha"] == pytest.approx(wanted["energy_ha"], abs=1e-10)
+    np.testing.assert_allclose(*(np.hstack(own["occupied_eigenvalues_ha"]) for own in (found, wanted)), atol=5e-6)
+
+
 def test_spin_polarised_hydrogen_atom():
     # The all-electron value of Kotochigova et al., Phys. Rev. A 55, 191 (1997). The pseudopotential is
     # made without spin, which costs it 0.6 mHa here.

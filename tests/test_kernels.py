@@ -1,15 +1,17 @@
 import platform
 import shutil
 import subprocess
+from functools import partial
 
 import numpy as np
 import pytest
-from support import frames, h2, invoke, launch, make_backend, series, succeed, summary, water, write_input
+from support import frames, h2, invoke, launch, make_backend, make_basis, series, succeed, summary, water, write_input
 
 from gpuaimd.analysis.fourier_check import stage_differences
 from gpuaimd.analysis.kernel_check import TOLERANCE, kernel_differences
 from gpuaimd.compute import host_build, sources
 from gpuaimd.compute.host import CpuBackend
+from gpuaimd.compute.operations import horner
 from gpuaimd.compute.twins import TWINS
 from gpuaimd.compute.twins.atom_functions import solid_harmonics
 
@@ -44,6 +46,25 @@ def test_launch_refuses_what_a_kernel_would_misread(backend, spoil):
     good = backend.zeros((64,))
     with pytest.raises(TypeError, match="source must be a contiguous float64"):
         backend.launch("add_density", 1, 1, 64, good, spoil(backend.zeros((128,))), good)
+
+
+@pytest.mark.parametrize(("threads", "states"), [(1, 3), (2, 5), (3, 4), (4, 2)])
+def test_a_replay_does_and_counts_what_the_launches_would(threads, states):
+    backend = CpuBackend(threads)
+    basis, _ = make_basis(backend, np.zeros((1, 3)), 0.5, 3.0)
+    space, potential = basis.spaces[0], np.linspace(0, 1, basis.fields.size)
+
+    def series(psi):
+        horner(backend, partial(space.apply_local, potential), psi, [-0.01j, -0.005j, -0.003j])
+
+    results = []
+    for is_plain in (False, True):
+        psi = space.smooth_noise(2 * states).reshape(states, 2, -1)
+        with backend.profile.phase(str(is_plain)):
+            space.each_batch(series, psi, is_plain=is_plain)
+        results.append((psi.tobytes(), backend.profile.total((str(is_plain),)).flops))
+    assert results[0] == results[1]
+    assert backend.profile.tallies["True", "stencil"].calls == 3 * states
 
 
 def test_threads_give_the_same_trajectory():

@@ -100,6 +100,16 @@ def test_spectra_of_a_polar_molecule_extrapolate_to_its_harmonic_line(tmp_path):
     assert (tmp_path / "out/spectrum.png").stat().st_size > 20_000
 
 
+def test_a_dipole_that_symmetry_forbids_has_no_lines(tmp_path):
+    atoms, basis = Atoms("H2", [[0, 0, -0.39], [0, 0, 0.39]]), {"spacing": "0.5 bohr", "radius": "3 bohr"}
+    dynamics = {"mu": 10, "temperature": "0 K", "duration": "30 fs", "timestep": "auto"}
+    path = write_input(tmp_path, atoms, basis=basis, scf={"tolerance": "1e-18 Ha"}, dynamics=dynamics)
+    succeed(invoke("run", path, "-o", tmp_path / "run"))
+    succeed(invoke("spectrum", tmp_path / "run", "-o", tmp_path / "out"))
+    assert table(tmp_path / "out", spectrum="vibrational")
+    assert not table(tmp_path / "out", spectrum="infrared")
+
+
 def test_a_crystal_has_an_infrared_spectrum_from_its_berry_phase(tmp_path):
     atoms = Atoms(
         "LiH", [[0, 0, 0], [1.3, 1.3, 1.3]], cell=[2.6] * 3, pbc=True, momenta=[[0.002, 0, 0], [-0.002, 0, 0]]

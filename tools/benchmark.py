@@ -11,12 +11,14 @@ import shutil
 import sys
 import tempfile
 import tomllib
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from math import dist
 from pathlib import Path
 from statistics import median
 
 import tomli_w
-from clocks import KEEP_FREED_MEMORY, run, seconds_until, stepped, yardstick
+from clocks import KEEP_FREED_MEMORY, run, seconds_until, seconds_until_scf, stepped, yardstick
 from compare_with_gpaw import step_beside_gpaw
 from espresso import espresso_hybrid, espresso_step
 from limits import kernels, sizes
@@ -42,22 +44,25 @@ def job_of(path: Path, *assignments: str):
 
 
 def ehrenfest(inputs: Path) -> None:
-    """A step of benzene in U, and the efficiency of two cores. Medians of three turns."""
+    """A step of benzene in U, and the efficiency of two cores. Medians of five turns.
+
+    Two separate runs at once show what the machine allows.
+    """
     seconds, unit, _ = stepped(inputs / BENZENE)
-    cases = {"1 core": {}, "2 ranks": {"ranks": 2}, "2 threads": {"threads": 2}}
+    step = partial(run, inputs / BENZENE, "scf.tolerance=1e-4 Ha")
+
+    def two_runs() -> dict:
+        with ThreadPoolExecutor() as pool:
+            return {"seconds_per_step": max(own["seconds_per_step"] for own in pool.map(lambda _: step(), "ab")) / 2}
+
+    cases = {"1 core": step, "2 ranks": partial(step, ranks=2), "2 threads": partial(step, threads=2)}
     turns = [
-        {name: run(inputs / BENZENE, *LOOSE, "dynamics.steps=50", **keys) for name, keys in cases.items()}
-        for _ in range(3)
+        {name: case()["seconds_per_step"] for name, case in (cases | {"2 runs": two_runs}).items()} for _ in range(5)
     ]
-    rows = []
-    for name in cases:
-        ratio = median(turn[name]["seconds_per_step"] / turn["1 core"]["seconds_per_step"] for turn in turns)
-        rows.append(against(name, OCTOPUS_ON_TWO if cases[name] else OCTOPUS_STEP, ratio * seconds / 100 / unit, 5))
-        rows[-1] |= {
-            "efficiency": 1 / ratio / (1 + bool(cases[name])),
-            "MB": turns[0][name]["peak_host_memory_bytes"] / 1e6,
-        }
-    show(rows, 3)
+    ratios = {name: median(turn[name] / turn["1 core"] for turn in turns) for name in turns[0]}
+    peers = dict.fromkeys(cases, OCTOPUS_ON_TWO) | {"1 core": OCTOPUS_STEP}
+    show([against(name, theirs, ratios[name] * seconds / 100 / unit, 5) for name, theirs in peers.items()], 3)
+    show([{f"efficiency of {name}": 1 / (2 * ratio) for name, ratio in ratios.items() if name != "1 core"}], 3)
     print(f"U is {1e3 * unit:.1f} ms.")
 
 
@@ -85,10 +90,8 @@ def ground_state(inputs: Path) -> None:
         for tolerance in ("1e-9 Ha", "1e-12 Ha"):
             ours = median(run(path, f"scf.tolerance={tolerance}")["seconds"] / yardstick() for _ in range(3))
             show([against(f"to {tolerance}", OCTOPUS_GROUND_STATE, ours, 5)], 3)
-        first = median(seconds_until("scf", "run", path, "-o", Path(folder, f"{n}"), "--threads=1") for n in range(3))
-    show(
-        [{"--help": median(seconds_until("Usage", "--help") for _ in range(5)), "end of the first iteration": first}], 2
-    )
+        first = median(seconds_until_scf(path, Path(folder, str(turn))) for turn in range(3))
+    show([{"--help": median(seconds_until("Usage", "--help") for _ in range(5)), "first iteration": first}], 2)
 
 
 def paw(inputs: Path) -> None:
@@ -147,10 +150,10 @@ def main() -> None:
     parser.add_argument("inputs", type=Path, metavar="INPUTS")
     parser.add_argument("--only", nargs="+", choices=by_name, default=list(by_name))
     arguments = parser.parse_args()
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # byte code is one of the warm caches
     if not os.environ.items() >= (wanted := KEEP_FREED_MEMORY | {"OMP_NUM_THREADS": "1"}).items():
-        os.execve(
-            sys.executable, [sys.executable, *sys.argv], os.environ | wanted
-        )  # the allocator reads them at the start
+        # The allocator reads them at the start.
+        os.execve(sys.executable, [sys.executable, *sys.argv], os.environ | wanted)
     for name in arguments.only:
         print(f"{name}: {by_name[name].__doc__}\n", flush=True)
         by_name[name](arguments.inputs.resolve())

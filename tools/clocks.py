@@ -64,3 +64,10 @@ def seconds_until(word: str, *words: object) -> float:
         seconds = time.perf_counter() - start
         process.kill()
     return seconds
+
+
+def seconds_until_scf(path: Path, folder: Path) -> float:
+    """From the program's start to that of its first iteration, just before which it writes the resolved input."""
+    start = time.time()
+    seconds_until("scf", "run", path, "-o", folder, "--threads=1", "--backend=cpu")
+    return (folder / "resolved.toml").stat().st_mtime - start

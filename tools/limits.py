@@ -1,18 +1,22 @@
 """The benchmarks that have no peer: the kernels against the machine's limits, and the cost against the size."""
 
+import os
 import time
 import timeit
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
-import psutil
 from andrade import FIRST_GUESS, benzene_array
+from clocks import KEEP_FREED_MEMORY
 from studies import show
 
 from gpuaimd import Simulation
+from gpuaimd.compute.machine import peak_host_memory
+from gpuaimd.compute.sources import BRICK
 from gpuaimd.dynamics.frame import Frame
 from gpuaimd.simulation.run import start_engine
 
@@ -34,14 +38,15 @@ def kernels(inputs: Path) -> None:
     peak, bandwidths = machine()
     show([{"GFlop/s": peak} | {f"GB/s from {name}": value for name, value in bandwidths.items()}], 3)
     for name, steps in (
-        ("benzene-ehrenfest", 30),
+        ("benzene-ehrenfest", 100),
         ("si8-car-parrinello", 300),
         ("si64-car-parrinello", 5),
         ("water32-car-parrinello", 1),
     ):
         keys = {"steps": steps} | ({"timestep": "0.3 au"} if "car" in name else {})  # the first guess is far from rest
+        scf = FIRST_GUESS if "car" in name else {"tolerance": "1e-4 Ha"}
         engine = start_engine(
-            Simulation(inputs / f"{name}.toml", backend="cpu", threads=1, scf=FIRST_GUESS, dynamics=keys)._plan
+            Simulation(inputs / f"{name}.toml", backend="cpu", threads=1, scf=scf, dynamics=keys)._plan
         )
         list(engine.events())
         sums, tallies = defaultdict(lambda: np.zeros(3)), engine.backend.profile.tallies
@@ -66,20 +71,19 @@ def kernels(inputs: Path) -> None:
 
 def one_size(counts: tuple[int, int, int]) -> dict:
     basis, dynamics = {"spacing": "0.35 bohr", "radius": "7.6 bohr"}, {"mu": 10, "timestep": "0.01 fs", "steps": 5}
-    plan = Simulation(
-        benzene_array(counts), xc="PZ", backend="cpu", threads=1, basis=basis, scf=FIRST_GUESS, dynamics=dynamics
-    )._plan
-    clocks, memory, work = [], 0, plan.job.filling.states()[0] * plan.job.basis.size
-    for event in start_engine(plan).events():
-        if isinstance(event, Frame) and event.step < 5:  # the last step also checks the overlaps
-            clocks.append(time.perf_counter())
-            memory = max(memory, psutil.Process().memory_info().rss if event.step > 2 else 0)
-    seconds = float(np.diff(clocks)[2:].min())
+    settings = {"basis": basis, "scf": {"tolerance": "1e3 Ha"}, "dynamics": dynamics}
+    plan = Simulation(benzene_array(counts), xc="PZ", backend="cpu", threads=1, **settings)._plan
+    clocks = [time.perf_counter() for event in start_engine(plan).events() if isinstance(event, Frame)]
+    work = plan.job.filling.states()[0] * plan.job.basis.size
+    seconds = float(np.diff(clocks)[2:].min())  # the first two take a predictor, and the last checks the overlaps
     row = {"molecules": int(np.prod(counts)), "seconds": seconds, "ns for a state and point": 1e9 * seconds / work}
-    return row | {"orbitals' MB": 16 * work / 1e6, "process's MB": memory / 1e6}
+    stored = 16 * plan.job.filling.states()[0] * BRICK * len(plan.job.basis.bricks)
+    return row | {"orbitals' MB": stored / 1e6, "peak MB": peak_host_memory() / 1e6}
 
 
 def sizes(inputs: Path) -> None:
-    """An Ehrenfest step of stacked benzene molecules, each size in a process of its own."""
-    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as apart:
+    """An Ehrenfest step of stacked benzene molecules, each size in a process of its own with the usual allocator."""
+    with patch.dict(os.environ), ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as apart:
+        for name in KEEP_FREED_MEMORY:
+            os.environ.pop(name, None)
         show(list(apart.map(one_size, ((1, 1, 1), (1, 1, 2), (1, 1, 5), (1, 1, 10)))), 3)

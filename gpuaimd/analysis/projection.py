@@ -57,7 +57,7 @@ def project(job: Job, ranks: int, calls: Mapping[str, float], domains: int | Non
     partition = Partition(grid, groups, domains)
     fields = 2 * sum(ceil(count / groups) for count in counts)
     domain_bytes = 8 * BRICK * np.bincount(partition.domain_of).max()
-    projectors = sum(2 * p.l + 1 for kind in job.ions.kinds for p in job.ions.species[kind].projectors)
+    projectors = job.ions.projector_count
     sweeps = calls["H"] + 1  # and one for the kinetic energy
     assert job.settings.dynamics is not None
     pieces = spins * (1 + (job.settings.dynamics.propagator == "splitting"))  # which sends each part by itself

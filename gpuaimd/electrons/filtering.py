@@ -13,12 +13,21 @@ from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 
 _STRENGTH = 5.0  # a state that lies x Ha below the damped range grows by cosh(_STRENGTH sqrt(x))
 _MOST_GROWTH = 1e5  # of the deepest state, which would otherwise drown the others
-_LEAST_GAP = 0.05  # Ha between the highest occupied state and the damped range
+_LEAST_GAP = 0.1  # Ha between the highest occupied state and the damped range
+
+
+def _lowest_foot(channel: Channel, values: Floats) -> float:
+    return float(values[channel.occupations > 0].max(initial=values[0])) + _LEAST_GAP
+
+
+def can_part(channel: Channel, values: Floats) -> bool:
+    """Whether the spare states reach so far above the occupied ones that the filter is quick."""
+    return not channel.count or bool(values[-1] >= _lowest_foot(channel, values))
 
 
 def damp_high_states(hamiltonian: Hamiltonian, channel: Channel, screening: Array, values: Floats, top: float) -> None:
     """Multiply by a polynomial that is small from the last of the Ritz `values` to the `top` of the spectrum."""
-    foot = max(values[-1], values[channel.occupations > 0].max(initial=values[0]) + _LEAST_GAP)
+    foot = max(values[-1], _lowest_foot(channel, values))
     radius, backend = float(top - foot) / 2, hamiltonian.basis.backend
     degree = min(_STRENGTH * sqrt(radius / 2), acosh(_MOST_GROWTH) / acosh(1 + (foot - values[0]) / radius))
 

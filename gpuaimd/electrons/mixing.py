@@ -10,7 +10,7 @@ from gpuaimd.basis.interface import Operator, OrbitalSpace
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.electrons.bounds import SpectralBounds
 from gpuaimd.electrons.eigensolver import lobpcg, lowest_in_frame
-from gpuaimd.electrons.filtering import damp_high_states, turn_to_ritz_vectors
+from gpuaimd.electrons.filtering import can_part, damp_high_states, turn_to_ritz_vectors
 from gpuaimd.electrons.ground_state import PRECONDITIONER_ENERGY, GroundState
 from gpuaimd.electrons.mixer import PulayMixer
 from gpuaimd.electrons.occupations import Filling
@@ -60,7 +60,7 @@ class MixingSolver(GroundState):
 
     def _mix(self, error: float, find_density: Callable[[], None]) -> float:
         is_easy = self.iterations < _HOPEFUL_ITERATIONS and not self.filling.temperature
-        if self._can_filter and self.iterations < _FILTERED_ITERATIONS:
+        if self._should_filter():
             self._use_density(self._input)
             unsolved = self._take([self._filter(channel) for channel in self.electrons.mine])
         else:
@@ -100,10 +100,11 @@ class MixingSolver(GroundState):
     def _preconditioners(self) -> dict[OrbitalSpace, Operator]:
         return {c.space: c.space.regrouped(c.space.softened(PRECONDITIONER_ENERGY)) for c in self.electrons.mine}
 
-    @cached_property
-    def _can_filter(self) -> bool:
+    def _should_filter(self) -> bool:
         """It is the quicker way if H is little more than a stencil, and there is a gap."""
-        return self._basis.has_cheap_h and not (self.hamiltonian.exchange or self.filling.temperature)
+        is_suited = self._basis.has_cheap_h and not (self.hamiltonian.exchange or self.filling.temperature)
+        has_gap = not self.iterations or all(map(can_part, self.electrons.channels, self.eigenvalues))
+        return is_suited and has_gap and self.iterations < _FILTERED_ITERATIONS
 
     def _residual_weights(self, channel: Channel) -> Floats:
         return np.maximum(channel.occupations, 0.01 * (np.arange(channel.count) < self.filling.states()[channel.spin]))

@@ -89,14 +89,9 @@ class Functional:
         is_gentle = np.linalg.norm(variables[:, 1:], axis=1) <= xc.STEEPEST * variables[:, 0] ** (4 / 3)
         variables[:, 1:] *= is_gentle[:, None]
         per_electron, slopes = _libxc().eval_xc(self.name, variables if spins == 2 else variables[0], spins - 1)[:2]
-        by_sigma = np.zeros(0) if gradient is None else slopes[1].T.reshape(-1, size)
-        if gradient is not None:
-            by_sigma = by_sigma * [is_gentle[0], is_gentle.all(axis=0), is_gentle[-1]][: 2 * spins - 1]
-        rows = (
-            per_electron * total,
-            slopes[0].T.reshape(-1, size) * (variables[:, 0] > 0),
-            by_sigma.reshape(-1, size),
-        )
+        counts = [is_gentle[0], is_gentle.all(axis=0), is_gentle[-1]][: 2 * spins - 1]
+        by_sigma = np.zeros((0, size)) if gradient is None else slopes[1].T.reshape(-1, size) * counts
+        rows = (per_electron * total, slopes[0].T.reshape(-1, size) * (variables[:, 0] > 0), by_sigma)
         return tuple(backend.to_device(np.where(total < xc.VACUUM_DENSITY, 0, row)) for row in rows)
 
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, model_serializer, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_serializer, model_validator
 
 from gpuaimd.settings.collisions import PairCorrection, Projectile
 from gpuaimd.settings.ensembles import Barostat, Constraint, PathIntegral, Thermostat
@@ -41,12 +41,6 @@ def _basis_set(name: str) -> str:
     if not re.fullmatch(r"[\w+*(),\- ]{1,60}", name := name.strip().lower(), re.ASCII):
         raise ValueError('is not the name of a basis set. Give one such as "6-31g*" or "def2-svp".')
     return name
-
-
-def _one_or_many(sections: list[Section]) -> Any:
-    """A single one stays a plain section, so that --set can reach its keys."""
-    tables = [section.model_dump(exclude_none=True) for section in sections]
-    return tables[0] if len(tables) == 1 else tables
 
 
 class System(Section):
@@ -237,15 +231,13 @@ class Settings(Section):
     dynamics: Dynamics | None = None
     thermostat: Thermostat | None = None
     barostat: Barostat | None = None
-    constraint: Annotated[list[Constraint], BeforeValidator(listed), PlainSerializer(_one_or_many)] | None = None
+    constraint: Annotated[list[Constraint], BeforeValidator(listed)] | None = None
     path_integral: PathIntegral | None = None
     kick: Kick | None = None
-    pulse: Annotated[list[Pulse], BeforeValidator(listed), PlainSerializer(_one_or_many)] | None = None
+    pulse: Annotated[list[Pulse], BeforeValidator(listed)] | None = None
     absorber: Absorber | None = None
     projectile: Projectile | None = None
-    pair_correction: Annotated[list[PairCorrection], BeforeValidator(listed), PlainSerializer(_one_or_many)] | None = (
-        None
-    )
+    pair_correction: Annotated[list[PairCorrection], BeforeValidator(listed)] | None = None
     output: Output = Output()
     parallel: Parallel = Parallel()
 

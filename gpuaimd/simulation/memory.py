@@ -52,7 +52,7 @@ def estimate_memory(job: Job, bead_groups: int, kpoint_groups: int, state_groups
         fixed = 8 * box / ranks  # Poisson's padded box
     else:
         orbital, field = 16.0 * basis.size * (1 + (job.kpoint_count > 1)), float(box)
-        projectors = sum(2 * p.l + 1 for kind in job.ions.kinds for p in job.ions.species[kind].projectors)
+        projectors = job.ions.projector_count
         fixed = (kpoints + 1) * projectors * orbital / domains + 16 * box / ranks
     share = orbital / domains / state_groups
     work = 8 + 4 * (state_groups > 1) + (not isinstance(basis, Grid))
@@ -68,10 +68,8 @@ def estimate_memory(job: Job, bead_groups: int, kpoint_groups: int, state_groups
     if job.settings.dynamics and job.settings.dynamics.propagator == "crank-nicolson":
         dynamics += 40 * orbital / domains  # the solver's directions
     if job.ions.is_paw:
-        projectors = sum(2 * p.l + 1 for kind in job.ions.kinds for p in job.ions.species[kind].projectors)
-        fixed += 8 * (
-            14 * projectors**2 + 3e5 * len(job.ions) / ranks
-        )  # the overlap's powers, and compensation charges
+        # The overlap's powers, and the compensation charges.
+        fixed += 8 * (14 * job.ions.projector_count**2 + 3e5 * len(job.ions) / ranks)
     fixed += (8 + 24 * spins) * field / ranks + (2 + spins) * field / domains
     return Memory(float(max(ground_state, dynamics) + fixed), _PROGRAM + box_memory(basis.shape))
 

@@ -18,5 +18,9 @@ class Ions:
         return len(self.kinds)
 
     @property
+    def projector_count(self) -> int:
+        return sum(2 * p.l + 1 for kind in self.kinds for p in self.species[kind].projectors)
+
+    @property
     def is_paw(self) -> bool:
         return self.species[0].augmentation is not None

@@ -103,7 +103,8 @@ class FreeElectrostatics(_Electrostatics):
     @property
     def ionic(self) -> Array:
         if self._has_moved:
-            self._backend.launch("ionic_potential", len(self._region.bricks), *self._geometry(), self._ionic)
+            with self._phase("ions' potential", 22):
+                self._backend.launch("ionic_potential", len(self._region.bricks), *self._geometry(), self._ionic)
             self._has_moved = False
         return self._ionic
 
@@ -121,9 +122,15 @@ class FreeElectrostatics(_Electrostatics):
         if self._pulls is None:
             bricks = len(self._region.bricks)
             pulls = self._backend.scratch("ionic forces", (-(-bricks // 64), self._atoms, 4))
-            self._backend.launch("ionic_forces", pulls.size // 4, *self._geometry(), bricks, self._density, pulls)
+            with self._phase("ions' forces", 34):
+                self._backend.launch("ionic_forces", pulls.size // 4, *self._geometry(), bricks, self._density, pulls)
             self._pulls = self._region.grid.volume_element * self._backend.to_host(pulls.sum(axis=0))
         return self._pulls
+
+    def _phase(self, name: str, flops: int) -> Any:
+        """`flops` are those for a point far from an atom."""
+        pairs = self._atoms * self._region.size
+        return self._backend.profile.phase(name, 8 * pairs, flops * pairs)
 
     def _geometry(self) -> tuple[Any, ...]:
         return (self._atoms, self._positions, *self._species, self._region.corners, self._region.spacing)

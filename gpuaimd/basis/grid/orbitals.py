@@ -124,7 +124,8 @@ class GridOrbitals(OrbitalLayout):
 
     def kinetic_energy(self, orbitals: Array, weights: Floats) -> float:
         energies = self._backend.scratch("kinetic energies", (*orbitals.shape[:2], self.size // BRICK))
-        self._region.sweep("kinetic_energies", orbitals, self._stencil, energies)
+        with self._backend.profile.phase("half stencil", 8 * orbitals.size, 27 * orbitals.size):
+            self._region.sweep("kinetic_energies", orbitals, self._stencil, energies)
         return float(self._backend.to_host(energies.sum(axis=(1, 2))) @ weights)
 
     def add_density(self, orbitals: Array, weights: Floats, partial: Array, *, keep: bool = False) -> None:
