@@ -12,8 +12,8 @@ from numpy.polynomial.chebyshev import cheb2poly
 from scipy.special import jv
 
 from gpuaimd.arrays import Array
-from gpuaimd.electrons.bounds import SpectralBounds
-from gpuaimd.hamiltonian.electrons import Channel, Electrons
+from gpuaimd.electrons.explicit import Explicit
+from gpuaimd.hamiltonian.electrons import Change, Channel, Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 
 _LONGEST_ANGLE = 12.0  # the powers' terms reach exp(angle), and cancel
@@ -29,12 +29,12 @@ def series_factors(angle: float, tolerance: float) -> list[complex]:
     return (1j * (powers[1:] / powers[:-1]).imag).tolist()
 
 
-class Chebyshev(SpectralBounds):
+class Chebyshev(Explicit):
     def __init__(self, hamiltonian: Hamiltonian, electrons: Electrons, tolerance: float) -> None:
         super().__init__(hamiltonian, electrons)
         self._tolerance = tolerance
 
-    def __call__(self, screening: Array, time: float, starts: list[Array] | None, *, roughly: bool) -> None:
+    def _prepared(self, screening: Array, time: float, roughly: bool) -> Change:
         """Leaves out the phase that the middle of the spectrum would give all orbitals alike."""
         low, high = self.bounds(screening)
         radius, tolerance = (high - low) / 2, self._tolerance ** (0.7 if roughly else 1)
@@ -46,8 +46,4 @@ class Chebyshev(SpectralBounds):
                 self._hamiltonian.polynomial(channel, psi, factors)
 
         self._hamiltonian.use_screening(screening, shift=-low - radius)
-        with self._backend.profile.phase("exponential"):
-            for index, channel in enumerate(self._electrons.mine):
-                if starts:
-                    channel.orbitals[...] = starts[index]
-                self._hamiltonian.each_batch(channel, in_pieces, channel.orbitals)
+        return in_pieces

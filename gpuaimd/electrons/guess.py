@@ -9,7 +9,7 @@ from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.interface import Basis, OrbitalSpace
 from gpuaimd.compute.mesh import shares
 from gpuaimd.compute.operations import as_reals
-from gpuaimd.electrons.eigensolver import lowest_of_pencil
+from gpuaimd.electrons.eigensolver import column_slices, lowest_of_pencil
 from gpuaimd.hamiltonian.electrons import Channel
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 from gpuaimd.species.ions import Ions
@@ -18,6 +18,7 @@ from gpuaimd.species.pseudopotential import Pseudopotential, Radial
 # Breaks the system's symmetry, so that no state is out of the solver's reach, and so that rounding
 # does not decide which of two degenerate states it follows.
 _NOISE = 1e-2
+_PARTS = 6  # in which H is applied, or the first guess would be the peak of the memory
 
 
 def _valence_density(pseudo: Pseudopotential) -> list[Radial]:
@@ -46,13 +47,14 @@ def lowest_combinations(hamiltonian: Hamiltonian, channel: Channel, positions: F
     rows = space.spread(*_atomic_orbitals(basis, space, hamiltonian.ions, positions, channel.count))
     backend, apply = basis.backend, space.regrouped(partial(hamiltonian.apply_to_all, channel))
     matrix = backend.zeros((len(rows), len(rows)), rows.dtype)
-    for part in shares(len(rows), -(-len(rows) // channel.count)):  # so that it needs no more space than the solver
+    for part in shares(len(rows), min(_PARTS, len(rows))):
         actions = backend.scratch("actions", as_reals(rows[part]).shape).view(rows.dtype)
         apply(rows[part], actions)
         matrix[:, part] = (rows @ actions.conj().T).conj()
     values, coefficients = lowest_of_pencil(basis.mesh.team, rows.conj() @ rows.T, matrix, channel.count)
-    lowest = backend.scratch("actions", as_reals(rows[: channel.count]).shape).view(rows.dtype)
-    space.unspread(backend.xp.matmul(coefficients, rows, out=lowest), channel.orbitals)
+    for part in column_slices(backend, rows):
+        rows[: channel.count, part] = coefficients @ rows[:, part]
+    space.unspread(rows[: channel.count], channel.orbitals)
     return backend.to_host(values)
 
 

@@ -9,6 +9,7 @@ from typing import Protocol
 
 from gpuaimd.arrays import Array
 from gpuaimd.compute.shard import Saved, State
+from gpuaimd.electrons.explicit import Explicit
 from gpuaimd.electrons.extrapolation import Screenings
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
@@ -60,9 +61,9 @@ class Midpoint:
             screenings.make_room()
         else:
             screenings.make_room()
-            starts = [channel.orbitals.copy() for channel in self._electrons.mine]
-            self._evolve(self._screen(self._mean), time, starts, roughly=True)
-            self._mean += self._screen(screenings.newest)
+            starts = self._predict(self._screen(self._mean), time)
+            self._hamiltonian.screen(self._electrons, screenings.newest)
+            self._mean += screenings.newest
             self._hamiltonian.use_exchange(self._electrons, on_average=True)
         self._mean *= 0.5
         self._evolve(self._mean, time, starts, roughly=False)
@@ -73,6 +74,16 @@ class Midpoint:
         if is_guess:
             self._add_work()
         return energies
+
+    def _predict(self, screening: Array, time: float) -> list[Array] | None:
+        """Finds the density at the step's end. If that moves the orbitals, it returns what they were."""
+        if isinstance(self._evolve, Explicit) and not self._hamiltonian.exchange:
+            self._evolve.predict_density(screening, time)
+            return None
+        starts = [channel.orbitals.copy() for channel in self._electrons.mine]
+        self._evolve(screening, time, starts, roughly=True)
+        self._electrons.update_density()
+        return starts
 
     def _add_work(self) -> None:
         """The true mean potential less the guess, times the density's change. It counts from its lowest value."""

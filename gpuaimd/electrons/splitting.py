@@ -8,8 +8,8 @@ from functools import cache, partial
 from math import ceil
 
 from gpuaimd.arrays import Array
-from gpuaimd.electrons.bounds import SpectralBounds
-from gpuaimd.hamiltonian.electrons import Channel
+from gpuaimd.electrons.explicit import Explicit
+from gpuaimd.hamiltonian.electrons import Change, Channel
 
 # Three stages. The relation between the weights closes a gap in their range of stability, and the one that is left
 # makes the map unitary up to (H dt)^5: Predescu et al., Mol. Phys. 110, 967 (2012).
@@ -26,16 +26,11 @@ def shear_weights(cycles: int) -> list[float]:
     return [weight / cycles for weight in (end, *(cycles * _CYCLE)[:-1], end)]
 
 
-class Splitting(SpectralBounds):
-    def __call__(self, screening: Array, time: float, starts: list[Array] | None, *, roughly: bool) -> None:
+class Splitting(Explicit):
+    def _prepared(self, screening: Array, time: float, roughly: bool) -> Change:
         weights = shear_weights(ceil(time * max(map(abs, self.bounds(screening))) / LONGEST_ANGLE))
-        shear = partial(self._shear, times=[time * weight for weight in weights])
         self._hamiltonian.use_screening(screening)
-        with self._backend.profile.phase("exponential"):
-            for index, channel in enumerate(self._electrons.mine):
-                if starts:
-                    channel.orbitals[...] = starts[index]
-                self._hamiltonian.each_batch(channel, shear, channel.orbitals)
+        return partial(self._shear, times=[time * weight for weight in weights])
 
     def _shear(self, channel: Channel, psi: Array, times: list[float]) -> None:
         """Each part must be contiguous, which one state's are as they stand."""

@@ -1,11 +1,13 @@
 """The electronic state: plain arrays."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.interface import Basis, OrbitalSpace
+from gpuaimd.compute.mesh import shares
 from gpuaimd.compute.shard import Saved, State
 
 
@@ -29,6 +31,10 @@ class Channel:
         return self.space.weight * self.occupations[self.space.my_states(self.count)]
 
 
+Change = Callable[[Channel, Array], None]  # of some of its orbitals, in place
+_PARTS = 4  # in which the orbitals are copied, to bound the memory
+
+
 class Electrons:
     """Every rank lists all channels: by spin, and within a spin by k-point."""
 
@@ -42,15 +48,22 @@ class Electrons:
     def number(self) -> float:
         return float(sum(channel.space.weight * channel.occupations.sum() for channel in self.channels))
 
-    def update_density(self, *, before_h: bool = False) -> None:
-        """`before_h` promises that H is next applied to the orbitals, unchanged and in this order."""
+    def update_density(self, *, before_h: bool = False, after: Change | None = None) -> None:
+        """`before_h` promises that H is next applied to the orbitals, unchanged and in this order.
+
+        With `after`, the density is that of changed copies of the orbitals.
+        """
         backend, fields, self.await_h = self.basis.backend, self.basis.fields, before_h
         partial = backend.scratch("partial density", (fields.domain_size,))
         for spin, density in enumerate(self.density):
             with backend.profile.phase("density"):
                 partial.fill(0)
                 for channel in self.mine:
-                    if channel.spin == spin:
+                    if channel.spin == spin and after:
+                        for part in shares(len(channel.orbitals), min(_PARTS, len(channel.orbitals)) or 1):
+                            after(channel, copies := channel.orbitals[part].copy())
+                            channel.space.add_density(copies, channel.weights[part], partial)
+                    elif channel.spin == spin:
                         channel.space.add_density(channel.orbitals, channel.weights, partial, keep=before_h)
                 fields.collect(partial, density)
 
