@@ -3,10 +3,14 @@
 The names in `__all__` are the whole public API. Every submodule is private.
 """
 
+import os
 from importlib import import_module
 from typing import Any
 
 __version__ = "0.1.0"
+
+# OpenBLAS reads this as it loads. Its idle threads would spin for 2^26 cycles on the cores that the kernels need.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "19")
 
 # Imported on first use, so that `gpuaimd --help` does not wait for NumPy.
 _HOMES = {

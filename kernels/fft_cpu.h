@@ -2,9 +2,6 @@
 // The libraries' wheels are built for the oldest x86-64, and take two to three times as long.
 #include <algorithm>
 #include <vector>
-#ifdef __AVX__
-#include <immintrin.h>
-#endif
 
 struct Phasors {
     Lanes re, im;

@@ -1,6 +1,9 @@
 // The loops of the `cpu` back end. A work group is one iteration of a threaded loop, and its 64
-// points are taken four at a time in a vector. Vector extensions, not intrinsics: any CPU will do.
+// points are taken four at a time in a vector. Vector extensions, with a few shortcuts for AVX: any CPU will do.
 #include <cmath>
+#ifdef __AVX__
+#include <immintrin.h>
+#endif
 
 typedef long long Index;
 typedef unsigned long long Mask;
@@ -103,12 +106,18 @@ INLINE Lanes cbrt(Lanes x) {
     return y;
 }
 
-// 1 / sqrt(x), without the slow divider. Half of the bit pattern is right to 4%, and each step is of fourth order.
+// 1 / sqrt(x), without the slow divider, for x within the range of a float. Each step is of fifth order.
 INLINE Lanes rsqrt(Lanes x) {
-    Lanes y = Lanes(0x5fe6eb50c7b537a9ull - (Bits(x) >> 1));
-    UNROLL for (int step = 0; step < 2; ++step) {
+#ifdef __AVX__
+    constexpr int STEPS = 1;
+    Lanes y = _mm256_cvtps_pd(_mm_rsqrt_ps(_mm256_cvtpd_ps(x)));  // right to 4e-4
+#else
+    constexpr int STEPS = 2;
+    Lanes y = Lanes(0x5fe6eb50c7b537a9ull - (Bits(x) >> 1));  // right to 4%
+#endif
+    UNROLL for (int step = 0; step < STEPS; ++step) {
         const Lanes miss = 1.0 - x * y * y;
-        y += y * miss * (0.5 + miss * (0.375 + miss * 0.3125));
+        y += y * miss * (0.5 + miss * (0.375 + miss * (0.3125 + miss * 0.2734375)));
     }
     return y;
 }

@@ -53,14 +53,17 @@ def ehrenfest(inputs: Path) -> None:
 
     def two_runs() -> dict:
         with ThreadPoolExecutor() as pool:
-            return {"seconds_per_step": max(own["seconds_per_step"] for own in pool.map(lambda _: step(), "ab")) / 2}
+            return {"step": max(own["step"] for own in pool.map(lambda _: step(), range(2))) / 2}
 
-    cases = {"1 core": step, "2 ranks": partial(step, ranks=2), "2 threads": partial(step, threads=2)}
-    turns = [
-        {name: case()["seconds_per_step"] for name, case in (cases | {"2 runs": two_runs}).items()} for _ in range(5)
-    ]
+    cases = {
+        "1 core": step,
+        "2 ranks": partial(step, ranks=2),
+        "2 threads": partial(step, threads=2),
+        "2 runs": two_runs,
+    }
+    turns = [{name: case()["step"] for name, case in cases.items()} for _ in range(5)]
     ratios = {name: median(turn[name] / turn["1 core"] for turn in turns) for name in turns[0]}
-    peers = dict.fromkeys(cases, OCTOPUS_ON_TWO) | {"1 core": OCTOPUS_STEP}
+    peers = {"1 core": OCTOPUS_STEP, "2 ranks": OCTOPUS_ON_TWO, "2 threads": OCTOPUS_ON_TWO}
     show([against(name, theirs, ratios[name] * seconds / 100 / unit, 5) for name, theirs in peers.items()], 3)
     show([{f"efficiency of {name}": 1 / (2 * ratio) for name, ratio in ratios.items() if name != "1 core"}], 3)
     print(f"U is {1e3 * unit:.1f} ms.")

@@ -4,6 +4,7 @@ Octopus is in no package registry, so it is compared through a yardstick: U is t
 scipy.fft.fftn of a 100^3 complex array. A shared machine's speed wanders, so the work and the yardstick take turns.
 """
 
+import csv
 import json
 import os
 import subprocess
@@ -40,7 +41,10 @@ def stepped(path: Path, **settings) -> tuple[float, float, float]:
 
 
 def run(path: Path, *assignments: str, ranks: int = 1, threads: int = 1, backend: str = "cpu") -> dict:
-    """The summary of one run, with the whole process's `seconds` and the conserved energy's `range`."""
+    """The summary of one run, with the whole process's `seconds` and the conserved energy's `range`.
+
+    Its `step` is in seconds with the output, but without a share of the last checkpoint.
+    """
     launcher = [Path(sys.executable).with_name("mpiexec"), "-bind-to", "core", "-n", str(ranks)] if ranks > 1 else []
     with tempfile.TemporaryDirectory() as folder:
         words = ["run", path, "-o", folder, f"--threads={threads}", f"--backend={backend}"]
@@ -51,7 +55,10 @@ def run(path: Path, *assignments: str, ranks: int = 1, threads: int = 1, backend
             np.genfromtxt(Path(folder, "observables.csv"), delimiter=",", names=True),
         )
         spread = float(np.ptp(table["conserved_ha"]))
-        return json.loads(Path(folder, "summary.json").read_text()) | {"seconds": seconds, "range": spread}
+        summary = json.loads(Path(folder, "summary.json").read_text())
+        phases = csv.DictReader(Path(folder, "profile.csv").read_text().splitlines())
+        stepping = sum(float(row["seconds"]) for row in phases if row["phase"] in ("step", "output"))
+        return summary | {"seconds": seconds, "range": spread, "step": stepping / max(summary["steps"], 1)}
 
 
 def seconds_until(word: str, *words: object) -> float:

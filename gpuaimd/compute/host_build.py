@@ -39,7 +39,7 @@ def load_library() -> ctypes.CDLL:
     executable = Path(compiler[0]).resolve()
     identity = (source, compiler, str(executable), executable.stat().st_size, FLAGS, _TUNINGS, _machine())
     library = cache_folder("kernels") / f"{hashlib.sha256(repr(identity).encode()).hexdigest()[:24]}.so"
-    # Idle OpenMP threads would otherwise spin for milliseconds on the cores that the FFTs need.
+    # Idle OpenMP threads would otherwise spin for milliseconds on the cores that the matrix products need.
     os.environ.setdefault("GOMP_SPINCOUNT", "20000")
     try:
         return ctypes.CDLL(str(library))

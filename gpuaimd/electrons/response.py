@@ -66,6 +66,7 @@ class _Mixture:
         self._hamiltonian, self._channel, self._mesh = hamiltonian, channel, hamiltonian.basis.mesh
         self._backend, self._shape = hamiltonian.basis.backend, (1, *channel.orbitals.shape[1:])
         self._rows = channel.orbitals.reshape(len(channel.orbitals), self._shape[1] * self._shape[2])
+        self._soften = channel.space.softened(PRECONDITIONER_ENERGY)
 
     def energy(self) -> float:
         channel = self._channel
@@ -83,7 +84,7 @@ class _Mixture:
 
     def _precondition(self, vector: Rows) -> Rows:
         out = self._backend.xp.empty(self._shape)
-        self._channel.space.softened(PRECONDITIONER_ENERGY)(self._outside(vector[0]), out)
+        self._soften(self._outside(vector[0]), out)
         return [self._outside(out)]
 
     def _dot(self, left: Rows, right: Rows) -> float:
