@@ -53,6 +53,23 @@ def unbroken(folder, atoms, backend="cpu", **changes):
     return path, folder / "unbroken"
 
 
+ABANDONED = """
+import sys
+from gpuaimd import Simulation
+frames = iter(Simulation(sys.argv[1], folder=sys.argv[2], backend="cpu"))
+for _ in range(3):
+    next(frames)
+"""
+
+
+def test_a_script_that_ends_with_its_iterator_open_leaves_a_checkpoint(tmp_path):
+    path, folder = unbroken(tmp_path, h2(), dynamics={"steps": 5})
+    assert not succeed(launch(path, tmp_path / "left", program=("-c", ABANDONED))).stderr
+    assert (summary(tmp_path / "left")["status"], summary(tmp_path / "left")["steps"]) == ("stopped", 2)
+    succeed(invoke("resume", tmp_path / "left"))
+    assert_identical(folder, tmp_path / "left")
+
+
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * name.startswith(COSTLY)) for name in METHODS]
 )

@@ -1,8 +1,8 @@
 """A run from Python."""
 
+import atexit
 import os
 from collections.abc import Iterator
-from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -48,5 +48,9 @@ class Simulation:
             events = start_engine(self._plan).events()
         else:
             events = Run.new(self._plan, RunFolder(self._folder), StopRequest(), overwrite=self._overwrite).events()
-        with closing(events):
+        atexit.register(events.close)  # an iterator that outlives its script must write its checkpoint before HDF5 ends
+        try:
             yield from (event for event in events if isinstance(event, Frame))
+        finally:
+            atexit.unregister(events.close)
+            events.close()
