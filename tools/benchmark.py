@@ -14,6 +14,7 @@ import tomllib
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from math import dist
+from operator import itemgetter
 from pathlib import Path
 from statistics import median
 
@@ -107,25 +108,22 @@ def paw(inputs: Path) -> None:
 
 
 def plane_waves(inputs: Path) -> None:
-    """Seconds of a step, on one rank and on two."""
+    """Seconds of a step, on one rank and on two. The smallest job is the median of five turns."""
     if not shutil.which("cp.x"):
         return print("Left out: Quantum ESPRESSO is not on the PATH.")
-    for name, aim, keys in (
-        ("si8-car-parrinello", 2, ()),
-        ("si64-car-parrinello", 2, (*LOOSE, "dynamics.steps=20")),
-        ("water32-car-parrinello", 2, ("scf.solver=cg", "scf.tolerance=1 Ha", "dynamics.steps=3")),
-        ("si64-born-oppenheimer", 4, ("dynamics.steps=6",)),
+    for name, aim, turns, keys in (
+        ("si8-car-parrinello", 2, 5, ()),
+        ("si64-car-parrinello", 2, 1, (*LOOSE, "dynamics.steps=20")),
+        ("water32-car-parrinello", 2, 1, ("scf.solver=cg", "scf.tolerance=1 Ha", "dynamics.steps=3")),
+        ("si64-born-oppenheimer", 4, 1, ("dynamics.steps=6",)),
     ):
         for ranks in (1, 2):
-            path = inputs / f"{name}.toml"
-            theirs, ours = espresso_step(job_of(path, *keys), ranks), run(path, *keys, ranks=ranks)
-            show(
-                [
-                    against(f"{name}, {ranks}", theirs[0], ours["seconds_per_step"], aim)
-                    | {"its range": theirs[1], "our range": ours["range"]}
-                ],
-                3,
-            )
+            path, rows = inputs / f"{name}.toml", []
+            for _ in range(turns):
+                (theirs, spread), ours = espresso_step(job_of(path, *keys), ranks), run(path, *keys, ranks=ranks)
+                ranges = {"its range": spread, "our range": ours["range"]}
+                rows.append(against(f"{name}, {ranks}", theirs, ours["seconds_per_step"], aim) | ranges)
+            show([sorted(rows, key=itemgetter("times as fast"))[turns // 2]], 3)
     return None
 
 

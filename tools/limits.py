@@ -24,11 +24,13 @@ from gpuaimd.simulation.run import start_engine
 def machine() -> tuple[float, dict[str, float]]:
     """One core's GFlop/s in a matrix product, and its GB/s in a sum of arrays of two sizes."""
     matrix, bandwidths = np.ones((1200, 1200)), {}
-    peak = 2 * 1200**3 / min(timeit.repeat(lambda: matrix @ matrix, number=1, repeat=5)) / 1e9
+    peak = (
+        2 * 1200**3 / min(timeit.repeat(lambda: matrix @ matrix, number=1, repeat=100)) / 1e9
+    )  # to meet a quiet moment
     for name, size in (("cache", 1 << 18), ("memory", 1 << 25)):
         a, b = np.ones((2, size))
         bandwidths[name] = (
-            24 * size / min(timeit.repeat(lambda a=a, b=b: np.add(a, b, out=a), number=1, repeat=9)) / 1e9
+            24 * size / min(timeit.repeat(lambda a=a, b=b: np.add(a, b, out=a), number=1, repeat=30)) / 1e9
         )
     return peak, bandwidths
 
@@ -70,7 +72,7 @@ def kernels(inputs: Path) -> None:
 
 
 def one_size(counts: tuple[int, int, int]) -> dict:
-    basis, dynamics = {"spacing": "0.35 bohr", "radius": "7.6 bohr"}, {"mu": 10, "timestep": "0.01 fs", "steps": 5}
+    basis, dynamics = {"spacing": "0.35 bohr", "radius": "7.6 bohr"}, {"mu": 10, "timestep": "0.01 fs", "steps": 9}
     settings = {"basis": basis, "scf": {"tolerance": "1e3 Ha"}, "dynamics": dynamics}
     plan = Simulation(benzene_array(counts), xc="PZ", backend="cpu", threads=1, **settings)._plan
     clocks = [time.perf_counter() for event in start_engine(plan).events() if isinstance(event, Frame)]
