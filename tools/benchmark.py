@@ -1,4 +1,4 @@
-"""The table of speeds, with the peers side by side. Run it on an idle machine: the whole takes half an hour.
+"""The table of speeds, with the peers side by side. Run it on an idle machine: the whole takes 20 minutes.
 
 INPUTS is a folder with benzene-ehrenfest.toml, benzene-paw.toml, si64-born-oppenheimer.toml, and si8-, si64- and
 water32-car-parrinello.toml. The rows with peers need Quantum ESPRESSO on the PATH, and GPAW_PYTHON naming the
