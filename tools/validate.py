@@ -57,21 +57,26 @@ def egg_box() -> Figures:
 
 
 def long_run() -> Figures:
+    yield from _hydrogen_for_long("aetrs", early_quarter=1)
+    # Near step 4000 this one takes up its predictor for good, which is a dearer step and no creep.
+    yield from _hydrogen_for_long("splitting", early_quarter=2)
+
+
+def _hydrogen_for_long(propagator: str, early_quarter: int) -> Figures:
+    dynamics, name = {"mu": 5, "steps": 20_000, "propagator": propagator}, f"H2, 20,000 steps of {propagator}"
     settings = {"basis": {"spacing": "0.45 bohr", "radius": "5 bohr"}, "output": {"checkpoint_every": 500}}
     hydrogen, clocks, memory = Atoms("H2", [[0, 0, 0], [0, 0, 0.8]]), np.ones((20_001, 2)), []
     yardstick, resumed = np.ones((32, 32, 32), complex), time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
-        for frame in Simulation(
-            hydrogen, folder=folder, backend="cpu", dynamics={"mu": 5, "steps": 20_000}, **settings
-        ):
+        for frame in Simulation(hydrogen, folder=folder, backend="cpu", dynamics=dynamics, **settings):
             if frame.step % 500 == 0:
                 memory.append(psutil.Process().memory_info().rss / 1e6)
             step_end = time.perf_counter()
             scipy.fft.fftn(yardstick)  # a shared machine's speed wanders, so each step is set against a fixed job
             clocks[frame.step] = step_end - resumed, (resumed := time.perf_counter()) - step_end
-    early, late = (np.divide(*np.sum(quarter, axis=0)) for quarter in (clocks[1:5000], clocks[-5000:]))
-    yield "H2, 20,000 steps: growth of the memory after step 1000, MB", max(memory[2:]) - memory[2], 2
-    yield "H2, 20,000 steps: time per step, last quarter over first", late / early, 1.2
+    quarters = [np.divide(*np.sum(quarter, axis=0)) for quarter in np.split(clocks[1:], 4)]
+    yield f"{name}: growth of the memory after step 1000, MB", max(memory[2:]) - memory[2], 2
+    yield f"{name}: time per step, quarter 4 over {early_quarter}", quarters[3] / quarters[early_quarter - 1], 1.2
 
 
 def main() -> int:
