@@ -4,7 +4,9 @@ import os
 import time
 import timeit
 from collections import defaultdict
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from unittest.mock import patch
@@ -21,17 +23,18 @@ from gpuaimd.dynamics.frame import Frame
 from gpuaimd.simulation.run import start_engine
 
 
+def quickest(job: Callable[[], object], turns: int) -> float:
+    """In seconds. It takes many turns to meet a quiet moment on a shared machine."""
+    return min(timeit.repeat(job, number=1, repeat=turns))
+
+
 def machine() -> tuple[float, dict[str, float]]:
     """One core's GFlop/s in a matrix product, and its GB/s in a sum of arrays of two sizes."""
     matrix, bandwidths = np.ones((1200, 1200)), {}
-    peak = (
-        2 * 1200**3 / min(timeit.repeat(lambda: matrix @ matrix, number=1, repeat=100)) / 1e9
-    )  # to meet a quiet moment
+    peak = 2 * 1200**3 / quickest(partial(np.matmul, matrix, matrix), 100) / 1e9
     for name, size in (("cache", 1 << 18), ("memory", 1 << 25)):
         a, b = np.ones((2, size))
-        bandwidths[name] = (
-            24 * size / min(timeit.repeat(lambda a=a, b=b: np.add(a, b, out=a), number=1, repeat=30)) / 1e9
-        )
+        bandwidths[name] = 24 * size / quickest(partial(np.add, a, b, out=a), 30) / 1e9
     return peak, bandwidths
 
 
