@@ -6,7 +6,7 @@ from gpuaimd.compute.ranks import Ranks
 from gpuaimd.dynamics.beads import Beads
 from gpuaimd.dynamics.method import Method
 from gpuaimd.settings.reading import validate
-from gpuaimd.settings.structure import check_structure
+from gpuaimd.settings.structures.structure import check_structure
 from gpuaimd.simulation.ensembles import with_ensemble
 from gpuaimd.simulation.job import nuclei_of
 from gpuaimd.simulation.moves import draw_velocities, new_integrator, new_paths

@@ -11,7 +11,8 @@ from support import invoke, succeed, water
 
 from gpuaimd import InputError
 from gpuaimd.settings.reading import read_assignments, read_input
-from gpuaimd.settings.structure import check_structure, read_atoms
+from gpuaimd.settings.structures.reading import read_atoms
+from gpuaimd.settings.structures.structure import check_structure
 from gpuaimd.settings.units import read_quantity, read_wall_time
 
 XYZ = "3\nwater\nO 0.0 0.0 0.12\nH 0.05 0.8 -0.47\nH 0.0 -0.74 -0.48\n"

@@ -10,7 +10,8 @@ from gpuaimd.compute.ranks import world
 from gpuaimd.errors import InputError
 from gpuaimd.functionals.functional import find_functional
 from gpuaimd.settings.reading import read_assignments, read_input
-from gpuaimd.settings.structure import check_structure, read_atoms
+from gpuaimd.settings.structures.reading import read_atoms
+from gpuaimd.settings.structures.structure import check_structure
 from gpuaimd.simulation.calculator import GPUAIMD
 
 

@@ -12,7 +12,8 @@ from pydantic import ValidationError
 
 from gpuaimd.errors import InputError
 from gpuaimd.files import read_text
-from gpuaimd.settings.schema import SECTIONS, Settings, System
+from gpuaimd.settings.schema import SECTIONS, Settings
+from gpuaimd.settings.system import System
 
 Table = dict[str, Any]
 

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_serializer, m
 from gpuaimd.settings.collisions import PairCorrection, Projectile
 from gpuaimd.settings.ensembles import Barostat, Constraint, PathIntegral, Thermostat
 from gpuaimd.settings.light import Absorber, Kick, Pulse
+from gpuaimd.settings.system import System
 from gpuaimd.settings.units import read_quantity
 from gpuaimd.settings.values import (
     AUTO,
@@ -23,7 +24,6 @@ from gpuaimd.settings.values import (
     Mass,
     Occupations,
     Positive,
-    PseudopotentialSource,
     Real,
     Section,
     Temperature,
@@ -31,7 +31,6 @@ from gpuaimd.settings.values import (
     Triple,
     WallTime,
     WaveNumber,
-    Whole,
     listed,
 )
 
@@ -41,20 +40,6 @@ def _basis_set(name: str) -> str:
     if not re.fullmatch(r"[\w+*(),\- ]{1,60}", name := name.strip().lower(), re.ASCII):
         raise ValueError('is not the name of a basis set. Give one such as "6-31g*" or "def2-svp".')
     return name
-
-
-class System(Section):
-    structure: str | None = None
-    start_from: str | None = None
-    periodic: bool | None = None
-    xc: Annotated[str, AfterValidator(lambda name: name.strip().upper())] = "LDA"
-    pseudopotentials: PseudopotentialSource = "tm"
-    charge: Whole = 0
-    unpaired_electrons: Annotated[Count | None, AUTO] = None
-    electronic_temperature: Temperature = Field(default=read_quantity("0 K", "temperature"))
-    states: Annotated[Positive | None, AUTO] = None
-    occupations: Occupations | None = None
-    state: Annotated[Literal["ground", "s1"], WORD] = "ground"
 
 
 class Choice(Section):

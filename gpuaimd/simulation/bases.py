@@ -23,7 +23,7 @@ from gpuaimd.errors import InputError
 from gpuaimd.models.chain import Chain, build_chain_basis
 from gpuaimd.settings.reading import Table
 from gpuaimd.settings.schema import Settings
-from gpuaimd.settings.structure import Structure
+from gpuaimd.settings.structures.structure import Structure
 from gpuaimd.species import needs
 from gpuaimd.species.ions import Ions
 from gpuaimd.species.pseudopotential import Pseudopotential

@@ -18,7 +18,7 @@ from gpuaimd.dynamics.frame import Frame
 from gpuaimd.errors import InputError
 from gpuaimd.settings.reading import anchored, from_keywords, validate
 from gpuaimd.settings.schema import Settings
-from gpuaimd.settings.structure import check_structure
+from gpuaimd.settings.structures.structure import check_structure
 from gpuaimd.settings.units import ANGSTROM, ELECTRONVOLT
 from gpuaimd.simulation.engine import Engine
 from gpuaimd.simulation.plan import plan_new_run

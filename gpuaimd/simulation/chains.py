@@ -8,7 +8,7 @@ from gpuaimd.errors import InputError
 from gpuaimd.models.chain import HIGHEST_CUTOFF, chain_species, lay_chain
 from gpuaimd.settings.reading import changed
 from gpuaimd.settings.schema import Settings
-from gpuaimd.settings.structure import Structure
+from gpuaimd.settings.structures.structure import Structure
 from gpuaimd.simulation.job import Job
 
 _MOST_WAVES = 4000  # H is diagonalised whole

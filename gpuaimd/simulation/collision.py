@@ -13,7 +13,7 @@ from gpuaimd.errors import InputError
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
 from gpuaimd.settings.reading import changed
 from gpuaimd.settings.schema import Settings
-from gpuaimd.settings.structure import Structure
+from gpuaimd.settings.structures.structure import Structure
 from gpuaimd.simulation.hamiltonians import new_hamiltonian
 from gpuaimd.simulation.job import Job
 from gpuaimd.simulation.methods import solver_for

@@ -18,7 +18,7 @@ from gpuaimd.functionals.functional import find_functional
 from gpuaimd.settings.ensembles import Constraint
 from gpuaimd.settings.reading import changed, validate
 from gpuaimd.settings.schema import Dynamics, Settings
-from gpuaimd.settings.structure import Structure
+from gpuaimd.settings.structures.structure import Structure
 from gpuaimd.settings.units import ANGSTROM, FEMTOSECOND, WAVE_NUMBER
 from gpuaimd.simulation.job import Job, nuclei_of
 

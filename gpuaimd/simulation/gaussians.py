@@ -11,7 +11,7 @@ from gpuaimd.basis.gaussian.integrals import Integrals, find_shells
 from gpuaimd.errors import InputError
 from gpuaimd.functionals.functional import find_functional
 from gpuaimd.settings.schema import Dynamics, Settings
-from gpuaimd.settings.structure import Structure
+from gpuaimd.settings.structures.structure import Structure
 from gpuaimd.simulation.job import Job
 from gpuaimd.species.pseudopotential import Pseudopotential
 

@@ -17,8 +17,9 @@ from gpuaimd.electrons.occupations import Filling
 from gpuaimd.errors import InputError
 from gpuaimd.models.chain import Chain
 from gpuaimd.settings.reading import Table, changed, validate
-from gpuaimd.settings.schema import Settings, System
-from gpuaimd.settings.structure import Structure
+from gpuaimd.settings.schema import Settings
+from gpuaimd.settings.structures.structure import Structure
+from gpuaimd.settings.system import System
 from gpuaimd.simulation.bases import Discretisation
 from gpuaimd.species.ions import Ions
 from gpuaimd.species.pseudopotential import Augmentation, Pseudopotential, Radial

@@ -21,7 +21,7 @@ from gpuaimd.dynamics.verlet import Verlet
 from gpuaimd.errors import NumericalError
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 from gpuaimd.settings.schema import Settings
-from gpuaimd.settings.structure import Structure
+from gpuaimd.settings.structures.structure import Structure
 from gpuaimd.simulation.ensembles import constraint_surface, ring_modes, temperature_ramp
 
 log = logging.getLogger(__name__)

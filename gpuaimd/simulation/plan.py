@@ -13,7 +13,8 @@ from gpuaimd.compute.ranks import Ranks
 from gpuaimd.errors import InputError
 from gpuaimd.settings.reading import Table, merged
 from gpuaimd.settings.schema import Settings
-from gpuaimd.settings.structure import check_structure, read_atoms
+from gpuaimd.settings.structures.reading import read_atoms
+from gpuaimd.settings.structures.structure import check_structure
 from gpuaimd.simulation.bases import best_domains
 from gpuaimd.simulation.job import Job
 from gpuaimd.simulation.memory import Memory, estimate_memory

@@ -12,7 +12,7 @@ from gpuaimd.errors import InputError
 from gpuaimd.functionals.functional import find_functional
 from gpuaimd.settings.reading import Table, changed, merged, validate
 from gpuaimd.settings.schema import GAUSSIAN_KEYS, Dynamics, Settings
-from gpuaimd.settings.structure import Structure
+from gpuaimd.settings.structures.structure import Structure
 from gpuaimd.simulation.bases import basis_defaults, discretise
 from gpuaimd.simulation.chains import chain_job
 from gpuaimd.simulation.collision import launched, parts_of

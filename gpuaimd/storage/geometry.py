@@ -7,7 +7,7 @@ from ase import Atoms
 from gpuaimd.arrays import Floats
 from gpuaimd.basis.lattice import Lattice
 from gpuaimd.files import replacing
-from gpuaimd.settings.structure import Structure
+from gpuaimd.settings.structures.structure import Structure
 from gpuaimd.settings.units import ANGSTROM
 
 

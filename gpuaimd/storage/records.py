@@ -11,7 +11,7 @@ from gpuaimd.compute.profile import Profile, Tally
 from gpuaimd.dynamics.frame import Frame
 from gpuaimd.electrons.ground_state import Iteration
 from gpuaimd.files import write_text
-from gpuaimd.settings.structure import Structure
+from gpuaimd.settings.structures.structure import Structure
 from gpuaimd.storage.folder import RunFolder
 from gpuaimd.storage.samples import SampleWriter
 from gpuaimd.storage.table import TableWriter

@@ -13,7 +13,7 @@ from gpuaimd.arrays import Floats
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.dynamics.frame import Frame
 from gpuaimd.files import sync, write_all
-from gpuaimd.settings.structure import Structure
+from gpuaimd.settings.structures.structure import Structure
 from gpuaimd.settings.units import ANGSTROM
 from gpuaimd.storage.folder import RunFolder
 

@@ -20,7 +20,7 @@ from gpuaimd import __version__
 from gpuaimd.dynamics.frame import Frame
 from gpuaimd.errors import InputError
 from gpuaimd.files import replacing, sync, write_all
-from gpuaimd.settings.structure import Structure
+from gpuaimd.settings.structures.structure import Structure
 from gpuaimd.settings.units import ANGSTROM, DALTON, FEMTOSECOND
 from gpuaimd.storage.folder import RunFolder
 from gpuaimd.storage.hdf5 import writing_hdf5

@@ -1,0 +1,1 @@
+"""Structures: the readers of their files, and their checks."""

@@ -1,0 +1,55 @@
+"""From a structure file to ASE's atoms."""
+
+import logging
+import re
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from gpuaimd.errors import InputError
+from gpuaimd.files import decode, read_bytes
+from gpuaimd.settings.structures.xyz import read_xyz
+
+log = logging.getLogger(__name__)
+
+
+def read_atoms(path: Path) -> Atoms:
+    raw = read_bytes(path, "structure file")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # ASE's remarks on cell settings and missing fields
+            frames = read_xyz(decode(raw), path) if path.suffix.lower() in (".xyz", ".extxyz") else _by_ase(path, raw)
+    except InputError:
+        raise
+    except Exception as error:  # ASE's readers raise whatever their parsing runs into
+        raise InputError(
+            f"Cannot read the structure file {path} ({type(error).__name__}: {error}). Check that it is whole, "
+            "and that its name tells its format, as .xyz, .cif, .pdb and POSCAR do."
+        ) from None
+    if not frames:
+        raise InputError(f"{path} holds no structure. Check that its name tells its format.")
+    if len(frames) > 1:
+        log.warning("%s holds %d frames. The last one is used.", path, len(frames))
+    return frames[-1]
+
+
+def _by_ase(path: Path, raw: bytes) -> list[Any]:
+    from ase.io import formats, read
+
+    kind = formats.filetype(str(path)) if path.suffix.lower() not in (".cif", ".pdb") else None
+    is_text = kind is None or not (formats.ioformats[kind].isbinary or formats.get_compression(str(path))[1])
+    if not is_text or kind == "db":
+        return read(str(path), ":", do_not_split_by_at_sign=True)
+    text = re.sub(r"\A\s*\n", "", decode(raw)) if kind is None else decode(raw)
+    with tempfile.TemporaryDirectory() as folder:
+        tidied = Path(folder, f"structure{path.suffix.lower()}")
+        tidied.write_text(text, encoding="ascii", errors="replace")
+        frames = read(tidied, ":", format=kind)
+    for atoms in frames:
+        if np.allclose(atoms.cell.lengths(), 1):  # the PDB format's way to say "no cell"
+            atoms.pbc = False
+    return frames
