@@ -1,10 +1,14 @@
 """The input's [system] section: the atoms, and their electrons."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, Field
+import numpy as np
+from ase.data import atomic_numbers
+from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, PlainValidator
 
-from gpuaimd.settings.units import read_quantity
+from gpuaimd.arrays import Floats
+from gpuaimd.errors import InputError
+from gpuaimd.settings.units import Quantity, read_quantity
 from gpuaimd.settings.values import (
     AUTO,
     WORD,
@@ -15,13 +19,60 @@ from gpuaimd.settings.values import (
     Section,
     Temperature,
     Whole,
+    listed,
 )
+
+_CELL_FORMS = 'Give one length for a cube, as in "9.85 A", or three lengths, or three vectors of three lengths.'
+
+
+def _component(value: Any) -> Quantity:
+    is_zero = value == 0 and not isinstance(value, bool | Quantity)
+    try:
+        return read_quantity("0 A" if is_zero else value, "length")
+    except InputError as error:
+        raise ValueError(f"{error} {_CELL_FORMS}") from None
+
+
+def _is_triple(value: Any) -> bool:
+    return isinstance(value, list | tuple) and len(value) == 3
+
+
+def _cell(value: Any) -> Any:
+    """The cell in the shape that it was written in, with a quantity for each length."""
+    if _is_triple(value) and all(map(_is_triple, value)):
+        return [[_component(length) for length in vector] for vector in value]
+    if isinstance(value, list | tuple) and not _is_triple(value):
+        raise ValueError(f"has {len(value)} entries. {_CELL_FORMS}")
+    lengths = [_component(length) for length in listed(value)]
+    if min(lengths) <= 0:
+        raise ValueError(f"has a length that is not positive. {_CELL_FORMS}")
+    return lengths if _is_triple(value) else lengths[0]
+
+
+def _as_written(value: Any) -> Any:
+    return [_as_written(entry) for entry in value] if isinstance(value, list) else value.text
+
+
+def _element(value: Any) -> str:
+    symbol = value.strip().capitalize() if isinstance(value, str) else ""
+    if not (atomic_numbers.get(symbol) or symbol in ("D", "T")):
+        raise ValueError(f'{value!r} is no element. Give a symbol for each atom type from 1, as in ["O", "H"].')
+    return symbol
+
+
+Cell = Annotated[Any, PlainValidator(_cell), PlainSerializer(_as_written)]
+Elements = Annotated[list[Annotated[str, PlainValidator(_element)]], Field(min_length=1), BeforeValidator(listed)]
 
 
 class System(Section):
+    """The atoms, where they come from, and the state of their electrons."""
+
     structure: str | None = None
+    format: Annotated[str, AfterValidator(lambda name: name.strip().lower())] | None = None
+    elements: Elements | None = None
     start_from: str | None = None
     periodic: bool | None = None
+    cell: Cell | None = None
     xc: Annotated[str, AfterValidator(lambda name: name.strip().upper())] = "LDA"
     pseudopotentials: PseudopotentialSource = "tm"
     charge: Whole = 0
@@ -30,3 +81,10 @@ class System(Section):
     states: Annotated[Positive | None, AUTO] = None
     occupations: Occupations | None = None
     state: Annotated[Literal["ground", "s1"], WORD] = "ground"
+
+    def cell_vectors(self) -> Floats | None:
+        """The rows of `cell` as a 3 x 3 matrix in bohr, or None if the key is not given."""
+        if self.cell is None:
+            return None
+        lengths = np.array(self.cell, float)
+        return lengths if lengths.ndim == 2 else lengths * np.eye(3)

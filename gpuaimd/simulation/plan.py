@@ -107,7 +107,9 @@ def _new_job(settings: Settings, atoms: Atoms | None, backend: Backend) -> tuple
     if atoms is None and system.structure is None:
         raise InputError('The input names no structure. Add structure = "molecule.xyz" under [system].')
     origin = system.structure if atoms is None and system.structure else "The structure"
-    structure = check_structure(read_atoms(Path(origin)) if atoms is None else atoms, origin, system.periodic)
+    if atoms is None:
+        atoms = read_atoms(Path(origin), system.format, system.elements)
+    structure = check_structure(atoms, origin, system.periodic)
     return prepare_job(settings, structure), None
 
 

@@ -4,6 +4,7 @@ import logging
 import re
 import tempfile
 import warnings
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,17 +13,34 @@ from ase import Atoms
 
 from gpuaimd.errors import InputError
 from gpuaimd.files import decode, read_bytes
-from gpuaimd.settings.structures.xyz import read_xyz
+from gpuaimd.settings.structures.source import Source
+from gpuaimd.settings.structures.xyz import looks_like_xyz, read_xyz
 
 log = logging.getLogger(__name__)
 
 
-def read_atoms(path: Path) -> Atoms:
+# ASE's name of a format, and its reader. ASE alone reads every other format.
+_READERS: dict[str, Callable[[Source], Atoms]] = {
+    "extxyz": read_xyz,
+    "xyz": read_xyz,
+}
+# The formats that a file's text gives away, whatever its name, in the order in which they are tried.
+_SIGNATURES: dict[str, Callable[[str], bool]] = {
+    "extxyz": looks_like_xyz,
+}
+_SUFFIXES = {".xyz": "extxyz", ".extxyz": "extxyz"}
+
+
+def read_atoms(path: Path, format_name: str | None = None, elements: Sequence[str] | None = None) -> Atoms:
+    """The last structure in a file. `format_name` and `elements` are `system.format` and `system.elements`."""
     raw = read_bytes(path, "structure file")
+    source = Source(path, decode(raw), None if elements is None else tuple(elements))
+    kind = format_name or _SUFFIXES.get(path.suffix.lower())
+    kind = kind or next((name for name, matches in _SIGNATURES.items() if matches(source.text)), None)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # ASE's remarks on cell settings and missing fields
-            frames = read_xyz(decode(raw), path) if path.suffix.lower() in (".xyz", ".extxyz") else _by_ase(path, raw)
+            frames = [_READERS[kind](source)] if kind in _READERS else _by_ase(path, raw)
     except InputError:
         raise
     except Exception as error:  # ASE's readers raise whatever their parsing runs into

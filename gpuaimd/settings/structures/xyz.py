@@ -11,6 +11,7 @@ from ase.data import atomic_numbers, chemical_symbols
 
 from gpuaimd.errors import InputError
 from gpuaimd.settings.numbers import read_number
+from gpuaimd.settings.structures.source import Source
 
 log = logging.getLogger(__name__)
 
@@ -18,9 +19,18 @@ ISOTOPE_MASSES = {"D": 2.01410177812, "T": 3.0160492779}
 _PLAIN_COLUMNS = "species:S:1:pos:R:3"
 
 
-def read_xyz(text: str, path: Path) -> list[Any]:
-    """The frames, with None in place of all but the last."""
-    return _Reader(text, path).read()
+def read_xyz(source: Source) -> Atoms:
+    """The last frame of an XYZ file."""
+    frames = _Reader(source.text, source.path).read()
+    if len(frames) > 1:
+        log.warning("%s holds %d frames. The last one is used.", source.path, len(frames))
+    return frames[-1]
+
+
+def looks_like_xyz(text: str) -> bool:
+    """Whether the text starts with a count, a comment and an atom."""
+    lines = text.lstrip().split("\n", 3)
+    return len(lines) > 2 and lines[0].strip().isdecimal() and _is_atom(lines[2])
 
 
 def _symbol(label: str) -> str | None:
