@@ -5,6 +5,7 @@ The plain dot product of two such is the trace of their product.
 """
 
 from dataclasses import dataclass
+from math import prod
 from typing import Any, NoReturn
 
 import numpy as np
@@ -24,7 +25,9 @@ def whole_bricks(count: int) -> int:
     return -(-count // BRICK) * BRICK
 
 
-def _shard(array: Array, parts: int) -> Shard:
+def _shard(array: Array) -> Shard:
+    """Describe a whole array [row, ..., value]. The axes in between, such as spins, count as its parts."""
+    parts = prod(array.shape[1:-1])
     bricks = array.shape[-1] // BRICK
     return Shard(array, (len(array), parts, bricks, BRICK), slice(0, len(array)), np.arange(bricks))
 
@@ -95,7 +98,7 @@ class MatrixFields(FieldLayout):
         return _FixedDensity(self.field(self._backend.to_device(root @ integrals.atomic_density() @ root.T)))
 
     def shard(self, fields: Array) -> Shard:
-        return _shard(fields, 1)
+        return _shard(fields)
 
 
 class MatrixOrbitals(OrbitalLayout):
@@ -150,4 +153,4 @@ class MatrixOrbitals(OrbitalLayout):
             orbitals[:, 1, : self._order] = rows.imag
 
     def shard(self, orbitals: Array, count: int) -> Shard:
-        return _shard(orbitals, orbitals.shape[1])
+        return _shard(orbitals)
