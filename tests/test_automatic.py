@@ -13,6 +13,7 @@ from ase.optimize import BFGS
 from support import (
     BORN_OPPENHEIMER,
     CAR_PARRINELLO,
+    GAUSSIAN,
     assert_identical,
     crystal,
     frames,
@@ -78,8 +79,18 @@ def test_without_a_gap_auto_falls_back_or_says_why(caplog):
     )
     assert "mu = 1 is chosen" in caplog.text
     assert "timestep would be unstable" in caplog.text
-    with pytest.raises(NumericalError, match="No electron_mass can be chosen"):
-        frames(Atoms("He"), dynamics=CAR_PARRINELLO | {"electron_mass": "auto"})
+    square = Atoms("H4", [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]])
+    with pytest.raises(NumericalError, match="No electron_mass can be chosen: there is no gap"):
+        frames(square, dynamics=CAR_PARRINELLO | {"electron_mass": "auto"})
+
+
+def test_auto_takes_the_defaults_where_nothing_bounds_them(caplog):
+    caplog.set_level("INFO")
+    frames(Atoms("He"), dynamics=CAR_PARRINELLO | {"electron_mass": "auto", "steps": 1})
+    assert "electron_mass = 400 au is chosen: nothing vibrates" in caplog.text
+    minimal = GAUSSIAN | {"name": "sto-3g"}
+    frames(h2(), basis=minimal, system={"unpaired_electrons": 2}, dynamics={"mu": "auto", "steps": 1})
+    assert "mu = 1 is chosen: the basis has no empty state" in caplog.text
 
 
 def test_a_mu_beyond_the_limit_is_warned_of_before_and_during_the_run(caplog):

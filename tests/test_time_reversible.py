@@ -8,6 +8,7 @@ from support import (
     BORN_OPPENHEIMER,
     CAR_PARRINELLO,
     CHAIN,
+    GAUSSIAN,
     TIME_REVERSIBLE,
     chain,
     frames,
@@ -162,6 +163,16 @@ def test_nothing_to_move_is_no_obstacle(atoms):
     assert (
         np.ptp(series(frames(atoms, dynamics=BORN_OPPENHEIMER | {"method": "time-reversible"}), "conserved_ha")) < 1e-8
     )
+
+
+@pytest.mark.parametrize(
+    "basis",
+    [GAUSSIAN, GAUSSIAN | {"name": "sto-3g"}, {"spacing": "0.6 bohr", "radius": "3 bohr"}],
+    ids=["gaussians", "one function", "coarse grid"],
+)
+def test_a_lone_atom_runs_with_everything_automatic(basis):
+    dynamics = {"method": "time-reversible", "timestep": None, "mu": None, "steps": 3}
+    assert np.ptp(series(frames(Atoms("He"), basis=basis, dynamics=dynamics), "conserved_ha")) < 1e-8
 
 
 @pytest.mark.parametrize(

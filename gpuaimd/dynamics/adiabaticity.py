@@ -6,6 +6,7 @@ Ehrenfest dynamics s is mu^2, and for Car-Parrinello dynamics it is the orbitals
 
 from collections.abc import Generator
 from dataclasses import dataclass
+from enum import Enum
 from functools import partial
 
 import numpy as np
@@ -21,6 +22,14 @@ from gpuaimd.hamiltonian.electrons import Electrons
 _DISPLACEMENT = 0.02  # bohr, of the atom that moves most
 _MARGIN = 0.85  # for other modes and geometries than those probed
 _NO_GAP = 1e-3  # Ha
+
+
+class Obstacle(Enum):
+    """Why the electrons' response sets no bound. The values are clauses for a message."""
+
+    NO_VIBRATION = "nothing vibrates"
+    NO_EMPTY_STATE = "the basis has no empty state"
+    NO_GAP = "there is no gap above the filled states"
 
 
 @dataclass(frozen=True)
@@ -46,17 +55,16 @@ def _largest(error: float, inertia: float, resonance: float) -> float:
 
 def probe(
     ground_state: GroundState, displaced: GroundState, nuclei: Nuclei, mass_cutoff: float | None
-) -> Generator[None, None, Adiabaticity | None]:
-    """Yields after each iteration of `displaced`, a solver with empty states. Leaves `ground_state` as it was.
-
-    Returns None if there is no gap or nothing vibrates.
-    """
+) -> Generator[None, None, Adiabaticity | Obstacle]:
+    """Yields after each iteration of `displaced`, a solver with empty states. Leaves `ground_state` as it was."""
     hamiltonian, filling = ground_state.hamiltonian, ground_state.filling
     ranks, cell = hamiltonian.basis.mesh.world.ranks, hamiltonian.basis.cell
     frequency, mode = ranks.on_root(lambda: fastest_mode(hamiltonian.ions.symbols, nuclei, cell))
     directions = ranks.on_root(lambda: _directions(mode, nuclei, hamiltonian.ions.charges))
-    if not directions or filling.temperature or filling.chosen or ground_state.gap() < _NO_GAP:
-        return None
+    if filling.temperature or filling.chosen or ground_state.gap() < _NO_GAP:
+        return Obstacle.NO_GAP
+    if not directions:
+        return Obstacle.NO_VIBRATION
     spaces, forces = Subspaces(ground_state.electrons.occupied()), hamiltonian.forces(ground_state.electrons)
     changes, last, gap = [], None, ground_state.gap()
     for direction in directions:
@@ -72,7 +80,9 @@ def probe(
     hamiltonian.move(nuclei.positions)
     ground_state.use_own_density()
     if gap < _NO_GAP:
-        return None
+        return Obstacle.NO_GAP
+    if np.isinf(gap):
+        return Obstacle.NO_EMPTY_STATE
     for direction, change in zip(directions, changes, strict=True):
         for rows, old in zip(change, spaces.read(), strict=True):
             rows += spaces.without(hamiltonian.carried(old, direction), old)

@@ -19,6 +19,7 @@ _DISPLACEMENT = 5e-3  # bohr
 _PERTURBATION = 3e-3  # of the density
 _TOLERANCE, _MOST_ITERATIONS = 1e-13, 25  # of the eigensolver; the first is for each electron
 _LEAST_VECTORS, _MOST_VECTORS = 4, 24
+_ROUNDING = 1e-11  # of the density's norm
 
 
 @dataclass(frozen=True)
@@ -117,6 +118,10 @@ class _Probe:
     def _dot(self, left: Array, right: Array) -> float:
         return float(self._solver.electrons.basis.fields.integrate(left, right).sum())
 
+    def _is_rounding(self, change: Array) -> bool:
+        density = self._solver.electrons.density
+        return self._dot(change, change) <= _ROUNDING**2 * self._dot(density, density)
+
     def _respond(self, positions: Floats, deformation: Array) -> tuple[Array, Floats]:
         solver = self._solver
         solver.hamiltonian.move(positions)
@@ -148,10 +153,16 @@ class _Probe:
         size = _DISPLACEMENT / np.linalg.norm(direction, axis=1).max()
         residual, forces = self._respond(self._positions + size * direction, self._deformation)
         stiffness, vector = np.vdot(self._forces - forces, direction) / size, (residual - self._residual) / size
+        is_carried = self._is_rounding(size * vector)
+        if is_carried:  # a lone atom takes its Gaussians along, so another vector must show A
+            vector = self._deformation
+            if self._is_rounding(vector):  # the basis leaves the density no freedom
+                return Krylov(np.eye(1), np.zeros(1), np.zeros(1), float(stiffness))
         if long_waves:
             vector = self._with_long_waves(vector)
         vectors, pulls, matrix = list[Array](), list[float](), np.zeros((_MOST_VECTORS + 1, _MOST_VECTORS))
-        source = length = np.sqrt(self._dot(vector, vector)) + 1e-100
+        length = np.sqrt(self._dot(vector, vector)) + 1e-100
+        source = 0.0 if is_carried else length
         extremes = np.zeros(2)
         for n in range(1, _MOST_VECTORS + 1):
             yield

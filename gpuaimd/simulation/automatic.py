@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Generator
 
-from gpuaimd.dynamics.adiabaticity import Adiabaticity, probe
+from gpuaimd.dynamics.adiabaticity import Adiabaticity, Obstacle, probe
 from gpuaimd.dynamics.nuclei import Nuclei
 from gpuaimd.dynamics.springs import fastest_mode
 from gpuaimd.electrons.ground_state import GroundState
@@ -36,14 +36,20 @@ def settled(job: Job, ground_state: GroundState, nuclei: Nuclei) -> Generator[No
     return job
 
 
-def _choice(dynamics: Dynamics, found: Adiabaticity | None) -> Table:
-    if found is None:
-        if dynamics.method == "car-parrinello":
-            raise NumericalError(
-                'No electron_mass can be chosen: there is no gap, or nothing vibrates. Use method = "born-oppenheimer".'
-            )
-        log.warning("mu = 1 is chosen: there is no gap above the filled states, or nothing vibrates.")
-        return {"mu": 1}
+def _default_choice(dynamics: Dynamics, obstacle: Obstacle) -> Table:
+    if dynamics.method == "car-parrinello":
+        if obstacle is Obstacle.NO_GAP:
+            raise NumericalError(f'No electron_mass can be chosen: {obstacle.value}. Use method = "born-oppenheimer".')
+        mass = Dynamics().electron_mass
+        log.info("electron_mass = %g au is chosen: %s.", mass, obstacle.value)
+        return {"electron_mass": f"{mass:g} au"}
+    log.log(logging.WARNING if obstacle is Obstacle.NO_GAP else logging.INFO, "mu = 1 is chosen: %s.", obstacle.value)
+    return {"mu": 1}
+
+
+def _choice(dynamics: Dynamics, found: Adiabaticity | Obstacle) -> Table:
+    if isinstance(found, Obstacle):
+        return _default_choice(dynamics, found)
     why = (
         f"for a frequency error under {100 * dynamics.frequency_error:g}%. The gap is {found.gap / ELECTRONVOLT:.2f} "
         f"eV and the fastest vibration about {found.frequency / WAVE_NUMBER:.0f} per cm"

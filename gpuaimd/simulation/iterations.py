@@ -20,9 +20,10 @@ _SAFE_VERLET, _SAFE_ADIABATIC = 3.7, 9.0
 
 
 def with_iterations(job: Job, ground_state: GroundState, nuclei: Nuclei) -> Generator[None, None, Job]:
+    given = job
     job = with_timing(job, nuclei) if job.open_keys else job
     dynamics = job.settings.dynamics
-    assert dynamics is not None and dynamics.timestep is not None
+    assert dynamics is not None
     scf = new_fixed_scf(job, ground_state.hamiltonian, ground_state.electrons.copy())
     scf.solver.evaluate()
     dielectric = yield from measure_dielectric(scf, nuclei)
@@ -33,22 +34,30 @@ def with_iterations(job: Job, ground_state: GroundState, nuclei: Nuclei) -> Gene
         )
     mixing = dynamics.mixing or round_down(min(1.0, _LARGEST_STEP / abs(dielectric.highest)), 2)
     count = dynamics.scf_iterations or _fewest(dielectric, dynamics, mixing)
+    if count is None:  # an automatic step knows only the bonds' vibrations, and the probe has found a faster one
+        job = with_timing(given, nuclei, frequency=dielectric.frequency)
+        dynamics = job.settings.dynamics
+        assert dynamics is not None
+        count = _fewest(dielectric, dynamics, mixing)
+    if count is None:
+        raise NumericalError(
+            f"No number of SCF iterations up to {_MOST_ITERATIONS} is safe: the dielectric operator's eigenvalues run "
+            f"from {dielectric.lowest:.2g} to {dielectric.highest:.2g}. Shorten dynamics.timestep, leave "
+            'dynamics.mixing and omega out, change dynamics.kerker, or use "born-oppenheimer".'
+        )
     if dynamics.method == "time-reversible":
+        assert dynamics.timestep is not None
         _report(dielectric.verdict(count, mixing, omega(dynamics), dynamics.timestep), count, mixing, dynamics)
     return job.with_settings(dynamics={"scf_iterations": count, "mixing": mixing})
 
 
-def _fewest(dielectric: Dielectric, dynamics: Dynamics, mixing: float) -> int:
+def _fewest(dielectric: Dielectric, dynamics: Dynamics, mixing: float) -> int | None:
     for count in range(1, _MOST_ITERATIONS + 1):
         verdict = dielectric.verdict(count, mixing, omega(dynamics), dynamics.timestep or 0.0)
         is_accurate = verdict.worst_error < dynamics.frequency_error
         if verdict.verlet < _SAFE_VERLET and verdict.adiabatic > _SAFE_ADIABATIC and is_accurate:
             return count
-    raise NumericalError(
-        f"No number of SCF iterations up to {_MOST_ITERATIONS} is safe: the dielectric operator's eigenvalues run from "
-        f"{dielectric.lowest:.2g} to {dielectric.highest:.2g}. Shorten dynamics.timestep, leave dynamics.mixing and "
-        'omega out, change dynamics.kerker, or use "born-oppenheimer".'
-    )
+    return None
 
 
 def _report(verdict: Verdict, count: int, mixing: float, dynamics: Dynamics) -> None:

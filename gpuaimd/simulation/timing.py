@@ -28,8 +28,8 @@ _LONGEST_STEP = 2 * FEMTOSECOND
 _LONGEST_MOVE = 0.04  # bohr in a step
 
 
-def with_timing(job: Job, nuclei: Nuclei, *, may_shorten: bool = False) -> Job:
-    """With the step and the number of steps filled in."""
+def with_timing(job: Job, nuclei: Nuclei, *, may_shorten: bool = False, frequency: float = 0.0) -> Job:
+    """With the step and the number of steps filled in. `frequency` is that of a vibration that has been measured."""
     dynamics = job.settings.dynamics
     assert dynamics is not None
     (safe, limit, remedy), timestep, timing = _limits(job, dynamics), dynamics.timestep, {}
@@ -37,7 +37,7 @@ def with_timing(job: Job, nuclei: Nuclei, *, may_shorten: bool = False) -> Job:
         log.warning("dynamics.timestep would be unstable with what was chosen, so it is chosen too.")
         timestep = None
     if timestep is None:
-        in_fs = round_down(min(safe, _step_for_nuclei(job, dynamics, nuclei)) / FEMTOSECOND, 2)
+        in_fs = round_down(min(safe, _step_for_nuclei(job, dynamics, nuclei, frequency)) / FEMTOSECOND, 2)
         timestep, timing["timestep"] = in_fs * FEMTOSECOND, f"{in_fs:g} fs"
     elif timestep > limit:
         raise InputError(
@@ -48,8 +48,8 @@ def with_timing(job: Job, nuclei: Nuclei, *, may_shorten: bool = False) -> Job:
     return with_ramps(job.with_settings(dynamics=timing | {"steps": count_steps(dynamics, timestep)}))
 
 
-def _step_for_nuclei(job: Job, dynamics: Dynamics, nuclei: Nuclei) -> float:
-    frequency, _ = fastest_mode(job.structure.symbols, nuclei, job.basis.cell)
+def _step_for_nuclei(job: Job, dynamics: Dynamics, nuclei: Nuclei, measured: float) -> float:
+    frequency = max(measured, fastest_mode(job.structure.symbols, nuclei, job.basis.cell)[0])
     temperature = dynamics.temperature or 0.0
     if (thermostat := job.settings.thermostat) or job.settings.path_integral:
         ramp = temperature_ramp(job.settings)
