@@ -163,6 +163,9 @@ class OrbitalSpace(Protocol):
     def smooth_noise(self, count: int) -> Array:
         """Orbitals of norm near one, independent of each other and of the layout."""
 
+    def apply_overlap_root(self, functions: Array) -> None:
+        """Turn smooth wave functions into orbitals in place, by S^(1/2). Most bases have the overlap S = 1."""
+
     def apply_local(self, potential: Array, source: Array, out: Array, scale: complex, base: Array | None) -> None:
         """out = base + scale (T + potential) source. `scale` is real or imaginary; `out` may be `base`."""
 

@@ -118,6 +118,9 @@ class OrbitalLayout:
         for batch in self.batches(arrays[0]):
             task(*(array[batch] for array in arrays))
 
+    def apply_overlap_root(self, functions: Array) -> None:
+        """Leave the functions as they are, since the overlap operator is 1."""
+
     @cached_property
     def _batch_fields(self) -> int:
         return min(self._mesh.domains.ranks.gather_all(self._batch_bytes // (8 * self.size)))

@@ -68,4 +68,5 @@ def _atomic_orbitals(basis: Basis, space: OrbitalSpace, ions: Ions, positions: F
     ones = np.eye(count, atoms.count, dtype=complex if space.is_complex else float)[space.my_states(count), None]
     if len(orbitals):
         atoms.add(basis.backend.to_device(ones.view(float)), orbitals)
+    space.apply_overlap_root(orbitals)
     return orbitals, count

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from gpuaimd.basis.grid.atom_functions import GridAtomFunctions
 from gpuaimd.basis.grid.band_limit import filtered_table
 from gpuaimd.basis.grid.orbitals import GridOrbitals
 from gpuaimd.basis.grid.region import Region
+from gpuaimd.basis.interface import Operator
 from gpuaimd.basis.paw.matrices import AtomMatrices
 from gpuaimd.basis.paw.overlap import Overlap
 from gpuaimd.compute.mesh import Mesh
@@ -53,6 +55,26 @@ class PawOrbitals(GridOrbitals):
         smooth = self._backend.scratch("smooth orbitals", orbitals.shape)
         smooth[...] = orbitals
         return smooth, self.overlap.transform(self.overlap.inverse_root, smooth)
+
+    def apply_overlap_root(self, functions: Array) -> None:
+        """Turn smooth wave functions into orbitals in place, by S^(1/2)."""
+        self.each_batch(partial(self.overlap.transform, self.overlap.root), functions)
+
+    def softened(self, energy: float) -> Operator:
+        """The preconditioner S^(1/2) K S^(1/2), where K is the one for smooth wave functions.
+
+        H is S^(-1/2) (T + V) S^(-1/2) in this frame, and S reaches 40 for a 3d shell, so K alone is far from 1 / H.
+        """
+        of_smooth = super().softened(energy)
+
+        def soften_batch(source: Array, out: Array) -> None:
+            residuals = self._backend.scratch("smooth orbitals", source.shape)
+            residuals[...] = source
+            self.apply_overlap_root(residuals)
+            of_smooth(residuals, out)
+            self.apply_overlap_root(out)
+
+        return partial(self.each_batch, soften_batch)
 
     def _smooth_batches(self, orbitals: Array) -> Iterator[tuple[slice, Array, Array]]:
         return ((batch, *self.smoothed(orbitals[batch])) for batch in self.batches(orbitals))
