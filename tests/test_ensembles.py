@@ -123,7 +123,7 @@ def test_beads_are_written_once_across_a_restart(tmp_path):
     ("changes", "cause"),
     [
         ({"barostat": {}}, "needs a crystal"),
-        ({"path_integral": {"beads": 4}, "thermostat": WARM, "dynamics": {}}, "no real time"),
+        ({"path_integral": {"beads": 4}, "thermostat": WARM, "dynamics": {}}, "one adiabatic state"),
         ({"path_integral": {"beads": 4}}, "needs a temperature"),
         ({"constraint": BOND | {"atoms": [1, 7]}}, "structure has not"),
         ({"constraint": [BOND, BOND]}, "independent"),

@@ -136,7 +136,7 @@ def test_cubes_follow_their_stride_and_go_with_an_overwritten_run(tmp_path):
         ({"absorber": {}, "dynamics": REAL_TIME}, "would eat the bound electrons"),
         ({"system": {"occupations": [2, 1]}}, "hold 3 electrons"),
         ({"system": {"occupations": [[2], [0]]}}, "two lists of numbers up to 1"),
-        ({"system": {"occupations": [1, 1]}, "dynamics": CAR_PARRINELLO}, "would fall to the ground state"),
+        ({"system": {"occupations": [1, 1]}, "dynamics": CAR_PARRINELLO}, "does not go with Car-Parrinello dynamics"),
         ({"output": {"cubes": ["lumo"]}}, "only the filled ones"),
         ({"output": {"cubes": ["spin"]}}, "the spins are alike"),
         ({"output": {"cubes": ["../x"]}}, 'Give "density"'),

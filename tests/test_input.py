@@ -187,7 +187,7 @@ CIF += (
         ('"grid"', '"plane-waves"\nkpoints = [2, 1, 1]', "axis that is not periodic"),
         ('"grid"', '"plane-waves"\ncutoff = "1e6 Ry"', "of memory"),
         ('"ehrenfest"', '"car-parrinello"\nharmonic_reference = true', "needs plane waves"),
-        ('xc = "PZ"', 'electronic_temperature = "300 K"\n[scf]\nsolver = "cg"', 'Use scf.solver = "mixing"'),
+        ('xc = "PZ"', 'electronic_temperature = "300 K"\n[scf]\nsolver = "cg"', 'on offer is scf.solver = "mixing"'),
         ('xc = "PZ"', "periodic = true", "cell is missing or flat"),
         ("\nwater\n", '\nLattice="5 1 0 0 5 0 0 0 5"\n', 'use basis.kind = "plane-waves"'),
         ("\nwater\n", '\nLattice="5 0 0 0 1.56 0 0 0 5"\n', "atoms 2 and 3 overlap"),

@@ -16,7 +16,7 @@ from gpuaimd.compute.ranks import Ranks
 from gpuaimd.dynamics.frame import Frame
 from gpuaimd.errors import GpuaimdError, InputError, NumericalError, StorageError
 from gpuaimd.settings.reading import Table, changed, validate
-from gpuaimd.settings.schema import METHODS, Settings
+from gpuaimd.settings.schema import METHODS, Dynamics, Settings
 from gpuaimd.settings.units import FEMTOSECOND
 from gpuaimd.simulation.engine import Engine
 from gpuaimd.simulation.methods import new_solver
@@ -101,7 +101,8 @@ class Comparison:
         return start_engine(plan_new_run(settings, None, *self._hardware))
 
     def _try(self, method: str) -> Trial:
-        own = {key: value for key, value in self._dynamics.items() if key not in ("timestep", "steps", "duration")}
+        left_out = {"timestep", "steps", "duration", *Dynamics.foreign_keys(method)}
+        own = {key: value for key, value in self._dynamics.items() if key not in left_out}
         table = {name: keys for name, keys in self._table.items() if name != "relax"}
         table["system"] = table["system"] | {"start_from": str(self._folder.path.resolve())}
         table["dynamics"] = {"mu": "auto", "electron_mass": "auto"} | own | {"method": method, "steps": 0}

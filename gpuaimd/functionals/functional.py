@@ -1,6 +1,8 @@
 """Functionals by name. Their semilocal part is one of our kernels for the common ones, and libxc for the rest."""
 
+import re
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,8 +12,10 @@ from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.sources import BRICK
 from gpuaimd.compute.twins import xc
 from gpuaimd.errors import InputError
+from gpuaimd.functionals.components import DISPERSION, libxc_components
 
 _KERNEL_MODELS = {"PZ": xc.PZ, "LDA": xc.PW92, "PBE": xc.PBE, "BLYP": xc.BLYP, "PBE0": xc.PBE}
+_CHOICES = 'Use LDA, PZ, PBE, BLYP, HF, PBE0, B3LYP, HSE06, or libxc names such as "GGA_X_RPBE,GGA_C_PBE".'
 _SYNONYMS = {"PW92": "LDA", "PZ81": "PZ"}
 
 
@@ -45,6 +49,15 @@ class Functional:
     uses_gradient: bool
     exact_exchange: ExactExchange = ExactExchange()
     has_local_part: bool = True
+    missing_part: str = ""  # what it was designed to have, beside what is evaluated here
+
+    def check_whole(self) -> None:
+        """Raise InputError if a part of the functional would be left out."""
+        if self.missing_part:
+            raise InputError(
+                f"system.xc: {self.name} has {self.missing_part}, which is not on offer, and is not accurate "
+                f"without it. {_CHOICES}"
+            )
 
     @property
     def parent(self) -> "Functional":
@@ -95,6 +108,7 @@ class Functional:
         return tuple(backend.to_device(np.where(total < xc.VACUUM_DENSITY, 0, row)) for row in rows)
 
 
+@cache
 def find_functional(name: str) -> Functional:
     name = name.upper().replace(" ", "")
     name = _SYNONYMS.get(name, name)
@@ -102,17 +116,24 @@ def find_functional(name: str) -> Functional:
         share = 0.25 if name == "PBE0" else 0.0
         return Functional(name, _KERNEL_MODELS[name] >= xc.PBE, ExactExchange(share, share))
     libxc = _libxc()
-    choices = 'Use LDA, PZ, PBE, BLYP, HF, PBE0, B3LYP, HSE06, or libxc names such as "GGA_X_RPBE,GGA_C_PBE".'
     try:
-        family, is_nonlocal = libxc.xc_type(name), libxc.is_nlc(name) or "-D" in name
+        family = libxc.xc_type(name)
+        is_nonlocal = libxc.is_nlc(name)
         omega, long_range, difference = libxc.rsh_coeff(name)
         share = libxc.hybrid_coeff(name)
+        components = libxc_components(name)
     except (KeyError, ValueError, IndexError, AssertionError, NotImplementedError, RuntimeError):
-        raise InputError(f"system.xc: libxc has no functional {name!r}. {choices}") from None
+        raise InputError(f"system.xc: libxc has no functional {name!r}. {_CHOICES}") from None
     exact = ExactExchange(long_range + difference, long_range, omega) if omega else ExactExchange(share, share)
-    if family not in ("LDA", "GGA", "HF") or is_nonlocal or (family == "HF" and not exact):
-        raise InputError(f"system.xc: {name} is not an LDA, a GGA or a hybrid of one, the kinds on offer. {choices}")
-    return Functional(name, family == "GGA", exact, has_local_part=family != "HF")
+    is_sound = all(own.is_usable for own in components) and np.isfinite([omega, long_range, difference, share]).all()
+    if family not in ("LDA", "GGA", "HF") or is_nonlocal or not is_sound or (family == "HF" and not exact):
+        raise InputError(f"system.xc: {name} is not an LDA, a GGA or a hybrid of one, the kinds on offer. {_CHOICES}")
+    missing = [own.missing_part for own in components if own.missing_part]
+    if re.search(r"-(D[234]?|3C)", name):  # PySCF would drop such a suffix
+        missing.append(DISPERSION)
+    return Functional(
+        name, family == "GGA", exact, has_local_part=family != "HF", missing_part=min(missing, default="")
+    )
 
 
 def _libxc() -> Any:

@@ -9,7 +9,19 @@ from gpuaimd.errors import InputError
 from gpuaimd.settings.collisions import Element
 from gpuaimd.settings.numbers import read_number
 from gpuaimd.settings.units import read_quantity
-from gpuaimd.settings.values import AUTO, WORD, Energy, Length, Positive, Pressure, Real, Section, Time, Warmth, listed
+from gpuaimd.settings.values import (
+    AUTO,
+    WORD,
+    Energy,
+    Length,
+    Positive,
+    Pressure,
+    Real,
+    Section,
+    Temperature,
+    Time,
+    listed,
+)
 
 _ATOMS = {"distance": 2, "angle": 3, "torsion": 4}
 
@@ -18,10 +30,21 @@ class Thermostat(Section):
     kind: Annotated[Literal["nose-hoover", "species-nose-hoover", "massive-nose-hoover", "langevin", "csvr"], WORD] = (
         "nose-hoover"
     )
-    temperature: Warmth
-    final_temperature: Warmth | None = None
+    temperature: Temperature
+    final_temperature: Temperature | None = None
     ramp_time: Annotated[Time | None, AUTO] = None
     time: Annotated[Time | None, AUTO] = None
+
+    @property
+    def last_temperature(self) -> float:
+        """Where its ramp ends, in Ha."""
+        return self.temperature if self.final_temperature is None else self.final_temperature
+
+    @model_validator(mode="after")
+    def _chains_have_a_mass(self) -> Self:
+        if "nose-hoover" in self.kind and not (self.temperature or self.final_temperature):
+            raise ValueError('stays at 0 K, where a Nose-Hoover chain has no mass. To quench, use kind = "csvr".')
+        return self
 
     @property
     def keeps_momentum(self) -> bool:

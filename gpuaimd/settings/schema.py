@@ -47,9 +47,40 @@ class Choice(Section):
 
     chooser: ClassVar[str]
     own_keys: ClassVar[dict[str, tuple[str, ...]]]
+    never_implied: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def foreign_keys(cls, choice: str) -> set[str]:
+        """The keys that belong to other choices and not to this one."""
+        return {key for keys in cls.own_keys.values() for key in keys} - set(cls.own_keys[choice])
+
+    @classmethod
+    def _implied_choice(cls, keys: dict[str, Any]) -> str:
+        """The default choice, unless the given keys all belong to one other choice."""
+        default = cls.model_fields[cls.chooser].default
+        fitting = [choice for choice in cls.own_keys if not cls.foreign_keys(choice) & set(keys)]
+        fitting = [choice for choice in fitting if choice not in cls.never_implied]
+        if default in fitting or not fitting:
+            return default
+        if len(fitting) > 1:
+            given = ", ".join(sorted(cls.foreign_keys(default) & set(keys)))
+            choices = " or ".join(f'"{choice}"' for choice in fitting)
+            raise ValueError(f"has {given}, but no {cls.chooser}. Give {cls.chooser} = {choices}.")
+        return fitting[0]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_choice(cls, keys: Any) -> Any:
+        if isinstance(keys, dict) and cls.chooser not in keys:
+            return keys | {cls.chooser: cls._implied_choice(keys)}
+        return keys
 
     def _foreign_keys(self) -> set[str]:
-        return {key for keys in self.own_keys.values() for key in keys} - {*self.own_keys[getattr(self, self.chooser)]}
+        return self.foreign_keys(getattr(self, self.chooser))
+
+    def own(self, key: str, otherwise: Any = None) -> Any:
+        """The key's value if the choice takes that key, and else `otherwise`."""
+        return otherwise if key in self._foreign_keys() else getattr(self, key)
 
     def open_keys(self) -> list[str]:
         """Those that are "auto" though their default is a number. They are chosen once the ground state is known."""
@@ -72,6 +103,7 @@ class Choice(Section):
 
 class Basis(Choice):
     chooser = "kind"
+    never_implied = ("chain",)
     own_keys: ClassVar = {
         "grid": ("spacing", "radius", "shape"),
         "plane-waves": ("cutoff", "fft_grid", "kpoints", "effective_cutoff", "step_height", "step_width"),
@@ -95,6 +127,12 @@ class Basis(Choice):
     width: Length = Field(default=read_quantity("2 bohr", "length"))
     screening: WaveNumber = Field(default=read_quantity("0.01 /bohr", "wave number"))
     permittivity: Real = 10.0
+
+    @classmethod
+    def _implied_choice(cls, keys: dict[str, Any]) -> str:
+        """A mesh of k-points implies plane waves, whatever other keys there are."""
+        has_mesh = keys.get("kpoints") not in (None, [1, 1, 1])
+        return "plane-waves" if has_mesh else super()._implied_choice(keys)
 
 
 class Scf(Section):
@@ -189,6 +227,12 @@ class Dynamics(Choice):
             raise ValueError("has both steps and duration. Give one of them.")
         return self
 
+    @model_validator(mode="after")
+    def _harmonic_reference_has_its_cutoff(self) -> Self:
+        if self.own("harmonic_reference") and self.mass_cutoff is None:
+            raise ValueError('harmonic_reference needs plane waves and a mass_cutoff. Give one such as "1 Ha".')
+        return self
+
 
 class Output(Section):
     checkpoint_every: Positive | None = None
@@ -198,6 +242,14 @@ class Output(Section):
     cubes: Annotated[list[Cube], BeforeValidator(listed)] = Field(default_factory=list)
     cube_every: Positive | None = None
     wannier_every: Positive | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _cubes_show_the_density(cls, keys: Any) -> Any:
+        """`cube_every` by itself asks for cube files of the density."""
+        if isinstance(keys, dict) and keys.get("cube_every") and "cubes" not in keys:
+            return keys | {"cubes": ["density"]}
+        return keys
 
 
 class Parallel(Section):
@@ -225,46 +277,6 @@ class Settings(Section):
     pair_correction: Annotated[list[PairCorrection], BeforeValidator(listed)] | None = None
     output: Output = Output()
     parallel: Parallel = Parallel()
-
-    @model_validator(mode="after")
-    def _combination_is_on_offer(self) -> Self:
-        dynamics, is_smeared = self.dynamics, bool(self.system.electronic_temperature)
-        if self.scf.solver in ("cg", "diis") and (is_smeared or self.system.states or self.chosen_occupations):
-            raise ValueError('direct minimisation has only filled states. Use scf.solver = "mixing".')
-        if self.scf.solver in ("cg", "diis") and dynamics and dynamics.has_fixed_iterations:
-            raise ValueError('a fixed number of SCF iterations mixes densities. Use scf.solver = "mixing".')
-        if dynamics is not None and dynamics.method == "car-parrinello":
-            if is_smeared:
-                raise ValueError('Car-Parrinello dynamics has no electronic temperature. Use "born-oppenheimer".')
-            if dynamics.harmonic_reference and (self.basis.kind != "plane-waves" or dynamics.mass_cutoff is None):
-                raise ValueError(
-                    'dynamics.harmonic_reference needs plane waves and a dynamics.mass_cutoff, such as "1 Ha". On the '
-                    "grid, use the mass cutoff alone."
-                )
-        return self
-
-    @model_validator(mode="after")
-    def _excitation_is_on_offer(self) -> Self:
-        system, dynamics = self.system, self.dynamics
-        if self.is_driven and not (dynamics and dynamics.method == "ehrenfest" and dynamics.mu == 1):
-            raise ValueError(
-                "[kick], [pulse] and [absorber] act on electrons in real time. Give [dynamics] with method = "
-                '"ehrenfest" and mu = 1.'
-            )
-        is_plain = not (self.relax or self.chosen_occupations or system.electronic_temperature or system.states)
-        if self.projectile and not (dynamics and dynamics.method == "ehrenfest" and dynamics.mu and is_plain):
-            raise ValueError(
-                "[projectile] needs Ehrenfest dynamics with a number for mu, and no relaxation, occupations, states or "
-                "electronic temperature. Relax the target in a run of its own."
-            )
-        if self.chosen_occupations and system.electronic_temperature:
-            raise ValueError("occupations are given, and an electronic_temperature too. Leave one of them out.")
-        if system.occupations and dynamics and (dynamics.occupations or dynamics.method == "car-parrinello"):
-            raise ValueError(
-                "system.occupations goes with neither dynamics.occupations nor Car-Parrinello dynamics, which "
-                'would fall to the ground state. Leave it out, or use "born-oppenheimer".'
-            )
-        return self
 
     @property
     def is_driven(self) -> bool:

@@ -99,7 +99,6 @@ Length = Annotated[float, PlainValidator(partial(_quantity, "length", False)), _
 Time = Annotated[float, PlainValidator(partial(_quantity, "time", False)), _AS_WRITTEN]
 Energy = Annotated[float, PlainValidator(partial(_quantity, "energy", False)), _AS_WRITTEN]
 Temperature = Annotated[float, PlainValidator(partial(_quantity, "temperature", True)), _AS_WRITTEN]
-Warmth = Annotated[float, PlainValidator(partial(_quantity, "temperature", False)), _AS_WRITTEN]
 Pressure = Annotated[float, PlainValidator(partial(_signed_quantity, "pressure")), _AS_WRITTEN]
 Mass = Annotated[float, PlainValidator(partial(_quantity, "mass", False)), _AS_WRITTEN]
 WallTime = Annotated[float, PlainValidator(partial(_quantity, "wall time", False)), _AS_WRITTEN]

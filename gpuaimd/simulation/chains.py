@@ -24,8 +24,8 @@ def chain_job(settings: Settings, structure: Structure) -> Job:
         raise InputError(
             'With basis.kind = "chain" the atoms lie on the x axis. Make the first cell vector periodic along it.'
         )
-    if settings.system.charge or settings.projectile or settings.output.dipole_every or settings.output.cubes:
-        raise InputError("The chain is neutral, and has no projectile, dipole or cube files. Leave those keys out.")
+    if settings.system.unpaired_electrons not in (None, atoms):
+        raise InputError("The chain's electrons have no spin. Leave system.unpaired_electrons out.")
     cutoff = basis.cutoff or round(min(4 / basis.width**2 + (np.pi * atoms / length) ** 2 * 3, HIGHEST_CUTOFF), 3)
     if cutoff > HIGHEST_CUTOFF or length * np.sqrt(2 * cutoff) / np.pi > _MOST_WAVES:
         raise InputError(

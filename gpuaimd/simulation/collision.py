@@ -23,12 +23,7 @@ def launched(settings: Settings, structure: Structure) -> tuple[Settings, Struct
     """With the projectile's velocity, and with its atom, its path and the run's length filled in."""
     shot, dynamics, count = settings.projectile, settings.dynamics, len(structure.symbols)
     assert shot is not None and dynamics is not None
-    if (
-        not 1 <= (atom := shot.atom or count) <= count
-        or count < 2
-        or not structure.free[atom - 1].all()
-        or dynamics.fixed_nuclei
-    ):
+    if not 1 <= (atom := shot.atom or count) <= count or count < 2 or not structure.free[atom - 1].all():
         raise InputError(
             f"projectile.atom must be a free one of the structure's {count} atoms, from 1, beside a target."
         )

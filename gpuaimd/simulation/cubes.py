@@ -25,8 +25,6 @@ def wanted_cubes(job: Job) -> list[Cube]:
         if word in ("density", "spin"):
             cubes.append(Cube(word))
             continue
-        if job.settings.scf.solver in ("cg", "diis"):
-            raise InputError(f'output.cubes has "{word}", but direct minimisation mixes the orbitals. Use "mixing".')
         states = [(spin, _state(job, word, spin)) for spin in range(spins)]
         if states[0][1] is None:
             raise InputError(

@@ -14,10 +14,9 @@ from gpuaimd.dynamics.integrator import Ramp
 from gpuaimd.dynamics.ring import Modes
 from gpuaimd.dynamics.springs import fastest_mode
 from gpuaimd.errors import InputError
-from gpuaimd.functionals.functional import find_functional
 from gpuaimd.settings.ensembles import Constraint
 from gpuaimd.settings.reading import changed, validate
-from gpuaimd.settings.schema import Dynamics, Settings
+from gpuaimd.settings.schema import Settings
 from gpuaimd.settings.structures.structure import Structure
 from gpuaimd.settings.units import ANGSTROM, FEMTOSECOND, WAVE_NUMBER
 from gpuaimd.simulation.job import Job, nuclei_of
@@ -31,7 +30,8 @@ _ADIABATIC = 3.0  # the rings' inner modes over the fastest vibration, in centro
 
 def with_ensemble(settings: Settings, structure: Structure) -> tuple[Settings, Structure]:
     """With the atoms moved onto their constraints."""
-    _check_offer(settings, structure)
+    _check_ring_temperature(settings)
+    _warn_of_wandering(settings, structure)
     if settings.constraint:
         positions = constraint_surface(settings, structure).placed(structure.positions)
         if positions is None:
@@ -58,36 +58,22 @@ def with_ensemble(settings: Settings, structure: Structure) -> tuple[Settings, S
     return settings, structure
 
 
-def _check_offer(settings: Settings, structure: Structure) -> None:
-    thermostat, barostat, path = settings.thermostat, settings.barostat, settings.path_integral
-    dynamics, constraints = settings.dynamics or Dynamics(), settings.constraint
-    if not (thermostat or barostat or path or constraints):
+def _check_ring_temperature(settings: Settings) -> None:
+    path = settings.path_integral
+    if path is None:
         return
-    is_crystal = settings.basis.kind == "plane-waves" and structure.periodic.all()
-    has_stress = dynamics.method in ("car-parrinello", "born-oppenheimer") and not dynamics.has_fixed_iterations
-    for is_wrong, message in (
-        (not settings.dynamics or dynamics.fixed_nuclei or settings.projectile,
-         "Thermostats, constraints, the barostat and path integrals act on moving nuclei. Give [dynamics], without "
-         "fixed_nuclei or [projectile]."),
-        (constraints and settings.relax, "[relax] knows no constraints. Relax in a run of its own."),
-        (constraints and thermostat and thermostat.kind.endswith("-nose-hoover"),
-         'Chains on single atoms or species are not canonical under constraints. Use "nose-hoover" or "langevin".'),
-        (barostat and not is_crystal, '[barostat] needs a crystal and basis.kind = "plane-waves". Give those.'),
-        (barostat and not has_stress,
-         '[barostat] needs the stress. Use "car-parrinello", or "born-oppenheimer" without scf_iterations.'),
-        (barostat and find_functional(settings.system.xc).exact_exchange, "Exact exchange has no stress. Use a GGA."),
-        (barostat and (constraints or path or not structure.free.all()),
-         "[barostat] goes with neither constraints, fixed atoms nor a path integral. Leave them out."),
-        (path and dynamics.method == "ehrenfest",
-         'Beads have no real time for Ehrenfest dynamics. Use "born-oppenheimer" or "car-parrinello".'),
-        (path and not (thermostat or (path.centroid and dynamics.temperature)),
-         "[path_integral] needs a temperature. Give [thermostat] or, for centroid dynamics, dynamics.temperature."),
-        (path and dynamics.annealing != 1, "Beads are not annealed. Give thermostat.final_temperature instead."),
-        (path and constraints and path.coordinates == "staging",
-         'Constraints hold the centroids. Use path_integral.coordinates = "normal-modes".'),
-    ):  # fmt: skip
-        if is_wrong:
-            raise InputError(message)
+    assert settings.dynamics is not None
+    if not (settings.thermostat or (path.centroid and settings.dynamics.temperature)):
+        raise InputError(
+            "[path_integral] needs a temperature. Give [thermostat] or, for centroid dynamics, dynamics.temperature."
+        )
+    ramp = temperature_ramp(settings)
+    if not (ramp.first and ramp.last):
+        raise InputError("A path integral cannot reach 0 K, where its rings have no springs. Raise the temperature.")
+
+
+def _warn_of_wandering(settings: Settings, structure: Structure) -> None:
+    thermostat = settings.thermostat
     is_in_spheres = settings.basis.kind == "grid" and settings.basis.shape == "spheres" and not structure.periodic.any()
     if thermostat and not thermostat.keeps_momentum and is_in_spheres and structure.free.all():
         log.warning(
@@ -101,7 +87,7 @@ def with_ramps(job: Job) -> Job:
     settings, table = job.settings, job.settings.as_table()
     assert settings.dynamics is not None and settings.dynamics.timestep is not None
     whole = {"ramp_time": f"{max(job.steps, 1) * settings.dynamics.timestep / FEMTOSECOND:.12g} fs"}
-    if settings.thermostat and settings.thermostat.final_temperature:
+    if settings.thermostat and settings.thermostat.final_temperature is not None:
         table["thermostat"] = whole | table["thermostat"]
     if settings.constraint:
         sections = [constraint.model_dump(exclude_none=True) for constraint in settings.constraint]
@@ -144,8 +130,7 @@ def temperature_ramp(settings: Settings) -> Ramp:
     if (thermostat := settings.thermostat) is None:
         assert settings.dynamics is not None and settings.dynamics.temperature is not None
         return Ramp(settings.dynamics.temperature, settings.dynamics.temperature, np.inf)
-    last = thermostat.final_temperature or thermostat.temperature
-    return Ramp(thermostat.temperature, last, thermostat.ramp_time or np.inf)
+    return Ramp(thermostat.temperature, thermostat.last_temperature, thermostat.ramp_time or np.inf)
 
 
 def ring_modes(settings: Settings) -> tuple[Modes, float]:

@@ -1,7 +1,7 @@
 """From settings and a structure to a job: the defaults, and the checks that need the whole picture."""
 
-import logging
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from gpuaimd.electrons.occupations import Filling
 from gpuaimd.errors import InputError
 from gpuaimd.functionals.functional import find_functional
 from gpuaimd.settings.reading import Table, changed, merged, validate
-from gpuaimd.settings.schema import GAUSSIAN_KEYS, Dynamics, Settings
+from gpuaimd.settings.schema import Settings
 from gpuaimd.settings.structures.structure import Structure
 from gpuaimd.simulation.bases import basis_defaults, discretise
 from gpuaimd.simulation.chains import chain_job
@@ -20,12 +20,13 @@ from gpuaimd.simulation.cubes import wanted_cubes
 from gpuaimd.simulation.ensembles import with_ensemble
 from gpuaimd.simulation.gaussians import gaussian_job
 from gpuaimd.simulation.job import Job, count_electrons
-from gpuaimd.simulation.offers import check_electrons
+from gpuaimd.simulation.setup.compatibility import check_compatibility, offers
+from gpuaimd.simulation.setup.features import Capability, Request
+from gpuaimd.simulation.setup.idle_keys import warn_of_idle_changes, warn_of_idle_keys
 from gpuaimd.simulation.timing import count_steps, with_timing
 from gpuaimd.species.ions import Ions
 from gpuaimd.species.library import find_pseudopotentials
-
-log = logging.getLogger(__name__)
+from gpuaimd.species.pseudopotential import Pseudopotential
 
 _METAL_SCREENING = "0.8 /bohr"  # about the Thomas-Fermi wave number of a simple metal
 _ATOM_VOLUME = 300.0  # cubic bohr that an atom's hot electrons fill in a crystal; a third of it in a molecule
@@ -45,23 +46,46 @@ _FREE_ON_RESUME = (
 
 
 def prepare_job(settings: Settings, structure: Structure) -> Job:
-    for name, section in (("basis", settings.basis), ("dynamics", settings.dynamics)):
-        if section is not None and (unused := ", ".join(section.unused_keys())):
-            log.warning("[%s] ignores %s: not for %s.", name, unused, getattr(section, section.chooser))
+    """Check a run's settings against its structure, and fill in every default that needs no ground state."""
+    pseudos = _pseudopotentials(settings, structure)
+    request = _request(settings, structure, pseudos)
+    check_compatibility(request)
+    warn_of_idle_keys(request)
     if settings.projectile:
         settings, structure = launched(settings, structure)
     settings, structure = with_ensemble(settings, structure)
-    job = _JOBS.get(settings.basis.kind, _job_of_atoms)(settings, structure)
+    job = _JOBS.get(settings.basis.kind, partial(_job_of_atoms, pseudos=pseudos))(settings, structure)
     _check_basis(job)
-    _check_light(job)
+    _check_absorber(job)
     _check_collision(job)
-    check_electrons(job)
     wanted_cubes(job)
     return job if settings.dynamics is None or job.open_keys else with_timing(job, job.nuclei())
 
 
+def _pseudopotentials(settings: Settings, structure: Structure) -> dict[str, Pseudopotential]:
+    """Those of the structure's elements, or none for a basis that has no use for them."""
+    if not offers(settings, Capability.REAL_ATOMS):
+        return {}
+    functional = find_functional(settings.system.xc)
+    functional.check_whole()
+    if not offers(settings, Capability.REAL_SPACE_MESH):
+        return {}
+    return find_pseudopotentials(structure.symbols, settings.system.pseudopotentials, functional)
+
+
+def _request(settings: Settings, structure: Structure, pseudos: dict[str, Pseudopotential]) -> Request:
+    has_mesh = offers(settings, Capability.REAL_SPACE_MESH)
+    return Request(
+        settings,
+        periodic_axes=int(structure.periodic.sum()),
+        has_fixed_atoms=not structure.free.all(),
+        is_paw=any(pseudo.augmentation for pseudo in pseudos.values()),
+        has_compressed_exchange=has_mesh and bool(find_functional(settings.system.xc).exact_exchange),
+    )
+
+
 def _check_basis(job: Job) -> None:
-    dynamics, kind = job.settings.dynamics, job.settings.basis.kind
+    kind = job.settings.basis.kind
     if kind == "gaussian":
         return
     if (1 if kind == "chain" else 3) * max(block_sizes(job.filling)) >= 2 * job.basis.size:
@@ -69,32 +93,23 @@ def _check_basis(job: Job) -> None:
             f"A basis of {job.basis.size} functions is too small for {max(job.filling.states())} states. Lower "
             "basis.spacing or raise basis.cutoff, or ask for fewer states."
         )
-    if dynamics and (unused := ", ".join(key for key in GAUSSIAN_KEYS if getattr(dynamics, key) is not None)):
-        log.warning("[dynamics] ignores %s: only for Gaussians.", unused)
 
 
-def _job_of_atoms(settings: Settings, structure: Structure) -> Job:
+def _job_of_atoms(settings: Settings, structure: Structure, pseudos: dict[str, Pseudopotential]) -> Job:
     system = settings.system
     functional = find_functional(system.xc)
-    pseudos = find_pseudopotentials(structure.symbols, system.pseudopotentials, functional)
     is_paw = Ions(structure.symbols, pseudos).is_paw
     is_real = not (is_paw or functional.exact_exchange) and max(settings.basis.given().get("kpoints", [1])) == 1
-    if is_paw:
-        settings = _for_paw(settings, structure)
+    if is_paw and structure.periodic.any():
+        settings = changed(settings, output={"dipole_every": 0})
     if settings.dynamics and settings.dynamics.method == "ehrenfest" and settings.dynamics.propagator == "auto":
         for_paw = "crank-nicolson" if settings.projectile else "chebyshev"  # a collision changes the spectrum's bounds
         plain = "splitting" if is_real else "chebyshev" if functional.exact_exchange else "aetrs"
         settings = changed(settings, dynamics={"propagator": for_paw if is_paw else plain})
-    elif settings.dynamics and settings.dynamics.given().get("propagator") == "splitting" and not is_real:
-        raise InputError(
-            'dynamics.propagator = "splitting" needs a real H: no PAW, k-points or exact exchange. Use "auto".'
-        )
     filling = count_electrons(settings, Ions(structure.symbols, pseudos), bool(structure.periodic.any()))
     settings = changed(
         settings, system=_system_defaults(filling, structure), basis=basis_defaults(settings, structure, pseudos)
     )
-    if not structure.periodic.any() and (settings.scf.kerker or (settings.dynamics and settings.dynamics.kerker)):
-        raise InputError("Kerker's preconditioner is for periodic cells. Leave the key kerker out.")
     if settings.scf.kerker is None and system.electronic_temperature and structure.periodic.any():
         settings = changed(settings, scf={"kerker": _METAL_SCREENING})
     return Job(settings, structure, pseudos, discretise(settings, structure))
@@ -110,20 +125,6 @@ def _system_defaults(filling: Filling, structure: Structure) -> Table:
     return defaults
 
 
-def _for_paw(settings: Settings, structure: Structure) -> Settings:
-    dynamics, is_periodic = settings.dynamics or Dynamics(), bool(structure.periodic.any())
-    for is_asked, what, nearest in (
-        (settings.basis.kind != "grid", "plane waves", 'basis.kind = "grid"'),
-        (dynamics.method == "car-parrinello", "Car-Parrinello dynamics", 'method = "time-reversible"'),
-        (dynamics.method == "ehrenfest" and dynamics.propagator.endswith("etrs"), "AETRS and ETRS", '"crank-nicolson"'),
-        (settings.is_driven, "kicks, pulses and the absorber", 'pseudopotentials = "tm"'),
-        (is_periodic and settings.output.dipole_every, "the Berry-phase dipole", 'pseudopotentials = "tm"'),
-    ):
-        if is_asked:
-            raise InputError(f"PAW does not go with {what}. The nearest on offer is {nearest}.")
-    return changed(settings, output={"dipole_every": 0}) if is_periodic else settings
-
-
 def amend_job(job: Job, changes: Table, step: int) -> Job:
     """The job with the changes that a resume may make."""
     before, after = job.settings, validate(merged(job.settings.as_table(), changes), "--set")
@@ -136,9 +137,11 @@ def amend_job(job: Job, changes: Table, step: int) -> Job:
                     f"{section}.{key} cannot change on resume, since the run's two parts would not be one "
                     "trajectory. Start a new run from this one's last state, with system.start_from."
                 )
+    stored = _request(before, job.structure, job.pseudopotentials)
+    check_compatibility(replace(stored, settings=after), tolerated=stored)
+    warn_of_idle_changes(replace(stored, settings=after), changes)
     job = replace(job, settings=after)
     wanted_cubes(job)
-    check_electrons(job)
     if after.dynamics is not None and not job.open_keys:
         job = job.with_settings(dynamics={"steps": count_steps(after.dynamics, after.dynamics.timestep)})
     if job.steps < step:
@@ -146,13 +149,8 @@ def amend_job(job: Job, changes: Table, step: int) -> Job:
     return job
 
 
-def _check_light(job: Job) -> None:
+def _check_absorber(job: Job) -> None:
     settings, structure = job.settings, job.structure
-    if settings.is_driven and structure.periodic.any():
-        raise InputError(
-            "[kick], [pulse] and [absorber] need an isolated system. If this is a molecule in a box, set "
-            "system.periodic = false."
-        )
     if settings.absorber is None or isinstance(job.basis, Gaussians):
         return
     if settings.absorber.width > (room := job.basis.vacuum(structure.positions)) - _CORE:
@@ -165,7 +163,10 @@ def _check_light(job: Job) -> None:
 def _check_collision(job: Job) -> None:
     if job.settings.projectile:
         parts_of(job)
+    pairs = [sorted(correction.elements) for correction in job.settings.pair_correction or ()]
     for correction in job.settings.pair_correction or ():
+        if pairs.count(sorted(correction.elements)) > 1:
+            raise InputError(f"[[pair_correction]] has {'-'.join(correction.elements)} twice. Give one table for it.")
         if absent := set(correction.elements) - set(job.structure.symbols):
             raise InputError(
                 f"pair_correction.elements has {min(absent)}, which the structure has not. Mend or drop it."

@@ -1,0 +1,1 @@
+"""From settings to a job: what goes with what, the defaults, the limits and the automatic choices."""
