@@ -24,10 +24,16 @@ if end=$(date -d "$(squeue --noheader --job "$SLURM_JOB_ID" --format %e)" +%s 2>
     words+=(--walltime "$((left - (left > 1200 ? 120 : left / 4))) s")
 fi
 
+# The reason for a stop is read from this job's own output. A stop during the set-up writes no summary.json, and the
+# one in the folder would be an earlier job's.
+said=$(mktemp)
+trap 'rm -f "$said"' EXIT
 status=0
-"${launcher[@]}" gpuaimd "${words[@]}" --threads "${SLURM_CPUS_PER_TASK:-1}" "$@" || status=$?
+"${launcher[@]}" gpuaimd "${words[@]}" --threads "${SLURM_CPUS_PER_TASK:-1}" "$@" |
+    (trap '' INT TERM USR1 && exec tee "$said") || status=$?
 
-if [ "$status" -eq 75 ] && grep -qE '"stopped_by": "(walltime|SIGUSR1)"' -- "$folder/summary.json"; then
-    exec scontrol requeue "$SLURM_JOB_ID"
+if [ "$status" -eq 75 ] && grep -qE '^( *[0-9]+: )?Stopped by (walltime|SIGUSR1) ' "$said"; then
+    scontrol requeue "$SLURM_JOB_ID"
+    exit
 fi
 exit "$status"

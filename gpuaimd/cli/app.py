@@ -8,7 +8,7 @@ import typer
 
 from gpuaimd import __version__
 from gpuaimd.cli.guard import guarded
-from gpuaimd.simulation.stop import StopRequest
+from gpuaimd.cli.signals import heeding_signals
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -35,7 +35,7 @@ def _program(
 ) -> None:
     """Ab initio molecular dynamics on GPUs and CPUs.
 
-    Exit status: 0 finished, 2 bad input, 3 numerical failure, 74 cannot write, 75 stopped with a checkpoint.
+    Exit status: 0 finished, 2 bad input, 3 numerical failure, 74 cannot write, 75 stopped before the end.
     """
 
 
@@ -52,12 +52,10 @@ def run(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the sizes and the memory, and stop.")] = False,
 ) -> None:
     """Find the ground state, then run the input's dynamics."""
-    stop = StopRequest()
-    stop.catch_signals()
-    with guarded() as terminal:
+    with heeding_signals() as watch, guarded(stage=None) as terminal:
         from gpuaimd.cli.running import Session
 
-        session = Session(terminal, stop, backend, threads, assignments or [], walltime, profile)
+        session = Session(terminal, watch.stop, backend, threads, assignments or [], walltime, profile)
         session.run(input_file, output or Path(f"{input_file.stem}.run"), overwrite=overwrite, dry_run=dry_run)
 
 
@@ -71,12 +69,10 @@ def resume(
     profile: Profiled = False,
 ) -> None:
     """Continue a run from its folder alone. --set dynamics.steps=N extends it."""
-    stop = StopRequest()
-    stop.catch_signals()
-    with guarded() as terminal:
+    with heeding_signals() as watch, guarded(stage=None) as terminal:
         from gpuaimd.cli.running import Session
 
-        Session(terminal, stop, backend, threads, assignments or [], walltime, profile).resume(folder)
+        Session(terminal, watch.stop, backend, threads, assignments or [], walltime, profile).resume(folder)
 
 
 @app.command()

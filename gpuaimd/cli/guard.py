@@ -1,39 +1,57 @@
 """Turns whatever ends a command into one message and an exit status, on any number of ranks."""
 
+import errno
 import logging
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from gpuaimd.cli.signals import heeding_signals
 from gpuaimd.cli.terminal import Terminal
-from gpuaimd.errors import GpuaimdError
+from gpuaimd.compute.launcher import launched_rank
+from gpuaimd.errors import GpuaimdError, InputError
+from gpuaimd.simulation.stop import Stage
+
+_UNFINISHED = Stage("before the command had finished. No run's results are lost. Give the command again.")
 
 
 @contextmanager
-def guarded(*, parallel: bool = True) -> Iterator[Terminal]:
-    from gpuaimd.compute.ranks import Ranks, launched_rank, world
-
-    ranks, terminal, logger = (
-        Ranks(),
-        Terminal(not parallel or launched_rank() == 0),
-        logging.getLogger("gpuaimd"),
-    )
+def guarded(*, parallel: bool = True, stage: Stage | None = _UNFINISHED) -> Iterator[Terminal]:
+    """Report the block's errors and heed signals in it. `stage` is what a signal means, unless a run says so itself."""
+    terminal = Terminal(not parallel or launched_rank() == 0)
+    logger = logging.getLogger("gpuaimd")
     logger.addHandler(terminal)
     logger.setLevel(logging.INFO)
-    try:
-        if parallel:
-            ranks = world()
-            terminal.speaks = ranks.is_root
-        yield terminal
-    except Exception as error:
-        if isinstance(error, GpuaimdError):
-            message, status = str(error), error.exit_status
-        elif isinstance(error, MemoryError):
-            message, status = f"Out of memory ({error}). Use more ranks on more nodes, or a coarser basis.", 2
-        else:
-            message, status = f"This is a fault in gpuaimd. Please report it.\n{traceback.format_exc()}", 1
-        if ranks.size > 1 or terminal.speaks:
-            ranks.fail(lambda: terminal.write(f"error: {message}", error=True), status)
-        raise SystemExit(status) from None
-    finally:
-        logger.removeHandler(terminal)
+    fail: Callable[[Callable[[], None], int], None] | None = None
+    with heeding_signals() as watch:
+        watch.note = terminal.note
+        watch.stop.stage = stage or watch.stop.stage
+        try:
+            if parallel:
+                from gpuaimd.compute.ranks import world
+
+                terminal.speaks = world().is_root
+                fail = world().fail
+            yield terminal
+        except Exception as error:
+            message, status = _explain(error)
+            if fail is not None:
+                fail(lambda: terminal.write(f"error: {message}", error=True), status)
+            else:
+                terminal.say(f"error: {message}", error=True)
+            raise SystemExit(status) from None
+        finally:
+            logger.removeHandler(terminal)
+
+
+def _explain(error: Exception) -> tuple[str, int]:
+    """The message and the exit status."""
+    if isinstance(error, GpuaimdError):
+        return str(error), error.exit_status
+    # Under a limit on the address space, it may be a library that finds no room.
+    is_unmapped = isinstance(error, ImportError | OSError) and "failed to map segment" in str(error)
+    if isinstance(error, MemoryError) or is_unmapped or getattr(error, "errno", None) == errno.ENOMEM:
+        detail = f" ({error})" if str(error) else ""
+        remedy = "Raise the job's memory limit, or use more ranks on more nodes."
+        return f"Out of memory{detail}. {remedy}", InputError.exit_status
+    return f"This is a fault in gpuaimd. Please report it.\n{traceback.format_exc()}", 1

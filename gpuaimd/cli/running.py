@@ -15,10 +15,8 @@ from gpuaimd.settings.units import read_wall_time
 from gpuaimd.simulation.memory import check_memory
 from gpuaimd.simulation.plan import plan_new_run
 from gpuaimd.simulation.run import Run
-from gpuaimd.simulation.stop import StopRequest
+from gpuaimd.simulation.stop import STOPPED, StopRequest
 from gpuaimd.storage.folder import RunFolder
-
-STOPPED = 75  # EX_TEMPFAIL: try again later
 
 
 class Session:

@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from gpuaimd.compute.launcher import launched_size
 from gpuaimd.errors import GpuaimdError, InputError
 
 T = TypeVar("T")
 
-_LAUNCHER_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _FAILURE_PATIENCE = 3.0  # seconds that a failed rank waits for the others to fail too
 
 
@@ -125,16 +125,10 @@ class MpiWorld(MpiRanks):
         self.mpi.COMM_WORLD.Abort(status)
 
 
-def launched_rank() -> int:
-    """This process's rank by the launcher's word, for when MPI itself cannot start."""
-    names = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
-    return next((int(os.environ[name]) for name in names if name in os.environ), 0)
-
-
 @cache
 def world() -> Ranks:
     """All the processes that were started together."""
-    launched = next((int(os.environ[name]) for name in _LAUNCHER_SIZES if name in os.environ), 1)
+    launched = launched_size()
     if launched == 1 and "PMIX_RANK" not in os.environ and "mpi4py.MPI" not in sys.modules:
         return Ranks()
     try:

@@ -1,5 +1,6 @@
 """The run loop: an engine's events go to a folder, with checkpoints, until the end or a stop."""
 
+import shlex
 import time
 from collections.abc import Generator
 from contextlib import ExitStack
@@ -18,13 +19,15 @@ from gpuaimd.simulation.cubes import cube_fields, wanted_cubes
 from gpuaimd.simulation.engine import Engine, Event
 from gpuaimd.simulation.memory import check_memory
 from gpuaimd.simulation.plan import Plan, plan_resume
-from gpuaimd.simulation.stop import StopRequest
+from gpuaimd.simulation.stop import GRACE, STOPPED, Stage, StopRequest
 from gpuaimd.simulation.summary import summarise
 from gpuaimd.storage.checkpoint import open_checkpoint, write_checkpoint
 from gpuaimd.storage.folder import RunFolder
 from gpuaimd.storage.geometry import write_cube, write_structure
 from gpuaimd.storage.records import Records
 from gpuaimd.storage.samples import SampleWriter
+
+_CHEAP_CHECKPOINT = 0.02  # of the time since the last one
 
 
 def start_engine(plan: Plan) -> Engine:
@@ -57,8 +60,9 @@ class Run:
         plan.ranks.on_root(lambda: folder.check_new(overwrite))
         run = cls(start_engine(plan), folder, stop, 0.0)
         with folder.unlocked_on_error(), folder.writing():
+            stop.stage = Stage("before the first checkpoint. Nothing was computed yet. Give the command again.")
             plan.ranks.on_root(lambda: folder.create(overwrite))
-            run._checkpoint()  # first of all, so that whatever holds a run can be resumed
+            run._write_checkpoint()  # first of all, so that whatever holds a run can be resumed
         return run
 
     @classmethod
@@ -79,6 +83,7 @@ class Run:
                     folder.checkpoint.replace(folder.damaged_checkpoint)  # or it would displace the good one
                 if changes:
                     run._checkpoint()
+        run._note_checkpoint()
         return run
 
     def events(self) -> Generator[Event, None, None]:
@@ -106,12 +111,17 @@ class Run:
                     if reason := None if is_last else self._between_steps(event):
                         break
             except NumericalError as error:
-                self._end("failed", error=str(error))
+                with self._stop.saving():
+                    self._end("failed", error=str(error))
+                    self._stop.stage = Stage(f"after the run had failed. {error}", True, error.exit_status)
                 raise
-            self._checkpoint()
-            self._end("stopped" if reason else "finished", stopped_by=reason)
-            if reason == "STOP file" and self._ranks.is_root:
-                self.folder.stop.unlink(missing_ok=True)
+            with self._stop.saving():
+                self._checkpoint()
+                self._end("stopped" if reason else "finished", stopped_by=reason)
+                if reason == "STOP file" and self._ranks.is_root:
+                    self.folder.stop.unlink(missing_ok=True)
+                outcome = f"after the run had {self.summary['status']}. Its results are in {self.folder.path}"
+                self._stop.stage = Stage(outcome, True, STOPPED if reason else 0)
 
     def _between_steps(self, event: Event) -> str | None:
         """Writes a checkpoint if one is due. Returns the reason to stop, if there is one."""
@@ -170,13 +180,29 @@ class Run:
         """Why to stop, and whether a checkpoint is overdue. All ranks get the same answer."""
         is_root = self._ranks.is_root
         reason = self._stop.reason(self.folder.stop if is_root else None, self._checkpoint_seconds)
-        overdue = time.monotonic() - self._last_checkpoint > self.engine.job.settings.output.checkpoint_interval
+        unsaved = time.monotonic() - self._last_checkpoint
+        overdue = unsaved + self._stop.step_seconds > self.engine.job.settings.output.checkpoint_interval
+        # A signal will not wait for so long a step, so save the steps before it whenever that costs little.
+        overdue |= self._stop.step_seconds > GRACE and self._checkpoint_seconds < _CHEAP_CHECKPOINT * unsaved
         stops, overdues = self._ranks.sum(np.array([reason is not None, overdue]))
         if stops:
             reason = next(reason for reason in self._ranks.gather_all(reason) if reason)
         return reason, bool(overdues)
 
     def _checkpoint(self) -> None:
+        with self._stop.saving():
+            self._write_checkpoint()
+
+    def _note_checkpoint(self) -> None:
+        """Say what a signal leaves behind if it cannot wait for the next checkpoint."""
+        place = f"step {self.engine.step}" if self.engine.iterations is None else f"iteration {self.engine.iterations}"
+        self._stop.stage = Stage(
+            f"without waiting for the step or iteration to end. The checkpoint of {place} is intact. Continue with: "
+            f"gpuaimd resume {shlex.quote(str(self.folder.path))}",
+            has_work=True,
+        )
+
+    def _write_checkpoint(self) -> None:
         engine, start = self.engine, time.monotonic()
         with engine.backend.profile.phase("checkpoint"):
             if self._records is not None:
@@ -189,6 +215,8 @@ class Run:
                 "samples": self._samples.state(),
             }
             write_checkpoint(self.folder, state, self._ranks, engine.backend)
+            self._ranks.sum(0.0)  # a rank that went on would let a signal end the job while the root still writes
+        self._note_checkpoint()
         self._last_checkpoint = time.monotonic()
         self._checkpoint_seconds = self._last_checkpoint - start
 
@@ -199,3 +227,4 @@ class Run:
         self.summary |= {key: value for key, value in details.items() if value}
         if self._records is not None:
             self._records.finish(self.summary, self.engine.backend.profile)
+        self._ranks.sum(0.0)  # as after a checkpoint

@@ -5,13 +5,25 @@ import fcntl
 import logging
 import os
 import socket
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from gpuaimd.errors import InputError, StorageError
 
 log = logging.getLogger(__name__)
+
+_LOCK_PATIENCE = 2.0  # seconds; a launcher returns from an aborted job a moment before its ranks are gone
+
+
+def _take_lock(descriptor: int) -> None:
+    deadline = time.monotonic() + _LOCK_PATIENCE
+    while time.monotonic() < deadline:
+        with suppress(BlockingIOError):
+            return fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        time.sleep(0.05)
+    return fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 class RunFolder:
@@ -89,7 +101,7 @@ class RunFolder:
         except OSError as error:
             raise InputError(f"Cannot write in {self.path}: {error.strerror}. Check its permissions.") from None
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            _take_lock(descriptor)
         except OSError as error:
             if error.errno in (errno.EAGAIN, errno.EACCES):
                 holder = os.read(descriptor, 200).decode(errors="replace").strip() or "another process"

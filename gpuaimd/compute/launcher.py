@@ -1,0 +1,16 @@
+"""What MPI's launcher says of this process. Imports nothing large, so it serves from the program's first moment."""
+
+import os
+
+_RANKS = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
+_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+
+
+def launched_rank() -> int:
+    """This process's rank by the launcher's word, for when MPI has not started or cannot start."""
+    return next((int(os.environ[name]) for name in _RANKS if name in os.environ), 0)
+
+
+def launched_size() -> int:
+    """The number of processes that were started together, by the launcher's word."""
+    return next((int(os.environ[name]) for name in _SIZES if name in os.environ), 1)
