@@ -3,12 +3,11 @@
 from itertools import combinations_with_replacement
 
 import numpy as np
-from ase import Atoms
 from ase.data import chemical_symbols
-from ase.neighborlist import neighbor_list
 from scipy.fft import irfft, rfft
 
 from gpuaimd.arrays import Floats, Integers
+from gpuaimd.basis.cell import Cell
 
 
 def radial_distributions(
@@ -18,7 +17,8 @@ def radial_distributions(
     edges, elements = np.linspace(0, reach, bins + 1), np.unique(numbers)
     counts = {pair: np.zeros(bins) for pair in combinations_with_replacement(elements, 2)}
     for frame, cell in zip(positions, np.broadcast_to(cells, (len(positions), 3, 3)), strict=True):
-        first, second, distances = neighbor_list("ijd", Atoms(numbers, frame, cell=cell, pbc=True), reach)
+        first, second, vectors = Cell(cell, np.ones(3, bool)).bonds(frame, reach)
+        distances = np.linalg.norm(vectors, axis=1)
         for (a, b), histogram in counts.items():
             histogram += np.histogram(distances[(numbers[first] == a) & (numbers[second] == b)], edges)[0]
     ideal = len(positions) * 4 * np.pi / 3 * np.diff(edges**3) / np.abs(np.linalg.det(cells)).mean()
@@ -29,10 +29,20 @@ def radial_distributions(
     }
 
 
-def mean_square_displacements(positions: Floats, numbers: Integers, masses: Floats) -> dict[str, Floats]:
-    """For each element, by lag in frames: averaged over all origins, about the centre of mass."""
+def mean_square_displacements(
+    positions: Floats, numbers: Integers, masses: Floats, cells: Floats | None = None
+) -> dict[str, Floats]:
+    """For each element, by lag in frames: averaged over all origins, about the centre of mass.
+
+    With the `cells` [frame, vector, axis] of a barostat, a step is the change of the fractional coordinates times the
+    mean cell. A cell's breathing, which carries an atom further the further it is from the origin, then does not count.
+    """
     frames = len(positions)
     paths = positions - positions[0]
+    if cells is not None:
+        cells = np.broadcast_to(cells, (frames, 3, 3))
+        steps = np.diff(positions @ np.linalg.inv(cells), axis=0) @ (cells[1:] + cells[:-1]) / 2
+        paths[1:] = np.cumsum(steps, axis=0)
     paths -= (masses @ paths / masses.sum())[:, None]
     squares = (paths**2).sum(axis=2)
     ends = np.cumsum(squares, axis=0)[::-1] + np.cumsum(squares[::-1], axis=0)[::-1]

@@ -84,7 +84,9 @@ def _dynamics(figure: Figure, table: Columns, folder: RunFolder) -> None:
 
 def _diffusion(axes: Any, frames: Any, system: Atoms) -> None:
     lags = slice(len(frames) // 2 + 1)  # longer ones have too few origins
-    for symbol, values in mean_square_displacements(frames["position"], system.numbers, system.get_masses()).items():
+    cells = frames["edges"] if system.pbc.all() else None
+    curves = mean_square_displacements(frames["position"], system.numbers, system.get_masses(), cells)
+    for symbol, values in curves.items():
         axes.plot(frames["time"][lags] - frames["time"][0], values[lags], label=symbol)
     axes.set(title="Mean-square displacement", xlabel="lag (fs)", ylabel="Å²")
     axes.legend()

@@ -2,18 +2,25 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 from ase.neighborlist import primitive_neighbor_list
 from scipy.special import j0, j1, k0, k1
 
 from gpuaimd.arrays import Floats, Integers
+from gpuaimd.settings.structures.lattices import GENERIC_DIRECTION, reduction
+
+_TIE = 1e-6 * GENERIC_DIRECTION  # bohr: decides between images that are equally near
 
 
 @dataclass(frozen=True)
 class Cell:
+    """A lattice along the periodic axes and a box along the open ones, in bohr."""
+
     vectors: Floats  # rows. Those that are not periodic are at right angles to all others, or zero.
     periodic: Integers  # three booleans
+    to_written: Integers | None = None  # unimodular: takes these vectors to the user's, where the two differ
 
     @cached_property
     def dimensions(self) -> int:
@@ -39,16 +46,82 @@ class Cell:
     def fractions(self, positions: Floats) -> Floats:
         return positions @ self._inverse
 
+    def as_written(self, vectors: Floats) -> Floats:
+        """The user's description of the cell, from this cell's `vectors` or from strained ones."""
+        return vectors.copy() if self.to_written is None else self.to_written @ vectors
+
+    def from_written(self, vectors: Floats) -> Floats:
+        """The inverse of `as_written`. It also takes a k-point's fractions from the user's cell to this one."""
+        return vectors if self.to_written is None else np.rint(np.linalg.inv(self.to_written)) @ vectors
+
+    @cached_property
+    def reduced(self) -> "Cell":
+        """The same lattice with its shortest periodic vectors, which do not depend on how this cell is written."""
+        matrix = np.eye(3, dtype=int)
+        axes = np.flatnonzero(self.periodic)
+        matrix[np.ix_(axes, axes)] = reduction(self.vectors[axes])
+        to_written = np.rint(self.as_written(np.linalg.inv(matrix))).astype(int)
+        return Cell(matrix @ self.vectors, self.periodic, to_written)
+
+    @property
+    def compact(self) -> "Cell":
+        """This cell if its vectors are about as short as can be, and else the reduced one."""
+        return self if np.prod(self.lengths) <= 1.05 * np.prod(self.reduced.lengths) else self.reduced
+
+    @cached_property
+    def _lattice(self) -> tuple[Floats, Floats]:
+        """The reduced periodic vectors as rows, and their duals as columns."""
+        vectors = self.reduced.vectors[np.flatnonzero(self.periodic)]
+        return vectors, np.linalg.pinv(vectors).astype(float)
+
+    @cached_property
+    def _wigner_seitz_faces(self) -> Floats:
+        """Lattice vectors, one of each opposite pair, among which are all that bound the Wigner-Seitz cell.
+
+        Empty for a rectangular lattice, whose reduced cell is its Wigner-Seitz cell.
+        """
+        vectors = self._lattice[0]
+        if np.abs(np.triu(vectors @ vectors.T, 1)).max() < 1e-10:
+            return np.zeros((0, 3))
+        sums = np.array(list(product((1, 0, -1), repeat=self.dimensions)))
+        return sums[: len(sums) // 2] @ vectors
+
+    @cached_property
+    def _inner_radius(self) -> float:
+        """A vector shorter than this is its own shortest image."""
+        return 0.499 * float(np.linalg.norm(self._lattice[0], axis=1).min())
+
     def nearest(self, vectors: Floats) -> Floats:
-        """[..., axis], less whole lattice vectors. They are the shortest images if the cell is not very skewed."""
-        return vectors - np.rint(self.fractions(vectors)) * self.periodic @ self.vectors if self.dimensions else vectors
+        """The shortest periodic images of vectors [..., axis], in a cell of any shape."""
+        if not self.dimensions:
+            return vectors
+        lattice, duals = self._lattice
+        images = vectors - np.rint((vectors - _TIE) @ duals) @ lattice
+        if len(self._wigner_seitz_faces):
+            is_far = (images**2).sum(axis=-1) > self._inner_radius**2
+            if is_far.any():
+                images[is_far] = self._into_wigner_seitz(images[is_far] - _TIE) + _TIE
+        return images
+
+    def _into_wigner_seitz(self, vectors: Floats) -> Floats:
+        """The iterative slicer of Sommer, Feder and Shalvi, SIAM J. Discrete Math. 23, 715 (2009). In place."""
+        has_moved = True
+        while has_moved:
+            has_moved = False
+            for face in self._wigner_seitz_faces:
+                # The factor keeps a point on a face from going to and fro by rounding.
+                steps = np.rint(vectors @ face * ((1 - 1e-12) / (face @ face)))
+                if np.any(np.abs(steps) > 0):
+                    vectors -= steps[:, None] * face
+                    has_moved = True
+        return vectors
 
     def pairs(self, positions: Floats, reach: Floats | float) -> tuple[Integers, Integers, Floats]:
         """Atoms i and j, in both orders, and the vectors from i to the images of j within the reach.
 
         An array gives each atom a radius, and the reach is the sum of two. An atom is paired with itself too.
         """
-        vectors = self.vectors if self.dimensions else np.diag(np.ptp(positions, axis=0) + 1)
+        vectors = self.compact.vectors if self.dimensions else np.diag(np.ptp(positions, axis=0) + 1)
         inside = positions - positions.min(axis=0) * (not self.dimensions)
         return primitive_neighbor_list("ijD", self.periodic, vectors, inside, reach, self_interaction=True)
 

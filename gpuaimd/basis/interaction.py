@@ -3,7 +3,6 @@
 from itertools import product
 
 import numpy as np
-from ase.geometry import minkowski_reduce
 from scipy.special import erf
 
 from gpuaimd.arrays import Floats
@@ -21,7 +20,7 @@ def periodic_exchange(cell: Cell, squares: Floats, shares: ExactExchange) -> Flo
 
     Gygi and Baldereschi, Phys. Rev. B 34, 4405 (1986).
     """
-    reduced = Cell(np.array(minkowski_reduce(cell.vectors)[0]), cell.periodic)
+    reduced = cell.reduced
     narrow = (reduced.lengths.min() / 12) ** 2  # such Gaussians do not reach their images
     factors, origin = np.full(squares.shape, shares.short_range), shares.short_range * _probe(reduced, narrow, 0.0)
     if difference := shares.long_range - shares.short_range:

@@ -1,6 +1,6 @@
 """Where the points of a field lie: on a regular lattice in a box, of which a basis may use only a part."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,10 +24,8 @@ class Lattice:
 
     def displacements(self, centre: Floats) -> Floats:
         """[axis, point]: from the centre, or in a periodic cell from its nearest image."""
-        vectors = self.points().T - centre
-        return (
-            vectors - np.rint(self.cell.fractions(vectors)) @ self.cell.vectors if self.cell.dimensions else vectors
-        ).T
+        box = replace(self.cell, periodic=np.full(3, bool(self.cell.dimensions)))
+        return box.nearest(self.points().T - centre).T
 
     def gather(self, values: Floats, ranks: Ranks) -> Floats:
         """The whole box on the root, and an empty array elsewhere."""

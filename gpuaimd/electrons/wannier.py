@@ -4,13 +4,12 @@ The spread is least where some Hermitian matrices are most nearly diagonal toget
 those of the longest waves for a cell (Silvestrelli, Phys. Rev. B 59, 9703, 1999).
 """
 
-from dataclasses import dataclass
-from itertools import combinations
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats, Integers
-from gpuaimd.basis.cell import Cell
+from gpuaimd.basis.longest_waves import longest_waves
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
 
 _MOST_SWEEPS = 500
@@ -29,9 +28,10 @@ def wannier_functions(electrons: Electrons, centre: Floats) -> WannierFunctions:
     """Only orbitals of one spin and one occupation are mixed. In a cell, a centre is any one of its images."""
     cell, lattice = electrons.basis.cell, electrons.basis.fields.lattice(centre)
     if cell.dimensions:
-        waves, weights = _longest_waves(cell)
-        angles = waves @ lattice.points()
-        operators, weights = np.vstack([np.cos(angles), np.sin(angles)]), np.tile(weights, 2)
+        waves = longest_waves(replace(cell, periodic=np.ones(3, bool)))  # a slab's or a wire's box counts as a period
+        angles = waves.vectors @ lattice.points()
+        operators = np.vstack([np.cos(angles), np.sin(angles)])
+        weights = np.tile(waves.weights, 2)
     else:
         r = lattice.displacements(centre)
         operators, weights = np.vstack([r, (r**2).sum(axis=0)]), np.array([1.0, 1.0, 1.0, 0.0])
@@ -46,19 +46,8 @@ def wannier_functions(electrons: Electrons, centre: Floats) -> WannierFunctions:
     if not cell.dimensions:
         return WannierFunctions(centre + means[:3].T, means[3] - (means[:3] ** 2).sum(axis=0), np.array(charges))
     cosines, sines = np.split(means, 2)
-    fractions = np.arctan2(sines[:3], cosines[:3]).T / (2 * np.pi)
-    return WannierFunctions(fractions @ cell.vectors, weights @ (0.5 - means**2), np.array(charges))
-
-
-def _longest_waves(cell: Cell) -> tuple[Floats, Floats]:
-    """Wave vectors, the reciprocal ones first, with weights such that the sum of w G G^T is the unit matrix."""
-    metric = cell.vectors @ cell.vectors.T / (2 * np.pi) ** 2
-    waves, weights = [*cell.reciprocal], [*(2 * metric.diagonal() - np.abs(metric).sum(axis=1))]
-    for a, b in combinations(range(3), 2):
-        if abs(metric[a, b]) > 1e-12:
-            waves.append(waves[a] + np.sign(metric[a, b]) * waves[b])
-            weights.append(abs(metric[a, b]))
-    return np.array(waves), np.array(weights)
+    centres = waves.position(np.arctan2(sines, cosines).T)
+    return WannierFunctions(centres, weights @ (0.5 - means**2), np.array(charges))
 
 
 def _matrices(electrons: Electrons, channel: Channel, operators: Array) -> Array:

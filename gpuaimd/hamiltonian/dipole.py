@@ -5,6 +5,10 @@ import numpy as np
 from gpuaimd.arrays import Floats
 from gpuaimd.hamiltonian.electrons import Electrons
 
+# The middle of the first branch, in fractions of the reduced cell. Symmetry puts a crystal's dipole at a multiple
+# of 1/4 or of 1/3, so the branch must end at none of those.
+_FIRST_BRANCH = 0.24
+
 
 def middle(positions: Floats) -> Floats:
     return (positions.min(axis=0) + positions.max(axis=0)) / 2
@@ -28,6 +32,8 @@ def dipole(electrons: Electrons, charges: Floats, positions: Floats, last: Float
             return None
         if filled.any():
             turns -= capacity * basis.berry_phases([channel.orbitals for channel in own], filled) / (2 * np.pi)
-    # Symmetry puts a crystal at 0 or 1/2, so the first branch must end at neither.
-    turns -= np.rint(turns - (0.25 if last is None else cell.fractions(last)))
-    return np.where(cell.periodic, turns, cell.fractions(total)) @ cell.vectors
+    found = np.where(cell.periodic, turns, cell.fractions(total)) @ cell.vectors
+    if last is not None:
+        return last + cell.nearest(found - last)
+    reduced = cell.reduced
+    return found - np.rint(reduced.fractions(found) - _FIRST_BRANCH) * cell.periodic @ reduced.vectors

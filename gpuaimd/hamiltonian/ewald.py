@@ -28,7 +28,10 @@ class Ewald(Term):
         self.set_cell(cell)
 
     def set_cell(self, cell: Cell) -> None:
-        self._cell, world, ions = cell, self._world, self._ions
+        cell = cell.compact  # in a skewed cell the lattice planes are close, and the sum over waves would be huge
+        self._cell = cell
+        world = self._world
+        ions = self._ions
         self._mine = np.arange(len(ions))[shares(len(ions), world.size)[world.rank]]
         # The sum over waves is a few matrix products, so that in space needs few images: with many atoms, one.
         shells = int(len(ions) <= _FEW_ATOMS)

@@ -23,6 +23,7 @@ from gpuaimd.errors import InputError
 from gpuaimd.models.chain import Chain, build_chain_basis
 from gpuaimd.settings.reading import Table
 from gpuaimd.settings.schema import Settings
+from gpuaimd.settings.structures.lattices import is_flat, open_parts, reduction
 from gpuaimd.settings.structures.structure import Structure
 from gpuaimd.species import needs
 from gpuaimd.species.ions import Ions
@@ -35,6 +36,7 @@ Discretisation: TypeAlias = Grid | PlaneWaves | Gaussians
 # Bohr of electrons beyond the outermost atoms, on the two sides together: the least, and the default.
 _LEAST_MARGIN, _DEFAULT_MARGIN = 5.0, 8.0
 _MOST_KPOINTS = 100_000
+_OFF_AXIS = 1e-5  # bohr: what the rounding in a file may leave of a lattice vector across its axis
 
 
 def basis_defaults(settings: Settings, structure: Structure, pseudos: Mapping[str, Pseudopotential]) -> Table:
@@ -97,12 +99,14 @@ def _grid(settings: Settings, structure: Structure) -> Grid:
 
 
 def _periodic_grid(settings: Settings, structure: Structure) -> Grid:
-    lengths, spacing = np.abs(structure.cell.diagonal()), settings.basis.spacing
+    spacing = settings.basis.spacing
     assert spacing is not None
-    if not structure.periodic.all() or not np.allclose(np.abs(structure.cell), np.diag(lengths), atol=1e-6):
+    edges = np.abs(Cell(structure.cell, structure.periodic).reduced.vectors)
+    lengths = edges.max(axis=0)
+    if not structure.periodic.all() or np.count_nonzero(edges > _OFF_AXIS) > 3:
         raise InputError(
-            "On the grid a periodic cell must be periodic along x, y and z, with its edges along them. For this "
-            'cell, use basis.kind = "plane-waves".'
+            "On the grid a periodic cell must be periodic along x, y and z, and its lattice must be rectangular with "
+            'edges along them. For this cell, use basis.kind = "plane-waves".'
         )
     if settings.basis.radius is not None:
         log.warning(
@@ -127,6 +131,8 @@ def _plane_waves(settings: Settings, structure: Structure) -> PlaneWaves:
         )
     if settings.system.charge and cell.dimensions in (1, 2):
         raise InputError("A charged wire or slab has an infinite energy. Make it neutral, or periodic along all axes.")
+    if basis.fft_grid is None:
+        cell = _fft_cell(cell, basis.cutoff)
     least = least_shape(cell, basis.cutoff)
     _check_box(np.maximum(least, basis.fft_grid or 0), "Lower basis.cutoff")
     if basis.fft_grid is not None and np.any(np.array(basis.fft_grid) < least):
@@ -138,6 +144,24 @@ def _plane_waves(settings: Settings, structure: Structure) -> PlaneWaves:
     time_reversal = settings.dynamics is None or settings.dynamics.method != "ehrenfest"
     shape = np.array(basis.fft_grid or fast_shape(least))
     return PlaneWaves(cell, float(basis.cutoff), shape, np.array(mesh), time_reversal, kinetic_step=_step(settings))
+
+
+def _fft_cell(cell: Cell, cutoff: float) -> Cell:
+    """The cell to lay the FFT grid along: the reduced one, unless the user's vectors give the same points.
+
+    The grid of a skewed cell has needlessly many points, and the XC energy depends a little on where they lie.
+    """
+    reduced = cell.reduced
+    least = least_shape(cell, cutoff)
+    _check_box(least_shape(reduced, cutoff), "Lower basis.cutoff")
+    shape = np.array(fast_shape(least_shape(reduced, cutoff)))
+    if least.prod() <= shape.prod():
+        own_shape = np.array(fast_shape(least))
+        steps = reduced.fractions(cell.vectors / own_shape[:, None]) * shape
+        if own_shape.prod() == shape.prod() and np.allclose(steps, np.rint(steps), rtol=0, atol=1e-6):
+            return cell
+    log.info("The FFT grid follows the lattice's shortest vectors. The k-points and the results keep the given cell.")
+    return reduced
 
 
 def _step(settings: Settings) -> Floats | None:
@@ -157,9 +181,17 @@ def _step(settings: Settings) -> Floats | None:
     return np.array([basis.step_height or 4 * place, place, width])
 
 
+def _unskewed(edges: Floats) -> Floats:
+    """A slanted box's edges as its lattice's shortest vectors, so that the box does not depend on their choice."""
+    is_slanted = np.any(np.abs(np.triu(edges @ edges.T, 1)) > _OFF_AXIS)
+    return reduction(edges) @ edges if is_slanted and not is_flat(edges, 1.0) else edges
+
+
 def _boxed(structure: Structure, may_grow: bool) -> Cell:
     """The cell, with a box along its open axes that is twice as long as the electrons reach."""
     vectors, periodic = structure.cell.copy(), structure.periodic
+    if may_grow:
+        vectors[~periodic] = _unskewed(open_parts(vectors, periodic))
     for axis in np.flatnonzero(~periodic):
         others = [*vectors[periodic], *vectors[:axis][~periodic[:axis]]]
         across = np.eye(3) - (np.linalg.pinv(others) @ others if others else 0)

@@ -100,9 +100,10 @@ class GPUAIMD(Calculator):
 def _takes_cell(engine: Engine, vectors: Floats) -> bool:
     """With an effective cutoff, a strained crystal keeps its plane waves and its electrons."""
     waves, cell = engine.job.basis, engine.basis.cell
-    if not (isinstance(waves, PlaneWaves) and engine.hamiltonian.has_stress and waves.holds_step(vectors)):
+    own = cell.from_written(vectors)
+    if not (isinstance(waves, PlaneWaves) and engine.hamiltonian.has_stress and waves.holds_step(own)):
         return np.array_equal(vectors, engine.job.structure.cell)
-    engine.hamiltonian.set_cell(replace(cell, vectors=vectors))
+    engine.hamiltonian.set_cell(replace(cell, vectors=own))
     return True
 
 

@@ -17,6 +17,7 @@ from gpuaimd.settings.units import ANGSTROM
 from gpuaimd.simulation.job import Job
 
 _BOND = 1.25  # times the sum of the covalent radii
+_EQUALLY_NEAR = 1e-3  # bohr: a centre in the middle of a bond goes to the first of its atoms, whatever the rounding
 
 
 def with_wannier_functions(frame: Frame, job: Job, electrons: Electrons) -> Frame:
@@ -25,7 +26,8 @@ def with_wannier_functions(frame: Frame, job: Job, electrons: Electrons) -> Fram
     found = wannier_functions(electrons, middle(positions))
     box = replace(cell, periodic=np.full(3, bool(cell.dimensions)))
     arms = box.nearest(found.centres[:, None] - positions)
-    owners = np.linalg.norm(arms, axis=2).argmin(axis=1)
+    distances = np.linalg.norm(arms, axis=2)
+    owners = (distances < distances.min(axis=1, keepdims=True) + _EQUALLY_NEAR).argmax(axis=1)
     arms = arms[np.arange(len(owners)), owners]
     labels, whole = _molecules(cell, job.structure.symbols, positions)
     molecules, dipoles = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)], []

@@ -52,7 +52,8 @@ class Observer:
         frame = Frame(step, step * timestep / FEMTOSECOND, energy, *arrays, observables)
         if (stride := job.settings.output.wannier_every) and step % stride == 0:
             frame = with_wannier_functions(frame, job, copies[0])
-        return replace(frame, cell_bohr=self._hamiltonian.basis.cell.vectors.copy()) if job.settings.barostat else frame
+        cell = self._hamiltonian.basis.cell
+        return replace(frame, cell_bohr=cell.as_written(cell.vectors)) if job.settings.barostat else frame
 
     def _of_all_beads(self, mine: list[Any]) -> list[Any]:
         return [value for values in self._across.gather_all(mine) for value in values]

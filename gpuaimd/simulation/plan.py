@@ -119,7 +119,7 @@ def _successor(settings: Settings, parent: RunFolder, backend: Backend) -> tuple
     with open_checkpoint(path, backend) as saved:
         old, was_moving = Job.restored(saved.part("job")), "engine/method" in saved
         last = {name: saved.value(f"engine/{name}") for name in ("positions", "velocities")}
-        last |= {"cell": saved.value("engine/cell")} if "engine/cell" in saved else {}
+        last |= {"cell": old.basis.cell.as_written(saved.value("engine/cell"))} if "engine/cell" in saved else {}
     job = prepare_job(settings, replace(old.structure, **last))
     is_in_place = np.abs(job.structure.positions - last["positions"]).max() < 1e-6  # constraints may have moved it
     may_inherit = not (settings.projectile or "cell" in last or old.settings.path_integral) and (

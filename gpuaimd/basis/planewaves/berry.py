@@ -5,12 +5,14 @@ at k, and fetches those coefficients of all states, of both k-points.
 """
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, cached_property
 from itertools import product
 
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats, Integers
+from gpuaimd.basis.cell import Cell
+from gpuaimd.basis.longest_waves import LongestWaves, longest_waves
 from gpuaimd.basis.planewaves.orbitals import WaveOrbitals
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves, sphere
 from gpuaimd.compute.mesh import Mesh, length, shares
@@ -71,15 +73,28 @@ class _Fetch:
 
 
 class WaveBerryPhases:
+    """The sum of the Wannier centres, r = -(1 / N) sum_k sum_b w_b b Im ln det <u(k)|u(k + b)>.
+
+    Marzari and Vanderbilt, Phys. Rev. B 56, 12847 (1997). The steps b are the longest waves of the supercell that the
+    mesh of N k-points stands for, so the result depends on the lattice and the mesh, not on the vectors that span them.
+    """
+
     def __init__(self, basis: PlaneWaves, spaces: Sequence[WaveOrbitals], mesh: Mesh) -> None:
         self._basis, self._spaces, self._mesh = basis, spaces, mesh
         self._fetch = cache(self._plan_fetch)
 
-    def _plan_fetch(self, point: tuple[int, ...], axis: int | None) -> tuple[int, _Fetch]:
-        """For the sphere at a point of the mesh: of that point, or of its neighbour along an axis."""
-        basis, stored = self._basis, np.array([kpoint for kpoint, _ in self._basis.kpoints])
-        here = np.array(point) / basis.kpoint_mesh
-        there = here + (np.arange(3) == axis) / basis.kpoint_mesh
+    @cached_property
+    def _steps(self) -> LongestWaves:
+        """Their Miller indices count points of the mesh."""
+        cell = self._basis.cell
+        return longest_waves(Cell(self._basis.kpoint_mesh[:, None] * cell.as_written(cell.vectors), cell.periodic))
+
+    def _plan_fetch(self, point: tuple[int, ...], step: tuple[int, ...]) -> tuple[int, _Fetch]:
+        """For the sphere at a point of the mesh: the coefficients of the point that is `step` further."""
+        basis = self._basis
+        stored = np.array([kpoint for kpoint, _ in basis.kpoints])
+        here = basis.cell.from_written(np.array(point) / basis.kpoint_mesh)
+        there = here + basis.cell.from_written(np.array(step) / basis.kpoint_mesh)
         offsets = np.concatenate([there - stored, there + stored])
         match = int(np.abs(offsets - np.rint(offsets)).sum(axis=1).round(9).argmin())
         mirrored, index = divmod(match, len(stored))
@@ -89,16 +104,47 @@ class WaveBerryPhases:
         return index, _Fetch(self._spaces[index], self._mesh, -millers if mirrored else millers, bool(mirrored))
 
     def __call__(self, orbitals: Sequence[Array], filled: Integers) -> Floats:
-        def coefficients(point: tuple[int, ...], axis: int | None) -> Array:
-            index, fetch = self._fetch(point, axis)
+        steps = self._steps
+        cell = self._basis.cell
+        links = self._links(orbitals, filled)
+        # Closed strings of the basis steps cross the Brillouin zone, and give the centres up to a lattice vector.
+        axes = np.flatnonzero(cell.periodic)
+        crossings = np.rint(cell.reduced.reciprocal[axes] @ np.linalg.pinv(steps.vectors[: len(axes)])).astype(int)
+        centres = np.zeros(3)
+        for counts, vector in zip(crossings, cell.reduced.vectors[axes], strict=True):
+            strings = self._along(links, counts)
+            # The strings' phases are averaged on the branch around the first one's.
+            phase = np.angle(strings.flat[0]) + np.angle(strings * strings.flat[0].conj()).mean()
+            centres += phase / (2 * np.pi) * vector
+        # Each further step closes a small loop with the basis steps, whose phase has no branch to choose.
+        for wave in range(len(axes), len(links)):
+            loops = links[wave] * self._along(links, steps.in_basis[wave]).conj()
+            centres += steps.weights[wave] * np.angle(loops).mean() * steps.vectors[wave]
+        return cell.reciprocal @ centres
+
+    def _links(self, orbitals: Sequence[Array], filled: Integers) -> Array:
+        """[step, *mesh] on the host: the phase factors of det <u(k + b)|u(k)>."""
+
+        def coefficients(point: tuple[int, ...], step: tuple[int, ...]) -> Array:
+            index, fetch = self._fetch(point, step)
             return fetch(orbitals[index], len(filled))
 
-        links = np.ones((3, *self._basis.kpoint_mesh), complex)
+        links = np.ones((len(self._steps.millers), *self._basis.kpoint_mesh), complex)
         for point in product(*map(range, self._basis.kpoint_mesh)):
-            conjugates = coefficients(point, None).conj()
-            for axis in np.flatnonzero(self._basis.cell.periodic).tolist():
-                overlaps = self._mesh.world.total(as_reals(coefficients(point, axis) @ conjugates.T)).view(complex)
-                links[axis][point] = np.linalg.slogdet(overlaps.conj()[np.ix_(filled, filled)])[0]
-        strings = [links[axis].prod(axis=axis) for axis in range(3)]
-        # The strings' phases are averaged on the branch around the first one's.
-        return np.array([np.angle(own.flat[0]) + np.angle(own * own.flat[0].conj()).mean() for own in strings])
+            conjugates = coefficients(point, (0, 0, 0)).conj()
+            for own, step in zip(links, self._steps.millers.tolist(), strict=True):
+                mine = coefficients(point, tuple(step)) @ conjugates.T
+                overlaps = self._mesh.world.total(as_reals(mine)).view(complex)
+                own[point] = np.linalg.slogdet(overlaps.conj()[np.ix_(filled, filled)])[0]
+        return links
+
+    def _along(self, links: Array, counts: Integers) -> Array:
+        """From each point of the mesh, the product of the links on a path of `counts` of each basis step."""
+        factors = np.ones(links.shape[1:], complex)
+        place = np.zeros(3, int)
+        for own, step, count in zip(links, self._steps.millers, counts, strict=False):
+            for taken in range(min(count, 0), max(count, 0)):
+                link = np.roll(own, tuple(-place - taken * step), axis=(0, 1, 2))
+                factors *= link if count > 0 else link.conj()
+            place += count * step
+        return factors

@@ -22,13 +22,14 @@ class PlaneWaves:
 
     @cached_property
     def kpoints(self) -> list[tuple[Floats, float]]:
-        """In reciprocal lattice vectors, each with its weight. Gamma comes first."""
+        """In reciprocal lattice vectors, each with its weight. Gamma comes first. The mesh is of the user's cell."""
         mesh, weights = np.array(self.kpoint_mesh), dict[tuple[int, ...], int]()
         for point in product(*map(range, mesh)):
             mirror = tuple(-np.array(point) % mesh)
             kept = mirror if self.time_reversal and mirror in weights else point
             weights[kept] = weights.get(kept, 0) + 1
-        return [((np.array(point) / mesh + 0.5) % 1 - 0.5, n / mesh.prod()) for point, n in weights.items()]
+        points = [self.cell.from_written(np.array(point) / mesh) for point in weights]
+        return [((point + 0.5) % 1 - 0.5, n / mesh.prod()) for point, n in zip(points, weights.values(), strict=True)]
 
     @cached_property
     def size(self) -> int:
