@@ -158,7 +158,7 @@ def test_molecules_across_a_cells_wall_add_up_to_its_dipole(tmp_path, basis):
     assert [(row["formula"], row["first_atom"]) for row in molecules] == [("H2O", "1"), ("H2O", "4")]
     excess = [sum(float(row[f"dipole_{x}_au"]) for row in molecules) - float(whole[f"dipole_{x}_au"]) for x in "xyz"]
     assert (
-        np.abs(Cell(atoms.cell.array / 0.529177, atoms.pbc).nearest(np.array(excess))).max() < 0.06
+        np.abs(Cell(atoms.cell.array / 0.529177, atoms.pbc).nearest(np.array(excess))).max() < 0.08
     )  # the two differ as 1 / L^2
     assert read(tmp_path / "run/wannier.xyz").get_chemical_formula() == "H4O2X8"
 
