@@ -201,6 +201,13 @@ def test_molecules_that_the_wall_cuts_are_made_whole(name, caplog):
     assert "To make the structure whole" in caplog.text
 
 
+def test_a_wrapped_molecule_that_is_run_as_isolated_is_the_whole_one():
+    wrapped = Atoms(water(), cell=LATTICES["hexagonal"], pbc=True)
+    wrapped.wrap()
+    assert wrapped.get_distance(0, 2) > 3
+    assert_same_results(ground_state(wrapped, system={"periodic": False}), ground_state(water()))
+
+
 def test_a_slab_that_the_wall_cuts_is_made_whole():
     slab = fcc111("Al", (1, 1, 4), vacuum=6)
     for seed in range(4):

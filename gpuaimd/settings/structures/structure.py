@@ -9,6 +9,7 @@ from ase import Atoms
 from gpuaimd.arrays import Floats, Integers
 from gpuaimd.errors import InputError
 from gpuaimd.settings.structures.geometry import check_cell, check_distances
+from gpuaimd.settings.structures.unwrapping import whole_positions
 from gpuaimd.settings.units import ANGSTROM, ASE_VELOCITY, DALTON
 
 log = logging.getLogger(__name__)
@@ -30,6 +31,7 @@ def check_structure(atoms: Atoms, origin: str, periodic: bool | None) -> Structu
     if len(atoms) == 0 or not atoms.numbers.all():
         raise InputError(f"{origin} has no atoms, or a dummy atom X. Give every atom an element.")
     atoms = atoms.copy()
+    was_periodic = atoms.pbc.copy()
     atoms.pbc = atoms.pbc if periodic is None else periodic
     check_cell(atoms, origin)
     masses = atoms.get_masses()
@@ -38,6 +40,7 @@ def check_structure(atoms: Atoms, origin: str, periodic: bool | None) -> Structu
         if bad.any():
             raise InputError(f"{origin}: atom {bad.argmax() + 1} has the {what} {values[bad.argmax()]}. Mend it.")
     _check_occupancies(atoms, origin)
+    atoms.positions = whole_positions(atoms.numbers, atoms.positions, atoms.cell.array, atoms.pbc, was_periodic, origin)
     check_distances(atoms, origin)
     if unread := {"vel", "velo", "velocity", "velocities"} & set(atoms.arrays):
         log.warning("%s: the column %s has no known unit and is ignored. Give momenta instead.", origin, *unread)
