@@ -13,6 +13,14 @@ from ase import Atoms
 
 from gpuaimd.errors import InputError
 from gpuaimd.files import decode, read_bytes
+from gpuaimd.settings.structures.cp2k import looks_like_cp2k_input, read_cp2k_input
+from gpuaimd.settings.structures.espresso import looks_like_espresso_input, read_espresso_input
+from gpuaimd.settings.structures.lammps import (
+    looks_like_lammps_data,
+    looks_like_lammps_dump,
+    read_lammps_data,
+    read_lammps_dump,
+)
 from gpuaimd.settings.structures.source import Source
 from gpuaimd.settings.structures.xyz import looks_like_xyz, read_xyz
 
@@ -23,12 +31,26 @@ log = logging.getLogger(__name__)
 _READERS: dict[str, Callable[[Source], Atoms]] = {
     "extxyz": read_xyz,
     "xyz": read_xyz,
+    "lammps-data": read_lammps_data,
+    "lammps-dump-text": read_lammps_dump,
+    "espresso-in": read_espresso_input,
+    "cp2k-restart": read_cp2k_input,
 }
 # The formats that a file's text gives away, whatever its name, in the order in which they are tried.
 _SIGNATURES: dict[str, Callable[[str], bool]] = {
+    "lammps-dump-text": looks_like_lammps_dump,
+    "lammps-data": looks_like_lammps_data,
+    "espresso-in": looks_like_espresso_input,
+    "cp2k-restart": looks_like_cp2k_input,
     "extxyz": looks_like_xyz,
 }
-_SUFFIXES = {".xyz": "extxyz", ".extxyz": "extxyz"}
+_SUFFIXES = {
+    ".xyz": "extxyz",
+    ".extxyz": "extxyz",
+    ".lammps-data": "lammps-data",
+    ".lammpstrj": "lammps-dump-text",
+    ".pwi": "espresso-in",
+}
 
 
 def read_atoms(path: Path, format_name: str | None = None, elements: Sequence[str] | None = None) -> Atoms:

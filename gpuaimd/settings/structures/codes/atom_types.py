@@ -1,0 +1,127 @@
+"""The element of an atom type, from its label and its mass, or from `system.elements`. Masses are in daltons."""
+
+import logging
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from ase.data import atomic_masses, atomic_numbers, chemical_symbols
+
+from gpuaimd.errors import InputError
+from gpuaimd.settings.structures.source import Source
+from gpuaimd.settings.structures.xyz import ISOTOPE_MASSES
+
+log = logging.getLogger(__name__)
+
+# To plutonium. Polonium's weight cannot be told from that of bismuth, which is the one that people simulate.
+_WEIGHTS = [(symbol, atomic_masses[atomic_numbers[symbol]]) for symbol in chemical_symbols[1:95] if symbol != "Po"]
+_WEIGHTS += [("H", mass) for mass in ISOTOPE_MASSES.values()]
+_FORCE_FIELD_INITIALS = "HCNOSP"  # with a second letter these name a role: CA is an alpha carbon, or calcium
+
+
+@dataclass(frozen=True)
+class AtomType:
+    """What a file says of a type of atom. `element` is one that the file names beyond doubt."""
+
+    label: str = ""
+    mass: float | None = None
+    element: str | None = None
+
+    def identified(self) -> str | None:
+        """The one element that the label and the mass allow, or None if they allow none or several."""
+        if self.element:
+            return self.element
+        letters = _letters(self.label)
+        if letters in ISOTOPE_MASSES:
+            return "H"
+        spelled = spelled_elements(self.label)
+        weighed = _elements_of_mass(self.mass) if self.mass else set()
+        if len(spelled & weighed) == 1:
+            return (spelled & weighed).pop()
+        if letters in spelled:
+            return letters
+        if re.match(r"[CNOS]H\d", self.label, re.IGNORECASE):  # a united atom: CH2 weighs as much as nitrogen
+            return None
+        if weighed:
+            return weighed.pop() if len(weighed) == 1 else None
+        if len(letters) > 2:
+            return None
+        if letters[:1].upper() not in _FORCE_FIELD_INITIALS:
+            return letters.capitalize() if letters.capitalize() in spelled else None
+        return spelled.pop() if len(spelled) == 1 else None
+
+    def mass_as(self, element: str) -> float:
+        """The stated mass, or else that of the isotope that the label names, or else the element's."""
+        natural = atomic_masses[atomic_numbers[element]]
+        return self.mass or (ISOTOPE_MASSES.get(_letters(self.label), natural) if element == "H" else natural)
+
+    def __str__(self) -> str:
+        label = f"the label {self.label[:40]!r}" if self.label else "no label"
+        return f"{label} and {f'the mass {self.mass:g}' if self.mass else 'no mass'}"
+
+
+def spelled_elements(label: str) -> set[str]:
+    """The elements whose symbols a label starts with, in any letter case."""
+    letters = _letters(label).capitalize()
+    return {symbol for symbol in (letters[:1], letters[:2]) if atomic_numbers.get(symbol)}
+
+
+def name_types(source: Source, types: Mapping[int, AtomType]) -> dict[int, str]:
+    """The element of each type, by its number from 1. `system.elements` overrides what the file implies."""
+    # Files that were made for static calculations give every type the mass 1.
+    is_weighed = any(kind.mass != 1 for kind in types.values())
+    implied = {
+        number: (kind if is_weighed else AtomType(kind.label, None, kind.element)).identified()
+        for number, kind in types.items()
+    }
+    elements = {}
+    for number, kind in sorted(types.items()):
+        if source.elements is not None and not 1 <= number <= len(source.elements):
+            raise InputError(
+                f"{source.path} has the atom type {number}, but system.elements names {len(source.elements)} types. "
+                "Give an element for each type, from type 1."
+            )
+        element = implied[number] if source.elements is None else source.elements[number - 1]
+        if element is None:
+            raise InputError(
+                f"{source.path}: atom type {number} has {kind}, which does not tell its element. Name the element of "
+                'each type, from type 1, as in system.elements = ["O", "H"].'
+            )
+        elements[number] = element
+    _check_against_file(source.path, elements, implied)
+    for number, element in elements.items():
+        warn_of_odd_mass(source.path, element, types[number].mass)
+    return elements
+
+
+def warn_of_odd_mass(path: Path, element: str, mass: float | None) -> None:
+    """Warn of a stated mass that no isotope of the element comes near."""
+    natural = atomic_masses[atomic_numbers[element]]
+    if mass and abs(mass - natural) > max(2.1, 0.1 * natural):
+        log.warning("%s gives %s the mass %g, far from its natural %.3f. It is used.", path, element, mass, natural)
+
+
+def _check_against_file(path: Path, elements: dict[int, str], implied: Mapping[int, str | None]) -> None:
+    differing = [number for number, element in elements.items() if implied[number] not in (None, element)]
+    given = [elements[number] for number in differing]
+    stated = [str(implied[number]) for number in differing]
+    if differing and sorted(given) == sorted(stated):
+        raise InputError(
+            f"system.elements has the types of {path} in another order: by the file, type {differing[0]} is "
+            f"{stated[0]}, not {given[0]}. Mend the order, or leave system.elements out."
+        )
+    for number, element, other in zip(differing, given, stated, strict=True):
+        log.warning("%s: type %d is %s, as system.elements says. The file suggests %s.", path, number, element, other)
+
+
+def _letters(label: str) -> str:
+    return re.split("[^A-Za-z]", label, maxsplit=1)[0]
+
+
+def _elements_of_mass(mass: float) -> set[str]:
+    """Those within the mass's rounding, or within the spread of the weights that have been published."""
+    decimals = len(np.format_float_positional(mass).partition(".")[2])
+    tolerance = max(0.012, 8e-4 * mass, 0.5 * 10.0**-decimals)
+    return {symbol for symbol, weight in _WEIGHTS if abs(weight - mass) <= tolerance}
