@@ -1,3 +1,4 @@
+import os
 import platform
 import shutil
 import subprocess
@@ -9,9 +10,10 @@ from support import frames, h2, invoke, launch, make_backend, make_basis, series
 
 from gpuaimd.analysis.fourier_check import stage_differences
 from gpuaimd.analysis.kernel_check import TOLERANCE, kernel_differences
-from gpuaimd.compute import host_build, sources
+from gpuaimd.compute import cuda, host_build, sources
 from gpuaimd.compute.host import CpuBackend
 from gpuaimd.compute.operations import horner
+from gpuaimd.compute.processor import Processor, read_processor, this_processor
 from gpuaimd.compute.twins import TWINS
 from gpuaimd.compute.twins.atom_functions import solid_harmonics
 
@@ -81,7 +83,7 @@ def test_threads_give_the_same_trajectory():
 @pytest.mark.mpi
 def test_without_a_compiler_it_says_so_once_and_runs_on_numpy(tmp_path):
     path = write_input(tmp_path, h2(), dynamics=None)
-    hidden = {"PATH": str(tmp_path), "CXX": "", "CUDA_VISIBLE_DEVICES": ""}
+    hidden = {"PATH": str(tmp_path), "CXX": "", "CUDA_VISIBLE_DEVICES": "", "GPUAIMD_CACHE": str(tmp_path)}
     result = succeed(launch("run", path, "-o", tmp_path / "a", ranks=2, **hidden))
     assert (result.stdout + result.stderr).count("No C++ compiler") == 1
     assert summary(tmp_path / "a")["backend"] == "numpy"
@@ -89,20 +91,85 @@ def test_without_a_compiler_it_says_so_once_and_runs_on_numpy(tmp_path):
     assert (refused.returncode, "Install g++" in refused.stderr, (tmp_path / "b").exists()) == (2, True, False)
 
 
-def test_build_cache_is_keyed_by_cpu_and_survives_damage(tmp_path, monkeypatch):
+def test_without_a_compiler_it_runs_on_the_cached_kernels(tmp_path, cpu):
+    path = write_input(tmp_path, h2(), dynamics=None)
+    result = succeed(launch("run", path, "-o", tmp_path / "a", PATH=str(tmp_path), CXX="", CUDA_VISIBLE_DEVICES=""))
+    assert f"cached kernels for {this_processor().model}" in result.stdout
+    assert summary(tmp_path / "a")["backend"] == "cpu"
+
+
+# Its answer tells which instructions the compiler was allowed.
+WIDTH = """extern "C" int answer() {
+#if defined(__AVX512F__)
+    return 512;
+#elif defined(__AVX2__)
+    return 256;
+#else
+    return 128;
+#endif
+}"""
+
+
+@pytest.fixture
+def load(tmp_path, monkeypatch):
     monkeypatch.setenv("GPUAIMD_CACHE", str(tmp_path))
-    monkeypatch.setattr(host_build.sources, "assemble", lambda target: 'extern "C" int answer() { return 7; }')
+    monkeypatch.setattr(host_build.sources, "assemble", lambda target: WIDTH)
     monkeypatch.setattr(
         host_build.ctypes, "CDLL", lambda path, load=host_build.ctypes.CDLL: load(_copy(path, tmp_path))
     )
-    build = host_build.load_library.__wrapped__
-    assert build().answer() == 7
-    (library,) = (tmp_path / "kernels").iterdir()
+    return host_build.load_kernels.__wrapped__
+
+
+def test_build_cache_is_keyed_by_cpu_and_survives_damage(tmp_path, monkeypatch, load):
+    answer = load().library.answer()
+    (library,) = (tmp_path / "kernels").glob("*.so")
     library.write_bytes(b"half a file")
-    assert build().answer() == 7
-    monkeypatch.setattr(host_build, "_machine", lambda: ["another cpu"])
-    build()
-    assert len(list((tmp_path / "kernels").iterdir())) == 2
+    assert load().library.answer() == answer
+    monkeypatch.setattr(host_build, "this_processor", lambda: Processor("another cpu", frozenset()))
+    load()
+    assert len(list((tmp_path / "kernels").glob("*.so"))) == 2
+
+
+@pytest.mark.skipif("avx2" not in this_processor().instructions, reason="needs x86-64 with AVX2")
+def test_a_node_borrows_only_kernels_that_its_cpu_can_run(tmp_path, monkeypatch, load):
+    def become(instructions):
+        monkeypatch.setattr(host_build, "this_processor", lambda: Processor("node", frozenset(instructions)))
+
+    here = this_processor()
+    assert succeed(invoke("kernels")).stdout.count("The kernels for") == 4
+    monkeypatch.setenv("CXX", "false")  # a compiler that fails is as good as none
+    monkeypatch.setattr(host_build, "store", None)  # nothing may be written
+    become(here.instructions | {"avx9000"})
+    assert load().target == here.model
+    become({flag for flag in here.instructions if not flag.startswith("avx512") and flag != "aes"})
+    assert (load().target, load().library.answer()) == ("x86-64-v3", 256)
+    load().path.write_bytes(b"half a file")
+    assert load().target == "x86-64"
+    become(here.instructions - {"avx2"})
+    assert load().library.answer() == 128
+    become({"aarch64", "fp", "asimd"})
+    with pytest.raises(host_build.NoCompilerError, match="no kernels that this node can run"):
+        load()
+    become(here.instructions)
+    monkeypatch.setattr(host_build.sources, "assemble", lambda target: WIDTH + "// a later version")
+    with pytest.raises(host_build.NoCompilerError, match="no kernels of this version"):
+        load()
+
+
+def test_only_instructions_tell_two_processors_apart():
+    login = read_processor("x86_64", "model name\t: A\nflags\t\t: sse2 avx2 vmx hypervisor smep\n")
+    assert login == Processor("A", frozenset({"x86_64", "sse2", "avx2"}))
+    older, newer = (read_processor("ppc64le", f"cpu\t\t: POWER{number}\n") for number in (9, 10))
+    assert not newer.instructions <= older.instructions
+
+
+def test_cupy_compiles_in_memory_if_its_cache_cannot_be_written(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "environ", {"CUPY_CACHE_DIR": str(tmp_path / "home/cache")})
+    cuda._avoid_read_only_cache()
+    assert "CUPY_CACHE_IN_MEMORY" not in os.environ
+    (tmp_path / "home").touch()
+    cuda._avoid_read_only_cache()
+    assert os.environ["CUPY_CACHE_IN_MEMORY"] == "1"
 
 
 def _copy(path, folder):

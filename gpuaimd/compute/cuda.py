@@ -1,7 +1,9 @@
 """The `cuda` back end: CuPy arrays, the kernels through NVRTC, and cuFFT."""
 
+import os
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -40,6 +42,14 @@ def device_count() -> int:
     return int(count)
 
 
+def _avoid_read_only_cache() -> None:
+    """CuPy fails where it cannot store what it compiles, as in a home folder that compute nodes may only read."""
+    folder = Path(os.environ.get("CUPY_CACHE_DIR") or Path.home() / ".cupy/kernel_cache").absolute()
+    nearest = next(path for path in (folder, *folder.parents) if os.access(path, os.F_OK))
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+        os.environ.setdefault("CUPY_CACHE_IN_MEMORY", "1")
+
+
 class CudaBackend(Backend):
     name = "cuda"
     on_host = False
@@ -55,8 +65,17 @@ class CudaBackend(Backend):
         self.device.use()
         model = cupy.cuda.runtime.getDeviceProperties(index)["name"].decode()
         self.description = f"cuda, device {index}: {model}"
-        module = cupy.RawModule(code=sources.assemble("cuda"), options=OPTIONS)
-        self._kernels = {name: module.get_function(name) for name in self._signatures}
+        _avoid_read_only_cache()
+        try:
+            module = cupy.RawModule(code=sources.assemble("cuda"), options=OPTIONS)
+            self._kernels = {name: module.get_function(name) for name in self._signatures}
+        except (RuntimeError, OSError, ImportError) as error:
+            if "nvrtc" not in str(error).lower():
+                raise
+            raise NoGpuError(
+                f"The cuda back end cannot use NVRTC, the library that compiles its kernels ({error}). Load the CUDA "
+                "toolkit's module, or use --backend cpu."
+            ) from None
         # A batch needs two work arrays of its size, and the ground state keeps several blocks.
         self._batch_bytes = self.free_memory() // 16
         cupy.fft.config.get_plan_cache().set_memsize(self._batch_bytes)

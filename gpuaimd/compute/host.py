@@ -10,7 +10,7 @@ import scipy.fft
 
 from gpuaimd.arrays import Array
 from gpuaimd.compute.backend import Backend
-from gpuaimd.compute.host_build import address, load_library
+from gpuaimd.compute.host_build import address, load_kernels
 from gpuaimd.compute.machine import free_host_memory
 from gpuaimd.compute.replay import Recording
 from gpuaimd.compute.twins import TWINS
@@ -71,8 +71,10 @@ class CpuBackend(NumpyBackend):
 
     def __init__(self, threads: int = 1) -> None:
         super().__init__(threads)
-        library = load_library()
-        self._kernels = {name: library[name] for name in self._signatures}
+        kernels = load_kernels()
+        if kernels.is_borrowed:
+            self.description += f", with the cached kernels for {kernels.target} ({kernels.path})"
+        self._kernels = {name: kernels.library[name] for name in self._signatures}
         for name, parameters in self._signatures.items():
             types = [ctypes.c_void_p if p.is_array else np.ctypeslib.as_ctypes_type(p.dtype) for p in parameters]
             self._kernels[name].argtypes = [ctypes.c_int, ctypes.c_longlong, *types]

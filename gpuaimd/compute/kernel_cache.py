@@ -1,0 +1,60 @@
+"""The cache of compiled kernels. Beside each library is a label that says which CPUs can run it."""
+
+import ctypes
+import hashlib
+import json
+import shutil
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from gpuaimd.compute.processor import Processor
+from gpuaimd.files import cache_folder, replacing, write_text
+
+
+@dataclass(frozen=True)
+class Kernels:
+    """A loaded library, its file, and the CPU that it was built for. `is_borrowed` if this node cannot build any."""
+
+    library: ctypes.CDLL
+    path: Path
+    target: str
+    is_borrowed: bool = False
+
+
+def library_path(source: str, build: object) -> Path:
+    """Where the library of this source belongs. `build` is all else that shapes it: the compiler, options and CPU."""
+    return cache_folder("kernels") / f"{_digest(source)}-{_digest(repr(build))}.so"
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:20]
+
+
+def store(built: Path, path: Path, target: Processor) -> None:
+    """Put a library in the cache, with its label. Raises OSError if the cache cannot be written."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    label = {"model": target.model, "instructions": sorted(target.instructions)}
+    write_text(path.with_suffix(".json"), json.dumps(label))
+    with replacing(path) as partial:
+        shutil.copy(built, partial)
+
+
+def cached_targets(source: str) -> dict[Path, Processor]:
+    """The cache's libraries of this source, each with the CPU that it was built for. Damaged labels are passed over."""
+    targets = {}
+    for path in sorted(cache_folder("kernels").glob(f"{_digest(source)}-*.so")):
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            label = json.loads(path.with_suffix(".json").read_text())
+            targets[path] = Processor(str(label["model"]), frozenset(label["instructions"]))
+    return targets
+
+
+def borrow(source: str, here: Processor) -> Kernels | None:
+    """Load the cached library that uses the most of this CPU's instructions, and none that it lacks."""
+    fitting = [pair for pair in cached_targets(source).items() if pair[1].instructions <= here.instructions]
+    fitting.sort(key=lambda pair: (-len(pair[1].instructions), pair[1].model != here.model))
+    for path, target in fitting:
+        with suppress(OSError):  # damaged, or it needs a system library that this node lacks
+            return Kernels(ctypes.CDLL(str(path)), path, target.model, is_borrowed=True)
+    return None
