@@ -1,8 +1,8 @@
 """The way to the nearest minimum: limited-memory BFGS, preconditioned by the spring model."""
 
 import numpy as np
-import scipy.linalg
-from scipy.optimize import LbfgsInvHessProduct
+from scipy.sparse import csr_array, eye_array
+from scipy.sparse.linalg import splu
 
 from gpuaimd.arrays import Floats, Integers
 from gpuaimd.compute.shard import Saved, State
@@ -12,21 +12,37 @@ _LONGEST_MOVE = 0.3  # bohr
 _MEMORY = 50
 
 
+def _newton_step(stiffness: csr_array, moves: Floats, changes: Floats, gradient: Floats) -> Floats:
+    """The inverse Hessian times the gradient, by the two loops of Nocedal, Math. Comput. 35, 773 (1980).
+
+    `stiffness` is the first guess of the Hessian. `moves` and the gradient's `changes` are [step, coordinate].
+    """
+    curvatures = (moves * changes).sum(axis=1)
+    shares = np.zeros(len(moves))
+    for step in reversed(range(len(moves))):
+        shares[step] = moves[step] @ gradient / curvatures[step]
+        gradient = gradient - shares[step] * changes[step]
+    result = splu(stiffness.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0).solve(gradient)
+    for step in range(len(moves)):
+        result += (shares[step] - changes[step] @ result / curvatures[step]) * moves[step]
+    return result
+
+
 class Relaxation:
     def __init__(self, free: Integers) -> None:
         self._free, self.steps = free.ravel(), 0
         self._visited = np.zeros((0, 2, int(free.sum())))  # positions and gradients
 
-    def next_positions(self, positions: Floats, forces: Floats, hessian: Floats) -> Floats:
+    def next_positions(self, positions: Floats, forces: Floats, hessian: csr_array) -> Floats:
+        """The positions [atom, axis] to try next, from the present ones, their forces and the springs' Hessian."""
         free, self.steps = self._free, self.steps + 1
         gradient = -forces.ravel()[free]
         self._visited = np.concatenate([self._visited[-_MEMORY:], [[positions.ravel()[free], gradient]]])
-        root = scipy.linalg.cholesky(hessian[np.ix_(free, free)] + _BENDING * np.eye(len(gradient)), lower=True)
         moves, changes = np.diff(self._visited, axis=0).swapaxes(0, 1)
         convex = (moves * changes).sum(axis=1) > 0
-        inverse = LbfgsInvHessProduct(moves[convex] @ root, np.linalg.solve(root, changes[convex].T).T)
+        stiffness = hessian[free][:, free] + _BENDING * eye_array(len(gradient))
         move = np.zeros(positions.shape)
-        move.flat[free] = -np.linalg.solve(root.T, inverse.matvec(np.linalg.solve(root, gradient)))
+        move.flat[free] = -_newton_step(stiffness, moves[convex], changes[convex], gradient)
         return positions + move * min(1, _LONGEST_MOVE / np.linalg.norm(move, axis=1).max())
 
     def state(self) -> State:

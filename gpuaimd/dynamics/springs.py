@@ -3,11 +3,14 @@
 Badger's rule, with the constants of Schlegel, Theor. Chim. Acta 66, 333 (1984). Past argon they are extrapolated.
 """
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
 from ase.data import atomic_numbers, covalent_radii
+from scipy.sparse import bsr_array, csr_array, diags_array
+from scipy.sparse.linalg import lobpcg
 
 from gpuaimd.arrays import Floats
 from gpuaimd.basis.cell import Cell
@@ -16,9 +19,11 @@ from gpuaimd.settings.units import ANGSTROM
 
 _OFFSETS = np.array([[-0.244, 0.352, 0.660], [0.352, 1.085, 1.522], [0.660, 1.522, 2.068]])  # by the two periods
 _LONGEST_BOND = 1.4  # times the sum of the covalent radii
+_MOST_DENSE_ATOMS = 400  # a dense matrix takes the square of the atoms in memory, and their cube in time
 
 
-def spring_hessian(symbols: Sequence[str], positions: Floats, cell: Cell) -> Floats:
+def spring_hessian(symbols: Sequence[str], positions: Floats, cell: Cell) -> csr_array:
+    """The springs' second derivatives in Ha/bohr^2, as a sparse matrix [3 x atoms, 3 x atoms]."""
     numbers = np.array([atomic_numbers[symbol] for symbol in symbols])
     radii, periods = ANGSTROM * covalent_radii[numbers], np.searchsorted([2, 10, 18, 36, 54, 86], numbers)
     i, j, bonds = cell.bonds(positions, _LONGEST_BOND * radii)
@@ -27,15 +32,32 @@ def spring_hessian(symbols: Sequence[str], positions: Floats, cell: Cell) -> Flo
     # A stretched bond will be as stiff as a usual one when it swings back.
     springs = 1.734 / np.maximum(np.minimum(lengths, radii[i] + radii[j]) - offsets, 0.9) ** 3
     blocks = np.einsum("n,na,nb->nab", springs / lengths**2, bonds, bonds)
-    hessian = np.zeros((len(numbers), len(numbers), 3, 3))
-    np.add.at(hessian, (i, i), blocks)
-    np.subtract.at(hessian, (i, j), blocks)
-    return hessian.swapaxes(1, 2).reshape(positions.size, -1)
+    atoms = len(numbers)
+    pairs, places = np.unique(np.concatenate([i * atoms + i, i * atoms + j]), return_inverse=True)
+    sums = np.zeros((len(pairs), 3, 3))
+    np.add.at(sums, places, np.concatenate([blocks, -blocks]))
+    row_starts = np.searchsorted(pairs, atoms * np.arange(atoms + 1))
+    return bsr_array((sums, pairs % atoms, row_starts), shape=(positions.size, positions.size)).tocsr()
 
 
 def fastest_mode(symbols: Sequence[str], nuclei: Nuclei, cell: Cell) -> tuple[float, Floats]:
-    """Its angular frequency, and its mass-weighted direction."""
+    """The springs' highest angular frequency in atomic units, and its mass-weighted direction [3 x atoms]."""
     weights = (nuclei.free / np.sqrt(nuclei.masses)[:, None]).ravel()
-    matrix = weights[:, None] * spring_hessian(symbols, nuclei.positions, cell) * weights
-    (square,), mode = scipy.linalg.eigh(matrix, subset_by_index=[len(matrix) - 1] * 2)
+    hessian = spring_hessian(symbols, nuclei.positions, cell)
+    if len(symbols) <= _MOST_DENSE_ATOMS:
+        matrix = weights[:, None] * hessian.toarray() * weights
+        (square,), mode = scipy.linalg.eigh(matrix, subset_by_index=[len(matrix) - 1] * 2)
+    else:
+        square, mode = _highest_eigenpair(diags_array(weights) @ hessian @ diags_array(weights))
     return float(np.sqrt(max(square, 0))), mode[:, 0] * (weights > 0) * (square > 1e-20)
+
+
+def _highest_eigenpair(matrix: csr_array) -> tuple[float, Floats]:
+    """By LOBPCG from a seeded start. In a crystal's dense band the vector is a mixture of the highest modes."""
+    start = np.random.default_rng(0).normal(size=(matrix.shape[0], 1))
+    scale = matrix.diagonal().max()
+    if scale <= 0:
+        return 0.0, start
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # the value converges long before the vector
+        values, vectors = lobpcg(matrix / scale, start, tol=1e-5, maxiter=300, largest=True)
+    return float(scale * values[0]), vectors
