@@ -11,6 +11,7 @@ from gpuaimd.basis.cell import FREE_SPACE, Cell
 from gpuaimd.compute.sources import BRICK, EDGE, KINETIC_SHELLS
 
 _KINETIC_CEILING = 1024 / 315  # of the 8th-order stencil along one axis, at unit spacing
+_FULL = ~np.uint64(0)  # the mask of a brick with every point in use
 
 
 @dataclass(frozen=True)
@@ -84,15 +85,12 @@ def build_grid(positions: Floats, spacing: float, radius: float, *, box: bool = 
     """The points within `radius` of an atom, or their whole box. One point lies at the box's centre."""
     shape = box_shape(positions, spacing, radius).astype(int)
     origin = (positions.min(axis=0) + positions.max(axis=0)) / 2 - spacing * (shape // 2)
-    masks = np.zeros(-(-shape // EDGE), np.uint64)
-    reach = (np.inf if box else radius / spacing) + 1e-9
-    for centre in (positions[: 1 if box else None] - origin) / spacing:
-        low = np.clip((centre - reach) / EDGE, 0, masks.shape).astype(int)
-        high = np.clip((centre + reach) / EDGE + 1, 0, masks.shape).astype(int)
-        x, y, z = np.ix_(*(np.arange(EDGE * a, EDGE * b) for a, b in zip(low, high, strict=True)))
-        used = (x - centre[0]) ** 2 + (y - centre[1]) ** 2 <= reach**2 - (z - centre[2]) ** 2
-        used &= (x < shape[0]) & (y < shape[1]) & (z < shape[2])
-        masks[tuple(map(slice, low, high))] |= _pack(used)
+    masks = np.full(-(-shape // EDGE), _FULL if box else 0, np.uint64)
+    if not box:
+        for centre in (positions - origin) / spacing:
+            _add_sphere(masks, centre, radius / spacing + 1e-9)
+    for axis, within in enumerate(np.indices((EDGE,) * 3)):  # the last bricks reach beyond the box
+        masks.swapaxes(0, axis)[-1] &= _pack(within <= (shape[axis] - 1) % EDGE)
     return Grid(origin, np.full(3, float(spacing)), shape, float(radius), masks)
 
 
@@ -103,10 +101,25 @@ def periodic_shape(lengths: Floats, spacing: float) -> Floats:
 
 def build_periodic_grid(lengths: Floats, spacing: float) -> Grid:
     shape = periodic_shape(lengths, spacing).astype(int)
-    return Grid(np.zeros(3), lengths / shape, shape, 0.0, np.full(shape // EDGE, ~np.uint64(0)), periodic=True)
+    return Grid(np.zeros(3), lengths / shape, shape, 0.0, np.full(shape // EDGE, _FULL), periodic=True)
+
+
+def _add_sphere(masks: Integers, centre: Floats, reach: float) -> None:
+    """Mark the points within `reach` of `centre`, both in spacings.
+
+    Only bricks that the surface cuts and that are not full yet are looked at point by point.
+    """
+    low = np.clip((centre - reach) / EDGE, 0, masks.shape).astype(int)
+    high = np.clip((centre + reach) / EDGE + 1, 0, masks.shape).astype(int)
+    window = masks[tuple(map(slice, low, high))]
+    x, y, z = ((np.arange(EDGE * low[a], EDGE * high[a]).reshape(-1, EDGE) - centre[a]) ** 2 for a in range(3))
+    room = reach**2 - z
+    window[x.max(axis=1)[:, None, None] + y.max(axis=1)[:, None] <= room.min(axis=1)] = _FULL
+    is_touched = x.min(axis=1)[:, None, None] + y.min(axis=1)[:, None] <= room.max(axis=1)
+    i, j, k = np.nonzero(is_touched & (window != _FULL))
+    window[i, j, k] |= _pack(x[i, :, None, None] + y[j, None, :, None] <= room[k, None, None, :])
 
 
 def _pack(used: Integers) -> Integers:
-    nx, ny, nz = (n // EDGE for n in used.shape)
-    by_brick = used.reshape(nx, EDGE, ny, EDGE, nz, EDGE).transpose(0, 2, 4, 1, 3, 5).reshape(nx, ny, nz, BRICK)
-    return np.packbits(by_brick, axis=-1, bitorder="little").view(np.uint64)[..., 0]
+    """From booleans [..., x, y, z] of bricks to their masks, in a flat array."""
+    return np.packbits(used.reshape(-1, BRICK), axis=-1, bitorder="little").view(np.uint64)[:, 0]

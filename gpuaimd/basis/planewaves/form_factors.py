@@ -18,21 +18,29 @@ class FormFactor:
     """4 pi / q^l times the integral of r values(r) j_l(q r). Its table grows as it is needed."""
 
     def __init__(self, pseudo: Pseudopotential, l: int, values: Floats) -> None:
-        weights = _simpson_weights(pseudo)
-        used = np.flatnonzero(weights * values[: len(weights)])
-        self._l, self._r, self._terms = l, pseudo.r[used], pseudo.r[used] * values[used] * weights[used]
+        self._function = (pseudo, l, values)
         self._reach = -1.0
 
     def __call__(self, q2: Floats) -> tuple[Floats, Floats]:
         """The value and its derivative by q^2."""
         lengths = np.sqrt(q2)
         if (highest := lengths.max(initial=0)) > self._reach:
-            self._reach = 1.05 * highest
-            q = np.maximum(_STEP * np.arange(self._reach / _STEP + _SPARE_POINTS), 1e-6)
-            table = 4 * np.pi * (spherical_jn(self._l, np.outer(q, self._r)) * self._terms).sum(axis=1) / q**self._l
-            self._spline = CubicSpline(q, table, bc_type=((1, 0.0), "not-a-knot"))
+            self._reach = float(np.ceil(1.05 * highest))  # whole, so that all k-points share a table or two
+            pseudo, l, values = self._function
+            self._spline = _table(pseudo, l, np.asarray(values, float).tobytes(), self._reach)
         at = np.maximum(lengths, 1e-4)
         return self._spline(lengths), self._spline(at, 1) / (2 * at)
+
+
+@lru_cache(256)
+def _table(pseudo: Pseudopotential, l: int, packed_values: bytes, reach: float) -> CubicSpline:
+    values = np.frombuffer(packed_values)
+    weights = _simpson_weights(pseudo)
+    used = np.flatnonzero(weights * values[: len(weights)])
+    terms = pseudo.r[used] * values[used] * weights[used]
+    q = np.maximum(_STEP * np.arange(reach / _STEP + _SPARE_POINTS), 1e-6)
+    table = 4 * np.pi * (spherical_jn(l, np.outer(q, pseudo.r[used])) * terms).sum(axis=1) / q**l
+    return CubicSpline(q, table, bc_type=((1, 0.0), "not-a-knot"))
 
 
 def short_range_form_factor(pseudo: Pseudopotential) -> FormFactor:

@@ -1,8 +1,9 @@
 """Which plane waves make up the basis. The same on every rank, and fixed for a run."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import count, product
+from itertools import count
 
 import numpy as np
 from scipy.special import erf
@@ -23,18 +24,18 @@ class PlaneWaves:
     @cached_property
     def kpoints(self) -> list[tuple[Floats, float]]:
         """In reciprocal lattice vectors, each with its weight. Gamma comes first. The mesh is of the user's cell."""
-        mesh, weights = np.array(self.kpoint_mesh), dict[tuple[int, ...], int]()
-        for point in product(*map(range, mesh)):
-            mirror = tuple(-np.array(point) % mesh)
-            kept = mirror if self.time_reversal and mirror in weights else point
-            weights[kept] = weights.get(kept, 0) + 1
-        points = [self.cell.from_written(np.array(point) / mesh) for point in weights]
-        return [((point + 0.5) % 1 - 0.5, n / mesh.prod()) for point, n in zip(points, weights.values(), strict=True)]
+        mesh = np.array(self.kpoint_mesh)
+        points = np.indices(tuple(mesh)).reshape(3, -1).T
+        own = np.arange(len(points))
+        mirrors = np.ravel_multi_index(tuple((-points % mesh).T), tuple(mesh)) if self.time_reversal else own
+        kept, counts = np.unique(np.minimum(own, mirrors), return_counts=True)
+        fractions = np.array([self.cell.from_written(point) for point in points[kept] / mesh])
+        return list(zip((fractions + 0.5) % 1 - 0.5, counts / mesh.prod(), strict=True))
 
     @cached_property
     def size(self) -> int:
         """Half the sphere at Gamma."""
-        return len(sphere(self.cell, self.cutoff))
+        return sum(map(len, _slices(self.cell, self.cutoff, None)))
 
     @property
     def kinetic_ceiling(self) -> float:
@@ -81,14 +82,17 @@ class PlaneWaves:
 
 def sphere(cell: Cell, cutoff: float, kpoint: Floats | None = None) -> Integers:
     """Miller indices with |k + G|^2 / 2 within the cutoff. Without a k-point, one of each pair G and -G."""
+    return np.concatenate(list(_slices(cell, cutoff, kpoint)))
+
+
+def _slices(cell: Cell, cutoff: float, kpoint: Floats | None) -> Iterator[Integers]:
+    """The sphere, by its first Miller index."""
     limits = (np.sqrt(2 * cutoff) * cell.lengths / (2 * np.pi)).astype(int) + 1
     rest = np.stack(np.meshgrid(*(np.arange(-n, n + 1) for n in limits[1:]), indexing="ij"), axis=-1).reshape(-1, 2)
-    found = []
     for first in range(0 if kpoint is None else -limits[0], limits[0] + 1):
         millers = np.column_stack([np.full(len(rest), first), rest])[len(rest) // 2 * (kpoint is None and first == 0) :]
         waves = (millers + (0 if kpoint is None else kpoint)) @ cell.reciprocal
-        found.append(millers[(waves**2).sum(axis=1) <= 2 * cutoff * (1 + 1e-12)])
-    return np.concatenate(found)
+        yield millers[(waves**2).sum(axis=1) <= 2 * cutoff * (1 + 1e-12)]
 
 
 def least_shape(cell: Cell, cutoff: float) -> Floats:

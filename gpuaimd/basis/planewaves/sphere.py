@@ -29,16 +29,36 @@ class Sphere:
         self.total, self.numbers = len(everything), np.flatnonzero(self._owners[column_of] == link.rank)
         self.millers = everything[self.numbers]
         self.count, self.size = len(self.numbers), -(-2 * len(self.numbers) // BRICK) * BRICK
-        self._orders = self.millers + (0 if kpoint is None else kpoint)
-        self.set_cell(basis.cell)
-        self.first_kinetic = basis.kinetic(self.squares)[0]  # masses and preconditioners do not follow the cell
-        self.multiplicity = np.where(self.paired & self.millers.any(axis=1), 2.0, 1.0)
+        self._kpoint = 0 if kpoint is None else kpoint
+        self.cell = basis.cell
 
     def set_cell(self, cell: Cell) -> None:
         """The waves stay the same ones. What is built on them sees the new cell when the atoms next move."""
-        self.cell, self.vectors = cell, self._orders @ cell.reciprocal
-        self.squares = (self.vectors**2).sum(axis=1)
-        vars(self).pop("kinetic", None)
+        self.cell = cell
+        for name in ("vectors", "squares", "kinetic"):
+            vars(self).pop(name, None)
+
+    # Every rank has a sphere for every k-point, so these tables are made only where they are used.
+    @cached_property
+    def vectors(self) -> Floats:
+        """k + G [wave, axis] in 1/bohr, in the present cell."""
+        return (self.millers + self._kpoint) @ self.cell.reciprocal
+
+    @cached_property
+    def squares(self) -> Floats:
+        """|k + G|^2 [wave], in the present cell."""
+        return (self.vectors**2).sum(axis=1)
+
+    @cached_property
+    def first_kinetic(self) -> Floats:
+        """The kinetic energies [wave] in the first cell: masses and preconditioners do not follow the cell."""
+        vectors = (self.millers + self._kpoint) @ self._basis.cell.reciprocal
+        return self._basis.kinetic((vectors**2).sum(axis=1))[0]
+
+    @cached_property
+    def multiplicity(self) -> Floats:
+        """2 for each wave that stands for G and -G, and 1 for the others."""
+        return np.where(self.paired & self.millers.any(axis=1), 2.0, 1.0)
 
     def _column(self, millers: Integers) -> Integers:
         return millers[:, 0] % self.shape[0] * self.shape[1] + millers[:, 1] % self.shape[1]
