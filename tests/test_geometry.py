@@ -170,7 +170,12 @@ def test_only_structures_in_bohr_are_told_so(caplog):
     unusual = [bulk("H", "bcc", a=a, cubic=True) for a in np.arange(1.0, 2.6, 0.1)]
     unusual += [melted(bulk("H", "bcc", a=a, cubic=True)) for a in (1.6, 2.2)]
     unusual += [scaled(bulk(name), factor) for name in ("Al", "Na", "Cu") for factor in (1.2, 1.4, 1.6, 2.2)]
-    unusual += [melted(scaled(bulk("Al"), 1.7)), bulk("Ar"), scaled(solid_hydrogen(), 0.8)]
+    unusual += [
+        melted(scaled(bulk("Al"), 1.7)),
+        bulk("Ar"),
+        Atoms("Se", cell=[2.9] * 3, pbc=True),
+        scaled(solid_hydrogen(), 0.8),
+    ]
     unusual += [scaled(molecule(name), 1.89) for name in ("H2", "N2", "LiH")]
     unusual += [Atoms(scaled(molecule("HF"), 1.89), cell=[9] * 3, pbc=True)]
     for atoms in usual + unusual:
@@ -297,6 +302,15 @@ def test_the_dipoles_in_a_skewed_cell_tend_to_the_isolated_molecules(name):
         errors.append(np.linalg.norm([dipole_of(frame) - wanted, frame.molecular_dipoles_au[0] - wanted], axis=1))
     assert np.all(errors[1] < 0.4 * errors[0])  # the error goes as the inverse square of the size
     assert np.all(errors[1] < 0.1 * np.linalg.norm(wanted))
+
+
+def test_inversion_symmetry_fixes_the_dipole_even_in_a_cell_that_is_too_small():
+    cell = 0.8 * LATTICES["hexagonal"]
+    atoms = Atoms("H2", scaled_positions=[[0, 0, 0], [0.43, 0.62, 0]], cell=cell, pbc=True)
+    frame = ground_state(atoms, basis=waves(), output={"wannier_every": 1})
+    arm = frame.wannier_centres_bohr[0] - frame.positions_bohr.mean(axis=0)
+    for vector in (2 * dipole_of(frame), 2 * arm):
+        np.testing.assert_allclose(Cell(cell / units.Bohr, BULK).nearest(vector), 0, atol=1e-3)
 
 
 def test_a_mesh_of_kpoints_belongs_to_the_lattice():

@@ -105,16 +105,15 @@ class Cell:
 
     def _into_wigner_seitz(self, vectors: Floats) -> Floats:
         """The iterative slicer of Sommer, Feder and Shalvi, SIAM J. Discrete Math. 23, 715 (2009). In place."""
-        has_moved = True
-        while has_moved:
-            has_moved = False
-            for face in self._wigner_seitz_faces:
-                # The factor keeps a point on a face from going to and fro by rounding.
-                steps = np.rint(vectors @ face * ((1 - 1e-12) / (face @ face)))
-                if np.any(np.abs(steps) > 0):
-                    vectors -= steps[:, None] * face
-                    has_moved = True
-        return vectors
+        faces = self._wigner_seitz_faces
+        squares = (faces**2).sum(axis=1)
+        duals = faces.T * ((1 - 1e-12) / squares)  # the factor keeps a point on a face from going to and fro
+        while True:
+            steps = np.rint(vectors @ duals)
+            if not np.any(np.abs(steps) > 0):
+                return vectors
+            farthest = np.abs(steps).argmax(axis=1)
+            vectors -= steps[np.arange(len(steps)), farthest, None] * faces[farthest]
 
     def pairs(self, positions: Floats, reach: Floats | float) -> tuple[Integers, Integers, Floats]:
         """Atoms i and j, in both orders, and the vectors from i to the images of j within the reach.

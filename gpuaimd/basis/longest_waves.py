@@ -26,8 +26,16 @@ class LongestWaves:
     def position(self, phases: Floats) -> Floats:
         """The point r [..., axis] that minimises sum w (b . r - phase)^2, for phases [..., wave] known modulo 2 pi."""
         linear = phases[..., : self.in_basis.shape[1]] @ self.in_basis.T
-        excess = (phases - linear + np.pi) % (2 * np.pi) - np.pi
-        return (linear + excess) * self.weights @ self.vectors
+        return (linear + loop_phase(phases - linear)) * self.weights @ self.vectors
+
+
+def loop_phase(angles: Floats) -> Floats:
+    """By how much a wave's phase exceeds what the basis waves predict, from that angle modulo 2 pi.
+
+    It is small for localised electrons. Beyond pi / 2 the cell is too small for the wave to tell, and the result falls
+    back to zero at pi. A centre then never jumps, and one that inversion symmetry fixes stays in its place.
+    """
+    return np.arcsin(np.sin(angles))
 
 
 def longest_waves(cell: Cell) -> LongestWaves:

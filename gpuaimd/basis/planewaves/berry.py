@@ -12,7 +12,7 @@ import numpy as np
 
 from gpuaimd.arrays import Array, Floats, Integers
 from gpuaimd.basis.cell import Cell
-from gpuaimd.basis.longest_waves import LongestWaves, longest_waves
+from gpuaimd.basis.longest_waves import LongestWaves, longest_waves, loop_phase
 from gpuaimd.basis.planewaves.orbitals import WaveOrbitals
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves, sphere
 from gpuaimd.compute.mesh import Mesh, length, shares
@@ -119,7 +119,7 @@ class WaveBerryPhases:
         # Each further step closes a small loop with the basis steps, whose phase has no branch to choose.
         for wave in range(len(axes), len(links)):
             loops = links[wave] * self._along(links, steps.in_basis[wave]).conj()
-            centres += steps.weights[wave] * np.angle(loops).mean() * steps.vectors[wave]
+            centres += steps.weights[wave] * loop_phase(np.angle(loops)).mean() * steps.vectors[wave]
         return cell.reciprocal @ centres
 
     def _links(self, orbitals: Sequence[Array], filled: Integers) -> Array:

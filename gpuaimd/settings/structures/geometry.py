@@ -90,10 +90,15 @@ def _usual_bonds(numbers: Integers) -> tuple[Floats, float, float]:
     elements, kinds = np.unique(numbers, return_inverse=True)
     if elements.tolist() == [1]:
         return np.full(len(numbers), _HYDROGEN_BOND / 2), 0.94, 1.06
-    if all((reference_states[element] or {}).get("symmetry") in ("fcc", "bcc", "hcp") for element in elements):
+    if all(map(_is_simple_metal, elements)):
         return np.array([_metallic_radius(element) for element in elements])[kinds], 0.9, 1.06
     # Multiple and polar bonds are well short of the sum of the covalent radii.
     return covalent_radii[numbers], 0.75 if len(elements) > 1 else 0.88, 1.2
+
+
+def _is_simple_metal(element: int) -> bool:
+    state = reference_states[element] or {}
+    return state.get("symmetry") in ("fcc", "bcc", "hcp") and "basis" not in state  # Se and Te are listed as hcp
 
 
 def _metallic_radius(element: int) -> float:

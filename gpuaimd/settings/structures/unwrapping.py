@@ -1,7 +1,6 @@
 """Molecules and slabs that a cell's wall has cut, made whole along the axes that are run as open."""
 
 import logging
-from itertools import combinations_with_replacement
 
 import numpy as np
 from ase.data import atomic_numbers, covalent_radii
@@ -49,7 +48,7 @@ def whole_positions(
     fractions = points @ np.linalg.pinv(edges)
     is_inside = _is_wrapped(fractions)
     # Along an axis that never was periodic, only wrapping cuts a molecule, and wrapping leaves no atom outside.
-    if not np.all(is_inside | was_periodic[walls]) or find_overlap(points, vectors[axes], _SHORTEST_BOND):
+    if not np.all(is_inside | was_periodic[walls]) or _is_crowded(numbers, points, vectors[axes]):
         return positions
     first, second, crossings = _bonds(numbers, points, vectors[axes])
     molecules = _components(len(numbers), first, second)
@@ -87,6 +86,13 @@ def _is_wrapped(fractions: Floats) -> Integers:
     return np.minimum(from_corner, around_origin) < 0.5 + _ROUNDING
 
 
+def _is_crowded(numbers: Integers, positions: Floats, lattice: Floats) -> bool:
+    """Whether atoms would overlap in this lattice. Where none do, each has few enough bonds to list."""
+    if is_flat(lattice, covalent_radii[numbers].max()) or find_overlap(positions, lattice, _SHORTEST_BOND):
+        return True
+    return any(find_overlap(positions[numbers == z], lattice, covalent_radii[z]) for z in np.unique(numbers))
+
+
 def _bonds(numbers: Integers, positions: Floats, lattice: Floats) -> tuple[Integers, Integers, Integers]:
     """Bonded atoms i and j, in both orders, and the multiples of the lattice's rows that bring j beside i."""
     radii = _BOND * covalent_radii
@@ -95,11 +101,13 @@ def _bonds(numbers: Integers, positions: Floats, lattice: Floats) -> tuple[Integ
     members = {element: np.flatnonzero(numbers[owners] == element) for element in elements}
     trees = {element: KDTree(points[own]) for element, own in members.items()}
     found = [np.zeros((0, 2), int)]
-    for a, b in combinations_with_replacement(elements, 2):
-        near = trees[a].sparse_distance_matrix(trees[b], radii[a] + radii[b], output_type="ndarray")
-        pairs = np.column_stack([members[a][near["i"]], members[b][near["j"]]])
-        found += [pairs] if a == b else [pairs, pairs[:, ::-1]]
-    i, j = np.concatenate([pairs[(pairs[:, 0] < len(numbers)) & (pairs[:, 0] != pairs[:, 1])] for pairs in found]).T
+    for a in elements:
+        in_cell = KDTree(points[members[a][members[a] < len(numbers)]])
+        for b in elements:
+            near = in_cell.sparse_distance_matrix(trees[b], radii[a] + radii[b], output_type="ndarray")
+            near = near[near["v"] > 0]
+            found.append(np.column_stack([members[a][near["i"]], members[b][near["j"]]]))
+    i, j = np.concatenate(found).T
     return owners[i], owners[j], shifts[j] - shifts[i]
 
 
