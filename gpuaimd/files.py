@@ -11,6 +11,7 @@ import platformdirs
 
 from gpuaimd.errors import InputError
 
+LARGEST_FILE = 64 << 20  # bytes that are read at once from a file that a user names
 # UTF-32 comes first: its little-endian mark starts with UTF-16's.
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -39,13 +40,28 @@ def _encoding(raw: bytes) -> str:
     return "utf-16-be" if raw[0:4:2] == b"\0\0" else "utf-8"
 
 
-def read_text(path: Path, what: str) -> str:
-    return decode(read_bytes(path, what))
+def read_text(path: Path, what: str, *, any_size: bool = False) -> str:
+    """A file's text, as `decode` gives it. See `read_bytes`."""
+    return decode(read_bytes(path, what, any_size=any_size))
 
 
-def read_bytes(path: Path, what: str) -> bytes:
+def read_bytes(path: Path, what: str, *, any_size: bool = False) -> bytes:
+    """A file's contents. `what` names it in messages. Without `any_size`, one beyond `LARGEST_FILE` is refused."""
+    raw = read_part(path, what, 0, -1 if any_size else LARGEST_FILE + 1)
+    if len(raw) > LARGEST_FILE and not any_size:
+        raise InputError(
+            f"{path} holds over {LARGEST_FILE >> 20} MB, which is too much for any {what}. Check the path."
+        )
+    return raw
+
+
+def read_part(path: Path, what: str, start: int, size: int) -> bytes:
+    """At most `size` bytes from the offset `start`, or all the rest if `size` is -1."""
     try:
-        return path.read_bytes()
+        with path.open("rb") as file:
+            if start:  # a pipe cannot seek
+                file.seek(start)
+            return file.read(size)
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(

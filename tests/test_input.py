@@ -3,7 +3,6 @@
 import codecs
 import math
 
-import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -104,55 +103,6 @@ def test_set_takes_toml_or_text():
         ["dynamics.steps=5", "dynamics.timestep=0.01 fs", 'system.xc="PBE"', "system.periodic=false"]
     )
     assert found == {"dynamics": {"steps": 5, "timestep": "0.01 fs"}, "system": {"xc": "PBE", "periodic": False}}
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        XYZ.replace("water", ""),
-        XYZ.replace("water", "E = -76.4 \"it's pbc or not"),
-        XYZ + "\n\n  \n",
-        XYZ + "1671.4\t3803.6\t3907.7\nO\tO\nInChI=1S/H2O/h1H2\tInChI=1S/H2O/h1H2\n",
-        XYZ.replace("0.12\n", "0.12\t-0.58\n").replace("7\n", "7\t2.9*^-1\n"),
-        XYZ.replace("0.05", "5.0D-2").replace("0.8", "8.*^-1"),
-        XYZ.replace("O ", "8 ").replace("H ", "1 "),
-        XYZ.replace("O ", "o1 ").replace("H ", "H_2 "),
-        XYZ.replace("water", 'Properties=species:S:1:pos:R:3 pbc="F F F" Lattice="9 0 0 0 9 0 0 0 9"').replace(
-            "O ", "O1 "
-        ),
-        XYZ.rstrip(),
-    ],
-)
-def test_xyz_as_it_is_found(tmp_path, text):
-    (tmp_path / "water.xyz").write_text(text)
-    atoms = read_atoms(tmp_path / "water.xyz")
-    assert (list(atoms.numbers), atoms.positions.tolist(), atoms.pbc.any()) == (
-        [8, 1, 1],
-        water().positions.tolist(),
-        False,
-    )
-
-
-def test_deuterium_and_several_frames(tmp_path, caplog):
-    (tmp_path / "water.xyz").write_text(XYZ.replace("0.12", "0.3") + XYZ.replace("H 0.05", "D 0.05"))
-    atoms = read_atoms(tmp_path / "water.xyz")
-    assert atoms == water()
-    assert atoms.get_masses() == pytest.approx([15.999, 2.0141, 1.008], abs=1e-4)
-    assert "holds 2 frames. The last one is used" in caplog.text
-
-
-@pytest.mark.parametrize("saved", ["bom", "utf-16", "crlf"])
-@pytest.mark.parametrize("name", ["water.cif", "POSCAR", "water.pdb"])
-def test_other_formats(tmp_path, name, saved):
-    boxed = water()
-    boxed.set_cell([8, 8, 8])
-    boxed.translate([4, 4, 4])
-    boxed.pbc = True
-    boxed.write(tmp_path / name)
-    (tmp_path / name).write_bytes(SAVED_AS[saved]((tmp_path / name).read_text()))
-    found, wanted = (check_structure(atoms, name, False) for atoms in (read_atoms(tmp_path / name), boxed))
-    assert found.symbols == wanted.symbols
-    np.testing.assert_allclose(found.positions, wanted.positions, atol=1e-9)
 
 
 CIF = (

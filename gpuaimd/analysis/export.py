@@ -1,5 +1,6 @@
 """The trajectory as extended XYZ, in ASE's units."""
 
+import logging
 from itertools import islice
 from pathlib import Path
 
@@ -13,10 +14,18 @@ from gpuaimd.storage.folder import RunFolder
 from gpuaimd.storage.table import read_table
 from gpuaimd.storage.trajectory import read_frames, read_system
 
+log = logging.getLogger(__name__)
+
 
 def export_xyz(folder: RunFolder, path: Path, every: int = 1) -> int:
     """Write every n-th frame, and return how many there were."""
     system = read_system(folder)
+    if "charge" not in system.info:
+        log.warning(
+            "%s is from an older release, whose trajectories hold no fixed atoms, charge or spin. To export those too, "
+            "first give it to `gpuaimd resume`.",
+            folder.path,
+        )
     table = read_table(folder.observables) if folder.observables.exists() else {}
     energies = dict(zip(table.get("step", ()), table.get("potential_ha", np.zeros(0)) * units.Hartree, strict=True))
     frames = (record for block in read_frames(folder, len(system)) for record in block)
@@ -25,7 +34,7 @@ def export_xyz(folder: RunFolder, path: Path, every: int = 1) -> int:
         for record in islice(frames, None, None, every):
             atoms = Atoms(system, positions=record["position"], velocities=record["velocity"] / units.fs)
             atoms.cell = record["edges"] if system.pbc.any() else system.cell
-            atoms.info = {"step": int(record["step"]), "time_fs": float(record["time"])}
+            atoms.info = {"step": int(record["step"]), "time_fs": float(record["time"])} | system.info
             forces = record["force"] * units.kJ / units.mol
             atoms.calc = SinglePointCalculator(atoms, energy=energies.get(record["step"]), forces=forces)
             write(file, atoms, format="extxyz")

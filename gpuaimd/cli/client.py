@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from ase import Atoms
 from ase.calculators.socketio import SocketClient
 
 from gpuaimd.cli.terminal import Terminal
@@ -10,8 +11,10 @@ from gpuaimd.compute.ranks import world
 from gpuaimd.errors import InputError
 from gpuaimd.functionals.functional import find_functional
 from gpuaimd.settings.reading import read_assignments, read_input
+from gpuaimd.settings.structures.electrons import stated_electrons
 from gpuaimd.settings.structures.reading import read_atoms
 from gpuaimd.settings.structures.structure import check_structure
+from gpuaimd.settings.units import ANGSTROM
 from gpuaimd.simulation.calculator import GPUAIMD
 
 
@@ -25,13 +28,19 @@ def serve(
         raise InputError("Name the server by --unix, or by --port and --host, as in the ffsocket of its input.")
     if (path := settings.system.structure) is None:
         raise InputError('The server sends no elements. Add structure = "molecule.xyz" under [system], in its order.')
-    atoms, table = ranks.on_root(lambda: read_atoms(Path(path))), settings.as_table()
-    is_crystal = check_structure(atoms, path, settings.system.periodic).periodic.all()
-    sections = {
-        name: table[name] for name in ("system", "basis", "scf", "pair_correction", "parallel") if name in table
+    system = settings.system
+    atoms = ranks.on_root(lambda: read_atoms(Path(path), system.format, system.elements))
+    structure = check_structure(atoms, path, system.periodic, system.cell_vectors())
+    stated = stated_electrons(settings, atoms, path)
+    is_crystal = structure.periodic.all()
+    table = settings.as_table()
+    sections = {name: table[name] for name in ("basis", "scf", "pair_correction", "parallel") if name in table}
+    # The file is read by now, and the cell is the server's to change.
+    keys = {
+        key: value for key, value in table["system"].items() if key not in ("structure", "format", "elements", "cell")
     }
-    atoms.set_constraint()
-    atoms.calc = GPUAIMD(backend=backend, threads=threads, **sections)
+    atoms = Atoms(atoms.numbers, atoms.positions, cell=structure.cell / ANGSTROM, pbc=atoms.pbc | bool(system.cell))
+    atoms.calc = GPUAIMD(backend=backend, threads=threads, system=keys | stated, **sections)
     has_stress = (
         is_crystal and settings.basis.kind == "plane-waves" and not find_functional(settings.system.xc).exact_exchange
     )

@@ -4,7 +4,15 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 from ase.data import atomic_numbers
-from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, PlainValidator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    SerializerFunctionWrapHandler,
+    model_serializer,
+)
 
 from gpuaimd.arrays import Floats
 from gpuaimd.errors import InputError
@@ -81,6 +89,14 @@ class System(Section):
     states: Annotated[Positive | None, AUTO] = None
     occupations: Occupations | None = None
     state: Annotated[Literal["ground", "s1"], WORD] = "ground"
+
+    @model_serializer(mode="wrap")
+    def _without_default_charge(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Written out, the default would count as a key of the input, and override the structure's charge."""
+        table: dict[str, Any] = serialize(self)
+        if "charge" not in self.model_fields_set:
+            table.pop("charge", None)
+        return table
 
     def cell_vectors(self) -> Floats | None:
         """The rows of `cell` as a 3 x 3 matrix in bohr, or None if the key is not given."""

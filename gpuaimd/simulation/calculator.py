@@ -18,6 +18,7 @@ from gpuaimd.dynamics.frame import Frame
 from gpuaimd.errors import InputError
 from gpuaimd.settings.reading import anchored, from_keywords, validate
 from gpuaimd.settings.schema import Settings
+from gpuaimd.settings.structures.electrons import STATED_KEYS
 from gpuaimd.settings.structures.structure import check_structure
 from gpuaimd.settings.units import ANGSTROM, ELECTRONVOLT
 from gpuaimd.simulation.engine import Engine
@@ -40,6 +41,7 @@ class GPUAIMD(Calculator):
     def __init__(self, *, backend: str = "auto", threads: int | None = None, **settings: Any) -> None:
         self._backend = choose_backend(backend, threads, world())
         self._engine: Engine | None = None
+        self._statement: list[Any] = []  # of the atoms that the engine was made for
         super().__init__()
         self.set(**settings)
 
@@ -50,6 +52,11 @@ class GPUAIMD(Calculator):
     def reset(self) -> None:
         super().reset()
         self._engine = None
+
+    def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
+        """What has changed since the last calculation. ASE itself overlooks a charge or a spin in `atoms.info`."""
+        changes: list[str] = super().check_state(atoms, tol)
+        return changes if changes or _statement(atoms) == _statement(self.atoms) else ["info"]
 
     def calculate(
         self,
@@ -80,21 +87,28 @@ class GPUAIMD(Calculator):
 
     def _engine_at(self, atoms: Atoms) -> Engine:
         engine = self._engine
-        if engine is not None and engine.ground_state is not None:
-            new, old = (
-                check_structure(atoms, "The structure", self._settings.system.periodic),
-                engine.job.structure,
-            )
+        system = self._settings.system
+        cell = system.cell_vectors()
+        if cell is not None and atoms.cell.any() and not np.allclose(atoms.cell, cell / ANGSTROM, rtol=0, atol=1e-8):
+            raise InputError("The atoms have a cell of their own, which system.cell contradicts. Leave the key out.")
+        if engine is not None and engine.ground_state is not None and _statement(atoms) == self._statement:
+            new = check_structure(atoms, "The structure", system.periodic, cell)
+            old = engine.job.structure
             moved = np.linalg.norm(new.positions - old.positions, axis=1).max()
-            alike = all(
-                np.array_equal(getattr(new, name), getattr(old, name)) for name in ("symbols", "periodic")
-            ) and _takes_cell(engine, new.cell)
+            alike = np.array_equal(new.periodic, old.periodic) and _takes_cell(engine, new.cell)
             if alike and (moved < _REGRID_DISTANCE or new.periodic.all()):
                 engine.ground_state.restart(new.positions, engine.ground_state.deformation(engine.nuclei.positions))
                 engine.nuclei.positions = new.positions
                 return engine
         self._engine = engine = None  # free the old arrays first
+        self._statement = _statement(atoms)
         return start_engine(plan_new_run(self._settings, atoms, self._backend, world()))
+
+
+def _statement(atoms: Atoms) -> list[Any]:
+    """The elements, and all that the atoms say of their charge and spin."""
+    arrays = (atoms.numbers, atoms.get_initial_charges(), atoms.get_initial_magnetic_moments())
+    return [*(array.tolist() for array in arrays), *(str(atoms.info.get(key)) for key in STATED_KEYS)]
 
 
 def _takes_cell(engine: Engine, vectors: Floats) -> bool:

@@ -13,8 +13,10 @@ from gpuaimd.compute.ranks import Ranks
 from gpuaimd.errors import InputError
 from gpuaimd.settings.reading import Table, merged
 from gpuaimd.settings.schema import Settings
+from gpuaimd.settings.structures.electrons import stated_electrons
 from gpuaimd.settings.structures.reading import read_atoms
-from gpuaimd.settings.structures.structure import check_structure
+from gpuaimd.settings.structures.structure import Structure, check_structure
+from gpuaimd.settings.system import System
 from gpuaimd.simulation.bases import best_domains
 from gpuaimd.simulation.job import Job
 from gpuaimd.simulation.memory import Memory, estimate_memory
@@ -102,15 +104,52 @@ def _layout(job: Job, ranks: int) -> tuple[int, int, int]:
 
 def _new_job(settings: Settings, atoms: Atoms | None, backend: Backend) -> tuple[Job, Path | None]:
     system = settings.system
+    reads_file = atoms is None and system.start_from is None
+    for key in ("format", "elements"):
+        if getattr(system, key) is not None and not reads_file:
+            giver = "system.start_from gives" if system.start_from else "Python gives"
+            raise InputError(f"system.{key} is for a structure file, but {giver} the atoms. Leave the key out.")
     if system.start_from is not None:
         return _successor(settings, RunFolder(Path(system.start_from)), backend)
-    if atoms is None and system.structure is None:
-        raise InputError('The input names no structure. Add structure = "molecule.xyz" under [system].')
-    origin = system.structure if atoms is None and system.structure else "The structure"
+    origin = "The structure"
     if atoms is None:
+        if system.structure is None:
+            raise InputError('The input names no structure. Add structure = "molecule.xyz" under [system].')
+        origin = system.structure
         atoms = read_atoms(Path(origin), system.format, system.elements)
-    structure = check_structure(atoms, origin, system.periodic)
-    return prepare_job(settings, structure), None
+    elif system.structure is not None:
+        log.warning("[system] ignores structure: Python gives the atoms.")
+    structure = check_structure(atoms, origin, system.periodic, system.cell_vectors())
+    return _job_with(stated_electrons(settings, atoms, origin), settings, structure), None
+
+
+def _job_with(stated: dict[str, int], settings: Settings, structure: Structure) -> Job:
+    """The job with the charge and the spin that its structure states."""
+    system = settings.system.model_copy(update={"charge": settings.system.charge} | stated)
+    structure = replace(structure, charge=stated.get("charge"), unpaired_electrons=stated.get("unpaired_electrons"))
+    return prepare_job(settings.model_copy(update={"system": system}), structure)
+
+
+def _in_new_cell(system: System, structure: Structure, origin: str) -> Structure | None:
+    """The structure under `system.periodic` and `system.cell`, or None if these keys change nothing."""
+    cell = system.cell_vectors()
+    periodic = structure.periodic | (cell is not None) if system.periodic is None else system.periodic
+    if np.all(periodic == structure.periodic) and (cell is None or np.allclose(cell, structure.cell, 0, 1e-10)):
+        return None
+    placed = check_structure(structure.as_atoms(), origin, system.periodic, cell)
+    return replace(structure, positions=placed.positions, cell=placed.cell, periodic=placed.periodic)
+
+
+def _inherited_electrons(settings: Settings, old: Job, origin: str) -> dict[str, int]:
+    """What the old run's structure stated is a default again. The keys of its input are not."""
+    atoms = old.structure.as_atoms()
+    for key in ("charge", "unpaired_electrons"):
+        if (value := getattr(old.structure, key)) is not None:
+            atoms.info[key] = int(value)
+    charge = old.settings.system.charge
+    if charge and "charge" not in atoms.info and "charge" not in settings.system.model_fields_set:
+        log.warning("%s had system.charge = %d. This input has no such key, so its system is neutral.", origin, charge)
+    return stated_electrons(settings, atoms, origin)
 
 
 def _successor(settings: Settings, parent: RunFolder, backend: Backend) -> tuple[Job, Path | None]:
@@ -120,9 +159,12 @@ def _successor(settings: Settings, parent: RunFolder, backend: Backend) -> tuple
         old, was_moving = Job.restored(saved.part("job")), "engine/method" in saved
         last = {name: saved.value(f"engine/{name}") for name in ("positions", "velocities")}
         last |= {"cell": old.basis.cell.as_written(saved.value("engine/cell"))} if "engine/cell" in saved else {}
-    job = prepare_job(settings, replace(old.structure, **last))
+    origin = str(parent.path)
+    structure = replace(old.structure, **last)
+    in_new_cell = _in_new_cell(settings.system, structure, origin)
+    job = _job_with(_inherited_electrons(settings, old, origin), settings, in_new_cell or structure)
     is_in_place = np.abs(job.structure.positions - last["positions"]).max() < 1e-6  # constraints may have moved it
-    may_inherit = not (settings.projectile or "cell" in last or old.settings.path_integral) and (
+    may_inherit = not (in_new_cell or settings.projectile or "cell" in last or old.settings.path_integral) and (
         is_in_place or not was_moving
     )
     if may_inherit and _same_electrons(job, old) and (not was_moving or _goes_on_moving(job, old)):

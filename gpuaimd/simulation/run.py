@@ -51,7 +51,7 @@ class Run:
         self._last_step_end: float | None = None
         self._last_checkpoint, self._checkpoint_seconds = time.monotonic(), 0.0
         self._records: Records | None = None  # on the root only
-        self._samples = SampleWriter(folder, engine.job.structure)
+        self._samples = SampleWriter(folder, engine.job.structure, engine.job.settings.system)
         self._frame: Frame | None = None
         self._first_step = engine.step
 
@@ -94,7 +94,12 @@ class Run:
             if self._ranks.is_root:
                 engine = self.engine
                 self._records = Records(
-                    self.folder, engine.job.structure, engine.step, engine.iterations, self._samples
+                    self.folder,
+                    engine.job.structure,
+                    engine.job.settings.system,
+                    engine.step,
+                    engine.iterations,
+                    self._samples,
                 )
                 stack.callback(self._records.close)
                 self._records.begin(engine.job.input_text())
@@ -153,7 +158,7 @@ class Run:
         if self._records is not None:
             self._records.begin(job.input_text())
             if job.settings.relax:
-                write_structure(self.folder.relaxed, job.structure, frame.positions_bohr)
+                write_structure(self.folder.relaxed, job.structure, job.settings.system, frame.positions_bohr)
 
     def _write_cubes(self, frame: Frame) -> None:
         engine, job = self.engine, self.engine.job

@@ -8,7 +8,8 @@ from gpuaimd.arrays import Floats
 from gpuaimd.basis.lattice import Lattice
 from gpuaimd.files import replacing
 from gpuaimd.settings.structures.structure import Structure
-from gpuaimd.settings.units import ANGSTROM
+from gpuaimd.settings.system import System
+from gpuaimd.settings.units import ANGSTROM, ASE_VELOCITY
 
 
 def write_cube(path: Path, structure: Structure, positions: Floats, lattice: Lattice, values: Floats) -> None:
@@ -20,7 +21,20 @@ def write_cube(path: Path, structure: Structure, positions: Floats, lattice: Lat
         cube.write_cube(file, atoms, values, lattice.origin / ANGSTROM, f"{path.stem}, in atomic units")
 
 
-def write_structure(path: Path, structure: Structure, positions: Floats) -> None:
-    atoms = Atoms(structure.symbols, positions / ANGSTROM, cell=structure.cell / ANGSTROM, pbc=structure.periodic)
+def write_structure(path: Path, structure: Structure, system: System, positions: Floats) -> None:
+    """Extended XYZ that reads back as the run's system, with the atoms at `positions`."""
+    atoms = described_atoms(structure, system)
+    atoms.positions = positions / ANGSTROM
+    if structure.velocities.any():
+        atoms.set_velocities(structure.velocities / ASE_VELOCITY)
     with replacing(path) as scratch:
         atoms.write(scratch, format="extxyz")
+
+
+def described_atoms(structure: Structure, system: System) -> Atoms:
+    """The atoms with their masses and fixed axes, and with the run's charge and spin in `info`."""
+    atoms = structure.as_atoms()
+    atoms.info["charge"] = system.charge
+    if system.unpaired_electrons is not None:
+        atoms.info["unpaired_electrons"] = system.unpaired_electrons
+    return atoms

@@ -12,6 +12,7 @@ from gpuaimd.dynamics.frame import Frame
 from gpuaimd.electrons.ground_state import Iteration
 from gpuaimd.files import write_text
 from gpuaimd.settings.structures.structure import Structure
+from gpuaimd.settings.system import System
 from gpuaimd.storage.folder import RunFolder
 from gpuaimd.storage.samples import SampleWriter
 from gpuaimd.storage.table import TableWriter
@@ -20,12 +21,18 @@ from gpuaimd.storage.trajectory import TrajectoryWriter
 
 class Records:
     def __init__(
-        self, folder: RunFolder, structure: Structure, step: int, iterations: int | None, samples: SampleWriter
+        self,
+        folder: RunFolder,
+        structure: Structure,
+        system: System,
+        step: int,
+        iterations: int | None,
+        samples: SampleWriter,
     ) -> None:
         """Takes the files back to the checkpoint: `step`, or the ground state's `iterations`."""
         self._folder, self._samples = folder, samples
         samples.rewind()
-        self._trajectory = TrajectoryWriter(folder, structure, step if iterations is None else -1)
+        self._trajectory = TrajectoryWriter(folder, structure, system, step if iterations is None else -1)
         self._observables = TableWriter(folder.observables, step)
         self._scf = None if iterations is None else TableWriter(folder.scf, iterations + 1, origin=1)
         self._tables = [table for table in (self._observables, self._scf) if table is not None]

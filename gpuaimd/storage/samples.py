@@ -14,8 +14,10 @@ from gpuaimd.compute.shard import Saved, State
 from gpuaimd.dynamics.frame import Frame
 from gpuaimd.files import sync, write_all
 from gpuaimd.settings.structures.structure import Structure
+from gpuaimd.settings.system import System
 from gpuaimd.settings.units import ANGSTROM
 from gpuaimd.storage.folder import RunFolder
+from gpuaimd.storage.geometry import described_atoms
 
 _MOLECULES_HEADER = "step,time_fs,first_atom,formula,dipole_x_au,dipole_y_au,dipole_z_au\n"
 
@@ -23,8 +25,11 @@ _MOLECULES_HEADER = "step,time_fs,first_atom,formula,dipole_x_au,dipole_y_au,dip
 class SampleWriter:
     """A checkpoint has the files' lengths, to which a resume takes them back."""
 
-    def __init__(self, folder: RunFolder, structure: Structure) -> None:
-        self._folder, self._structure, self._last_step = folder, structure, -1
+    def __init__(self, folder: RunFolder, structure: Structure, system: System) -> None:
+        self._folder = folder
+        self._structure = structure
+        self._described = described_atoms(structure, system)
+        self._last_step = -1
         self._sizes = dict.fromkeys((folder.beads, folder.wannier, folder.molecules), 0)
 
     def rewind(self) -> None:
@@ -60,10 +65,12 @@ class SampleWriter:
             yield self._folder.molecules, "".join(lines)
 
     def _atoms(self, frame: Frame, positions: Floats, **info: int) -> Atoms:
-        structure = self._structure
-        cell = (structure.cell if frame.cell_bohr is None else frame.cell_bohr) / ANGSTROM
-        labels = {"step": frame.step, "time_fs": frame.time_fs} | info
-        return Atoms(structure.symbols, positions / ANGSTROM, cell=cell, pbc=structure.periodic, info=labels)
+        atoms = self._described.copy()
+        atoms.positions = positions / ANGSTROM
+        if frame.cell_bohr is not None:
+            atoms.cell = frame.cell_bohr / ANGSTROM
+        atoms.info = {"step": frame.step, "time_fs": frame.time_fs} | info | atoms.info
+        return atoms
 
     def sync(self) -> None:
         for path, size in self._sizes.items():

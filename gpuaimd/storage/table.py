@@ -46,7 +46,7 @@ class TableWriter:
 
 def read_table(path: Path) -> dict[str, Floats]:
     """Columns by name, with NaN for an empty cell. A last line that is still being written is left out."""
-    text = read_text(path, "table")
+    text = read_text(path, "table", any_size=True)
     header, _, body = text[: text.rfind("\n") + 1].partition("\n")
     names = [name.strip() for name in header.split(",")]
     if not body.strip():

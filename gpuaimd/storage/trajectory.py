@@ -20,9 +20,11 @@ from gpuaimd import __version__
 from gpuaimd.dynamics.frame import Frame
 from gpuaimd.errors import InputError
 from gpuaimd.files import replacing, sync, write_all
-from gpuaimd.settings.structures.structure import Structure
+from gpuaimd.settings.structures.structure import Structure, hold_axes
+from gpuaimd.settings.system import System
 from gpuaimd.settings.units import ANGSTROM, DALTON, FEMTOSECOND
 from gpuaimd.storage.folder import RunFolder
+from gpuaimd.storage.geometry import described_atoms
 from gpuaimd.storage.hdf5 import writing_hdf5
 
 _PARTICLES = "particles/trajectory"
@@ -75,7 +77,7 @@ def _columns(file: h5py.File) -> dict[str, h5py.Dataset]:
 
 
 class TrajectoryWriter:
-    def __init__(self, folder: RunFolder, structure: Structure, last_step: int) -> None:
+    def __init__(self, folder: RunFolder, structure: Structure, system: System, last_step: int) -> None:
         """Keeps the frames up to `last_step`."""
         self._folder, self._record = folder, _record(len(structure.symbols))
         self._edges = structure.cell / ANGSTROM
@@ -92,7 +94,7 @@ class TrajectoryWriter:
                     break
         self._descriptor = os.open(folder.journal, os.O_RDWR | os.O_APPEND)
         with replacing(folder.trajectory) as scratch:
-            _create_h5md(scratch, structure)
+            _create_h5md(scratch, structure, system)
             self._publish(scratch)
 
     def append(self, frame: Frame) -> None:
@@ -127,7 +129,7 @@ class TrajectoryWriter:
         os.close(self._descriptor)
 
 
-def _create_h5md(path: Path, structure: Structure) -> None:
+def _create_h5md(path: Path, structure: Structure, system: System) -> None:
     """H5MD 1.1: de Buyl, Colberg and Hoefling, Comput. Phys. Commun. 185, 1546 (2014)."""
     atoms = len(structure.symbols)
     with writing_hdf5(path, "w", 0) as file:
@@ -147,16 +149,23 @@ def _create_h5md(path: Path, structure: Structure) -> None:
             group[f"{name}/step"], group[f"{name}/time"] = step, time
             layout = {"maxshape": (None, rows, 3), "chunks": (max(1, 1024 // rows), rows, 3)}
             group.create_dataset(f"{name}/value", (0, rows, 3), "f8", **layout).attrs["unit"] = unit
-        file.create_group("parameters").attrs["cell"] = structure.cell / ANGSTROM
+        parameters = file.create_group("parameters")
+        parameters.attrs.update(described_atoms(structure, system).info, cell=structure.cell / ANGSTROM)
+        parameters["free"] = structure.free.astype("i1")
 
 
 def read_system(folder: RunFolder) -> Atoms:
-    """The elements, masses and cell, with no positions."""
+    """The elements, masses and cell, with no positions; also the fixed axes, charge and spin, if they are stored."""
     try:
         with h5py.File(folder.trajectory, "r", locking=False) as file:
             group, cell = file[_PARTICLES], file["parameters"].attrs["cell"]
             periodic = group["box"].attrs["boundary"] == b"periodic"
-            return Atoms(group["species"][()], masses=group["mass"][()], cell=cell, pbc=periodic)
+            atoms = Atoms(group["species"][()], masses=group["mass"][()], cell=cell, pbc=periodic)
+            stored = file["parameters"].attrs
+            atoms.info = {key: int(stored[key]) for key in ("charge", "unpaired_electrons") if key in stored}
+            if "parameters/free" in file:
+                hold_axes(atoms, file["parameters/free"][()].astype(bool))
+            return atoms
     except (OSError, KeyError):
         raise InputError(
             f"{folder.path} has no readable trajectory. Give the folder of a run; if it was killed, resume it first."

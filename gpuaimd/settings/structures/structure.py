@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from ase import Atoms
+from ase.constraints import FixCartesian
 
 from gpuaimd.arrays import Floats, Integers
 from gpuaimd.errors import InputError
@@ -17,6 +18,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Structure:
+    """Atoms in atomic units. Positions and velocities are [atom, axis]."""
+
     symbols: tuple[str, ...]
     masses: Floats
     positions: Floats
@@ -24,13 +27,35 @@ class Structure:
     free: Integers  # [atom, axis]: False where the atom is held
     cell: Floats  # rows; along an axis that is not periodic, a box or zero
     periodic: Integers  # three booleans
+    # What the atoms' file stated, where the input did not. A run that starts from this one inherits them.
+    charge: int | None = None
+    unpaired_electrons: int | None = None
+
+    def as_atoms(self) -> Atoms:
+        """In ASE's units, with the masses and the fixed axes, and at rest."""
+        atoms = Atoms(self.symbols, self.positions / ANGSTROM, cell=self.cell / ANGSTROM, pbc=self.periodic)
+        atoms.set_masses(self.masses / DALTON)
+        hold_axes(atoms, self.free)
+        return atoms
 
 
-def check_structure(atoms: Atoms, origin: str, periodic: bool | None) -> Structure:
-    """`origin` names the structure in messages."""
+def hold_axes(atoms: Atoms, free: Integers) -> None:
+    """Constrain the atoms where `free`, which is [atom, axis], is False."""
+    patterns = [pattern for pattern in np.unique(free, axis=0) if not pattern.all()]
+    atoms.set_constraint([FixCartesian(np.flatnonzero((free == own).all(axis=1)), ~own) for own in patterns])
+
+
+def check_structure(atoms: Atoms, origin: str, periodic: bool | None, cell: Floats | None = None) -> Structure:
+    """`origin` names the structure in messages. `periodic` and `cell`, in bohr, are the keys of `[system]`."""
     if len(atoms) == 0 or not atoms.numbers.all():
         raise InputError(f"{origin} has no atoms, or a dummy atom X. Give every atom an element.")
     atoms = atoms.copy()
+    free = _free_axes(atoms, origin)  # while the cell is the one that scaled constraints refer to
+    if cell is not None:
+        if atoms.cell.any() and not np.allclose(atoms.cell, cell / ANGSTROM, rtol=0, atol=1e-4):
+            log.warning("%s has another cell, which system.cell replaces. The atoms stay where they are.", origin)
+        atoms.cell = cell / ANGSTROM
+        atoms.pbc = True
     was_periodic = atoms.pbc.copy()
     atoms.pbc = atoms.pbc if periodic is None else periodic
     check_cell(atoms, origin)
@@ -43,8 +68,9 @@ def check_structure(atoms: Atoms, origin: str, periodic: bool | None) -> Structu
     atoms.positions = whole_positions(atoms.numbers, atoms.positions, atoms.cell.array, atoms.pbc, was_periodic, origin)
     check_distances(atoms, origin)
     if unread := {"vel", "velo", "velocity", "velocities"} & set(atoms.arrays):
-        log.warning("%s: the column %s has no known unit and is ignored. Give momenta instead.", origin, *unread)
-    free = _free_axes(atoms, origin)
+        log.warning("%s: the column %s has no known unit and is ignored. Give momenta instead.", origin, min(unread))
+    if atoms.get_momenta()[~free].any():
+        log.warning("%s: the velocities along fixed axes are left out.", origin)
     velocities = free * atoms.get_velocities() * ASE_VELOCITY
     return Structure(
         tuple(atoms.get_chemical_symbols()),
@@ -69,11 +95,24 @@ def _check_occupancies(atoms: Atoms, origin: str) -> None:
 def _free_axes(atoms: Atoms, origin: str) -> Integers:
     free = np.ones((len(atoms), 3), bool)
     for constraint in atoms.constraints:
-        kind = type(constraint).__name__
-        if kind == "FixAtoms":
-            free[constraint.index] = False
-        elif kind == "FixCartesian" or (kind == "FixScaled" and atoms.cell.orthorhombic):
-            free[constraint.index] &= ~np.asarray(constraint.mask, bool)
-        else:
-            raise InputError(f"{origin} has a {kind} constraint. Only fixed atoms and Cartesian axes are on offer.")
+        match type(constraint).__name__:
+            case "FixAtoms":
+                directions = np.zeros((0, 3))
+            case "FixCartesian":
+                directions = np.eye(3)[~np.asarray(constraint.mask, bool)]
+            case "FixScaled":  # the atom moves along the lattice vectors whose coordinates are free
+                directions = atoms.cell.complete().array[~np.asarray(constraint.mask, bool)]
+            case "FixedLine":
+                directions = constraint.dir[None]
+            case "FixedPlane":
+                directions = np.linalg.svd(constraint.dir[None])[2][1:]
+            case kind:
+                raise InputError(f"{origin} has a {kind} constraint. Only fixed atoms and Cartesian axes are on offer.")
+        axes = (np.abs(directions) > 1e-5 * np.linalg.norm(directions, axis=1, keepdims=True)).any(axis=0)
+        if axes.sum() != len(directions):
+            raise InputError(
+                f"{origin}: atom {np.min(constraint.index) + 1} is free only along a line or in a plane that is "
+                "oblique to x, y and z, but only Cartesian axes can be held. Turn the cell, or hold the whole atom."
+            )
+        free[constraint.index] &= axes
     return free

@@ -1,127 +1,221 @@
 """XYZ files as programs and people write them. ASE reads the extended form once it is tidied."""
 
 import io
-import logging
 import re
-from pathlib import Path
-from typing import Any, NoReturn
 
+import numpy as np
 from ase import Atoms
-from ase.data import atomic_numbers, chemical_symbols
+from ase.data import atomic_masses, chemical_symbols
+from scipy.spatial import KDTree
 
-from gpuaimd.errors import InputError
 from gpuaimd.settings.numbers import read_number
+from gpuaimd.settings.structures.comments import apply_comment
+from gpuaimd.settings.structures.labels import (
+    bonded_as_first_letter,
+    refuse_elements,
+    set_elements,
+    symbol_of,
+    symbols_of_types,
+)
 from gpuaimd.settings.structures.source import Source
 
-log = logging.getLogger(__name__)
-
-ISOTOPE_MASSES = {"D": 2.01410177812, "T": 3.0160492779}
 _PLAIN_COLUMNS = "species:S:1:pos:R:3"
+_OTHER_NAMES = {"positions": "pos", "element": "species", "symbols": "species", "numbers": "z", "mass": "masses"}
+_OTHER_NAMES |= {"charge": "charges", "magmom": "magmoms"}
+# The columns that are used, with ASE's type for each and the widths that it may have.
+_USED = {
+    "pos": ("R", (3,)),
+    "masses": ("R", (1,)),
+    "momenta": ("R", (3,)),
+    "move_mask": ("L", (1, 3)),
+    "initial_magmoms": ("R", (1, 3)),
+    "initial_charges": ("R", (1,)),
+    "magmoms": ("R", (1, 3)),
+    "charges": ("R", (1,)),
+}
+_LABELS = ("species", "z", "type")
+_RESULTS = ("forces", "force", "energies", "stresses", "spread", "tags", "id")  # these do not define a system
+_LONGEST_HYDROGEN_BOND = 1.05  # angstrom; no two atoms of another element are this close
 
 
 def read_xyz(source: Source) -> Atoms:
-    """The last frame of an XYZ file."""
-    frames = _Reader(source.text, source.path).read()
-    if len(frames) > 1:
-        log.warning("%s holds %d frames. The last one is used.", source.path, len(frames))
-    return frames[-1]
+    """The last whole frame of a plain, extended, CP2K or i-PI file."""
+    lines = source.text.rstrip().split("\n")
+    frames = _frames(source, lines)
+    source.warn_of_frames(len(frames))
+    first, count = frames[-1]
+    rows = range(first + 2, first + 2 + count)
+    table = _table(source, lines, rows)
+    if "spread" in table and "species" in table and ["X"] in table["species"]:
+        source.warn(rows[table["species"].index(["X"])], "the Wannier centres X are left out")
+        kept = [index for index, label in enumerate(table["species"]) if label != ["X"]]
+        table = {name: [column[index] for index in kept] for name, column in table.items()}
+    atoms = _by_ase(source, rows, {name: column for name, column in table.items() if name in _USED})
+    apply_comment(source, first + 1, lines[first + 1], atoms, is_only_frame=len(frames) == 1)
+    for axis, row in enumerate(_vector_rows(lines, rows.stop)):
+        atoms.cell[axis] = [_number(source, row, word) for word in lines[row].split()[1:]]
+        atoms.pbc[axis] = True
+    set_elements(atoms, _symbols(source, rows, table, atoms, lines[first + 1]))
+    if atoms.has("masses") and re.search(r":mass:", lines[first + 1], re.IGNORECASE):
+        _check_mass_unit(source, first + 1, atoms)
+    return atoms
 
 
 def looks_like_xyz(text: str) -> bool:
     """Whether the text starts with a count, a comment and an atom."""
     lines = text.lstrip().split("\n", 3)
-    return len(lines) > 2 and lines[0].strip().isdecimal() and _is_atom(lines[2])
-
-
-def _symbol(label: str) -> str | None:
-    """From a symbol in any case, an atomic number, or a label such as C1 or O_w."""
-    if label.isdecimal():
-        return chemical_symbols[int(label)] if 0 < int(label[:9]) < len(chemical_symbols) else None
-    match = re.fullmatch(r"([A-Za-z]{1,2})([^A-Za-z].*)?", label)
-    symbol = match[1].capitalize() if match else ""
-    return symbol if atomic_numbers.get(symbol) or symbol in ISOTOPE_MASSES else None
+    return len(lines) > 2 and _count(lines[0]) > 0 and (_is_atom(lines[2]) or "properties=" in lines[1].lower())
 
 
 def _is_atom(line: str) -> bool:
     words = line.split()
-    return len(words) >= 4 and _symbol(words[0]) is not None and None not in map(read_number, words[1:4])
+    is_label = bool(words) and (words[0].isdecimal() or symbol_of(words[0]) is not None)
+    return len(words) >= 4 and is_label and None not in map(read_number, words[1:4])
 
 
-class _Reader:
-    def __init__(self, text: str, path: Path) -> None:
-        self._lines, self._path = text.rstrip().split("\n"), path
-
-    def read(self) -> list[Any]:
-        frames: list[tuple[int, int]] = []
-        row = self._next_filled(0)
-        while row < len(self._lines) and (count := self._count(row)):
-            if row + 2 + count > len(self._lines):
-                if not frames:
-                    self._fail(
-                        row, f"it announces {count} atoms, but {max(len(self._lines) - row - 2, 0)} lines follow the "
-                        "comment line", "Mend the count, or add the comment line, which may be empty.",
-                    )  # fmt: skip
-                log.warning("%s: the frame from line %d is cut short, and is left out.", self._path, row + 1)
-                break
-            frames.append((row, count))
-            row = self._next_filled(row + 2 + count)
-        if not frames:
-            self._fail(row, "the number of atoms should stand here", "Start the file with it and a comment line.")
-        first, count = frames[-1]
-        if first + 2 + count == row < len(self._lines) and _is_atom(self._lines[row]):
-            self._fail(row, f"this is an atom beyond the {count} that were announced", "Mend the count.")
-        return [*[None] * (len(frames) - 1), self._frame(first, count)]
-
-    def _next_filled(self, row: int) -> int:
-        while row < len(self._lines) and not self._lines[row].strip():
-            row += 1
-        return row
-
-    def _count(self, row: int) -> int:
-        match = re.match(r"\s*(\d{1,9})\s*($|\s[^\d\s.+-])", self._lines[row])
-        return int(match[1]) if match else 0
-
-    def _frame(self, first: int, count: int) -> Atoms:
-        comment = self._lines[first + 1]
-        declared = re.search(r'\bProperties\s*=\s*"?((?:\w+:[SRIL]:\d+:?)+)', comment, re.IGNORECASE)
-        fields = (declared[1] if declared else _PLAIN_COLUMNS).rstrip(":").split(":")
-        columns = list(zip(fields[::3], fields[1::3], map(int, fields[2::3]), strict=False))
-        if not {"pos", "positions"} & {name.lower() for name, _, _ in columns}:
-            self._fail(first + 1, "Properties has no column pos", f"Start it with {_PLAIN_COLUMNS}.")
-        rows = [self._tidy(row, columns) for row in range(first + 2, first + 2 + count)]
-        keys = [f"Properties={':'.join(f'{_column_name(name)}:{kind.upper()}:{n}' for name, kind, n in columns)}"]
-        for key in ("Lattice", "pbc"):
-            if value := re.search(rf"""\b{key}\s*=\s*("[^"]*"|'[^']*'|\[.*?\](?=\s*(\w+\s*=|$))|\S+)""", comment, re.I):
-                keys += [f"{key}={value[1]}"] if declared or value[1][0] in "\"'[" else []
-        from ase.io.extxyz import read_xyz as read_extended
-
-        atoms = next(read_extended(io.StringIO("\n".join([str(count), " ".join(keys), *(r for r, _ in rows), ""]))))
-        if not atoms.has("masses") and any(label in ISOTOPE_MASSES for _, label in rows):
-            atoms.set_masses([ISOTOPE_MASSES.get(label or "") for _, label in rows])
-        return atoms
-
-    def _tidy(self, row: int, columns: list[tuple[str, str, int]]) -> tuple[str, str | None]:
-        """The line with plain symbols and numbers and no further columns, and the symbol as it was meant."""
-        words, needed = self._lines[row].split(), sum(width for _, _, width in columns)
-        if len(words) < needed:
-            self._fail(row, f"an atom needs {needed} columns, and this has {len(words)}", "Part them with spaces.")
-        symbol = None
-        kinds = [(_column_name(name), kind.upper()) for name, kind, width in columns for _ in range(width)]
-        for index, ((name, kind), word) in enumerate(zip(kinds, words, strict=False)):
-            if name == "species":
-                if (symbol := _symbol(word)) is None:
-                    self._fail(row, f"{word!r} is no element", "Give a chemical symbol or an atomic number.")
-                words[index] = "H" if symbol in ISOTOPE_MASSES else symbol
-            elif kind == "R":
-                if (value := read_number(word)) is None:
-                    remedy = "Use a decimal point, not a comma." if "," in word else "Mend it."
-                    self._fail(row, f"{word!r} is not a finite number", remedy)
-                words[index] = repr(value)
-        return " ".join(words[:needed]), symbol
-
-    def _fail(self, row: int, cause: str, remedy: str) -> NoReturn:
-        raise InputError(f"{self._path}, line {row + 1}: {cause}. {remedy}")
+def _count(line: str) -> int:
+    match = re.match(r"\s*(\d{1,9})\s*($|\s[^\d\s.+-])", line)
+    return int(match[1]) if match else 0
 
 
-def _column_name(name: str) -> str:
-    return name if name == "Z" else name.lower()
+def _next_filled(lines: list[str], row: int) -> int:
+    while row < len(lines) and not lines[row].strip():
+        row += 1
+    return row
+
+
+def _vector_rows(lines: list[str], row: int) -> range:
+    """The lines VEC1 to VEC3 below a frame, which give its periodic cell."""
+    end = row
+    while end < min(row + 3, len(lines)) and re.fullmatch(rf"\s*VEC{end - row + 1}(\s+\S+){{3}}\s*", lines[end]):
+        end += 1
+    return range(row, end)
+
+
+def _frames(source: Source, lines: list[str]) -> list[tuple[int, int]]:
+    """The first row and the number of atoms of each whole frame."""
+    frames: list[tuple[int, int]] = []
+    row = _next_filled(lines, 0)
+    while row < len(lines) and (count := _count(lines[row])):
+        if row + 2 + count > len(lines):
+            if not frames:
+                source.fail(
+                    row,
+                    f"it announces {count} atoms, but {max(len(lines) - row - 2, 0)} lines follow the comment line",
+                    "Mend the count, or add the comment line, which may be empty.",
+                )
+            source.warn(row, "this frame is cut short, and is left out")
+            return frames
+        frames.append((row, count))
+        row = _next_filled(lines, _vector_rows(lines, row + 2 + count).stop)
+    if not frames:
+        source.fail(row, "the number of atoms should stand here", "Start the file with it and a comment line.")
+    if row < len(lines):
+        if _is_atom(lines[row]):
+            source.fail(row, f"this is an atom beyond the {frames[-1][1]} that were announced", "Mend the count.")
+        source.warn(row, "no frame starts here, so the rest is left out")
+    return frames
+
+
+def _table(source: Source, lines: list[str], rows: range) -> dict[str, list[list[str]]]:
+    """For each column's name, each atom's words."""
+    header = rows.start - 1
+    declared = re.search(r"""\bProperties\s*=\s*["']?((?:[\w.-]+:[SRIL]:\d{1,4}:?)+)""", lines[header], re.IGNORECASE)
+    fields = (declared[1] if declared else _PLAIN_COLUMNS).lower().rstrip(":").split(":")
+    names = [_OTHER_NAMES.get(name, name) for name in fields[::3]]
+    widths = [int(width) for width in fields[2::3]]
+    if "pos" not in names or not set(names) & set(_LABELS) or len(set(names)) < len(names):
+        source.fail(
+            header, "Properties needs species and pos, and each column once", f"Start it with {_PLAIN_COLUMNS}."
+        )
+    words = [lines[row].split() for row in rows]
+    for row, own in zip(rows, words, strict=True):
+        if len(own) < sum(widths):
+            source.fail(row, f"an atom needs {sum(widths)} columns, and this has {len(own)}", "Part them with spaces.")
+    table = {}
+    for name, width, end in zip(names, widths, np.cumsum(widths).tolist(), strict=True):
+        if width not in (_USED[name][1] if name in _USED else (1,) if name in _LABELS else (width,)):
+            source.fail(header, f"the column {name} cannot be {width} wide", "Mend Properties.")
+        table[name] = [own[end - width : end] for own in words]
+    hint = "Velocities are read only from a column momenta, in ASE's units"
+    if unused := [name for name in names if name not in (*_USED, *_LABELS, *_RESULTS)]:
+        has_velocities = any(name.startswith("vel") for name in unused)
+        source.warn(header, f"the column(s) {', '.join(unused)} are left out" + f". {hint}" * has_velocities)
+    for row, own in zip(rows, words, strict=True):
+        if len(own) > sum(widths):
+            source.warn(row, f"the columns after the first {sum(widths)} have no name, and are left out. {hint}")
+            break
+    return table
+
+
+def _number(source: Source, row: int, word: str) -> float:
+    value = read_number(word)
+    if value is None:
+        remedy = "Use a decimal point, not a comma." if "," in word else "Mend it."
+        source.fail(row, f"{word!r} is not a finite number", remedy)
+    return value
+
+
+def _logical(source: Source, row: int, word: str) -> str:
+    if word.upper() not in ("T", "TRUE", "1", "F", "FALSE", "0"):
+        source.fail(row, f"{word!r} is neither true nor false", "Give T or F.")
+    return "T" if word[0] in "Tt1" else "F"
+
+
+def _by_ase(source: Source, rows: range, table: dict[str, list[list[str]]]) -> Atoms:
+    """Atoms with all that the columns hold, but with no elements yet."""
+    from ase.io.extxyz import read_xyz as read_extended
+
+    properties = "".join(f":{name}:{_USED[name][0]}:{len(column[0])}" for name, column in table.items())
+    tidied = [str(len(table["pos"])), f"Properties=species:S:1{properties}"]
+    for row, *entries in zip(rows, *table.values(), strict=False):
+        words = ["X"]
+        for name, entry in zip(table, entries, strict=True):
+            tidy = _logical if _USED[name][0] == "L" else _number
+            words += [str(tidy(source, row, word)) for word in entry]
+        tidied.append(" ".join(words))
+    return next(read_extended(io.StringIO("\n".join([*tidied, ""]))))
+
+
+def _symbols(source: Source, rows: range, table: dict[str, list[list[str]]], atoms: Atoms, comment: str) -> list[str]:
+    column = next(name for name in _LABELS if name in table)
+    labels = [label for (label,) in table[column]]
+    if column != "z" and all(label.isdecimal() and len(label) < 9 for label in labels):
+        numbers = [int(label) for label in labels]
+        if source.elements or column == "type" or _may_be_types(numbers, atoms, comment):
+            return symbols_of_types(source, numbers)
+    symbols = [_symbol(source, row, label) for row, label in zip(rows, labels, strict=False)]
+    refuse_elements(source)
+    for row, label, is_bonded in zip(rows, labels, bonded_as_first_letter(symbols, atoms.positions), strict=False):
+        if is_bonded and label[:2].isupper():
+            source.fail(
+                row,
+                f"{label!r} reads as {label[:2].capitalize()}, but the atom is bonded like {label[0]}",
+                "Give chemical symbols in their usual letter case.",
+            )
+    return symbols
+
+
+def _symbol(source: Source, row: int, label: str) -> str:
+    is_number = label.isdecimal() and 0 < int(label[:9]) < len(chemical_symbols)
+    symbol = chemical_symbols[int(label[:9])] if is_number else symbol_of(label)
+    if symbol is None:
+        source.fail(row, f"{label!r} is no element", "Give a chemical symbol or an atomic number.")
+    return symbol
+
+
+def _may_be_types(numbers: list[int], atoms: Atoms, comment: str) -> bool:
+    """Types count up from 0 or 1, as the atomic numbers of real systems hardly do. LAMMPS also signs its comment."""
+    present = set(numbers)
+    if 0 in present or re.search(r"\bAtoms\. Timestep", comment):
+        return True
+    if present == {1} and np.abs(atoms.positions).max() < 1e9:
+        distances = KDTree(atoms.positions).query(atoms.positions, 2)[0][:, 1]
+        return bool(np.median(distances) > _LONGEST_HYDROGEN_BOND)
+    return max(present) == len(present)
+
+
+def _check_mass_unit(source: Source, row: int, atoms: Atoms) -> None:
+    """GPUMD and OVITO write the column `mass` in daltons, and QUIP in a unit that is 103.6 times smaller."""
+    if np.all(atoms.get_masses() > 50 * atomic_masses[atoms.numbers]):
+        source.fail(row, "the column mass is not in daltons", "Convert it, and name it masses.")

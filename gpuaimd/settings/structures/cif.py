@@ -1,0 +1,270 @@
+"""Crystallographic information files (CIF). ASE parses the text; the sites are expanded and checked here."""
+
+import io
+import logging
+import re
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.formula import Formula
+from scipy.spatial import KDTree
+
+from gpuaimd.arrays import Floats
+from gpuaimd.errors import InputError
+from gpuaimd.settings.numbers import read_number
+from gpuaimd.settings.structures.labels import ISOTOPE_MASSES, is_element, refuse_elements, set_elements, symbol_of
+from gpuaimd.settings.structures.source import Source
+from gpuaimd.settings.structures.space_groups import (
+    RHOMBOHEDRAL,
+    TWO_ORIGINS,
+    Operations,
+    find_group,
+    group_operations,
+)
+
+log = logging.getLogger(__name__)
+
+_SAME_SITE = 0.2  # angstrom: no two atoms are this close, but the images of a rounded special position are
+_CELL_TAGS = [f"_cell_length_{axis}" for axis in "abc"] + [f"_cell_angle_{a}" for a in ("alpha", "beta", "gamma")]
+_LIST_THEM = "List the operations under _space_group_symop_operation_xyz."
+_SETTING = re.compile(r"(?:\s*:\s*|\s*\(?origin choice )([12HR])\)?$|\s*([SZHR])$", re.IGNORECASE)
+
+
+def looks_like_cif(text: str) -> bool:
+    """Whether the text has a data block with atomic sites."""
+    return all(re.search(rf"^[ \t]*{start}", text, re.MULTILINE | re.IGNORECASE) for start in ("data_", "_atom_site"))
+
+
+def read_cif(source: Source) -> Atoms:
+    """The whole cell of the last block that has sites, checked against the formula and multiplicities it states."""
+    from ase.io.cif import parse_cif
+
+    refuse_elements(source)
+    start = re.search(r"^[ \t]*data_", source.text, re.MULTILINE | re.IGNORECASE)
+    text = source.text[start.start() :] if start else ""
+    text = re.sub(r"[ \t]+$", "", text.replace("\t", " ").replace("\N{MINUS SIGN}", "-"), flags=re.MULTILINE)
+    parsed = parse_cif(io.BytesIO(text.encode("ascii", "replace")))
+    blocks = [_Block(source, {tag.replace(".", "_"): value for tag, value in block.items()}) for block in parsed]
+    blocks = [block for block in blocks if block.column("_atom_site_fract_x", "_atom_site_cartn_x")]
+    if not blocks:
+        raise InputError(f"{source.path} has no data block with the coordinates of sites. Check that it is whole.")
+    source.warn_of_frames(len(blocks))
+    return blocks[-1].atoms()
+
+
+class _Block:
+    def __init__(self, source: Source, tags: dict[str, Any]) -> None:
+        self._source = source
+        self._path = source.path
+        self._tags = tags
+
+    def column(self, *tags: str) -> list[str]:
+        """The values of the first of these tags that has any."""
+        for tag in tags:
+            value = self._tags.get(tag, [])
+            values = [str(entry).strip() for entry in (value if isinstance(value, list) else [value])]
+            if set(values) - {"?", ".", ""}:
+                return values
+        return []
+
+    def _text(self, *tags: str) -> str:
+        return " ".join(self.column(*tags))
+
+    def _numbers(self, tag: str) -> list[float]:
+        numbers = []
+        for word in self.column(tag) or ["?"]:
+            number = read_number(re.sub(r"\(\d*\)$", "", word))
+            if number is None or abs(number) > 1e6:
+                raise InputError(f"{self._path}: {tag} has {word!r}. Give a number with a decimal point.")
+            numbers.append(number)
+        return numbers
+
+    def atoms(self) -> Atoms:
+        symbols = self._symbols()
+        is_fractional = bool(self.column("_atom_site_fract_x"))
+        columns = [self._numbers(f"_atom_site_{'fract' if is_fractional else 'cartn'}_{axis}") for axis in "xyz"]
+        if {len(column) for column in columns} != {len(symbols)}:
+            raise InputError(f"{self._path}: the columns of _atom_site differ in length. Put them in one loop.")
+        sites = np.array(columns).T
+        self._check_occupancies()
+        if is_fractional or self.column(*_CELL_TAGS):
+            cell = self._source.cell(None, [self._numbers(tag)[0] for tag in _CELL_TAGS])
+            atoms = self._crystal(symbols, sites if is_fractional else sites @ np.linalg.inv(cell), cell)
+        else:
+            atoms = Atoms(positions=sites)
+            set_elements(atoms, symbols)
+        if any(tag.startswith("_atom_site_moment") for tag in self._tags):
+            log.warning("%s: the magnetic moments are left out. Set system.unpaired_electrons.", self._path)
+        return atoms
+
+    def _check_occupancies(self) -> None:
+        for word in self.column("_atom_site_occupancy"):
+            share = 1.0 if word in ("?", ".") else read_number(re.sub(r"\(\d*\)$", "", word))
+            if share is None or 0 < share < 0.999:
+                raise InputError(
+                    f"{self._path} has a site with the partial occupancy {word}. Choose one ordered arrangement."
+                )
+            if share == 0:
+                log.warning("%s has a site with the occupancy 0, which is filled like the others.", self._path)
+
+    def _formula(self) -> dict[str, float]:
+        """What _chemical_formula_sum states, with D as H; empty if it is missing or is no plain formula."""
+        text = self._text("_chemical_formula_sum")
+        amounts: dict[str, float] = {}
+        if re.fullmatch(r"([A-Z][a-z]?(\d+\.?\d*)? *)+", text):
+            for symbol, amount in re.findall(r"([A-Z][a-z]?)([\d.]*)", text):
+                element = "H" if symbol in ISOTOPE_MASSES else symbol
+                amounts[element] = amounts.get(element, 0) + float(amount or 1)
+        return amounts if all(map(is_element, amounts)) and all(amounts.values()) else {}
+
+    def _symbols(self) -> list[str]:
+        types = self.column("_atom_site_type_symbol")
+        labels = types or self.column("_atom_site_label")
+        if not labels:
+            raise InputError(f"{self._path} names no elements. Add the column _atom_site_type_symbol.")
+        known = self._formula()
+        symbols = []
+        for label in labels:
+            symbol = symbol_of(label)
+            letters = re.split(r"[^A-Za-z]", label)[0]
+            options = [symbol] if symbol else []
+            if not (types and symbol):
+                readings = {letters[:1].upper(), letters[:2].capitalize()}
+                options = sorted(option for option in readings if is_element(option) and option != "T")
+                if letters.lower() == "wat":  # mineralogists' name for a whole water molecule
+                    options = []
+                elif symbol == letters and (not known or symbol in known):
+                    options = [letters]
+                elif len(options) == 2:
+                    options = [option for option in options if option in known] or options
+            if len(options) != 1:
+                doubt = f"may be {' or '.join(options)}" if options else "tells no element"
+                raise InputError(
+                    f"{self._path}: the site {label!r} {doubt}. Give its symbol in the column _atom_site_type_symbol."
+                )
+            symbols.append(options[0])
+        return symbols
+
+    def _crystal(self, symbols: list[str], sites: Floats, cell: Floats) -> Atoms:
+        candidates = [_expanded(symbols, sites, cell, operations) for operations in self._operations(cell)]
+        faults = [self._contradiction(atoms, multiplicities) for atoms, multiplicities in candidates]
+        sound = [index for index, fault in enumerate(faults) if fault is None]
+        if not sound:
+            raise InputError(f"{self._path}: {faults[0]}. Check the space group and its origin, or mend that entry.")
+        atoms = candidates[sound[0]][0]
+        if len(candidates) > 1:
+            log.warning(
+                "%s does not say which of its space group's two origins it uses. Origin choice %d is taken; the first "
+                "gives %s and the second %s. To choose, end the group's symbol in :1 or :2.",
+                self._path,
+                sound[0] + 1,
+                *(own.get_chemical_formula() for own, _ in candidates),
+            )
+        if missing := sorted(set(self._formula()) - set(atoms.symbols)):
+            log.warning("%s: the formula has %s, but no site does.", self._path, ", ".join(missing))
+        return atoms
+
+    def _contradiction(self, atoms: Atoms, multiplicities: list[int]) -> str | None:
+        """How the cell's atoms differ from what the file says of them, if they do."""
+        stated = self.column("_atom_site_symmetry_multiplicity", "_atom_site_site_symmetry_multiplicity")
+        # Some writers put 1 in this column for every site.
+        if set(stated) != {"1"} and not self._listed_operations():
+            for site, (word, found) in enumerate(zip(stated, multiplicities, strict=False), 1):
+                if word.isdecimal() and int(word) != found:
+                    return f"site {site} has {found} images, but its multiplicity is given as {word}"
+        formula = self._formula()
+        if not formula:
+            return None
+        counts = Counter(atoms.symbols)
+        # X-rays often miss hydrogen, so its absence is no sign of a wrong group.
+        shares = [counts[symbol] / amount for symbol, amount in formula.items() if symbol != "H" or counts["H"]]
+        formula_units = read_number(self._text("_cell_formula_units_z"))
+        if formula_units and not self._listed_operations():
+            shares.append(formula_units)
+        if set(counts) <= set(formula) and max(shares) <= 1.02 * min(shares):
+            return None
+        found = Formula.from_dict(counts).format("hill")
+        said = self._text("_chemical_formula_sum") + (f" with Z = {formula_units:g}" if formula_units else "")
+        if self._listed_operations():  # the atoms are then beyond doubt, and formulas are often idealised
+            log.warning("%s: the cell holds %s, but _chemical_formula_sum is %s.", self._path, found, said)
+            return None
+        return f"the cell holds {found}, but _chemical_formula_sum is {said}"
+
+    def _listed_operations(self) -> list[str]:
+        return self.column("_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz")
+
+    def _operations(self, cell: Floats) -> list[Operations]:
+        """One set, or one for each origin if the file does not choose."""
+        from ase.spacegroup.spacegroup import parse_sitesym
+
+        listed = [text.lower().replace(" ", "") for text in self._listed_operations()]
+        if not listed:
+            options = [operations for operations in self._named_operations() if operations.fit(cell)]
+            if not options:
+                raise InputError(f"{self._path}: the space group does not fit the cell's shape. {_LIST_THEM}")
+            return options
+        for text in listed:
+            if not re.fullmatch(r"[xyz\d./+-]+(,[xyz\d./+-]+){2}", text):
+                raise InputError(f"{self._path}: {text!r} is no symmetry operation. Write it like -x,y+1/2,z.")
+        operations = Operations(*parse_sitesym(listed))
+        if len(listed) > 1536 or not operations.are_closed():
+            raise InputError(f"{self._path}: the {len(listed)} symmetry operations form no group. List them all.")
+        return [operations]
+
+    def _named_operations(self) -> list[Operations]:
+        name = self._text("_space_group_name_h-m_alt", "_symmetry_space_group_name_h-m")
+        stated = self._text("_space_group_it_number", "_symmetry_int_tables_number")
+        hall = self._text("_space_group_name_hall", "_symmetry_space_group_name_hall")
+        choice = self._text("_space_group_it_coordinate_system_code", "_symmetry_space_group_setting")
+        if suffix := _SETTING.search(name):
+            choice = (suffix[1] or suffix[2]).upper()
+            name = name[: suffix.start()]
+        if not (name or stated):
+            if hall.replace(" ", "") not in ("", "P1") or any("symop_magn" in tag for tag in self._tags):
+                raise InputError(f"{self._path} gives its symmetry in a form that is not read. {_LIST_THEM}")
+            return [Operations(np.eye(3)[None], np.zeros((1, 3)))]
+        if name:
+            found = find_group(name)
+        else:
+            found = (int(stated), np.eye(3)) if stated.isdecimal() and 0 < int(stated) <= 230 else None
+        if found is None:
+            raise InputError(f"{self._path}: the space group {name or stated!r} is not known. {_LIST_THEM}")
+        number, axes = found
+        if stated and stated != str(number):
+            raise InputError(f"{self._path}: {name} is space group {number}, but the file says {stated}. Mend one.")
+        settings = [1, 2] if number in RHOMBOHEDRAL else [1]  # the cell's shape tells hexagonal axes from rhombohedral
+        if number in TWO_ORIGINS:
+            by_hall = [2 if hall.startswith("-") else 1] if hall else [1, 2]
+            settings = {"1": [1], "S": [1], "2": [2], "Z": [2]}.get(choice[:1], by_hall)
+        elif choice == "2" and number <= 15:
+            settings = [2]
+        return [group_operations(number, setting, axes) for setting in settings]
+
+
+def _expanded(symbols: list[str], sites: Floats, cell: Floats, operations: Operations) -> tuple[Atoms, list[int]]:
+    """All images of the sites, and how many each has. A rounded special position is first made exact."""
+
+    def offsets(points: Floats, centre: Floats) -> Floats:
+        return points - centre - np.rint(points - centre)
+
+    def are_near(points: Floats, centre: Floats) -> Floats:
+        return np.linalg.norm(offsets(points, centre) @ cell, axis=-1) < _SAME_SITE
+
+    orbits = []
+    for site in sites:
+        images = operations.rotations @ site + operations.translations
+        exact = site + offsets(images[are_near(images, site)], site).mean(axis=0)
+        images = operations.rotations @ exact + operations.translations
+        is_repeat = np.tril(are_near(images[:, None], images), -1).any(axis=1)
+        orbits.append(images[~is_repeat] % 1 % 1)  # twice, since -1e-17 % 1 is 1
+    multiplicities = [len(orbit) for orbit in orbits]
+    scaled = np.concatenate(orbits)
+    names = np.repeat(symbols, multiplicities)
+    # Some files list an atom again on the opposite wall, or list images that the operations also make.
+    pairs = KDTree(scaled, boxsize=1).query_pairs(1e-3, p=np.inf, output_type="ndarray")
+    kept = np.setdiff1d(np.arange(len(scaled)), pairs[names[pairs[:, 0]] == names[pairs[:, 1]], 1])
+    atoms = Atoms(positions=scaled[kept] @ cell, cell=cell, pbc=True)
+    set_elements(atoms, names[kept].tolist())
+    return atoms, multiplicities

@@ -1,0 +1,84 @@
+"""What the comment line of an XYZ frame says: the cell, the units, the charge and the spin."""
+
+import re
+
+import numpy as np
+from ase import Atoms, units
+
+from gpuaimd.settings.numbers import read_number
+from gpuaimd.settings.structures.electrons import STATED_KEYS
+from gpuaimd.settings.structures.source import Source
+
+_IPI_LENGTHS = {"angstrom": 1.0, "ase": 1.0, "atomic_unit": units.Bohr, "bohr": units.Bohr, "nanometer": units.nm}
+_IPI_CELL = re.compile(r"CELL[(\[{](abcABC|GENH|H)[)\]}]\s*:?(.*)", re.IGNORECASE)
+
+
+def apply_comment(source: Source, row: int, comment: str, atoms: Atoms, *, is_only_frame: bool) -> None:
+    """Give the atoms all that the comment in the file's `row`, from 0, states."""
+    _apply_lattice(source, row, comment, atoms)
+    _apply_ipi(source, row, comment, atoms)
+    for key in STATED_KEYS:
+        if match := re.search(rf"""(?<![\w-]){key}\s*[=:]\s*["']?([^\s"';]*)""", comment, re.IGNORECASE):
+            value = read_number(re.sub(r"^(\d+)([+-])$", r"\2\1", match[1].rstrip(",)")))
+            if value is None:
+                source.warn(row, f"{key} is {match[1]!r}, which is no number, and is left out")
+            else:
+                atoms.info[key] = value
+    if is_only_frame and (pair := re.fullmatch(r"\s*([+-]?\d)[\s,]+([1-9])\s*", comment)):
+        atoms.info["charge_and_multiplicity"] = (int(pair[1]), int(pair[2]))
+
+
+def _words(comment: str, key: str) -> list[str] | None:
+    """Those of an extended XYZ key's value, which is in quotation marks or brackets, or else bare."""
+    value = rf"""\b{key}\s*=\s*("[^"]*"|'[^']*'|\{{[^}}]*\}}|\[[^=]*\]|[^=]*?(?=\s+\w+\s*=|$))"""
+    match = re.search(value, comment, re.IGNORECASE)
+    return re.findall(r"""[^\s,"'\[\]{}]+""", match[1]) if match else None
+
+
+def _apply_lattice(source: Source, row: int, comment: str, atoms: Atoms) -> None:
+    words = _words(comment, "Lattice")
+    is_extended = bool(re.search(r"""\bProperties\s*=|\b(Lattice|pbc)\s*=\s*["'\[{]""", comment, re.IGNORECASE))
+    if words is not None:
+        numbers = [read_number(word) for word in words]
+        if len(numbers) == 9 and None not in numbers:
+            atoms.cell = np.reshape(np.array(numbers), (3, 3))
+            atoms.pbc = True
+        elif is_extended:
+            source.fail(row, "Lattice needs nine numbers with decimal points", "Give three vectors, one after another.")
+        else:
+            source.warn(row, "Lattice is not nine numbers, and is left out")
+    flags = _words(comment, "pbc")
+    if flags is not None and (is_extended or atoms.cell.any()):
+        if len(flags) not in (1, 3) or {flag.upper() for flag in flags} - {"T", "TRUE", "1", "F", "FALSE", "0"}:
+            source.fail(row, "pbc needs three flags", 'Write it like pbc="T T F".')
+        atoms.pbc = [flag[0] in "Tt1" for flag in flags]
+
+
+def _apply_ipi(source: Source, row: int, comment: str, atoms: Atoms) -> None:
+    """i-PI writes `CELL(abcABC): a b c alpha beta gamma`, and units as in `positions{angstrom} cell{angstrom}`."""
+    cell = _IPI_CELL.search(comment)
+    stated = {name.lower(): unit.lower() for name, unit in re.findall(r"(\w+)\{(\w*)\}(?!\s*:)", comment)}
+    of_cell = stated.pop("cell", None)
+    of_atoms = stated.pop("positions", None) or stated.pop("x_centroid", None)
+    if not (cell or of_atoms):
+        return
+    if stated and not of_atoms:
+        source.fail(row, f"this file holds {min(stated)}, and no positions", "Give i-PI's file of positions.")
+    unit = of_atoms or of_cell or "angstrom"
+    for name in (unit, of_cell or unit):
+        if name not in _IPI_LENGTHS:
+            source.fail(row, f"{name!r} is no known unit of length", f"Use one of {', '.join(_IPI_LENGTHS)}.")
+    atoms.positions *= _IPI_LENGTHS[unit]
+    if not cell:
+        return
+    if not (of_atoms and of_cell):
+        source.warn(row, f"positions{{...}} or cell{{...}} is missing, so both are read in {unit}")
+    form = cell[1].upper()
+    size = 6 if form == "ABCABC" else 9
+    numbers = [number for number in map(read_number, cell[2].split()[:size]) if number is not None]
+    if len(numbers) < size:
+        source.fail(row, f"CELL({cell[1]}) needs {size} numbers", "Give them with decimal points.")
+    vectors = source.cell(row, numbers) if size == 6 else np.reshape(numbers, (3, 3))
+    # The columns of H are the lattice vectors, and so are the rows of GENH.
+    atoms.cell = (vectors.T if form == "H" else vectors) * _IPI_LENGTHS[of_cell or unit]
+    atoms.pbc = True

@@ -1,0 +1,127 @@
+"""Protein Data Bank (PDB) files. ASE reads each atom's record; elements, charges and models are settled here."""
+
+import logging
+import re
+from dataclasses import replace
+
+import numpy as np
+from ase import Atoms
+
+from gpuaimd.errors import InputError
+from gpuaimd.settings.numbers import read_number
+from gpuaimd.settings.structures.labels import Site, is_element, named_atoms
+from gpuaimd.settings.structures.source import Source
+
+log = logging.getLogger(__name__)
+
+_CELL_COLUMNS = ((6, 15), (15, 24), (24, 33), (33, 40), (40, 47), (47, 54))
+
+
+def looks_like_pdb(text: str) -> bool:
+    """Whether the text has an atom's record, with coordinates in the format's columns."""
+    return bool(re.search(r"^(ATOM  |HETATM).{24}([ \d-]{4}\.\d{3}){3}", text, re.MULTILINE))
+
+
+def read_pdb(source: Source) -> Atoms:
+    """The last model, with its cell and formal charges, and with one of each residue's alternate locations."""
+    from ase.io.proteindatabank import read_atom_line
+
+    lines = [line.ljust(80) for line in source.text.split("\n")]
+    rows = _one_location(source, lines, _last_model(source, lines))
+    sites = []
+    positions = []
+    occupancies = []
+    for row in rows:
+        line = lines[row]
+        try:  # large files have letters in the residue's number, which ASE takes for a fault
+            element, name, location, residue, position, occupancy, *_ = read_atom_line(f"{line[:22]}   1{line[26:]}")
+        except ValueError:
+            source.fail(row, "columns 31 to 54 hold no three coordinates", "Keep the format's fixed columns.")
+        if line[53] == " " and line[52] == " " and not line[54:].strip():
+            source.fail(row, "the record is cut short", "Give all three coordinates in full.")
+        stated = element.capitalize() if is_element(element.capitalize()) else None
+        if element.isalpha() and not stated and element not in ("X", "M", "EP", "LP"):
+            source.fail(row, f"{element!r} in columns 77 and 78 is no element", "Give a chemical symbol there.")
+        sites.append(Site(row + 1, name, residue, line[21:27], stated))
+        positions.append(position)
+        occupancies.append(1.0 if occupancy is None or location != " " else occupancy)
+    atoms = Atoms(positions=positions, charges=[_formal_charge(lines[row]) for row in rows])
+    atoms.new_array("occupancy", np.array(occupancies))
+    cells = [row for row in range(rows[-1]) if lines[row].startswith("CRYST1")]
+    cells = cells or [row for row, line in enumerate(lines) if line.startswith("CRYST1")]
+    if cells:
+        _set_cell(source, cells[-1], lines[cells[-1]], atoms)
+    return named_atoms(source, _with_aligned_symbols(sites, lines), atoms)
+
+
+def _last_model(source: Source, lines: list[str]) -> list[int]:
+    """The rows of its atoms."""
+    models: list[list[int]] = [[]]
+    for row, line in enumerate(lines):
+        if line.startswith(("ATOM", "HETATM")):
+            models[-1].append(row)
+        elif line.startswith(("END", "MODEL")) and models[-1]:
+            models.append([])
+        elif line.lstrip().upper().startswith(("ATOM ", "HETATM", "CRYST1")) and not line.startswith("CRYST1"):
+            source.fail(row, "the record's name is not in capitals from column 1", "Keep the format's fixed columns.")
+    if not models[-1]:
+        models.pop()
+    elif len(models) > 1 and len(models[-1]) < len(models[-2]):
+        source.warn(models.pop()[0], "this model is cut short, and is left out")
+    if not models:
+        raise InputError(f"{source.path} has no ATOM or HETATM record. Check that it is a PDB file.")
+    source.warn_of_frames(len(models))
+    return models[-1]
+
+
+def _one_location(source: Source, lines: list[str], rows: list[int]) -> list[int]:
+    """Without all but the most occupied of each residue's alternate locations."""
+    shares: dict[str, dict[str, float]] = {}
+    for row in rows:
+        line = lines[row]
+        if line[16] != " ":
+            shares.setdefault(line[21:27], {}).setdefault(line[16], read_number(line[54:60].strip()) or 0.0)
+    chosen = {residue: max(own, key=own.__getitem__) for residue, own in shares.items()}
+    kept = [row for row in rows if lines[row][16] in (" ", chosen.get(lines[row][21:27]))]
+    if chosen:
+        log.warning(
+            "%s has alternate locations. Each residue's most occupied one is used, and %d atom(s) are left out.",
+            source.path,
+            len(rows) - len(kept),
+        )
+    return kept
+
+
+def _formal_charge(line: str) -> int:
+    match = re.fullmatch(r"(\d?)([+-])(\d?)", line[78:80].strip())
+    return int(match[2] + (match[1] or match[3] or "1")) if match else 0
+
+
+def _with_aligned_symbols(sites: list[Site], lines: list[str]) -> list[Site]:
+    """The format starts a two-letter symbol in column 13 and a one-letter symbol in column 14.
+
+    Many writers align every name alike, so column 13 counts only if the names C, N, O and H keep out of it.
+    """
+    names = [lines[site.line - 1][12:16] for site in sites]
+    if not any(re.match(r" [CNOH]", name) for name in names) or any(re.match(r"[CNOH]\d? ", name) for name in names):
+        return sites
+    return [
+        replace(site, stated=name[:2].capitalize())
+        if not site.stated and re.fullmatch(r"[A-GI-Z][A-Z][\d ] ", name) and is_element(name[:2].capitalize())
+        else site
+        for site, name in zip(sites, names, strict=True)
+    ]
+
+
+def _set_cell(source: Source, row: int, line: str, atoms: Atoms) -> None:
+    words = [line[start:end].strip() for start, end in _CELL_COLUMNS]
+    numbers = [number for number in map(read_number, words) if number is not None]
+    if len(numbers) < 6:
+        source.fail(row, "CRYST1 needs three lengths and three angles", "Keep the format's fixed columns.")
+    if numbers[:3] in ([1, 1, 1], [0, 0, 0]):  # the format's ways to say "no cell"
+        return
+    atoms.cell = source.cell(row, numbers)
+    atoms.pbc = True
+    group = line[55:66].strip()
+    if group.replace(" ", "") not in ("", "P1"):
+        source.warn(row, f"the space group {group} is not applied, so the cell has only the atoms that are listed")
