@@ -7,7 +7,9 @@ import pytest
 from ase import Atoms, units
 from ase.build import bulk, fcc111, molecule
 from ase.io import read
+from ase.io.cube import read_cube_data
 from support import (
+    BACKENDS,
     BORN_OPPENHEIMER,
     PERIODIC_GRID,
     assert_identical,
@@ -313,6 +315,12 @@ def test_inversion_symmetry_fixes_the_dipole_even_in_a_cell_that_is_too_small():
         np.testing.assert_allclose(Cell(cell / units.Bohr, BULK).nearest(vector), 0, atol=1e-3)
 
 
+def test_a_slabs_mesh_of_kpoints_belongs_to_its_lattice():
+    atoms = Atoms("LiH", [[0.1, 0, 0], [1.3, 0.9, 0.5]], cell=0.55 * LATTICES["hexagonal"], pbc=SLAB)
+    wanted, found = (ground_state(a, basis=waves("5 Ry", kpoints=[3, 3, 1])) for a in (atoms, rewritten(atoms, 11)))
+    assert_same_results(found, wanted)
+
+
 def test_a_mesh_of_kpoints_belongs_to_the_lattice():
     atoms = silicon()
     wanted, found = (ground_state(a, basis=waves("5 Ry", kpoints=[2, 2, 2])) for a in (atoms, rewritten(atoms, 5)))
@@ -358,6 +366,31 @@ def test_the_barostat_moves_the_users_cell_through_a_resume_and_a_new_run(tmp_pa
     succeed(invoke("export", tmp_path / "whole", "-o", tmp_path / "out.extxyz"))
     for cell in (read(tmp_path / "out.extxyz").cell.array, following.cell_bohr * units.Bohr):
         np.testing.assert_allclose(cell, matrix @ wanted, atol=1e-5)
+
+
+def test_a_cube_file_spans_the_users_cell(tmp_path):
+    atoms = crystal()
+    atoms.cell = np.array([[1, 1, 0], [1, 2, 0], [0, 1, -1]]) @ atoms.cell.array
+
+    def density(name, **basis):
+        path = write_input(tmp_path, atoms, basis=waves(**basis), dynamics=None, output={"cubes": ["density"]})
+        succeed(invoke("run", path, "-o", tmp_path / name))
+        values, found = read_cube_data(str(next((tmp_path / name).rglob("*.cube"))))
+        np.testing.assert_allclose(found.cell, atoms.cell, atol=1e-4)
+        return values
+
+    resampled = density("reduced")
+    np.testing.assert_allclose(resampled, density("given", fft_grid=list(resampled.shape)), rtol=2e-3)
+
+
+def test_every_back_end_gives_the_same_dipoles_in_a_skewed_cell():
+    atoms = rewritten(Atoms(water(), cell=0.8 * LATTICES["hexagonal"], pbc=True), 10)
+    wanted, *others = (
+        ground_state(atoms, backend=name, basis=waves("5 Ry"), output={"wannier_every": 1}) for name in BACKENDS
+    )
+    for found in others:
+        assert_same_results(found, wanted)
+        np.testing.assert_allclose(found.molecular_dipoles_au, wanted.molecular_dipoles_au, atol=1e-5)
 
 
 def test_the_calculator_strains_a_skewed_cell():

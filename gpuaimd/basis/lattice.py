@@ -8,6 +8,8 @@ from gpuaimd.arrays import Floats, Integers
 from gpuaimd.basis.cell import Cell
 from gpuaimd.compute.ranks import Ranks
 
+_MOST_RESAMPLING = 30  # times as many points, in a very skewed cell
+
 
 @dataclass(frozen=True)
 class Lattice:
@@ -34,6 +36,24 @@ class Lattice:
         for places, piece in pieces:
             box.flat[places] = piece
         return box
+
+    def in_written_cell(self, box: Floats) -> tuple[Floats, Floats]:
+        """The steps and the values of a whole `box`, on a grid along the cell's vectors as the user wrote them.
+
+        The field is interpolated by its Fourier series, on points that are about as far apart as this lattice's.
+        """
+        matrix = self.cell.to_written
+        if matrix is None:
+            return self.steps, box
+        vectors = self.cell.as_written(self.cell.vectors)
+        counts = np.linalg.norm(vectors, axis=1) / np.linalg.norm(self.steps, axis=1).max()
+        counts /= max(1, np.cbrt(counts.prod() / box.size / _MOST_RESAMPLING))
+        shape = np.where(self.cell.periodic, np.ceil(counts - 1e-9), self.shape).astype(int)
+        millers = np.meshgrid(*(np.rint(np.fft.fftfreq(n) * n).astype(int) for n in box.shape), indexing="ij")
+        places = matrix @ np.reshape(millers, (3, -1)) % shape[:, None]
+        series = np.zeros(shape, complex)
+        np.add.at(series, tuple(places), np.fft.fftn(box, norm="forward").ravel())
+        return vectors / shape[:, None], np.fft.ifftn(series, norm="forward").real
 
     def clearance(self, ranks: Ranks) -> Floats:
         """Each point's distance from the nearest one that is not in use or is beyond the box."""

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 from ase import Atoms
 
 from gpuaimd.arrays import Floats
@@ -15,7 +16,8 @@ from gpuaimd.settings.units import ANGSTROM, ASE_VELOCITY
 def write_cube(path: Path, structure: Structure, positions: Floats, lattice: Lattice, values: Floats) -> None:
     from ase.io import cube
 
-    atoms = Atoms(structure.symbols, positions / ANGSTROM, cell=lattice.shape[:, None] * lattice.steps / ANGSTROM)
+    steps, values = lattice.in_written_cell(values)
+    atoms = Atoms(structure.symbols, positions / ANGSTROM, cell=np.array(values.shape)[:, None] * steps / ANGSTROM)
     path.parent.mkdir(exist_ok=True)
     with replacing(path) as scratch, scratch.open("w") as file:
         cube.write_cube(file, atoms, values, lattice.origin / ANGSTROM, f"{path.stem}, in atomic units")
