@@ -215,6 +215,15 @@ def test_a_wrapped_molecule_that_is_run_as_isolated_is_the_whole_one():
     assert_same_results(ground_state(wrapped, system={"periodic": False}), ground_state(water()))
 
 
+def test_a_new_run_that_opens_a_periodic_runs_cell_makes_its_molecules_whole(tmp_path):
+    wrapped = Atoms(water(), cell=5 * np.eye(3), pbc=True)
+    wrapped.wrap()
+    path = write_input(tmp_path, wrapped, basis=waves("5 Ry"), dynamics=None)
+    succeed(invoke("run", path, "-o", tmp_path / "run"))
+    (frame,) = Simulation(path, system={"structure": None, "start_from": str(tmp_path / "run"), "periodic": False})
+    np.testing.assert_allclose(frame.positions_bohr * units.Bohr, water().positions, atol=1e-6)
+
+
 def test_a_slab_that_the_wall_cuts_is_made_whole():
     slab = fcc111("Al", (1, 1, 4), vacuum=6)
     for seed in range(4):
