@@ -104,7 +104,8 @@ class Comparison:
         left_out = {"timestep", "steps", "duration", *Dynamics.foreign_keys(method)}
         own = {key: value for key, value in self._dynamics.items() if key not in left_out}
         table = {name: keys for name, keys in self._table.items() if name != "relax"}
-        table["system"] = table["system"] | {"start_from": str(self._folder.path.resolve())}
+        system = {key: value for key, value in table["system"].items() if key not in ("format", "elements")}
+        table["system"] = system | {"start_from": str(self._folder.path.resolve())}
         table["dynamics"] = {"mu": "auto", "electron_mass": "auto"} | own | {"method": method, "steps": 0}
         if method == "born-oppenheimer":
             table["dynamics"].pop("scf_iterations", None)
