@@ -13,7 +13,19 @@ def usable_cores() -> set[int]:
     return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
 
 
-def free_host_memory() -> int:
+def free_host_memory(sharers: int = 1) -> int:
+    """Bytes that this process can still take, if so many processes share the node's memory evenly."""
+    free = _free_on_node() // sharers
+    held = psutil.Process().memory_info()
+    # `ulimit -v` and `ulimit -d` hold for each process, and count what it has mapped already.
+    for kind, used in ((resource.RLIMIT_AS, held.vms), (resource.RLIMIT_DATA, getattr(held, "data", 0))):
+        limit, _ = resource.getrlimit(kind)
+        if limit != resource.RLIM_INFINITY:
+            free = min(free, max(limit - used, 0))
+    return int(free)
+
+
+def _free_on_node() -> int:
     """Bytes, within the limit of the control group by which a scheduler or container confines a job."""
     free = psutil.virtual_memory().available
     with suppress(OSError):

@@ -19,6 +19,7 @@ from gpuaimd.settings.units import ANGSTROM
 
 _OFFSETS = np.array([[-0.244, 0.352, 0.660], [0.352, 1.085, 1.522], [0.660, 1.522, 2.068]])  # by the two periods
 _LONGEST_BOND = 1.4  # times the sum of the covalent radii
+_WIDEST_GAP = 40.0  # bohr
 _MOST_DENSE_ATOMS = 400  # a dense matrix takes the square of the atoms in memory, and their cube in time
 
 
@@ -26,7 +27,8 @@ def spring_hessian(symbols: Sequence[str], positions: Floats, cell: Cell) -> csr
     """The springs' second derivatives in Ha/bohr^2, as a sparse matrix [3 x atoms, 3 x atoms]."""
     numbers = np.array([atomic_numbers[symbol] for symbol in symbols])
     radii, periods = ANGSTROM * covalent_radii[numbers], np.searchsorted([2, 10, 18, 36, 54, 86], numbers)
-    i, j, bonds = cell.bonds(positions, _LONGEST_BOND * radii)
+    nearby = positions if cell.dimensions else _without_gaps(positions)
+    i, j, bonds = cell.bonds(nearby, _LONGEST_BOND * radii)
     lengths, listed = np.linalg.norm(bonds, axis=1), np.minimum(periods, 2)
     offsets = _OFFSETS[listed[i], listed[j]] + 0.35 * ((periods - listed)[i] + (periods - listed)[j])
     # A stretched bond will be as stiff as a usual one when it swings back.
@@ -38,6 +40,15 @@ def spring_hessian(symbols: Sequence[str], positions: Floats, cell: Cell) -> csr
     np.add.at(sums, places, np.concatenate([blocks, -blocks]))
     row_starts = np.searchsorted(pairs, atoms * np.arange(atoms + 1))
     return bsr_array((sums, pairs % atoms, row_starts), shape=(positions.size, positions.size)).tocsr()
+
+
+def _without_gaps(positions: Floats) -> Floats:
+    """With far fragments brought nearer, though not within a bond. The neighbour list pays for empty space."""
+    order = np.argsort(positions, axis=0, kind="stable")
+    gaps = np.diff(np.take_along_axis(positions, order, axis=0), axis=0)
+    shifts = np.zeros(positions.shape)
+    np.put_along_axis(shifts, order[1:], np.maximum(gaps - _WIDEST_GAP, 0).cumsum(axis=0), axis=0)
+    return positions - shifts
 
 
 def fastest_mode(symbols: Sequence[str], nuclei: Nuclei, cell: Cell) -> tuple[float, Floats]:

@@ -17,7 +17,6 @@ from gpuaimd.basis.interface import Basis
 from gpuaimd.basis.paw.build import build_paw_basis
 from gpuaimd.basis.planewaves.build import best_column_groups, build_wave_basis
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves, fast_shape, least_shape
-from gpuaimd.compute.machine import describe_bytes, free_host_memory
 from gpuaimd.compute.mesh import Mesh
 from gpuaimd.errors import InputError
 from gpuaimd.models.chain import Chain, build_chain_basis
@@ -25,6 +24,7 @@ from gpuaimd.settings.reading import Table
 from gpuaimd.settings.schema import Settings
 from gpuaimd.settings.structures.lattices import is_flat, open_parts, reduction
 from gpuaimd.settings.structures.structure import Structure
+from gpuaimd.simulation.limits import check_box
 from gpuaimd.species import needs
 from gpuaimd.species.ions import Ions
 from gpuaimd.species.pseudopotential import Pseudopotential
@@ -35,7 +35,6 @@ Discretisation: TypeAlias = Grid | PlaneWaves | Gaussians
 
 # Bohr of electrons beyond the outermost atoms, on the two sides together: the least, and the default.
 _LEAST_MARGIN, _DEFAULT_MARGIN = 5.0, 8.0
-_MOST_KPOINTS = 100_000
 _OFF_AXIS = 1e-5  # bohr: what the rounding in a file may leave of a lattice vector across its axis
 
 
@@ -73,19 +72,6 @@ def discretise(settings: Settings, structure: Structure) -> Discretisation:
     return _periodic_grid(settings, structure) if structure.periodic.any() else _grid(settings, structure)
 
 
-def box_memory(shape: Floats) -> float:
-    """Each rank sets up its basis on the host, with a few arrays of the box's size."""
-    return 5 * 8 * float(np.prod(shape, dtype=float))
-
-
-def _check_box(shape: Floats, remedy: str) -> None:
-    if (needed := box_memory(shape)) > (free := free_host_memory()):
-        raise InputError(
-            f"The basis has a box of {np.prod(shape, dtype=float):.2g} points and needs {describe_bytes(needed)} of "
-            f"memory or more, where {describe_bytes(free)} is free. {remedy}, or look for a stray atom."
-        )
-
-
 def _grid(settings: Settings, structure: Structure) -> Grid:
     spacing, radius = settings.basis.spacing, settings.basis.radius
     assert spacing is not None and radius is not None
@@ -94,7 +80,7 @@ def _grid(settings: Settings, structure: Structure) -> Grid:
             f"A spacing of {spacing:.3g} bohr with a radius of {radius:.3g} bohr cannot hold an atom. Usual values "
             'are basis.spacing = "0.35 bohr" and basis.radius = "7.6 bohr".'
         )
-    _check_box(box_shape(structure.positions, spacing, radius), "Raise basis.spacing, lower basis.radius")
+    check_box(settings, structure, box_shape(structure.positions, spacing, radius))
     return build_grid(structure.positions, spacing, radius, box=settings.basis.shape == "box")
 
 
@@ -113,7 +99,7 @@ def _periodic_grid(settings: Settings, structure: Structure) -> Grid:
             "The structure is periodic, so the grid fills its cell and basis.radius is ignored. If it is a molecule "
             "in a box, set system.periodic = false."
         )
-    _check_box(periodic_shape(lengths, spacing), "Raise basis.spacing")
+    check_box(settings, structure, periodic_shape(lengths, spacing))
     return build_periodic_grid(lengths, spacing)
 
 
@@ -124,17 +110,17 @@ def _plane_waves(settings: Settings, structure: Structure) -> PlaneWaves:
         settings.basis.kpoints or (1, 1, 1),
     )
     assert basis.cutoff is not None
-    if np.any((np.array(mesh) > 1) & ~structure.periodic) or np.prod(mesh, dtype=float) > _MOST_KPOINTS:
+    if np.any((np.array(mesh) > 1) & ~structure.periodic):
         raise InputError(
-            f"basis.kpoints = {list(mesh)} has points along an axis that is not periodic, or over {_MOST_KPOINTS} in "
-            "all. Give 1 for an open axis."
+            f"basis.kpoints = {list(mesh)} has points along an axis that is not periodic. Give 1 for an open axis."
         )
     if settings.system.charge and cell.dimensions in (1, 2):
         raise InputError("A charged wire or slab has an infinite energy. Make it neutral, or periodic along all axes.")
     if basis.fft_grid is None:
+        check_box(settings, structure, least_shape(cell.reduced, basis.cutoff))
         cell = _fft_cell(cell, basis.cutoff)
     least = least_shape(cell, basis.cutoff)
-    _check_box(np.maximum(least, basis.fft_grid or 0), "Lower basis.cutoff")
+    check_box(settings, structure, np.maximum(least, basis.fft_grid or 0))
     if basis.fft_grid is not None and np.any(np.array(basis.fft_grid) < least):
         raise InputError(
             f"basis.fft_grid = {list(basis.fft_grid)} cannot hold the density at this cutoff. Give "
@@ -153,7 +139,6 @@ def _fft_cell(cell: Cell, cutoff: float) -> Cell:
     """
     reduced = cell.reduced
     least = least_shape(cell, cutoff)
-    _check_box(least_shape(reduced, cutoff), "Lower basis.cutoff")
     shape = np.array(fast_shape(least_shape(reduced, cutoff)))
     if least.prod() <= shape.prod():
         own_shape = np.array(fast_shape(least))

@@ -20,6 +20,7 @@ from gpuaimd.simulation.cubes import wanted_cubes
 from gpuaimd.simulation.ensembles import with_ensemble
 from gpuaimd.simulation.gaussians import gaussian_job
 from gpuaimd.simulation.job import Job, count_electrons
+from gpuaimd.simulation.limits import check_size
 from gpuaimd.simulation.setup.compatibility import check_compatibility, offers
 from gpuaimd.simulation.setup.features import Capability, Request
 from gpuaimd.simulation.setup.idle_keys import warn_of_idle_changes, warn_of_idle_keys
@@ -50,6 +51,7 @@ def prepare_job(settings: Settings, structure: Structure) -> Job:
     pseudos = _pseudopotentials(settings, structure)
     request = _request(settings, structure, pseudos)
     check_compatibility(request)
+    check_size(settings, structure)
     warn_of_idle_keys(request)
     if settings.projectile:
         settings, structure = launched(settings, structure)

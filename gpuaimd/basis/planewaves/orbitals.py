@@ -19,7 +19,7 @@ from gpuaimd.compute.shard import Shard
 from gpuaimd.compute.sources import BRICK
 from gpuaimd.species.ions import Ions
 
-_HOST_BATCH_BYTES = 1 << 27  # the projectors' matrix products want many states at once
+HOST_BATCH_BYTES = 1 << 27  # the projectors' matrix products want many states at once
 
 
 class WaveOrbitals(OrbitalLayout):
@@ -32,7 +32,7 @@ class WaveOrbitals(OrbitalLayout):
         self._slabs, self._pitch = slabs, plane_pitch(basis.shape)
         backend = mesh.world.backend
         sizes = [BRICK * length(share) for share in shares(self.waves.size // BRICK, mesh.states.size)]
-        budget = min(mesh.domains.ranks.gather_all(_HOST_BATCH_BYTES if backend.on_host else backend.batch_bytes()))
+        budget = min(mesh.domains.ranks.gather_all(HOST_BATCH_BYTES if backend.on_host else backend.batch_bytes()))
         super().__init__(mesh, sizes, budget)
         self._kept_bytes, self._kept = budget // len(basis.kpoints), list[Array]()
 

@@ -10,6 +10,7 @@ from ase.constraints import FixCartesian
 from gpuaimd.arrays import Floats, Integers
 from gpuaimd.errors import InputError
 from gpuaimd.settings.structures.geometry import check_cell, check_distances
+from gpuaimd.settings.structures.size import check_atom_count
 from gpuaimd.settings.structures.unwrapping import whole_positions
 from gpuaimd.settings.units import ANGSTROM, ASE_VELOCITY, DALTON
 
@@ -49,6 +50,7 @@ def check_structure(atoms: Atoms, origin: str, periodic: bool | None, cell: Floa
     """`origin` names the structure in messages. `periodic` and `cell`, in bohr, are the keys of `[system]`."""
     if len(atoms) == 0 or not atoms.numbers.all():
         raise InputError(f"{origin} has no atoms, or a dummy atom X. Give every atom an element.")
+    check_atom_count(len(atoms), origin)
     atoms = atoms.copy()
     free = _free_axes(atoms, origin)  # while the cell is the one that scaled constraints refer to
     if cell is not None:
