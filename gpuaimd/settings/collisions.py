@@ -1,6 +1,5 @@
 """The input's sections for collisions: the projectile, and corrections of the repulsion at short range."""
 
-import re
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -8,7 +7,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from gpuaimd.errors import InputError
 from gpuaimd.files import read_text
-from gpuaimd.settings.numbers import read_number
+from gpuaimd.settings.pair_table import read_pair_table
 from gpuaimd.settings.values import Direction, Energy, Finite, Length, Positive, Section, Whole
 
 Element = Annotated[str, BeforeValidator(lambda name: name.strip().capitalize() if isinstance(name, str) else name)]
@@ -27,23 +26,9 @@ def _read_curve(value: Any) -> Any:
     if not isinstance(value, str):
         return value
     try:
-        text = read_text(Path(value), "table")
+        return read_pair_table(read_text(Path(value), "table"), value)
     except InputError as error:
         raise ValueError(str(error)) from None
-    if unit := re.search(r"\b(bohr|hartree|ha|ry|nm|pm|kev|kj|kcal)\b", text, re.IGNORECASE):
-        raise ValueError(f"{value} speaks of {unit[0]}, but is read as angstrom and eV. Convert it.")
-    rows: list[list[float | None]] = []
-    for number, line in enumerate(text.splitlines(), 1):
-        words = re.findall(r'[^\s,;"]+', re.sub(r"#(?![A-Z/0]{3}).*", "", line))  # #N/A is no comment
-        row = list(map(read_number, words))
-        if not row or (not rows and set(row) == {None}):  # a heading
-            continue
-        if len(row) != 2 or None in row:
-            raise ValueError(
-                f"line {number} of {value} is not two numbers, a distance and an energy, with decimal points."
-            )
-        rows.append(row)
-    return rows
 
 
 class PairCorrection(Section):

@@ -28,6 +28,7 @@ _ALTERNATIVES = {
     "domains": "state_groups",
     "state_groups": "domains",
 }
+_BEYOND_TOML = "a number of thousands of digits, or brackets that are nested hundreds deep"
 _TOML_HINTS = (
     (r"=\s*[+-]?\d+,\d", "Use a decimal point, not a comma."),
     (r"[\u201c\u201d\u2018\u2019]", "Use straight quotation marks."),
@@ -46,7 +47,9 @@ def read_input(path: Path, changes: Table) -> Settings:
         line = text.split("\n")[int(place[1]) - 1 if place else -1].strip()
         hint = next((hint for pattern, hint in _TOML_HINTS if re.search(pattern, line)), "Mend that line.")
         raise InputError(f"{path} is not valid TOML: {error}, in `{line[:200]}`. {hint}") from None
-    return validate(anchored(merged(_lowered(table, 2), changes), path.parent), str(path))
+    except (ValueError, RecursionError):
+        raise InputError(f"{path} has {_BEYOND_TOML}. Mend it.") from None
+    return validate(anchored(merged(_lowered(table, 2, path), changes), path.parent), str(path))
 
 
 def read_assignments(assignments: Iterable[str]) -> Table:
@@ -61,6 +64,8 @@ def read_assignments(assignments: Iterable[str]) -> Table:
             value = tomllib.loads(f"value = {text}")["value"]
         except tomllib.TOMLDecodeError:
             value = text.strip()
+        except (ValueError, RecursionError):
+            raise InputError(f"--set {name} has {_BEYOND_TOML}. Mend it.") from None
         changes.setdefault(section, {})[key] = value
     return changes
 
@@ -93,12 +98,17 @@ def merged(table: Table, changes: Table) -> Table:
     return result
 
 
-def _lowered(table: Any, depth: int) -> Any:
+def _lowered(table: Any, depth: int, path: Path) -> Any:
     if depth and isinstance(table, list):
-        return [_lowered(entry, depth) for entry in table]
+        return [_lowered(entry, depth, path) for entry in table]
     if not (depth and isinstance(table, dict)):
         return table
-    return {key.lower(): _lowered(value, depth - 1) for key, value in table.items()}
+    lowered = {}
+    for key, value in table.items():
+        if key.lower() in lowered:
+            raise InputError(f"{path} has {key.lower()} twice, in different letter case. Remove one.")
+        lowered[key.lower()] = _lowered(value, depth - 1, path)
+    return lowered
 
 
 def anchored(table: Table, folder: Path) -> Table:
@@ -109,6 +119,8 @@ def anchored(table: Table, folder: Path) -> Table:
             return {key: path(value) for key, value in entry.items()}
         if not isinstance(entry, str) or entry.strip().lower() in ("tm", "gth", "paw"):
             return entry
+        if "\0" in entry:
+            raise InputError(f"The path {entry!r} holds a null character. Mend it.")
         return os.path.normpath(folder.resolve() / os.path.expanduser(entry))  # noqa: PTH111
 
     def curve(entry: Any) -> Any:

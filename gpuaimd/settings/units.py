@@ -133,7 +133,7 @@ def read_option(option: str, text: str, kind: str, *, zero_allowed: bool = False
 
 def read_wall_time(text: str) -> float:
     """Seconds, from "90 min", a bare number of seconds, or Slurm's [[days-]hours:]minutes:seconds."""
-    if clock := re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+)", text.strip(), re.ASCII):
+    if clock := re.fullmatch(r"(?:(?:(\d{1,9})-)?(\d{1,9}):)?(\d{1,9}):(\d{1,9})", text.strip(), re.ASCII):
         return float(sum(int(n or 0) * size for n, size in zip(clock.groups(), (86400, 3600, 60, 1), strict=True)))
     try:
         seconds = read_number(text.strip()) or float(read_quantity(text, "wall time"))

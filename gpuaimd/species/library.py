@@ -16,6 +16,7 @@ from gpuaimd.species import gth, troullier_martins
 from gpuaimd.species.paw_reader import is_paw_xml, read_paw, unpacked
 from gpuaimd.species.pseudo_atom import with_orbitals
 from gpuaimd.species.pseudopotential import Pseudopotential
+from gpuaimd.species.soundness import check_pseudopotential
 from gpuaimd.species.upf_reader import read_upf
 from gpuaimd.species.upf_writer import write_upf
 
@@ -79,7 +80,9 @@ def _built_in(element: str, family: str, functional: Functional) -> Pseudopotent
     path = cache_folder("pseudopotentials") / f"{element}-{key[:16]}.upf"
     with suppress(InputError):  # not cached yet, or damaged
         if (text := read_text(path, "cached file")).endswith("</UPF>\n"):
-            return read_upf(text, str(path))
+            cached = read_upf(text, str(path))
+            check_pseudopotential(cached, str(path))
+            return cached
     make = troullier_martins.generate if generated else gth.tabulate
     text = write_upf(with_orbitals(make(element, functional)))
     with suppress(OSError):
@@ -98,12 +101,15 @@ def _packaged_paw(element: str, functional: Functional) -> Path:
 
 
 def _read(element: str, path: Path, functional: Functional) -> Pseudopotential:
-    if path.is_dir():
-        path = _file_in(path, element, functional)
+    try:
+        path = _file_in(path, element, functional) if path.is_dir() else path
+    except OSError as error:
+        raise InputError(f"Cannot read the pseudopotentials in {path}: {error.strerror}. Check the path.") from None
     text = unpacked(read_bytes(path, "pseudopotential"), str(path))
     pseudo = read_paw(text, str(path)) if is_paw_xml(text) else read_upf(text, str(path))
     if pseudo.element != element:
         raise InputError(f"{path} is a pseudopotential for {pseudo.element}, not {element}. Give one for {element}.")
+    check_pseudopotential(pseudo, str(path))
     return pseudo if pseudo.augmentation else with_orbitals(pseudo)
 
 

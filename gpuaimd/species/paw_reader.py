@@ -81,7 +81,12 @@ def _mesh(root: ElementTree.Element, origin: str) -> tuple[Floats, Floats]:
 def _read(root: ElementTree.Element, origin: str) -> Pseudopotential:
     atom, shape, (r, dr) = _find(root, "atom"), _find(root, "shape_function"), _mesh(root, origin)
     states = list(_find(root, "valence_states").iter("state"))
-    ls, occupations = [int(_number(s, "l")) for s in states], np.array([_number(s, "f", "0") for s in states])
+    if not states or len({state.get("id", "").strip() for state in states}) < len(states):
+        raise ValueError("it has no valence states, or two of one name")
+    if len(root.findall("projector_function")) != len(states) or any(_number(state, "l") % 1 for state in states):
+        raise ValueError("its valence states do not match its projectors")
+    ls = [int(_number(state, "l")) for state in states]
+    occupations = np.array([_number(state, "f", "0") for state in states])
     if shape.get("type") != "gauss" or not 0 <= min(ls) <= max(ls) <= MAX_L:
         raise InputError(
             f"{origin} has compensation charges that are not Gaussians, or a projector beyond l = {MAX_L}. Use a data "

@@ -94,8 +94,8 @@ class _Reader:
 
     def _projectors(self) -> tuple[Radial, ...]:
         count = self._integer(self._entry(self._header, "number_of_proj"), "number_of_proj")
-        sections = self._sections(r"PP_BETA(?:\.\d+)?")[:count]
-        if len(sections) < count:
+        sections = self._sections(r"PP_BETA(?:\.\d+)?")
+        if not count <= len(sections) <= max(count, 1):  # a purely local potential may hold one empty projector
             self._fail(f"it declares {count} projectors and holds {len(sections)}")
         if not count:
             return ()
@@ -116,9 +116,15 @@ class _Reader:
     def _coupling(self, count: int) -> Floats:
         body = self._one("PP_DIJ").body
         if not self._is_version_1:
-            return self._numbers(body.split(), count**2, "PP_DIJ").reshape(count, count)
+            coupling = self._numbers(body.split(), count**2, "PP_DIJ").reshape(count, count)
+            if not np.allclose(coupling, coupling.T, rtol=1e-3, atol=1e-5):
+                self._fail("PP_DIJ is not symmetric")
+            return coupling
         coupling = np.zeros((count, count))
-        for words in [line.split() for line in body.splitlines() if line.strip()][1:]:
+        heading, *rows = [line.split() for line in body.splitlines() if line.strip()] or [[""]]
+        if self._integer(heading[0], "PP_DIJ's count") != len(rows):
+            self._fail(f"PP_DIJ declares {heading[0]} entries and holds {len(rows)}")
+        for words in rows:
             i, j, value = self._numbers(words, 3, "PP_DIJ")
             if not (1 <= i <= count and 1 <= j <= count):
                 self._fail(f"PP_DIJ couples projectors {i:g} and {j:g}, of {count}")

@@ -12,7 +12,7 @@ from ase.geometry import cellpar_to_cell
 
 from gpuaimd.arrays import Floats, Integers
 from gpuaimd.errors import InputError
-from gpuaimd.settings.structures.codes.atom_types import AtomType, spelled_elements, warn_of_odd_mass
+from gpuaimd.settings.structures.codes.atom_types import AtomType, spelled_elements
 from gpuaimd.settings.structures.codes.cp2k_syntax import (
     Section,
     quantities,
@@ -189,20 +189,20 @@ def _kind(subsys: Section, atom: Line, dft: Section) -> tuple[str, float, float]
     mass = quantities(mass_line, 1, _MASSES)[0] if mass_line else None
     if mass_line and mass is not None and mass <= 0:
         mass_line.fail("the mass is not positive")
-    kind = AtomType(label, mass, own.word("ELEMENT").capitalize() or None)
-    element = kind.identified()
+    element = AtomType(label, mass, own.word("ELEMENT").capitalize()).identified()
     if dft.lines and not stated and label.capitalize() in spelled_elements(label):
         element = label.capitalize()  # CP2K's electrons see this element, in any letter case
     if element is None:
         atom.fail(f"the label {label[:40]!r} does not tell the element", f"Give ELEMENT in &KIND {label[:40]}.")
-    warn_of_odd_mass(atom.path, element, mass)
+    kind = AtomType(label, mass, element)
+    kind.warn_of_odd_mass(atom.path)
     section = next((sections[name] for name in (label.upper(), element.upper(), "DEFAULT") if name in sections), own)
     if section.flag("GHOST") or section.flag("FLOATING_BASIS_CENTER"):
         section.heading.fail("ghost atoms are not on offer", "Remove the atoms of this kind.")
     if section.sections("BS"):
         log.warning("%s: the occupations in &BS of %s are dropped.", atom.path, label)
     moment = section.keyword("MAGNETIZATION")
-    return element, kind.mass_as(element), quantities(moment, 1, {})[0] if moment else 0.0
+    return element, kind.final_mass(), quantities(moment, 1, {})[0] if moment else 0.0
 
 
 def _velocities(section: Section, count: int) -> Floats:

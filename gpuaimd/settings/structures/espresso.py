@@ -68,9 +68,9 @@ class _Reader:
         cell, alat = self._cell()
         positions, sites = self._positions(card, cell, alat)
         kinds = [numbers[card.lines[site].words[0].lower()] for site in sites]
-        elements = name_types(self._source, {number: types[number] for number in set(kinds)})
-        atoms = Atoms([elements[number] for number in kinds], positions, cell=cell, pbc=self._periodic_axes())
-        atoms.set_masses([types[number].mass_as(elements[number]) for number in kinds])
+        types = name_types(self._source, {number: types[number] for number in set(kinds)})
+        atoms = Atoms([types[number].element for number in kinds], positions, cell=cell, pbc=self._periodic_axes())
+        atoms.set_masses([types[number].final_mass() for number in kinds])
         if "ATOMIC_VELOCITIES" in self._cards:
             atoms.set_velocities(self._velocities(card))
         hold(atoms, np.array(list(map(_held_axes, card.lines)))[sites])

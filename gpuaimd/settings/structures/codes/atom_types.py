@@ -23,11 +23,11 @@ _FORCE_FIELD_INITIALS = "HCNOSP"  # with a second letter these name a role: CA i
 
 @dataclass(frozen=True)
 class AtomType:
-    """What a file says of a type of atom. `element` is one that the file names beyond doubt."""
+    """What a file says of a type of atom. `element` is empty unless it is beyond doubt."""
 
     label: str = ""
     mass: float | None = None
-    element: str | None = None
+    element: str = ""
 
     def identified(self) -> str | None:
         """The one element that the label and the mass allow, or None if they allow none or several."""
@@ -52,10 +52,18 @@ class AtomType:
             return letters.capitalize() if letters.capitalize() in spelled else None
         return spelled.pop() if len(spelled) == 1 else None
 
-    def mass_as(self, element: str) -> float:
-        """The stated mass, or else that of the isotope that the label names, or else the element's."""
-        natural = atomic_masses[atomic_numbers[element]]
-        return self.mass or (ISOTOPE_MASSES.get(_letters(self.label), natural) if element == "H" else natural)
+    def final_mass(self) -> float:
+        """The stated mass, or else that of the isotope that the label names, or else that of `element`."""
+        natural = atomic_masses[atomic_numbers[self.element]]
+        return self.mass or (ISOTOPE_MASSES.get(_letters(self.label), natural) if self.element == "H" else natural)
+
+    def warn_of_odd_mass(self, path: Path) -> None:
+        """Warn of a stated mass that no isotope of `element` comes near."""
+        natural = atomic_masses[atomic_numbers[self.element]]
+        if self.mass and abs(self.mass - natural) > max(2.1, 0.1 * natural):
+            log.warning(
+                "%s: %s has the mass %g, not its natural %.3f. It is used.", path, self.element, self.mass, natural
+            )
 
     def __str__(self) -> str:
         label = f"the label {self.label[:40]!r}" if self.label else "no label"
@@ -68,15 +76,15 @@ def spelled_elements(label: str) -> set[str]:
     return {symbol for symbol in (letters[:1], letters[:2]) if atomic_numbers.get(symbol)}
 
 
-def name_types(source: Source, types: Mapping[int, AtomType]) -> dict[int, str]:
-    """The element of each type, by its number from 1. `system.elements` overrides what the file implies."""
+def name_types(source: Source, types: Mapping[int, AtomType]) -> dict[int, AtomType]:
+    """The types by their numbers from 1, each with its element. `system.elements` overrides what the file implies."""
     # Files that were made for static calculations give every type the mass 1.
     is_weighed = any(kind.mass != 1 for kind in types.values())
     implied = {
         number: (kind if is_weighed else AtomType(kind.label, None, kind.element)).identified()
         for number, kind in types.items()
     }
-    elements = {}
+    named = {}
     for number, kind in sorted(types.items()):
         if source.elements is not None and not 1 <= number <= len(source.elements):
             raise InputError(
@@ -89,18 +97,12 @@ def name_types(source: Source, types: Mapping[int, AtomType]) -> dict[int, str]:
                 f"{source.path}: atom type {number} has {kind}, which does not tell its element. Name the element of "
                 'each type, from type 1, as in system.elements = ["O", "H"].'
             )
-        elements[number] = element
-    _check_against_file(source.path, elements, implied)
-    for number, element in elements.items():
-        warn_of_odd_mass(source.path, element, types[number].mass)
-    return elements
-
-
-def warn_of_odd_mass(path: Path, element: str, mass: float | None) -> None:
-    """Warn of a stated mass that no isotope of the element comes near."""
-    natural = atomic_masses[atomic_numbers[element]]
-    if mass and abs(mass - natural) > max(2.1, 0.1 * natural):
-        log.warning("%s gives %s the mass %g, far from its natural %.3f. It is used.", path, element, mass, natural)
+        is_isotope = element in ISOTOPE_MASSES
+        named[number] = AtomType(kind.label, ISOTOPE_MASSES.get(element, kind.mass), "H" if is_isotope else element)
+    _check_against_file(source.path, {number: kind.element for number, kind in named.items()}, implied)
+    for kind in named.values():
+        kind.warn_of_odd_mass(source.path)
+    return named
 
 
 def _check_against_file(path: Path, elements: dict[int, str], implied: Mapping[int, str | None]) -> None:

@@ -102,10 +102,9 @@ class _Reader:
     def read(self) -> Atoms:
         table = self._table()
         numbers = [self._type(line, word) for line, word in zip(table.lines, table.words("type"), strict=True)]
-        types = self._types(set(numbers))
-        elements = name_types(self._source, types)
-        atoms = atoms_in_box(table, self._box(), self._style, [elements[number] for number in numbers])
-        atoms.set_masses([types[number].mass_as(elements[number]) for number in numbers])
+        types = name_types(self._source, self._types(set(numbers)))
+        atoms = atoms_in_box(table, self._box(), self._style, [types[number].element for number in numbers])
+        atoms.set_masses([types[number].final_mass() for number in numbers])
         if "velocities" in self._sections:
             remedy = "To use them, add `units = real` or `units = metal` to its first line."
             atoms.set_velocities(self._style.velocities(self._velocities(table), self._source.path, remedy))

@@ -146,6 +146,6 @@ def _symbols_and_masses(source: Source, table: AtomTable, style: UnitStyle) -> t
         first = types.setdefault(number, kind)
         if first != kind and source.elements is None and first.identified() != kind.identified():
             line.fail(f"this atom has {kind}, but another of type {number} has {first}")
-    elements = name_types(source, types)
-    symbols = [elements[number] for number in numbers]
-    return symbols, list(map(AtomType.mass_as, kinds, symbols))
+    types = name_types(source, types)
+    symbols = [types[number].element for number in numbers]
+    return symbols, [mass or types[number].final_mass() for mass, number in zip(masses, numbers, strict=True)]
