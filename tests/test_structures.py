@@ -9,6 +9,7 @@ import tracemalloc
 import ase.io
 import numpy as np
 import pytest
+import tomli_w
 from ase import Atoms, units
 from ase.build import bulk, molecule
 from ase.constraints import FixAtoms, FixCartesian
@@ -308,6 +309,7 @@ def test_cif_with_listed_operations_has_the_atoms_and_order_of_ase(read, number)
         ("a.xyz", EXTENDED.replace("0 0 5", "0 0"), {}, "nine numbers"),
         ("a.gro", gro((1, "LIG", "CA", 0, 0, 0), (1, "LIG", "O1", 0, 0, 0.5)), {}, "may be C or Ca"),
         ("a.gro", GRO.rpartition("1.0 1.1")[0], {}, "a box do not follow"),
+        ("a.pdb", PDB.replace("ATOM", " ATOM", 1), {}, "line 2: no record's name"),
         ("a.cif", CIF.replace("Ti1", "CO1"), {}, "may be C or Co"),
         ("a.cif", CIF.replace("gamma 120", "gamma 90"), {}, "does not fit the cell"),
         ("a.cif", CIF.replace("loop_", "_chemical_formula_sum Ti\n_cell_formula_units_Z 4\nloop_"), {}, "holds Ti2"),
@@ -345,6 +347,15 @@ def test_a_format_is_found_without_its_name_and_when_packed(read, tmp_path, name
     wanted = read(name, SAMPLES[name])
     (tmp_path / f"{name}.gz").write_bytes(gzip.compress(SAMPLES[name].encode()))
     assert read("frame.txt", SAMPLES[name]) == read_atoms(tmp_path / f"{name}.gz") == wanted
+
+
+@pytest.mark.parametrize("name", ["a.gen", "a.traj", "a.xsf", "XDATCAR", "a.json"])
+def test_other_formats_are_left_to_ase(tmp_path, name):
+    salt = bulk("NaCl", "rocksalt", a=5.6)
+    salt.write(tmp_path / name)
+    atoms = read_atoms(tmp_path / name)
+    assert (str(atoms.symbols), atoms.pbc.all()) == ("NaCl", True)
+    np.testing.assert_allclose(atoms.positions, salt.positions, atol=1e-6)
 
 
 DAMAGE = st.tuples(
@@ -512,6 +523,22 @@ def test_written_files_read_back_as_the_same_system(tmp_path):
         np.testing.assert_allclose(structure.masses, wanted.masses)
         assert stated(found) == {"charge": charge, "unpaired_electrons": charge}
     assert ase.io.read(tmp_path / "all.xyz").get_masses()[0] == 2.014
+
+
+def test_a_resumed_run_keeps_the_cell_and_the_structures_charge(tmp_path):
+    (tmp_path / "types.txt").write_text("2\ncharge=1\n1 1 1 1\n1 1 1 1.8\n")
+    system = {"structure": "types.txt", "format": "xyz", "elements": ["D"], "cell": "3 A"}
+    dynamics = {"method": "born-oppenheimer", "timestep": "0.1 fs", "steps": 2}
+    (tmp_path / "input.toml").write_text(tomli_w.dumps({"system": system, "basis": WAVES, "dynamics": dynamics}))
+    succeed(invoke("run", tmp_path / "input.toml", "-o", tmp_path / "whole"))
+    succeed(invoke("run", tmp_path / "input.toml", "-o", tmp_path / "parts", "--set", "dynamics.steps=1"))
+    (tmp_path / "types.txt").unlink()
+    succeed(invoke("resume", tmp_path / "parts", "--set", "dynamics.steps=2"))
+    for name in ("whole", "parts"):
+        succeed(invoke("export", tmp_path / name, "-o", tmp_path / f"{name}.xyz"))
+    assert (tmp_path / "parts.xyz").read_text() == (tmp_path / "whole.xyz").read_text()
+    atoms = read_atoms(tmp_path / "parts.xyz")
+    assert (stated(atoms), atoms.get_volume()) == ({"charge": 1, "unpaired_electrons": 1}, pytest.approx(27))
 
 
 @pytest.mark.parametrize("keys", [{}, {"periodic": False}, {"cell": "3.5 A"}])

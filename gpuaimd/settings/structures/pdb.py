@@ -15,6 +15,8 @@ from gpuaimd.settings.structures.source import Source
 log = logging.getLogger(__name__)
 
 _CELL_COLUMNS = ((6, 15), (15, 24), (24, 33), (33, 40), (40, 47), (47, 54))
+_OTHER_RECORDS = ("CRYST1", "REMARK", "TITLE", "HEADER", "COMPND", "SIGATM")
+_STRAY_RECORD = re.compile(r"(\d\.\d{3}[ -]+){2}\d+\.\d{3}\s")  # coordinates or a cell's lengths
 
 
 def looks_like_pdb(text: str) -> bool:
@@ -37,6 +39,8 @@ def read_pdb(source: Source) -> Atoms:
             element, name, location, residue, position, occupancy, *_ = read_atom_line(f"{line[:22]}   1{line[26:]}")
         except ValueError:
             source.fail(row, "columns 31 to 54 hold no three coordinates", "Keep the format's fixed columns.")
+        if not line.isascii():
+            source.fail(row, "the record has characters beyond ASCII", "Remove them, since they shift its columns.")
         if line[53] == " " and line[52] == " " and not line[54:].strip():
             source.fail(row, "the record is cut short", "Give all three coordinates in full.")
         stated = element.capitalize() if is_element(element.capitalize()) else None
@@ -62,8 +66,8 @@ def _last_model(source: Source, lines: list[str]) -> list[int]:
             models[-1].append(row)
         elif line.startswith(("END", "MODEL")) and models[-1]:
             models.append([])
-        elif line.lstrip().upper().startswith(("ATOM ", "HETATM", "CRYST1")) and not line.startswith("CRYST1"):
-            source.fail(row, "the record's name is not in capitals from column 1", "Keep the format's fixed columns.")
+        elif not line.startswith(_OTHER_RECORDS) and _STRAY_RECORD.search(line):
+            source.fail(row, "no record's name stands in capitals from column 1", "Keep the format's fixed columns.")
     if not models[-1]:
         models.pop()
     elif len(models) > 1 and len(models[-1]) < len(models[-2]):

@@ -89,6 +89,7 @@ _FRAME_STARTS = {
     "lammps-dump-text": r"^ITEM: TIMESTEP",
 }
 _HEAD = 1 << 18  # bytes in which a format must show itself
+_PATIENCE = 8 << 20  # bytes that a reader searches for the fault of a file whose format does not show
 
 
 def read_atoms(path: Path, format_name: str | None = None, elements: Sequence[str] | None = None) -> Atoms:
@@ -146,6 +147,8 @@ def _read(path: Path, raw: bytes, kind: str | None, elements: tuple[str, ...] | 
     if source.text.count("\0", 0, _HEAD) > 1:
         raise InputError(f"{path} is not text, as a file of the format {kind} is. Check the path and system.format.")
     if kind in _READERS:
+        if len(raw) > _PATIENCE and not _SIGNATURES[kind](head):
+            raise InputError(f"{path} does not start as a file of the format {kind} does. Check the path and the name.")
         return _READERS[kind](source)
     refuse_elements(source)
     with tempfile.TemporaryDirectory() as folder:

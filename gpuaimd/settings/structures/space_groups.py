@@ -60,7 +60,7 @@ def find_group(symbol: str) -> tuple[int, Floats] | None:
     unique_b = re.fullmatch(r"([a-z])1(.+)1", key)
     keys = [key, unique_b[1] + unique_b[2]] if unique_b else [key]
     parts = symbol.split()
-    if len(parts) == 4:  # a full symbol names the axes too: F 4/m -3 2/m
+    if len(parts) > 2:  # a full symbol names the axes too: F 4/m -3 2/m
         planes = [part.rpartition("/")[2] for part in parts]
         keys += [_compact("".join(planes)), _compact("".join([*parts[:2], *planes[2:]]))]
     return next((_symbols()[key] for key in keys if key in _symbols()), None)

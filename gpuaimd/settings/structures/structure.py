@@ -110,7 +110,7 @@ def _free_axes(atoms: Atoms, origin: str) -> Integers:
                 directions = np.linalg.svd(constraint.dir[None])[2][1:]
             case kind:
                 raise InputError(f"{origin} has a {kind} constraint. Only fixed atoms and Cartesian axes are on offer.")
-        axes = (np.abs(directions) > 1e-5 * np.linalg.norm(directions, axis=1, keepdims=True)).any(axis=0)
+        axes = (np.abs(directions) > 1e-5 * np.abs(directions).max(axis=1, keepdims=True)).any(axis=0)
         if axes.sum() != len(directions):
             raise InputError(
                 f"{origin}: atom {np.min(constraint.index) + 1} is free only along a line or in a plane that is "

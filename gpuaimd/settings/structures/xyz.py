@@ -64,7 +64,8 @@ def read_xyz(source: Source) -> Atoms:
 def looks_like_xyz(text: str) -> bool:
     """Whether the text starts with a count, a comment and an atom."""
     lines = text.lstrip().split("\n", 3)
-    return len(lines) > 2 and _count(lines[0]) > 0 and (_is_atom(lines[2]) or "properties=" in lines[1].lower())
+    has_count = len(lines) > 2 and lines[0].strip().isdecimal()
+    return has_count and (_is_atom(lines[2]) or "properties=" in lines[1].lower())
 
 
 def _is_atom(line: str) -> bool:
