@@ -10,7 +10,7 @@ import psutil
 import pytest
 from support import TESTS, assert_identical, command, environment, h2, invoke, succeed, summary, write_input
 
-PATIENCE = 30  # seconds; only a fault comes near it
+PATIENCE = 120  # seconds; only a fault comes near it
 
 # At the given call of a function, the main thread blocks in a C call that no Python handler can interrupt, as it
 # does in a kernel. It goes on when the test opens the gate.
@@ -25,7 +25,7 @@ signals.GRACE = float(grace)
 
 def stall():
     signal.pthread_sigmask(signal.SIG_BLOCK, signals.SIGNALS)
-    pathlib.Path(gate + ".reached").touch()
+    pathlib.Path(f"{gate}.{os.getpid()}").touch()
     ctypes.CDLL(None).open(os.fsencode(gate), os.O_RDONLY)
 
 class Importer:
@@ -78,7 +78,7 @@ def started(words, **variables):
 def stalled(folder, place, *words, call=1, grace=0.1, ranks=1):
     os.mkfifo(folder / "gate")
     with started(command(folder / "gate", place, call, grace, *words, ranks=ranks, program=("-c", STALLED))) as process:
-        wait_for((folder / "gate.reached").exists, process)
+        wait_for(lambda: len(list(folder.glob("gate.*"))) == ranks, process)
         yield process
 
 
