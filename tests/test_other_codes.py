@@ -9,7 +9,9 @@ from other_codes import CP2K, LAMMPS_DATA, LAMMPS_DUMP, PAIR_TABLE, PWX
 
 from gpuaimd import InputError
 from gpuaimd.settings.pair_table import read_pair_table
+from gpuaimd.settings.schema import Settings
 from gpuaimd.settings.structures.codes.atom_types import AtomType
+from gpuaimd.settings.structures.electrons import stated_electrons
 from gpuaimd.settings.structures.reading import read_atoms
 
 CELL = np.array([[6, 0, 0], [1, 7, 0], [-2, 0.5, 8]])
@@ -226,6 +228,12 @@ def test_pwx_moments_belong_to_species(read):
     assert atoms.get_initial_magnetic_moments().tolist() == [-2, 4]
 
 
+def test_a_first_guess_does_not_fix_the_spin(read):
+    atoms = read(pwx("ibrav=3, A=2.9, nat=1, nspin=2, starting_magnetization(1)=0.5", "alat\nFe 0 0 0", "Fe 0 Fe.upf"))
+    with pytest.raises(InputError, match=r"system\.unpaired_electrons"):
+        stated_electrons(Settings(), atoms, "iron")
+
+
 def cp2k(subsys, dft=""):
     return f"&FORCE_EVAL\n&DFT\n{dft}\n&END\n&SUBSYS\n{subsys}\n&END\n&END\n".replace("; ", "\n")
 
@@ -329,8 +337,10 @@ def test_what_could_be_misread_is_refused(read, text, said):
         "# dE/dr  V(r) [eV]  r (A)\n9 40.5 0.15\n9 5.25 0.35 # a remark\n9 0.75 0.55",
         "\tr_A\tnote\tE_eV\n\tA\t\teV\n0\t0.15\t\t40.5\n1\t0.35\ta b\t5.25\n2\t0.55\t\t0.75",
         "# energy against distance\nx y\n0.15 40.5\n0.35, 5.25\n0.55 0.75",
+        PAIR_TABLE.replace("first", "a;b").replace("last", "a\tb"),
+        "r\t\tF\t\tE\n0.15\t9\t\t40.5\n0.35\t9\t5.25\n0.55\t\t9\t0.75",
     ],
-    ids=["further columns", "title", "swapped", "comment", "tabs", "no names"],
+    ids=["further columns", "title", "swapped", "comment", "tabs", "no names", "notes", "aligned"],
 )
 def test_a_pair_table_is_read_by_its_header(text):
     assert read_pair_table(text, "curve") == [[0.15, 40.5], [0.35, 5.25], [0.55, 0.75]]

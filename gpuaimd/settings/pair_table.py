@@ -21,11 +21,15 @@ _REMEDY = 'Name one column "distance" and one "energy" in a header, or keep only
 
 @dataclass(frozen=True)
 class _Header:
-    """The header's index among the lines, its number of columns, and the indices of the distance and the energy."""
+    """The header's index among the lines, its names, and the indices of the distance and the energy."""
 
     row: int
-    width: int
+    names: list[str]
     columns: tuple[int, int]
+
+    @property
+    def width(self) -> int:
+        return len(self.names)
 
 
 def read_pair_table(text: str, origin: str) -> list[list[float]]:
@@ -36,10 +40,10 @@ def read_pair_table(text: str, origin: str) -> list[list[float]]:
     rows: list[list[float]] = []
     for row, line in enumerate(lines):
         content = _COMMENT.sub("", line)
-        words = _words(content)
+        words = re.findall(r'[^\s,;"]+', content)
         is_heading = not rows and ((header and row <= header.row) or all(read_number(word) is None for word in words))
         if header and row >= header.row and header.width > 2 and (words or row == header.row):
-            cells = _cells(line.lstrip("# ") if row == header.row else content, header.width)
+            cells = header.names if row == header.row else _cells(content, header.width)
             if len(cells) == header.width:
                 words = [cells[column] for column in header.columns]
                 line = " ".join(words) + ("" if row == header.row else line.removeprefix(content))
@@ -65,10 +69,6 @@ def read_pair_table(text: str, origin: str) -> list[list[float]]:
     return rows
 
 
-def _words(content: str) -> list[str]:
-    return re.findall(r'[^\s,;"]+', content)
-
-
 def _is_data(line: str) -> bool:
     """Whether two or more of a line's cells are numbers, be it with a decimal comma."""
     content = _COMMENT.sub("", line)
@@ -77,7 +77,14 @@ def _is_data(line: str) -> bool:
 
 def _cells(line: str, width: int | None = None) -> list[str]:
     """A line's cells. Empty ones at its end are left out, as far as there are more than `width`."""
-    delimiter = next((mark for mark in ";\t," if mark in re.sub(r'"[^"]*"', "", line)), None)
+    delimiters = [mark for mark in ";\t," if mark in re.sub(r'"[^"]*"', "", line)]
+    readings = [_split(line, delimiter, width) for delimiter in (*delimiters, None)]
+    # A note may hold another delimiter, and aligned columns may be parted by several tabs.
+    is_aligned = delimiters == ["\t"] and len(readings[0]) > (width or 0)
+    return next((cells for cells in readings[: len(delimiters) + is_aligned] if len(cells) == width), readings[0])
+
+
+def _split(line: str, delimiter: str | None, width: int | None) -> list[str]:
     if delimiter is None:  # a unit in brackets, or after a slash, belongs to the name before it
         cells = re.findall(r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^)\]]{0,40}[)\]]|\s+/\s+\S+)*', line)
     else:
@@ -105,13 +112,15 @@ def _find_header(lines: list[str], width: int, origin: str) -> _Header | None:
     """The last of the lines above the data that names its columns. `width` counts the cells of the first row."""
     for row, line in reversed(list(enumerate(lines))):
         names = _cells(line.lstrip("# "))
+        if "\t\t" in line:  # aligned columns
+            names = [name for name in names if name]
         roles = list(map(_role, names))
         is_prose = len(names) != width and (width == 2 or not re.search("[;\t,]", line))
         if is_prose or "distance" not in roles:
             continue
         if roles.count("distance") == roles.count("energy") == 1:
-            return _Header(row, len(names), (roles.index("distance"), roles.index("energy")))
-        if len(names) > 2 or roles == ["distance", "other"]:
+            return _Header(row, names, (roles.index("distance"), roles.index("energy")))
+        if len(names) == width and (width > 2 or roles == ["distance", "other"]):
             found = [f"{roles.count(role)} for the {role}" for role in ("distance", "energy")]
             raise InputError(
                 f"the header of {origin}, in line {row + 1}, has the columns {', '.join(names)[:200]}: "

@@ -187,12 +187,8 @@ class _Reader:
             return
         if np.abs(moments).max() <= 1:  # shares of the valence; larger values are moments, from pw.x 7.3
             moments *= [number - max(core for core in _CLOSED_SHELLS if core < number) for number in atoms.numbers]
-            log.warning(
-                "%s: starting_magnetization is read as a share of each atom's outer electrons, which makes %.3g Bohr "
-                "magnetons in all. Check that this is the spin that you mean.",
-                self._path,
-                moments.sum(),
-            )
+        if not has_total:  # pw.x lets the total settle, so the sum of the first guesses must not fix it
+            atoms.info["magmom"] = "free"
         if system.flag("noncolin"):
             polar = np.radians([system.array("angle1").get(number, 0.0) for number in kinds])
             azimuth = np.radians([system.array("angle2").get(number, 0.0) for number in kinds])

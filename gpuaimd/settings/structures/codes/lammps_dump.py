@@ -31,7 +31,7 @@ def looks_like_lammps_dump(text: str) -> bool:
 def read_lammps_dump(source: Source) -> Atoms:
     """The last whole frame of a LAMMPS dump in the order of the ids, with masses, velocities, charges and moments."""
     items = _last_frame(source)
-    stated = re.search(r"ITEM:\s+UNITS\s+(\S+)", source.text[:2000])  # only the first frame has it
+    stated = re.search(r"ITEM:\s+UNITS\W+(\S+)", source.text[:2000])  # only the first frame has it
     style = unit_style(stated[1] if stated else None, source.path)
     heading, *lines = items["ATOMS"]
     table = AtomTable(heading, heading.text.lower().split()[2:], lines)
@@ -62,6 +62,8 @@ def _last_frame(source: Source) -> _Items:
         log.warning("%s: the last frame is cut short, and is left out.", source.path)
         frames -= 1
         items = _items(source, starts[-2], starts[-1])
+    elif frames > 1 and not source.text[-1].isspace():
+        log.warning("%s ends without a newline. Check that its last number is whole.", source.path)
     heading = items["NUMBER OF ATOMS"][0]
     if _is_cut_short(items) or len(items["ATOMS"]) != _count(items) + 1 or len(items["ATOMS"]) == 1:
         heading.fail("this frame lacks its box, or has not as many atoms as it announces", "Check that it is whole.")
