@@ -114,8 +114,6 @@ def _plane_waves(settings: Settings, structure: Structure) -> PlaneWaves:
         raise InputError(
             f"basis.kpoints = {list(mesh)} has points along an axis that is not periodic. Give 1 for an open axis."
         )
-    if settings.system.charge and cell.dimensions in (1, 2):
-        raise InputError("A charged wire or slab has an infinite energy. Make it neutral, or periodic along all axes.")
     if basis.fft_grid is None:
         check_box(settings, structure, least_shape(cell.reduced, basis.cutoff))
         cell = _fft_cell(cell, basis.cutoff)

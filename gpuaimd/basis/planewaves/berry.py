@@ -89,19 +89,28 @@ class WaveBerryPhases:
         cell = self._basis.cell
         return longest_waves(Cell(self._basis.kpoint_mesh[:, None] * cell.as_written(cell.vectors), cell.periodic))
 
+    def _mesh_point(self, kpoint: Floats) -> tuple[int, ...]:
+        """A key that a k-point shares with its images, and with no other point of the mesh."""
+        denominator = int(self._basis.kpoint_mesh.prod())
+        return tuple((np.rint(kpoint * denominator).astype(int) % denominator).tolist())
+
+    @cached_property
+    def _stored(self) -> dict[tuple[int, ...], tuple[int, bool]]:
+        """For each point k of the mesh, the k-point that has its orbitals, and whether that one is -k."""
+        kpoints = [kpoint for kpoint, _ in self._basis.kpoints]
+        mirrored = {self._mesh_point(-kpoint): (index, True) for index, kpoint in enumerate(kpoints)}
+        return mirrored | {self._mesh_point(kpoint): (index, False) for index, kpoint in enumerate(kpoints)}
+
     def _plan_fetch(self, point: tuple[int, ...], step: tuple[int, ...]) -> tuple[int, _Fetch]:
         """For the sphere at a point of the mesh: the coefficients of the point that is `step` further."""
         basis = self._basis
-        stored = np.array([kpoint for kpoint, _ in basis.kpoints])
         here = basis.cell.from_written(np.array(point) / basis.kpoint_mesh)
         there = here + basis.cell.from_written(np.array(step) / basis.kpoint_mesh)
-        offsets = np.concatenate([there - stored, there + stored])
-        match = int(np.abs(offsets - np.rint(offsets)).sum(axis=1).round(9).argmin())
-        mirrored, index = divmod(match, len(stored))
-        millers = sphere(basis.cell, basis.cutoff, here - np.rint(here)) + np.rint(
-            offsets[match] - np.rint(here)
-        ).astype(int)
-        return index, _Fetch(self._spaces[index], self._mesh, -millers if mirrored else millers, bool(mirrored))
+        index, mirrored = self._stored[self._mesh_point(there)]
+        kpoint = basis.kpoints[index][0]
+        offset = there + kpoint if mirrored else there - kpoint
+        millers = sphere(basis.cell, basis.cutoff, here - np.rint(here)) + np.rint(offset - np.rint(here)).astype(int)
+        return index, _Fetch(self._spaces[index], self._mesh, -millers if mirrored else millers, mirrored)
 
     def __call__(self, orbitals: Sequence[Array], filled: Integers) -> Floats:
         steps = self._steps
