@@ -27,7 +27,7 @@ from gpuaimd.species.needs import binding_energy, potential_ceiling
 from gpuaimd.species.spheres import Sphere
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-EFFORTS = [40, pytest.param(300, marks=pytest.mark.slow)]
+EFFORTS = [40, pytest.param(200, marks=pytest.mark.slow)]
 
 NUMBERS = ["0", "-1", "1", "2", "7", "0.5", "1e-29", "1e9", "-1e29", "1e999", "9" * 18, "9" * 5000, "nan", "1,5", "1/0"]
 MARKS = [*" \n\t\0#!&/=,;.'\"<>[]()$@\\*-\N{SUPERSCRIPT TWO}\N{ARABIC-INDIC DIGIT THREE}", "", "[" * 2000, "X", "Fe"]

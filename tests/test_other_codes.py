@@ -318,6 +318,10 @@ def test_what_is_dropped_is_named(read, caplog, text, said):
         (edited(CP2K, "1..2", "1..4"), "not among the atoms"),
         (edited(CP2K, "ELEMENT H", "ELEMENT H\nGHOST"), "ghost atoms"),
         (edited(CP2K, "&END CELL", "MULTIPLE_UNIT_CELL 2 1 1\n&END"), "differs between"),
+        (
+            edited(CP2K, "&END CELL", "{0}\n&END\n&TOPOLOGY\n{0}\n&END".format("MULTIPLE_UNIT_CELL 999 999 999")),
+            "the limit is",
+        ),
         (CP2K.split("&END COORD")[0], "no &END"),
         (cp2k("&COORD; CA 0 0 0; &END"), "ELEMENT in &KIND CA"),
     ],

@@ -23,6 +23,7 @@ from gpuaimd.settings.structures.codes.cp2k_syntax import (
 )
 from gpuaimd.settings.structures.codes.held import hold
 from gpuaimd.settings.structures.codes.lines import Line, filled_lines, is_whole
+from gpuaimd.settings.structures.size import check_atom_count
 from gpuaimd.settings.structures.source import Source
 
 log = logging.getLogger(__name__)
@@ -32,7 +33,6 @@ _ANGLES = {"deg": 1.0, "rad": degrees(1)}
 _MASSES = {"amu": 1.0, "m_e": units._me / units._amu, "kg": units.kg}
 _VELOCITY = units.Bohr / units.AUT
 _AXES = ("X", "Y", "Z", "XY", "XZ", "YZ", "XYZ", "NONE")
-_MOST_ATOMS = 10**6
 
 
 def looks_like_cp2k_input(text: str) -> bool:
@@ -172,8 +172,9 @@ def _repeats(subsys: Section, count: int) -> list[int]:
     place = lines[0] or lines[1] or subsys.heading
     if of_cell != of_atoms:
         place.fail("MULTIPLE_UNIT_CELL differs between &CELL and &TOPOLOGY", "Give the same in both.")
-    if len(of_cell) != 3 or min(of_cell) < 1 or prod(of_cell) * count > max(count, _MOST_ATOMS):
-        place.fail(f"MULTIPLE_UNIT_CELL needs three positive numbers that make at most {_MOST_ATOMS} atoms")
+    if len(of_cell) != 3 or min(of_cell) < 1:
+        place.fail("MULTIPLE_UNIT_CELL needs three positive numbers")
+    check_atom_count(prod(of_cell) * count, str(place.path))
     return of_cell
 
 

@@ -14,6 +14,7 @@ from gpuaimd.settings.structures.codes.bravais import SpaceGroup, bravais_cell
 from gpuaimd.settings.structures.codes.held import hold
 from gpuaimd.settings.structures.codes.lines import Line
 from gpuaimd.settings.structures.codes.namelists import Card, Namelist, read_namelists_and_cards
+from gpuaimd.settings.structures.size import check_atom_count
 from gpuaimd.settings.structures.source import Source
 
 log = logging.getLogger(__name__)
@@ -62,6 +63,7 @@ class _Reader:
         if len(numbers) < len(types):
             species[0].fail("two species have the same label")
         card = self._card("ATOMIC_POSITIONS", "nat")
+        check_atom_count(len(card.lines), str(self._path))
         for line in card.lines:
             if line.words[0].lower() not in numbers:
                 line.fail(f"the label {line.words[0][:40]!r} is not in ATOMIC_SPECIES", "Add it, or mend it.")

@@ -7,6 +7,7 @@ import numpy as np
 from gpuaimd.arrays import Floats, Integers
 from gpuaimd.settings.structures.codes.lines import Line
 from gpuaimd.settings.structures.codes.namelists import Namelist
+from gpuaimd.settings.structures.size import check_atom_count
 
 _PLAIN = [[2, 0, 0], [0, 2, 0], [0, 0, 2]]
 _BODY = [[1, 1, 1], [-1, 1, 1], [-1, -1, 1]]
@@ -119,4 +120,5 @@ class SpaceGroup:
             distinct = images[~np.tril(apart < _SAME_SITE, -1).any(axis=1)]
             positions += list(distinct)
             owners += [index] * len(distinct)
+            check_atom_count(len(owners), f"{self._line.path}, up to its site {index + 1},")
         return np.array(positions), np.array(owners)

@@ -20,6 +20,7 @@ from gpuaimd.settings.structures.codes.lammps_atoms import (
 )
 from gpuaimd.settings.structures.codes.lammps_units import unit_style
 from gpuaimd.settings.structures.codes.lines import Line, filled_lines, is_whole
+from gpuaimd.settings.structures.size import check_atom_count
 from gpuaimd.settings.structures.source import Source
 
 log = logging.getLogger(__name__)
@@ -145,6 +146,7 @@ class _Reader:
     def _table(self) -> AtomTable:
         heading = self._headings["atoms"]
         lines = self._per_atom("atoms")
+        check_atom_count(len(lines), str(self._source.path))
         width = len(lines[0].words)
         hint = re.split(r"[\s/]", heading.comment.lower(), maxsplit=1)[0]
         style = hint if hint in _COLUMNS else self._only_style_that_fits(heading, lines)

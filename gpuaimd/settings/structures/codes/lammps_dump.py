@@ -12,6 +12,7 @@ from gpuaimd.settings.structures.codes.atom_types import AtomType, name_types
 from gpuaimd.settings.structures.codes.lammps_atoms import AtomTable, Box, atoms_in_box, positive_mass, restricted_box
 from gpuaimd.settings.structures.codes.lammps_units import UnitStyle, unit_style
 from gpuaimd.settings.structures.codes.lines import Line, filled_lines, is_whole
+from gpuaimd.settings.structures.size import check_atom_count
 from gpuaimd.settings.structures.source import Source
 
 log = logging.getLogger(__name__)
@@ -34,6 +35,7 @@ def read_lammps_dump(source: Source) -> Atoms:
     stated = re.search(r"ITEM:\s+UNITS\W+(\S+)", source.text[:2000])  # only the first frame has it
     style = unit_style(stated[1] if stated else None, source.path)
     heading, *lines = items["ATOMS"]
+    check_atom_count(len(lines), str(source.path))
     table = AtomTable(heading, heading.text.lower().split()[2:], lines)
     if len(set(table.names)) < len(table.names):
         heading.fail("two columns have the same name")

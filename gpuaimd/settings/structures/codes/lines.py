@@ -6,6 +6,7 @@ import operator
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import NoReturn
 
@@ -33,7 +34,7 @@ class Line:
     text: str
     comment: str = ""
 
-    @property
+    @cached_property
     def words(self) -> list[str]:
         """The text, split at white space."""
         return self.text.split()
