@@ -134,6 +134,19 @@ class Sphere:
         same_lm = (self._lms[:, None] == self._lms).ravel()
         return float(constant + self._data.energy_offset), same_lm * linear[self._pairs], quadratic
 
+    def neutral_coulomb(self, width: float) -> Floats:
+        """[ij, kl]: D M D / 2 is the Coulomb energy of the sphere's charge, made neutral by exp(-r^2 / width^2)."""
+        weighted = self._products * self.angular_weights
+        gaussian = self._r**2 * np.exp(-((self._r / width) ** 2))
+        matrix = np.zeros((self.size**2,) * 2)
+        for l in range(2 * self._highest_l + 1):
+            charges = self._pair_charges[0] - self._pair_charges[1]
+            if l == 0:
+                charges -= np.outer(self._moments(0), gaussian / (gaussian @ self._dr))
+            radial = (charges @ self._coulomb(l) @ charges.T)[np.ix_(self._pairs, self._pairs)]
+            matrix += radial * (weighted @ eval_legendre(l, self._directions.T @ self._directions) @ weighted.T)
+        return matrix
+
     @cached_property
     def angular_tables(self) -> Floats:
         """[value or one of two slopes, ij, pair and direction]: from D to each pair's angular function."""
