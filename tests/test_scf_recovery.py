@@ -1,15 +1,72 @@
 """The SCF converges by itself, and a stop in the middle of it changes nothing."""
 
-from ase import Atoms
-from support import GAUSSIAN, invoke, make_backend, succeed, summary, write_input
+import logging
+import re
 
+import numpy as np
+import pytest
+from ase import Atoms
+from support import (
+    BORN_OPPENHEIMER,
+    GAUSSIAN,
+    assert_identical,
+    column,
+    invoke,
+    launch,
+    make_backend,
+    succeed,
+    summary,
+    tiny,
+    waves,
+    write_input,
+)
+
+from gpuaimd import Simulation
 from gpuaimd.compute.ranks import Ranks
 from gpuaimd.electrons.ground_state import Iteration
+from gpuaimd.electrons.safeguard import Safeguard
 from gpuaimd.settings.reading import read_input
 from gpuaimd.simulation.plan import plan_new_run
-from gpuaimd.simulation.run import Run
+from gpuaimd.simulation.run import Run, start_engine
 from gpuaimd.simulation.stop import StopRequest
 from gpuaimd.storage.folder import RunFolder
+
+MOSTLY_SLOW_BACKENDS = ["cpu", *(pytest.param(name, marks=pytest.mark.slow) for name in ("numpy", "cuda"))]
+COARSE = {"basis": {"spacing": "0.6 bohr", "radius": "3 bohr"}, "scf": {"tolerance": "1e-9 Ha"}, "dynamics": None}
+SMALL_PAW = {
+    "system": {"xc": "PBE", "pseudopotentials": "paw"},
+    "basis": {"spacing": "0.45 bohr", "radius": "3.5 bohr"},
+    "scf": None,
+    "dynamics": None,
+}
+
+
+def rectangle(aspect):
+    """H4. Its highest filled level meets the lowest empty one as it nears a square, at an aspect of 1.044."""
+    return Atoms("H4", [[0, 0, 0], [1.2 * aspect, 0, 0], [1.2 * aspect, 1.2, 0], [0, 1.2, 0]])
+
+
+def copper_hydride():
+    return Atoms("CuH", [[0, 0, 0], [0.5, 0.4, 1.32]])
+
+
+def hydrogen_wire():
+    """A metal in a long cell, whose charge sloshes."""
+    return Atoms("H10", [[0.9 * n, 0, 0] for n in range(10)], cell=[30, 1.6, 1.6], pbc=True)
+
+
+def solver_of(atoms, backend="cpu", **changes):
+    return start_engine(Simulation(atoms, backend=backend, **tiny(**changes))._plan).ground_state
+
+
+def converged(atoms, backend="cpu", **changes):
+    solver = solver_of(atoms, backend, **changes)
+    list(solver.iterate())
+    return solver
+
+
+def scf_energies(folder):
+    return np.loadtxt(folder / "scf.csv", delimiter=",", skiprows=1, usecols=1)
 
 
 def stop_in_scf(path, folder, iterations, backend="cpu"):
@@ -28,3 +85,160 @@ def test_an_open_shell_in_gaussians_resumes_in_the_middle_of_its_scf(tmp_path):
     stop_in_scf(path, folder, 3)
     succeed(invoke("resume", folder))
     assert summary(folder)["energy_ha"] == summary(tmp_path / "unbroken")["energy_ha"]
+
+
+def troubles(errors):
+    safeguard = Safeguard()
+    seen = []
+    for error in errors:
+        safeguard.record(error)
+        seen.append(safeguard.trouble)
+    return seen
+
+
+def test_the_safeguard_sees_growth_and_stalls_but_lets_a_slow_or_bumpy_descent_be():
+    assert troubles([1e-3, 1, 1, 1]) == [None, None, None, "grows"]
+    assert troubles(0.99 ** np.arange(9)) == [None] * 8 + ["stalls"]
+    assert not any(troubles(0.8 ** np.arange(50)))
+    assert not any(troubles([1e-2, 10, 10, 1e-3, 1, 1e-4]))
+
+
+@pytest.mark.parametrize("backend", MOSTLY_SLOW_BACKENDS)
+def test_a_3d_shell_converges_with_paw_and_needs_no_safeguard(backend, caplog):
+    caplog.set_level(logging.INFO, "gpuaimd")
+    solver = solver_of(copper_hydride(), backend, **SMALL_PAW)
+    energies = [iteration.energy for iteration in solver.iterate()]
+    assert len(energies) <= 16
+    assert energies[0] - energies[-1] < 0.3  # the first guess was 20 Ha off without the overlap operator
+    assert "SCF" not in caplog.text
+    minimised = converged(copper_hydride(), **SMALL_PAW | {"scf": {"solver": "cg"}})
+    assert solver.energy == pytest.approx(minimised.energy, abs=1e-7)
+
+
+def test_the_paw_metric_is_symmetric_and_measures_the_electrostatic_energy():
+    solver = solver_of(copper_hydride(), **SMALL_PAW)
+    fields = solver.electrons.basis.fields
+    densities = []
+    for _ in zip(range(3), solver.iterate(), strict=False):
+        densities.append(solver.electrons.density.copy())
+    first = densities[1] - densities[0]
+    second = densities[2] - densities[1]
+    product = fields.integrate(fields.weighted(first), second)
+    assert product == pytest.approx(fields.integrate(fields.weighted(second), first), rel=1e-10)
+    potentials = []
+    for density in densities[:2]:
+        solver.electrons.density[...] = density
+        solver.hamiltonian.screen(solver.electrons, solver.screening)
+        potentials.append(solver.screening.copy())
+    with_xc = fields.integrate(potentials[1] - potentials[0], first)[0] / 2
+    # The estimate leaves out exchange, correlation and the coupling of its two parts.
+    assert 0.5 < fields.coulomb_energy(first[0]) / with_xc < 2
+
+
+def test_levels_that_swap_are_annealed_to_the_state_of_least_energy(backend_name, caplog):
+    caplog.set_level(logging.INFO, "gpuaimd")
+    solver = converged(rectangle(1.045), backend_name, **COARSE)
+    assert "They are smeared" in caplog.text
+    assert solver.electrons.channels[0].occupations.tolist() == [2, 2, 0, 0, 0]
+    assert solver.gap() > 0
+    minimised = converged(rectangle(1.045), **COARSE | {"scf": {"solver": "cg"}})
+    assert solver.energy == pytest.approx(minimised.energy, abs=1e-8)
+
+
+def test_where_no_whole_occupations_converge_the_message_gives_a_smearing_that_does(tmp_path):
+    result = invoke("run", write_input(tmp_path, rectangle(1.01), **COARSE), "-o", tmp_path / "run")
+    assert result.returncode == 3
+    assert len(scf_energies(tmp_path / "run")) < 40
+    message = " ".join(result.stderr.split())
+    assert "levels meet at the Fermi level" in message
+    smearing = re.search(r'system.electronic_temperature = "([^"]+)"', message)[1]
+    assert converged(rectangle(1.01), system={"electronic_temperature": smearing}, **COARSE).iterations < 20
+
+
+SLOSHING = {
+    "basis": waves("10 Ry"),
+    "system": {"electronic_temperature": "0.01 Ha", "states": 9},
+    "scf": {"tolerance": "1e-9 Ha", "mixing": 1, "kerker": "0.001 1/bohr"},
+    "dynamics": None,
+}
+SADDLE = COARSE | {"scf": {"tolerance": "1e-9 Ha", "solver": "diis", "max_iterations": 150}}
+MINIMAL_BASIS = {
+    "basis": GAUSSIAN | {"name": "sto-3g"},
+    "system": {"xc": "PBE", "electronic_temperature": "0.001 Ha"},
+    "scf": None,
+    "dynamics": None,
+}
+
+
+def carbon_dimer():
+    return Atoms("C2", [[0, 0, 0], 1.25 * np.array([0.3, 0.5, 1.4]) / np.linalg.norm([0.3, 0.5, 1.4])])
+
+
+def test_sloshing_charge_lowers_the_mixing(caplog):
+    caplog.set_level(logging.INFO, "gpuaimd")
+    solver = converged(hydrogen_wire(), **SLOSHING)
+    assert "a mixing of 0.5" in caplog.text
+    gentle = converged(hydrogen_wire(), **SLOSHING | {"scf": {"mixing": 0.2}})
+    assert solver.energy == pytest.approx(gentle.energy, abs=1e-7)
+
+
+def test_diis_that_lingers_at_a_saddle_point_goes_on_by_conjugate_gradients(caplog):
+    caplog.set_level(logging.INFO, "gpuaimd")
+    solver = converged(carbon_dimer(), **SADDLE)
+    assert "conjugate gradients" in caplog.text
+    assert solver.energy == pytest.approx(converged(carbon_dimer(), **COARSE).energy, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("atoms", "settings", "stops"),
+    [
+        (rectangle(1.045), COARSE, (8, 10, 15, 24)),
+        (hydrogen_wire(), SLOSHING, (7, 14)),
+        (carbon_dimer(), SADDLE, (35, 45)),
+        (copper_hydride(), MINIMAL_BASIS, (7, 40)),
+    ],
+    ids=["annealing", "lower mixing", "diis", "gaussians"],
+)
+def test_a_recovery_resumes_bit_for_bit(tmp_path, atoms, settings, stops):
+    path = write_input(tmp_path, atoms, **settings)
+    succeed(invoke("run", path, "-o", tmp_path / "unbroken"))
+    assert "The SCF error" in (tmp_path / "unbroken" / "run.log").read_text()
+    for stop in stops:
+        folder = tmp_path / str(stop)
+        stop_in_scf(path, folder, stop)
+        succeed(invoke("resume", folder))
+        assert (folder / "scf.csv").read_text() == (tmp_path / "unbroken" / "scf.csv").read_text()
+
+
+NEAR_A_CROSSING = COARSE | {"dynamics": BORN_OPPENHEIMER | {"timestep": "0.1 fs", "steps": 4, "temperature": None}}
+
+
+def closing_rectangle():
+    atoms = rectangle(1.046)
+    atoms.set_velocities(np.outer([1, -1, -1, 1], [0.03, 0, 0]))
+    return atoms
+
+
+@pytest.mark.parametrize("backend_name", MOSTLY_SLOW_BACKENDS)
+def test_dynamics_keeps_what_the_scf_has_learned_across_steps_and_a_restart(tmp_path, backend_name):
+    path = write_input(tmp_path, closing_rectangle(), **NEAR_A_CROSSING)
+    succeed(invoke("run", path, "-o", tmp_path / "unbroken", "--backend", backend_name))
+    iterations = column(tmp_path / "unbroken", "scf_iterations")
+    assert iterations[1] > 15 > iterations[2:].max()
+    assert (tmp_path / "unbroken" / "run.log").read_text().count("They are smeared") == 2  # at steps 0 and 1
+    assert np.ptp(column(tmp_path / "unbroken", "conserved_ha")) < 1e-5
+    for frame in Simulation(path, folder=tmp_path / "stopped", backend=backend_name):
+        if frame.step == 2:
+            break
+    succeed(invoke("resume", tmp_path / "stopped", "--backend", backend_name))
+    assert_identical(tmp_path / "stopped", tmp_path / "unbroken")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("atoms", "settings"), [(rectangle(1.045), COARSE), (copper_hydride(), SMALL_PAW)])
+def test_two_ranks_take_the_same_way(tmp_path, atoms, settings):
+    path = write_input(tmp_path, atoms, **settings)
+    succeed(invoke("run", path, "-o", tmp_path / "one"))
+    succeed(launch("run", path, "-o", tmp_path / "two", "--backend", "cpu", ranks=2))
+    energies = [scf_energies(tmp_path / name) for name in ("two", "one")]
+    np.testing.assert_allclose(*energies, rtol=0, atol=1e-6)

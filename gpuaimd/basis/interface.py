@@ -103,6 +103,15 @@ class FieldSpace(Protocol):
 
     def coulomb_potential(self, density: Array, out: Array) -> None: ...
 
+    def coulomb_energy(self, residual: Array) -> float:
+        """The Coulomb energy in Ha of a difference of two densities [point], with all the charge that it stands for."""
+
+    def weighted(self, residuals: Array) -> Array:
+        """M r for differences of densities [spin, point], where the integral of r M r measures their squared size.
+
+        M is symmetric and positive. Where a density is its values at points, M = 1 and the argument is returned.
+        """
+
     def exchange_interaction(self, shares: ExactExchange) -> Operator:
         """From pair densities [pair, point] to their potentials."""
 

@@ -40,6 +40,7 @@ def _unspread(groups: Link, rows: Array, out: Array, columns: list[slice]) -> No
 class FieldLayout:
     volume_element: float
     lattice: Callable[..., Lattice]
+    coulomb_potential: Callable[..., None]
 
     def __init__(self, mesh: Mesh, share_sizes: list[int]) -> None:
         self._mesh, self._backend, self._shares = mesh, mesh.world.backend, _end_to_end(share_sizes)
@@ -50,6 +51,16 @@ class FieldLayout:
 
     def integrate_share(self, left: Array, right: Array) -> Floats:
         return self.volume_element * self._backend.to_host(row_products(self._backend, left, right))
+
+    def coulomb_energy(self, residual: Array) -> float:
+        """Half the integral of a difference of densities [point] times its own Coulomb potential, in Ha."""
+        potential = self._backend.scratch("residual potential", residual.shape)
+        self.coulomb_potential(residual, potential)
+        return float(self.integrate(residual, potential) / 2)
+
+    def weighted(self, residuals: Array) -> Array:
+        """The residuals as they are, since all points count alike."""
+        return residuals
 
     def ramp(self, slope: Floats, centre: Floats) -> tuple[Array, float]:
         lattice = self.lattice(centre)

@@ -60,11 +60,13 @@ class BornOppenheimer(Method):
             "iterations": self._solver.iterations,
             "orbitals": dict(enumerate(map(self._spaces.state, self._orbitals))),
             "deformations": dict(enumerate(map(self.electrons.basis.fields.shard, self._deformations))),
+            **self._solver.lessons(),
         }
 
     def restore(self, saved: Saved) -> None:
         basis = self.electrons.basis
         self.forces, self._solver.iterations = saved.value("forces"), int(saved.value("iterations"))
+        self._solver.recall(saved)
         while (name := f"orbitals/{len(self._orbitals)}") in saved:
             self._orbitals.append(self._spaces.load(saved.part(name)))
         while (name := f"deformations/{len(self._deformations)}") in saved:

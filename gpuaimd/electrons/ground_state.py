@@ -12,6 +12,7 @@ from gpuaimd.arrays import Array, Floats
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.electrons import guess
 from gpuaimd.electrons.occupations import NEARLY_EMPTY, Filling
+from gpuaimd.electrons.safeguard import Safeguard
 from gpuaimd.errors import NumericalError
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
@@ -19,6 +20,7 @@ from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 log = logging.getLogger(__name__)
 
 PRECONDITIONER_ENERGY = 1.0  # Ha: about the kinetic energy of a valence orbital
+_ROUNDING_ERROR = 1e-15  # Ha: an error that stalls below this is at the limit of double precision
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,7 @@ class GroundState(ABC):
         self.energies: dict[str, float] = {}
         self.screening = self._basis.backend.zeros(electrons.density.shape)
         self.iterations, self._error = 0, 1.0
+        self._safeguard = Safeguard()
 
     @property
     def energy(self) -> float:
@@ -76,6 +79,7 @@ class GroundState(ABC):
         """From the present orbitals, and a guess at what `deformation` will be."""
         self.hamiltonian.move(positions)
         self.iterations, self._error = 0, 1.0
+        self._safeguard.reset()
 
     def deformation(self, positions: Floats) -> Array | None:
         """The density less that of the atoms, for a solver that wants a guess at it."""
@@ -87,13 +91,13 @@ class GroundState(ABC):
 
     def iterate(self) -> Iterator[Iteration]:
         """Yields after each iteration, when `state` is complete, and ends once it has converged."""
-        while self._error >= self._convergence.tolerance or not self.iterations:
+        while not self._has_converged():
             if self.iterations >= self._convergence.max_iterations:
                 raise NumericalError(
                     f"The ground state did not converge in {self.iterations} iterations: the error is "
-                    f"{self._error:.1e} Ha. Raise scf.max_iterations or lower scf.mixing; if the gap is small, "
-                    'set system.electronic_temperature, such as "0.01 Ha".'
+                    f"{self._error:.1e} Ha. {self._advice()}"
                 )
+            self._adapt()
             with self._basis.backend.profile.phase("ground state"):
                 try:
                     self._error = float(self._step())
@@ -102,7 +106,27 @@ class GroundState(ABC):
             if not np.isfinite(self._error + self.energy):
                 raise NumericalError("The ground state diverged. Check the pseudopotentials, or lower scf.mixing.")
             self.iterations += 1
+            self._safeguard.record(self._error)
             yield Iteration(self.iterations, self.energy, self._error)
+
+    def _has_converged(self) -> bool:
+        return bool(self.iterations) and self._error < self._convergence.tolerance
+
+    @property
+    def _is_at_rounding(self) -> bool:
+        return self._error < _ROUNDING_ERROR
+
+    def _advice(self) -> str:
+        """What to do when the iterations have run out."""
+        if self._safeguard.caution and self._is_at_rounding:
+            return f'Rounding keeps it from falling. Set scf.tolerance = "{100 * self._error:.0e} Ha".'
+        if not (self.filling.temperature or self.filling.chosen):
+            return 'Raise scf.max_iterations. If the gap is small, set system.electronic_temperature = "0.01 Ha".'
+        return "Raise scf.max_iterations."
+
+    @abstractmethod
+    def _adapt(self) -> None:
+        """Before each iteration: change the method, and say so, if the safeguard has seen trouble."""
 
     @abstractmethod
     def _step(self) -> float:
@@ -124,20 +148,29 @@ class GroundState(ABC):
         self.energies = self.hamiltonian.evaluate(self.electrons, self.screening)
         self.energies["entropy"] = self.filling.entropy_energy(self.electrons.channels)
 
-    def _share_eigenvalues(self, mine: list[Floats]) -> None:
+    def _of_all_channels(self, mine: list[Floats]) -> list[Floats]:
+        """From a value for each state of this rank's channels, to those of all channels, alike on every rank."""
         channels, mesh = self.electrons.channels, self._basis.mesh
         own = dict(zip(map(id, self.electrons.mine), mine, strict=True)) if mesh.team.rank == 0 else {}
         joined = mesh.world.host_total(np.concatenate([own.get(id(c), np.zeros(c.count)) for c in channels]))
-        self.eigenvalues = np.split(joined, np.cumsum([channel.count for channel in channels])[:-1])
+        return np.split(joined, np.cumsum([channel.count for channel in channels])[:-1])
 
     def _occupy(self, eigenvalues: list[Floats]) -> None:
-        self._share_eigenvalues(eigenvalues)
+        self.eigenvalues = self._of_all_channels(eigenvalues)
+        self._set_occupations(self._occupations_by(self.filling))
+
+    def _occupations_by(self, filling: Filling) -> list[Floats]:
+        """Each channel's occupations by this rule, for the present eigenvalues."""
         weights = np.array([space.weight for space in self._basis.spaces])
-        for spin in range(len(self.filling.electrons)):
-            own = slice(spin * len(weights), (spin + 1) * len(weights))
-            filled = self.filling.occupy(spin, np.array(self.eigenvalues[own]), weights)
-            for channel, occupations in zip(self.electrons.channels[own], filled, strict=True):
-                channel.occupations = occupations
+        occupations: list[Floats] = []
+        for spin in range(len(filling.electrons)):
+            own = self.eigenvalues[spin * len(weights) : (spin + 1) * len(weights)]
+            occupations.extend(filling.occupy(spin, np.array(own), weights))
+        return occupations
+
+    def _set_occupations(self, occupations: list[Floats]) -> None:
+        for channel, own in zip(self.electrons.channels, occupations, strict=True):
+            channel.occupations = own
 
     def gap(self) -> float:
         """Between the occupied states and the empty ones; infinite if no empty one was computed."""
@@ -164,13 +197,23 @@ class GroundState(ABC):
                 "system.electronic_temperature."
             )
 
+    def lessons(self) -> State:
+        """What the solver has learned about this system, which lasts from one geometry to the next."""
+        return {"safeguard": self._safeguard.state()}
+
+    def recall(self, saved: Saved) -> None:
+        """Take up `lessons`. A checkpoint from 0.1.0 has none."""
+        if "safeguard" in saved:
+            self._safeguard.restore(saved.part("safeguard"))
+
     def state(self) -> State:
         state: State = {"iterations": self.iterations, "error": self._error, "electrons": self.electrons.state()}
-        return state | {"eigenvalues": dict(enumerate(self.eigenvalues))}
+        return state | {"eigenvalues": dict(enumerate(self.eigenvalues))} | self.lessons()
 
     def restore(self, saved: Saved, positions: Floats) -> None:
         """All but the "electrons", with which it was constructed."""
         self.iterations, self._error = int(saved.value("iterations")), float(saved.value("error"))
         self.eigenvalues = [saved.value(f"eigenvalues/{index}") for index in range(len(self.eigenvalues))]
+        self.recall(saved)
         self.hamiltonian.move(positions)
         self.evaluate()

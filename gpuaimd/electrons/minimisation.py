@@ -3,6 +3,7 @@
 Section 3.6 of Marx and Hutter, in Modern Methods and Algorithms of Quantum Chemistry (NIC, 2000).
 """
 
+import logging
 from collections.abc import Callable, Iterator
 from functools import cached_property
 
@@ -14,6 +15,8 @@ from gpuaimd.electrons.ground_state import PRECONDITIONER_ENERGY, GroundState, I
 from gpuaimd.electrons.mixer import least_residual_weights
 from gpuaimd.electrons.subspace import Rows, Subspaces
 
+log = logging.getLogger(__name__)
+
 _HISTORY = 6
 _DIIS_BELOW = 1e-3  # Ha per electron; further from the minimum, DIIS may find a saddle point
 _ENERGY_NOISE = 1e-13  # relative
@@ -24,6 +27,7 @@ class ConjugateGradients(GroundState):
 
     _direction: Rows | None = None
     _trial_length = 1.0
+    _has_risen = False  # whether the last iteration raised the energy
 
     @cached_property
     def _spaces(self) -> Subspaces:
@@ -41,9 +45,22 @@ class ConjugateGradients(GroundState):
         for channel in self.electrons.channels:
             channel.occupations = np.full(channel.count, self.filling.capacity)
 
+    def _adapt(self) -> None:
+        """A search that has lost its way begins anew. One whose energy falls is only leaving a saddle point."""
+        trouble = self._safeguard.trouble
+        if trouble and self._has_risen:
+            self._safeguard.raise_caution()
+            self._direction = None
+            self._trial_length = 0.5**self._safeguard.caution
+            log.info(
+                "The SCF error %s and the energy rises. It goes on by steepest descent, with a shorter step.", trouble
+            )
+
     def _step(self) -> float:
         if self.iterations:
+            energy = self.energy
             self._descend()
+            self._has_risen = self.energy > energy + _ENERGY_NOISE * abs(energy)
         else:
             self._find_gradient()
         return 2 * self._slope  # the preconditioner is about half the inverse Hessian
@@ -94,16 +111,18 @@ class ConjugateGradients(GroundState):
 
     def iterate(self) -> Iterator[Iteration]:
         yield from super().iterate()
-        self._share_eigenvalues(list(map(self._levels, self._multipliers)))
+        self.eigenvalues = self._of_all_channels(list(map(self._levels, self._multipliers)))
 
     def state(self) -> State:
         direction = None if self._direction is None else self._spaces.state(self._direction)
-        return super().state() | {"direction": direction, "trial_length": self._trial_length}
+        own = {"direction": direction, "trial_length": self._trial_length, "has_risen": 1 if self._has_risen else None}
+        return super().state() | own
 
     def restore(self, saved: Saved, positions: Floats) -> None:
         super().restore(saved, positions)
         self._direction = self._spaces.load(saved.part("direction")) if "direction" in saved else None
         self._trial_length = float(saved.value("trial_length"))
+        self._has_risen = "has_risen" in saved
         self._find_gradient()
 
 
@@ -117,8 +136,17 @@ class Diis(ConjugateGradients):
         super().restart(positions, deformation)
         self._history = ()
 
+    def _adapt(self) -> None:
+        """DIIS seeks the least gradient, and so lingers at saddle points and shoulders. A line search gets past."""
+        trouble = self._safeguard.trouble
+        if trouble and self._history and not self._is_at_rounding:
+            self._safeguard.raise_caution()
+            log.info("The SCF error %s under DIIS. It goes on by conjugate gradients.", trouble)
+        else:
+            super()._adapt()
+
     def _descend(self) -> None:
-        if self._error > _DIIS_BELOW * self.electrons.number:
+        if self._safeguard.caution or self._error > _DIIS_BELOW * self.electrons.number:
             self._history = ()
             return super()._descend()
         energy, error = self.energy, self._error

@@ -40,16 +40,21 @@ class PulayMixer:
         self._proposals, self._residuals = basis.backend.zeros((2, _HISTORY, spins, basis.fields.size))
         self._products = np.zeros((_HISTORY, _HISTORY))
 
-    def mix(self, density: Array, residual: Array) -> None:
-        """Replace the input `density`, whose output was density + residual, by the next input."""
+    def mix(self, density: Array, residual: Array, damping: float = 1.0) -> None:
+        """Replace the input `density`, whose output was density + residual, by the next input.
+
+        `damping` multiplies the share of the residual that is taken.
+        """
+        fields = self._basis.fields
+        fraction = damping * self._fraction
         slot, used = self._calls % _HISTORY, min(self._calls + 1, _HISTORY)
         self._calls += 1
-        self._proposals[slot], self._residuals[slot] = density + self._fraction * residual, residual
-        products = self._basis.fields.integrate(residual.reshape(-1), self._residuals[:used].reshape(used, -1))
+        self._proposals[slot], self._residuals[slot] = density + fraction * residual, residual
+        products = fields.integrate(fields.weighted(residual).reshape(-1), self._residuals[:used].reshape(used, -1))
         self._products[slot, :used] = self._products[:used, slot] = products
         if self._wave_number:
             held_back = residual - kerker(self._basis, residual, self._wave_number, self._electrons)
-            self._proposals[slot] -= _KERKER_STRENGTH * self._fraction * held_back
+            self._proposals[slot] -= _KERKER_STRENGTH * fraction * held_back
         on_device = self._basis.backend.to_device(least_residual_weights(self._products[:used, :used]))
         density[...] = (on_device @ self._proposals[:used].reshape(used, -1)).reshape(density.shape)
 

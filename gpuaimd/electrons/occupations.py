@@ -51,7 +51,8 @@ class Filling:
         if self.chosen:
             return np.tile(padded(self.chosen[spin], eigenvalues.shape[1]), (len(eigenvalues), 1))
         if self.temperature:
-            return self.capacity * self._fermi_dirac(eigenvalues, weights, filled, self.states()[spin])
+            states = min(self.states()[spin], eigenvalues.shape[1])
+            return self.capacity * self._fermi_dirac(eigenvalues, weights, filled, states)
         if not self.shares_levels:
             return np.tile(
                 self.capacity * np.clip(filled - np.arange(eigenvalues.shape[1]), 0, 1), (len(eigenvalues), 1)

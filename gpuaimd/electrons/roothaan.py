@@ -3,6 +3,7 @@
 The Fock matrices are mixed to make their commutator with the density least: Pulay, J. Comput. Chem. 3, 556 (1982).
 """
 
+import logging
 from dataclasses import replace
 from functools import cached_property
 
@@ -14,11 +15,15 @@ from gpuaimd.electrons.occupations import Filling
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
 from gpuaimd.hamiltonian.gaussian.hamiltonian import GaussianHamiltonian
 
+log = logging.getLogger(__name__)
+
 _SHIFT_AFTER, _LEVEL_SHIFT = 25, 0.1  # iterations, and Ha: keeps levels that cross from swapping for ever
+_SMEARED_MIXING = 0.25
+_WILD_ERROR = 1e-2
 
 
 class Roothaan(MixingSolver):
-    """Its input is a screening potential, not a density."""
+    """Its input is a screening potential, not a density. A level shift holds its occupations and damps its steps."""
 
     hamiltonian: GaussianHamiltonian
 
@@ -38,19 +43,65 @@ class Roothaan(MixingSolver):
     def _diagonalise(self, channel: Channel, tolerance: float, iterations: int) -> tuple[Floats, float]:
         return self.hamiltonian.diagonalise(channel), 0.0
 
-    def _step(self) -> float:
-        electrons, filling = self.electrons, self.filling
-        is_stuck = self.iterations >= _SHIFT_AFTER and not (filling.temperature or filling.chosen)
-        shift = is_stuck * _LEVEL_SHIFT / filling.capacity
-        self.hamiltonian.use_screening(self._input - shift * electrons.density)
+    @property
+    def _can_shift(self) -> bool:
+        """A level shift needs whole occupations from the lowest level up."""
+        return not (self._annealing.filling.temperature or self.filling.chosen)
+
+    @property
+    def _damping(self) -> float:
+        """Whole Fock matrices are too long a step for smeared levels that have been swapping."""
+        return super()._damping * (_SMEARED_MIXING if self._annealing.has_smeared else 1.0)
+
+    def _level_shift(self) -> float:
+        """In Ha. It lowers the occupied levels: Saunders and Hillier, Int. J. Quantum Chem. 7, 699 (1973)."""
+        caution = self._safeguard.caution
+        is_wanted = caution or self._annealing.is_holding or self.iterations >= _SHIFT_AFTER
+        return _LEVEL_SHIFT * 2**caution if is_wanted and self._can_shift else 0.0
+
+    def _adapt(self) -> None:
+        """Whole occupations get more time, and the level shift first.
+
+        This DIIS often finds its way after a dozen wild iterations. Where it creeps with a small error, a larger shift
+        or a new history would only slow it.
+        """
+        if self._can_shift and not (self._annealing.is_holding or self._safeguard.caution):
+            if self.iterations == _SHIFT_AFTER:
+                log.info("The SCF is slow. It goes on with a level shift of %g Ha.", _LEVEL_SHIFT)
+                self._safeguard.reset()
+            if self.iterations <= _SHIFT_AFTER:
+                return
+        if not self._can_shift or self._safeguard.worst_error > _WILD_ERROR:
+            super()._adapt()
+
+    def _precautions(self) -> str:
+        if self._can_shift:
+            return f"a level shift of {self._level_shift():g} Ha and a new history"
+        return f"a mixing of {self._damping:g} and a new history"
+
+    def _return_to_best(self) -> None:
+        """With the best iteration's density too, since the level shift holds the orbitals near the present ones."""
+        super()._return_to_best()
+        self._solve(self._input, 0.0)
+
+    def _solve(self, screening: Array, level_shift: float) -> None:
+        """Find and occupy the orbitals of this screening, and make H theirs."""
+        electrons = self.electrons
+        shift = level_shift / self.filling.capacity
+        self.hamiltonian.use_screening(screening - shift * electrons.density)
         self._occupy([self.hamiltonian.diagonalise(c) + shift * c.occupations for c in electrons.mine])
         self.use_own_density()
-        residual = self.hamiltonian.commutators(electrons.density)
-        if filling.temperature:  # wrong occupations commute too
-            residual += self.screening - self._input
-        self._input[...] = self.screening
+
+    def _improve(self) -> float:
+        self._solve(self._input, self._level_shift())
+        residual = self.hamiltonian.commutators(self.electrons.density)
+        change = self.screening - self._input
+        if self._annealing.filling.temperature:  # wrong occupations commute too
+            residual += change
+        damping = 1.0 if self._can_shift else self._damping
+        self._input[...] = self.screening - (1 - damping) * change
         self._mixer.mix(self._input, residual)
-        return float(self._basis.fields.integrate(residual, residual).sum()) / filling.capacity
+        return float(self._basis.fields.integrate(residual, residual).sum()) / self.filling.capacity
 
 
 def move_along(

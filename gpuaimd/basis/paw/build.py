@@ -13,5 +13,5 @@ from gpuaimd.species.ions import Ions
 def build_paw_basis(grid: Grid, mesh: Mesh, ions: Ions) -> Basis:
     (smooth, domain, sizes), matrices = divide_grid(grid, mesh), AtomMatrices(mesh.world.backend, ions)
     orbitals = PawOrbitals(domain, mesh, sizes, ions, matrices)
-    fields = PawFields(smooth, mesh, matrices, orbitals.overlap)
+    fields = PawFields(smooth, mesh, ions, matrices, orbitals.overlap)
     return Basis(mesh.world.backend, mesh, grid.cell, fields, [orbitals], grid.atoms_near_edge, orbitals.berry_phases)

@@ -10,6 +10,7 @@ from gpuaimd.basis.grid.fields import GridFields
 from gpuaimd.basis.interface import AtomField, Selection
 from gpuaimd.basis.lattice import Lattice
 from gpuaimd.basis.paw.matrices import AtomMatrices
+from gpuaimd.basis.paw.metric import SphereCharges
 from gpuaimd.basis.paw.overlap import Overlap
 from gpuaimd.compute.mesh import Mesh, length, shares
 from gpuaimd.compute.shard import Shard
@@ -20,7 +21,8 @@ from gpuaimd.species.ions import Ions
 class PawFields(GridFields):
     """`smooth` is the same space without the tail."""
 
-    def __init__(self, smooth: GridFields, mesh: Mesh, matrices: AtomMatrices, overlap: Overlap) -> None:
+    def __init__(self, smooth: GridFields, mesh: Mesh, ions: Ions, matrices: AtomMatrices, overlap: Overlap) -> None:
+        self._charges = SphereCharges(smooth.region, ions, matrices, overlap)
         self.smooth, self.matrices, self._overlap, world = smooth, matrices, overlap, mesh.world
         self._mesh, self._backend, self.region, self.volume_element = (
             mesh,
@@ -55,6 +57,22 @@ class PawFields(GridFields):
         """Only a measure of size: the matrices count as they stand."""
         self.smooth.coulomb_potential(density[: self.smooth.size], out[: self.smooth.size])
         out[self.smooth.size :] = density[self.smooth.size :]
+
+    def coulomb_energy(self, residual: Array) -> float:
+        """That of the compensated smooth residual, plus that of the neutral rest in each sphere, in Ha."""
+        tail = self.read_tails(residual[None])[0]
+        compensated = self._charges.compensated(residual[: self.smooth.size], tail)
+        inside = self._backend.to_host((tail * self._charges.neutral_potential(tail)).sum())
+        return self.smooth.coulomb_energy(compensated) + self._mesh.world.ranks.broadcast(float(inside)) / 2
+
+    def weighted(self, residuals: Array) -> Array:
+        """M r, where r M r is the squared compensated residual plus twice the Coulomb energy of the neutral rest."""
+        out = self._backend.zeros(residuals.shape)
+        for residual, tail, field in zip(residuals, self.read_tails(residuals), out, strict=True):
+            compensated = self._charges.compensated(residual[: self.smooth.size], tail)
+            field[: self.smooth.size] = compensated
+            self.write_tails(self._charges.derivatives(compensated) + self._charges.neutral_potential(tail), field)
+        return out
 
     def long_waves(self, field: Array, q: float, out: Array) -> None:
         """Less their mean: charge passes between the points and the spheres."""
