@@ -78,9 +78,9 @@ def compare_interfaces(plant=""):
 
 
 def run_kernels(old="", new=""):
-    """Prints the kernels that differ from their twins, after any change to their source."""
-    from gpuaimd.analysis.kernel_check import TOLERANCE, kernel_differences
+    """Prints the kernels that differ from their reference kernels, after any change to their source."""
     from gpuaimd.compute import cuda, sources
+    from gpuaimd.diagnostics.kernel_check import TOLERANCE, kernel_differences
 
     source = sources.assemble("cuda")
     assert old in source

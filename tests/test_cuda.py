@@ -56,7 +56,7 @@ def test_nvrtc_compiles_every_kernel_without_spills(architecture):
 
 
 @pytest.mark.slow
-def test_entry_points_match_their_twins_under_the_sanitizer():
+def test_entry_points_match_their_reference_kernels_under_the_sanitizer():
     assert json.loads(succeed(emulate(sanitize=True)).stdout) == []
 
 

@@ -7,13 +7,13 @@ import pytest
 from support import make_backend, water
 
 from gpuaimd import GPUAIMD
-from gpuaimd.analysis.kernel_check import model_pseudopotential
 from gpuaimd.basis.cell import Cell
 from gpuaimd.basis.grid.grid import build_grid, build_periodic_grid
 from gpuaimd.basis.planewaves import sphere
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
 from gpuaimd.compute.mesh import build_mesh
 from gpuaimd.compute.ranks import Ranks
+from gpuaimd.diagnostics.kernel_check import model_pseudopotential
 from gpuaimd.functionals.functional import find_functional
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian, norm_conserving_terms

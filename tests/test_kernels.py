@@ -8,28 +8,30 @@ import numpy as np
 import pytest
 from support import frames, h2, invoke, launch, make_backend, make_basis, series, succeed, summary, water, write_input
 
-from gpuaimd.analysis.fourier_check import stage_differences
-from gpuaimd.analysis.kernel_check import TOLERANCE, kernel_differences
 from gpuaimd.compute import cuda, host_build, sources
 from gpuaimd.compute.host import CpuBackend
 from gpuaimd.compute.operations import horner
 from gpuaimd.compute.processor import Processor, read_processor, this_processor
-from gpuaimd.compute.twins import TWINS
-from gpuaimd.compute.twins.atom_functions import solid_harmonics
+from gpuaimd.compute.reference_kernels import REFERENCE_KERNELS
+from gpuaimd.compute.reference_kernels.atom_functions import solid_harmonics
+from gpuaimd.diagnostics.fourier_check import stage_differences
+from gpuaimd.diagnostics.kernel_check import TOLERANCE, kernel_differences
 
 
 @pytest.mark.parametrize("make", [lambda: CpuBackend(1), lambda: CpuBackend(3), lambda: make_backend("cuda")])
-def test_every_kernel_matches_its_twin(make):
+def test_every_kernel_matches_its_reference_kernel(make):
     differences = kernel_differences(make())
-    assert differences.keys() == TWINS.keys()
+    assert differences.keys() == REFERENCE_KERNELS.keys()
     assert {name: off for name, off in differences.items() if not off < TOLERANCE} == {}
 
 
 def test_selftest_fails_on_a_wrong_kernel(monkeypatch):
-    right = TWINS["add_density"]
-    monkeypatch.setitem(TWINS, "add_density", lambda g, f, n, weights, *rest: right(g, f, n, 1.000001 * weights, *rest))
-    monkeypatch.setattr("gpuaimd.analysis.selftest._trajectory", lambda *_: np.zeros(1))
-    monkeypatch.setattr("gpuaimd.analysis.selftest._serial_trajectory", lambda: np.zeros(1))
+    right = REFERENCE_KERNELS["add_density"]
+    monkeypatch.setitem(
+        REFERENCE_KERNELS, "add_density", lambda g, f, n, weights, *rest: right(g, f, n, 1.000001 * weights, *rest)
+    )
+    monkeypatch.setattr("gpuaimd.diagnostics.selftest._trajectory", lambda *_: np.zeros(1))
+    monkeypatch.setattr("gpuaimd.diagnostics.selftest._serial_trajectory", lambda: np.zeros(1))
     result = invoke("selftest", "--backend", "cpu")
     assert result.returncode == 3
     assert [line.split()[3] for line in result.stdout.splitlines() if line.startswith("FAIL")] == ["add_density,"]

@@ -25,7 +25,7 @@ from support import (
     write_input,
 )
 
-from gpuaimd.analysis.scaling import benzene_array
+from gpuaimd.diagnostics.scaling import benzene_array
 
 # A cation with PBE has uneven spins, halos of the density, and projectors.
 SYSTEM = {"system": {"xc": "PBE", "charge": 1}, "scf": {"tolerance": "1e-6 Ha"}, "dynamics": {"steps": 4}}

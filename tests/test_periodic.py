@@ -26,8 +26,8 @@ from gpuaimd.analysis.liquid import mean_square_displacements, radial_distributi
 from gpuaimd.basis.cell import Cell
 from gpuaimd.basis.planewaves.build import build_wave_basis
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves, sphere
+from gpuaimd.compute.communicators import Communicator
 from gpuaimd.compute.host import CpuBackend
-from gpuaimd.compute.links import Link
 from gpuaimd.compute.mesh import build_mesh
 from gpuaimd.compute.ranks import Ranks
 from gpuaimd.hamiltonian.ewald import Ewald
@@ -57,7 +57,7 @@ def test_ewald_gives_madelung_constants(cpu, axes, madelung, repeats):
     periodic = np.arange(3) < axes
     sites = np.indices(np.where(periodic, repeats, 1)).reshape(3, -1).T
     cell = Cell(np.diag(np.where(periodic, 3.0 * repeats, 20)), periodic)
-    ewald = Ewald(Link(Ranks(), cpu), cell, Charges(*(-1) ** sites.sum(axis=1)))
+    ewald = Ewald(Communicator(Ranks(), cpu), cell, Charges(*(-1) ** sites.sum(axis=1)))
     ewald.move(3.0 * sites + 0.4)
     assert -2 * 3.0 * ewald.energy(None) / len(sites) == pytest.approx(madelung, abs=1e-8)
 
@@ -118,7 +118,9 @@ def test_open_axes_have_no_images(cpu, pbc):
     fields.coulomb_potential(density, potential)
     wanted = -1 / np.linalg.norm(positions[0] - positions[1])
     if any(pbc):
-        ewald = Ewald(Link(Ranks(), cpu), replace(cell, vectors=np.diag(np.where(pbc, 7.0, 40.0))), Charges(1, -1))
+        ewald = Ewald(
+            Communicator(Ranks(), cpu), replace(cell, vectors=np.diag(np.where(pbc, 7.0, 40.0))), Charges(1, -1)
+        )
         ewald.move(positions)
         wanted = ewald.energy(None)
     assert fields.integrate(density, potential) / 2 - 1 / (np.sqrt(np.pi) * width) == pytest.approx(wanted, abs=2e-5)

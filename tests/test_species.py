@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from support import invoke, succeed
 
 from gpuaimd import InputError, NumericalError
-from gpuaimd.analysis.kernel_check import model_pseudopotential
+from gpuaimd.diagnostics.kernel_check import model_pseudopotential
 from gpuaimd.functionals.functional import find_functional
 from gpuaimd.species import troullier_martins
 from gpuaimd.species.atom import LogMesh, solve_atom

@@ -1,1 +1,1 @@
-"""Plots and studies. Reads run folders."""
+"""Spectra, free energies, liquids and plots. They only read the folders of runs."""

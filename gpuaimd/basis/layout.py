@@ -14,7 +14,7 @@ import numpy as np
 from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.interface import Operator
 from gpuaimd.basis.lattice import Lattice
-from gpuaimd.compute.links import Link
+from gpuaimd.compute.communicators import Communicator
 from gpuaimd.compute.mesh import Mesh, length, shares
 from gpuaimd.compute.operations import as_reals, row_products
 
@@ -23,13 +23,13 @@ def _end_to_end(sizes: list[int]) -> list[slice]:
     return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
 
-def _spread(groups: Link, values: Array, out: Array, columns: list[slice]) -> None:
+def _spread(groups: Communicator, values: Array, out: Array, columns: list[slice]) -> None:
     pieces = (groups.backend.xp.ascontiguousarray(values[:, :, part]) for part in columns)
     rows = (out[states] for states in shares(len(out), groups.size))
     groups.exchange(dict(enumerate(pieces)), dict(enumerate(rows)))()
 
 
-def _unspread(groups: Link, rows: Array, out: Array, columns: list[slice]) -> None:
+def _unspread(groups: Communicator, rows: Array, out: Array, columns: list[slice]) -> None:
     pieces = [groups.backend.xp.empty((*out.shape[:-1], length(part))) for part in columns]
     sends = (rows[states] for states in shares(len(rows), groups.size))
     groups.exchange(dict(enumerate(sends)), dict(enumerate(pieces)))()

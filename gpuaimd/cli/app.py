@@ -96,7 +96,7 @@ def spectrum(
 ) -> None:
     """Vibrational and infrared spectra, extrapolated to mu = 0 if mu differs; after a kick, absorption."""
     with guarded(parallel=False) as terminal:
-        from gpuaimd.cli.answers import show_spectra
+        from gpuaimd.cli.reports import show_spectra
 
         show_spectra(terminal, folders, output or folders[0], window=window, skip=skip, up_to=up_to, modes=modes)
 
@@ -112,7 +112,7 @@ def compare(
 ) -> None:
     """Try each method of dynamics on this system and machine, and recommend one. Works under mpiexec too."""
     with guarded() as terminal:
-        from gpuaimd.cli.answers import show_comparison
+        from gpuaimd.cli.reports import show_comparison
 
         show_comparison(
             terminal, input_file, output or Path(f"{input_file.stem}.compare"), duration=duration, backend=backend,
@@ -128,7 +128,7 @@ def free_energy(
 ) -> None:
     """The free energy along the first constraint, from the blue-moon mean force."""
     with guarded(parallel=False) as terminal:
-        from gpuaimd.cli.answers import show_free_energy
+        from gpuaimd.cli.reports import show_free_energy
 
         show_free_energy(terminal, folders, output or folders[0], skip=skip)
 

@@ -4,13 +4,13 @@ import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
-from gpuaimd.analysis.scaling_study import Study
-from gpuaimd.analysis.selftest import check_backend
 from gpuaimd.cli.tables import format_rows
 from gpuaimd.cli.terminal import Terminal
 from gpuaimd.compute.choose import choose_backend
 from gpuaimd.compute.cuda import NoGpuError
 from gpuaimd.compute.ranks import Ranks, world
+from gpuaimd.diagnostics.scaling_study import Study
+from gpuaimd.diagnostics.selftest import check_backend
 from gpuaimd.errors import InputError, NumericalError
 from gpuaimd.settings.reading import merged, read_assignments, read_input
 

@@ -12,8 +12,8 @@ from gpuaimd.arrays import Array
 from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.host_build import address, load_kernels
 from gpuaimd.compute.machine import free_host_memory
+from gpuaimd.compute.reference_kernels import REFERENCE_KERNELS
 from gpuaimd.compute.replay import Recording
-from gpuaimd.compute.twins import TWINS
 
 _CACHE_LINE = 64
 
@@ -30,7 +30,7 @@ class NumpyBackend(Backend):
 
     def _launch(self, kernel: str, groups: int, arguments: Sequence[Any]) -> None:
         flat = (value.reshape(-1) if isinstance(value, np.ndarray) else value for value in arguments)
-        TWINS[kernel](groups, *flat)
+        REFERENCE_KERNELS[kernel](groups, *flat)
 
     def zeros(self, shape: Sequence[int], dtype: Any = np.float64) -> Array:
         """Aligned, so that no vector load straddles two cache lines."""

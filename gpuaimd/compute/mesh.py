@@ -10,8 +10,8 @@ from itertools import pairwise
 from typing import Any
 
 from gpuaimd.compute.backend import Backend
+from gpuaimd.compute.communicators import Communicator, MpiCommunicator, NcclCommunicator, StagedCommunicator
 from gpuaimd.compute.cuda import CudaBackend
-from gpuaimd.compute.links import Link, MpiLink, NcclLink, StagedLink
 from gpuaimd.compute.ranks import Ranks
 from gpuaimd.errors import InputError
 
@@ -35,11 +35,11 @@ class Mesh:
     That keeps the domains, which talk most often, within a node.
     """
 
-    world: Link
-    domains: Link  # the ranks that hold these states on other domains
-    groups: Link  # all ranks on this domain
-    states: Link  # those of them that hold other states of these k-points
-    team: Link  # all ranks that hold these k-points
+    world: Communicator
+    domains: Communicator  # the ranks that hold these states on other domains
+    groups: Communicator  # all ranks on this domain
+    states: Communicator  # those of them that hold other states of these k-points
+    team: Communicator  # all ranks that hold these k-points
     transport: str
 
     def has_kpoint(self, index: int) -> bool:
@@ -49,11 +49,11 @@ class Mesh:
 def build_mesh(
     ranks: Ranks, backend: Backend, domains: int = 1, transport: str = "auto", kpoint_groups: int = 1
 ) -> Mesh:
-    name, make = _choose_transport(ranks, backend, transport) if ranks.size > 1 else ("none", Link)
+    name, make = _choose_transport(ranks, backend, transport) if ranks.size > 1 else ("none", Communicator)
 
-    def link(colour: int) -> Link:
+    def link(colour: int) -> Communicator:
         group = ranks.split(colour)
-        return (make if group.size > 1 else Link)(group, backend)
+        return (make if group.size > 1 else Communicator)(group, backend)
 
     world, domain_link, groups = link(0), link(ranks.rank // domains), link(ranks.rank % domains)
     if kpoint_groups == 1:
@@ -62,19 +62,21 @@ def build_mesh(
     return Mesh(world, domain_link, groups, link(team * domains + ranks.rank % domains), link(team), name)
 
 
-def _choose_transport(ranks: Ranks, backend: Backend, wanted: str) -> tuple[str, Callable[[Any, Backend], Link]]:
+def _choose_transport(
+    ranks: Ranks, backend: Backend, wanted: str
+) -> tuple[str, Callable[[Any, Backend], Communicator]]:
     if not isinstance(backend, CudaBackend):
-        return "mpi", MpiLink
+        return "mpi", MpiCommunicator
     if wanted == "cuda-aware-mpi":
-        return wanted, MpiLink
+        return wanted, MpiCommunicator
     if wanted != "mpi":
         obstacle = _nccl_obstacle(ranks, backend)
         if obstacle is None:
-            return "nccl", partial(NcclLink, stream=backend.xp.cuda.Stream(non_blocking=True))
+            return "nccl", partial(NcclCommunicator, stream=backend.xp.cuda.Stream(non_blocking=True))
         if wanted == "nccl":
             raise InputError(f'NCCL cannot serve: {obstacle}. Mend that, or set parallel.transport = "mpi".')
         log.warning("NCCL cannot serve: %s. Arrays go through the host by MPI, which is slower.", obstacle)
-    return "mpi", StagedLink
+    return "mpi", StagedCommunicator
 
 
 def _nccl_obstacle(ranks: Ranks, backend: CudaBackend) -> str | None:

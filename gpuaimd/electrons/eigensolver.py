@@ -6,7 +6,7 @@ Vectors are rows, and each rank has a share of the columns.
 from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.interface import Operator
 from gpuaimd.compute.backend import Backend
-from gpuaimd.compute.links import Link
+from gpuaimd.compute.communicators import Communicator
 from gpuaimd.compute.operations import as_reals, row_products
 
 _DEPENDENT = 1e-11  # directions with less of their norm left than this are dropped
@@ -20,7 +20,7 @@ def column_slices(backend: Backend, rows: Array) -> list[slice]:
     return [slice(first, first + width) for first in range(0, rows.shape[1], width)]
 
 
-def rayleigh_ritz(link: Link, vectors: Array, actions: Array, count: int) -> tuple[Array, Array]:
+def rayleigh_ritz(link: Communicator, vectors: Array, actions: Array, count: int) -> tuple[Array, Array]:
     """The lowest Ritz values in the vectors' span, and the rows of coefficients that go with them."""
     flops = 3 * len(vectors) * vectors.size
     with link.backend.profile.phase("rayleigh-ritz", 24 * vectors.size, flops):
@@ -28,10 +28,10 @@ def rayleigh_ritz(link: Link, vectors: Array, actions: Array, count: int) -> tup
         return lowest_of_pencil(link, bras @ vectors.T, bras @ actions.T, count)
 
 
-def lowest_of_pencil(link: Link, overlap: Array, matrix: Array, count: int) -> tuple[Array, Array]:
+def lowest_of_pencil(link: Communicator, overlap: Array, matrix: Array, count: int) -> tuple[Array, Array]:
     """The same from this rank's shares of the vectors' products."""
     xp = link.backend.xp
-    overlap, matrix = link.add_up(xp.stack([overlap, matrix]))
+    overlap, matrix = link.allreduce(xp.stack([overlap, matrix]))
     scales = 1 / xp.sqrt(xp.maximum(overlap.diagonal().real, 1e-200))
     norms, directions = xp.linalg.eigh(scales[:, None] * overlap * scales)
     dropped = min(int(link.backend.to_host((norms < _DEPENDENT).sum())), len(overlap) - count)
@@ -42,18 +42,18 @@ def lowest_of_pencil(link: Link, overlap: Array, matrix: Array, count: int) -> t
     return answer[0].real, answer[1:].T
 
 
-def lowest_in_frame(link: Link, apply: Operator, frame: Array, vectors: Array) -> Floats:
+def lowest_in_frame(link: Communicator, apply: Operator, frame: Array, vectors: Array) -> Floats:
     """Fill `vectors` with the exact lowest states. `frame` is an orthonormal basis of the whole space."""
     xp, count = link.backend.xp, len(vectors)
     apply(frame, actions := link.backend.scratch("whole matrix", frame.shape))
-    values, rotation = xp.linalg.eigh(link.add_up(frame @ actions.T))
+    values, rotation = xp.linalg.eigh(link.allreduce(frame @ actions.T))
     answer = link.broadcast(xp.ascontiguousarray(xp.vstack([values[:count], rotation[:, :count]])))
     xp.matmul(answer[1:].T, frame, out=vectors)
     return link.backend.to_host(answer[0])
 
 
 def lobpcg(
-    link: Link,
+    link: Communicator,
     apply: Operator,
     precondition: Operator,
     vectors: Array,
@@ -74,7 +74,7 @@ def lobpcg(
 
 
 def _sweep(
-    link: Link, apply: Operator, precondition: Operator, vectors: Array, weights: Floats, tolerance: float,
+    link: Communicator, apply: Operator, precondition: Operator, vectors: Array, weights: Floats, tolerance: float,
     iterations: int,
 ) -> tuple[Floats, float]:  # fmt: skip
     backend, (n, size) = link.backend, as_reals(vectors).shape

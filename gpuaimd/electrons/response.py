@@ -92,9 +92,9 @@ class _Mixture:
 
     def _combine(self, amounts: Array) -> Array:
         """`amounts` is [real or imaginary part, state]."""
-        real, imaginary = self._mesh.states.add_up(amounts @ self._rows).reshape(2, *self._shape)
+        real, imaginary = self._mesh.states.allreduce(amounts @ self._rows).reshape(2, *self._shape)
         return real + times_i(self._backend, imaginary)
 
     def _outside(self, vector: Array) -> Array:
         both = self._backend.xp.stack([vector, -times_i(self._backend, vector)]).reshape(2, -1)
-        return vector - self._combine(self._mesh.domains.add_up(both @ self._rows.T))
+        return vector - self._combine(self._mesh.domains.allreduce(both @ self._rows.T))

@@ -9,8 +9,8 @@ import numpy as np
 
 from gpuaimd.arrays import Array
 from gpuaimd.compute.backend import Backend
+from gpuaimd.compute.reference_kernels import xc
 from gpuaimd.compute.sources import BRICK
-from gpuaimd.compute.twins import xc
 from gpuaimd.errors import InputError
 from gpuaimd.functionals.components import DISPERSION, libxc_components
 

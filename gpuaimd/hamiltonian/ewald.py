@@ -9,7 +9,7 @@ from scipy.special import erfc
 
 from gpuaimd.arrays import Floats
 from gpuaimd.basis.cell import Cell
-from gpuaimd.compute.links import Link
+from gpuaimd.compute.communicators import Communicator
 from gpuaimd.compute.mesh import shares
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.hamiltonian.term import Term
@@ -23,7 +23,7 @@ _LONGEST_OPEN_REACH = 4.0  # bohr: the Gaussians must stay narrow beside a box's
 class Ewald(Term):
     name = "ion-ion"
 
-    def __init__(self, world: Link, cell: Cell, ions: Ions) -> None:
+    def __init__(self, world: Communicator, cell: Cell, ions: Ions) -> None:
         self._world, self._ions, self._charges = world, ions, ions.charges
         self.set_cell(cell)
 

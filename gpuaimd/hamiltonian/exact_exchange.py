@@ -50,7 +50,7 @@ class Exchange(Term):
     def apply(self, channel: Channel, source: Array, out: Array, scale: complex) -> None:
         """Add its action on `source`, times `scale`, to `out`."""
         if (vectors := self._vectors.get(channel.spin)) is not None and len(source):
-            overlaps = self._mesh.domains.add_up(source.reshape(-1, vectors.shape[1]) @ vectors.T)
+            overlaps = self._mesh.domains.allreduce(source.reshape(-1, vectors.shape[1]) @ vectors.T)
             scaled_sum(self._backend, out, -scale, (overlaps @ vectors).reshape(source.shape), out)
 
     def _weighted_product(self, channel: Channel, left: Array, right: Array) -> float:

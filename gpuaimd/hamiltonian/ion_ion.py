@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuaimd.arrays import Floats
-from gpuaimd.compute.links import Link
+from gpuaimd.compute.communicators import Communicator
 from gpuaimd.compute.mesh import shares
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.hamiltonian.term import Term
@@ -13,7 +13,7 @@ from gpuaimd.species.ions import Ions
 class IonIon(Term):
     name = "ion-ion"
 
-    def __init__(self, world: Link, ions: Ions) -> None:
+    def __init__(self, world: Communicator, ions: Ions) -> None:
         self._charges = ions.charges
         self._mine = np.arange(len(ions))[shares(len(ions), world.size)[world.rank]]
 

@@ -11,7 +11,7 @@ from scipy.integrate import lebedev_rule
 from scipy.special import eval_legendre
 
 from gpuaimd.arrays import Floats, Integers
-from gpuaimd.compute.twins.atom_functions import solid_harmonics
+from gpuaimd.compute.reference_kernels.atom_functions import solid_harmonics
 from gpuaimd.species.pseudopotential import Pseudopotential
 
 COMPENSATED_L = 2

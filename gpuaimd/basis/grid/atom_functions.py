@@ -10,7 +10,7 @@ from gpuaimd.arrays import Array, Floats, Integers
 from gpuaimd.basis.grid.band_limit import Table
 from gpuaimd.basis.grid.region import Region
 from gpuaimd.basis.interface import Selection
-from gpuaimd.compute.links import Link
+from gpuaimd.compute.communicators import Communicator
 from gpuaimd.compute.mesh import length, shares
 from gpuaimd.compute.sources import BRICK, EDGE, PACK
 from gpuaimd.species.ions import Ions
@@ -21,12 +21,18 @@ _ROUNDING = 0.02  # bohr: the tiles are laid for rounded positions, which seldom
 
 
 class GridAtomFunctions:
-    """`twins` are the ranks that have the same region; they share the work of tabulating."""
+    """`replicas` are the ranks that have the same region; they share the work of tabulating."""
 
     def __init__(
-        self, region: Region, twins: Link, ions: Ions, select: Selection, tabulate: Tabulate, scale: float = 1.0
+        self,
+        region: Region,
+        replicas: Communicator,
+        ions: Ions,
+        select: Selection,
+        tabulate: Tabulate,
+        scale: float = 1.0,
     ) -> None:
-        self._region, self._twins, self._backend = region, twins, region.backend
+        self._region, self._replicas, self._backend = region, replicas, region.backend
         self._atom_count, spacing = len(ions), float(region.grid.spacing.max())
         radials = [(kind, radial) for kind, pseudo in enumerate(ions.species) for radial in select(pseudo)]
         tables = [tabulate(ions.species[kind], radial, spacing) for kind, radial in radials]
@@ -60,12 +66,12 @@ class GridAtomFunctions:
             if not np.array_equal(touched, self._touched):
                 self._lay_tiles(touched)
         self._centres = self._backend.to_device(positions[self.atoms])
-        parts = shares(len(self._values), self._twins.size)
-        mine = parts[self._twins.rank]
+        parts = shares(len(self._values), self._replicas.size)
+        mine = parts[self._replicas.rank]
         self._backend.launch("tabulate_tiles", length(mine), *self._geometry(mine), self._values[mine])
-        others = [peer for peer in range(self._twins.size) if peer != self._twins.rank]
+        others = [peer for peer in range(self._replicas.size) if peer != self._replicas.rank]
         receives = {peer: self._values[parts[peer]] for peer in others}
-        self._twins.exchange(dict.fromkeys(others, self._values[mine]), receives)()
+        self._replicas.exchange(dict.fromkeys(others, self._values[mine]), receives)()
 
     def _touched_bricks(self, positions: Floats) -> Integers:
         """[5, pair]: atoms, the bricks of this region within their reach, and those bricks' unwrapped places."""
@@ -129,7 +135,7 @@ class GridAtomFunctions:
                 "project_tiles", -(-fields // PACK) * self.count, fields, self.count, self._region.size,
                 self._first_tiles, self._tile_bricks, self._values if slopes is None else slopes, source, overlaps,
             )  # fmt: skip
-        return self._region.link.add_up(overlaps)
+        return self._region.link.allreduce(overlaps)
 
     def add(self, coefficients: Array, out: Array, scale: complex = 1.0) -> None:
         fields, bricks = prod(out.shape[:-1]), max(len(self._first_entries) - 1, 0)

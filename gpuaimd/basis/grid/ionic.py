@@ -10,7 +10,7 @@ from gpuaimd.basis.grid.band_limit import charge_width, gaussian_charge_table, l
 from gpuaimd.basis.grid.poisson import Poisson
 from gpuaimd.basis.grid.region import Region
 from gpuaimd.basis.interface import Selection
-from gpuaimd.compute.links import Link
+from gpuaimd.compute.communicators import Communicator
 from gpuaimd.compute.operations import row_products
 from gpuaimd.compute.ranks import Ranks
 from gpuaimd.species.ions import Ions
@@ -20,7 +20,7 @@ from gpuaimd.species.pseudopotential import Radial
 class ShortRangeField:
     def __init__(self, region: Region, ions: Ions, select: Selection, tabulate: Tabulate) -> None:
         self._region, backend = region, region.backend
-        self._functions = GridAtomFunctions(region, Link(Ranks(), backend), ions, select, tabulate)
+        self._functions = GridAtomFunctions(region, Communicator(Ranks(), backend), ions, select, tabulate)
         self._ones = backend.to_device(np.ones((1, self._functions.count)))
         self.field = backend.zeros((region.size,))
 

@@ -15,9 +15,9 @@ from gpuaimd.basis.interface import AtomFunctions, Operator, Selection
 from gpuaimd.basis.layout import OrbitalLayout
 from gpuaimd.compute.mesh import Mesh
 from gpuaimd.compute.operations import add_squares, scaled_sum, times_i
+from gpuaimd.compute.reference_kernels.common import inside
 from gpuaimd.compute.shard import Shard
 from gpuaimd.compute.sources import BRICK, EDGE, KINETIC_SHELLS
-from gpuaimd.compute.twins.common import inside
 from gpuaimd.species.ions import Ions
 
 

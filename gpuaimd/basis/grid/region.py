@@ -9,16 +9,16 @@ from gpuaimd.arrays import Array, Integers
 from gpuaimd.basis.grid.grid import Grid
 from gpuaimd.basis.grid.partition import face_neighbours
 from gpuaimd.basis.lattice import Lattice
-from gpuaimd.compute.links import Link, Wait
+from gpuaimd.compute.communicators import Communicator, Wait
+from gpuaimd.compute.reference_kernels.common import inside
 from gpuaimd.compute.shard import Shard
 from gpuaimd.compute.sources import BRICK, EDGE
-from gpuaimd.compute.twins.common import inside
 
 
 class Region:
     """`bricks` are this rank's, in the order in which it stores them; `owners` has every brick's rank."""
 
-    def __init__(self, grid: Grid, link: Link, bricks: Integers, owners: Integers) -> None:
+    def __init__(self, grid: Grid, link: Communicator, bricks: Integers, owners: Integers) -> None:
         self.grid, self.link, self.bricks = grid, link, bricks
         self.backend = backend = link.backend
         self.size = len(bricks) * BRICK

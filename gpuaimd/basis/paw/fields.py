@@ -39,7 +39,7 @@ class PawFields(GridFields):
         """[field, entry], whole on every rank."""
         tails = self._backend.zeros((len(fields), self.matrices.size))
         tails[:, self._mine] = self._scale * fields[:, self.smooth.size :]
-        return self._mesh.world.add_up(tails)
+        return self._mesh.world.allreduce(tails)
 
     def write_tails(self, tails: Array, fields: Array) -> None:
         fields[..., self.smooth.size :] = tails[..., self._mine] / self._scale
@@ -95,7 +95,7 @@ class PawFields(GridFields):
 
     def collect(self, partial: Array, out: Array) -> None:
         self.smooth.collect(partial[: self.smooth.domain_size], out[: self.smooth.size])
-        out[self.smooth.size :] = self._mesh.world.add_up(partial[self.smooth.domain_size :])[self._mine]
+        out[self.smooth.size :] = self._mesh.world.allreduce(partial[self.smooth.domain_size :])[self._mine]
 
     def shard(self, fields: Array) -> Shard:
         points = self.smooth.shard(fields)

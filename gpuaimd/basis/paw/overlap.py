@@ -55,7 +55,7 @@ class Overlap:
             functions.fill(0)
             self.projectors.add(self.unit[rows], functions)
             products[rows] = self.projectors.project(functions)
-        return groups.add_up(products)
+        return groups.allreduce(products)
 
     def transform(self, power: Array, orbitals: Array) -> Array:
         """Multiply orbitals in place by one of the powers. Returns their new projections."""

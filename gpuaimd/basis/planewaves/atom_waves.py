@@ -11,8 +11,8 @@ from gpuaimd.basis.interface import Selection
 from gpuaimd.basis.planewaves.form_factors import FormFactor
 from gpuaimd.basis.planewaves.sphere import Sphere
 from gpuaimd.compute.operations import as_reals
-from gpuaimd.compute.twins.atom_functions import solid_harmonics
-from gpuaimd.compute.twins.common import nudged, slope
+from gpuaimd.compute.reference_kernels.atom_functions import solid_harmonics
+from gpuaimd.compute.reference_kernels.common import nudged, slope
 from gpuaimd.species.ions import Ions
 
 
@@ -112,7 +112,7 @@ class WaveFunctions:
     def project(self, source: Array) -> Array:
         with self._phase("project", source):
             overlaps = as_reals((self._matrix(source).conj() @ self._matrix(self._values).T).conj())
-        return self._waves.link.add_up(overlaps).reshape(*source.shape[:-1], len(self._weights))
+        return self._waves.link.allreduce(overlaps).reshape(*source.shape[:-1], len(self._weights))
 
     def weighted(self, coefficients: Array) -> Array:
         return self._weights * coefficients

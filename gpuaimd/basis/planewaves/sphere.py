@@ -7,7 +7,7 @@ import numpy as np
 from gpuaimd.arrays import Array, Floats, Integers
 from gpuaimd.basis.cell import Cell
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves, sphere
-from gpuaimd.compute.links import Link
+from gpuaimd.compute.communicators import Communicator
 from gpuaimd.compute.sources import BRICK
 from gpuaimd.errors import InputError
 
@@ -15,7 +15,7 @@ from gpuaimd.errors import InputError
 class Sphere:
     """This rank's plane waves. Without a k-point, functions are real: see `kernels/waves.h`."""
 
-    def __init__(self, basis: PlaneWaves, cutoff: float, kpoint: Floats | None, link: Link) -> None:
+    def __init__(self, basis: PlaneWaves, cutoff: float, kpoint: Floats | None, link: Communicator) -> None:
         self._basis, self.shape, self.link, self.paired = basis, basis.shape, link, kpoint is None
         everything = sphere(basis.cell, cutoff, kpoint)
         self._columns, column_of, heights = np.unique(

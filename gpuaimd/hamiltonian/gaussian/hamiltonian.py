@@ -7,7 +7,7 @@ import numpy as np
 from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.gaussian.matrices import MatrixFields, MatrixOrbitals
 from gpuaimd.basis.interface import Basis
-from gpuaimd.compute.links import Link
+from gpuaimd.compute.communicators import Communicator
 from gpuaimd.functionals.functional import Functional
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
 from gpuaimd.hamiltonian.gaussian.quadrature import Quadrature
@@ -28,7 +28,7 @@ class MotionTerms:
 
 class GaussianHamiltonian(Hamiltonian):
     def __init__(
-        self, basis: Basis, ions: Ions, functional: Functional, spins: int, *, workers: Link, level: int,
+        self, basis: Basis, ions: Ions, functional: Functional, spins: int, *, workers: Communicator, level: int,
         kept: MotionTerms,
     ) -> None:  # fmt: skip
         fields, space, backend = basis.fields, basis.spaces[0], basis.backend

@@ -7,7 +7,7 @@ import numpy as np
 from gpuaimd.arrays import Array, Floats, Integers
 from gpuaimd.basis.gaussian.integrals import STORED_BYTES, second_derivative
 from gpuaimd.basis.gaussian.matrices import MatrixFields, whole_bricks
-from gpuaimd.compute.links import Link
+from gpuaimd.compute.communicators import Communicator
 from gpuaimd.compute.sources import BRICK
 from gpuaimd.functionals.functional import Functional, XcValues
 from gpuaimd.hamiltonian.electrons import Electrons
@@ -19,7 +19,9 @@ _LEAST_WEIGHT = 1e-16
 class Quadrature(ScreeningTerm):
     name = "exchange-correlation"
 
-    def __init__(self, workers: Link, fields: MatrixFields, functional: Functional, spins: int, level: int) -> None:
+    def __init__(
+        self, workers: Communicator, fields: MatrixFields, functional: Functional, spins: int, level: int
+    ) -> None:
         self._workers, self._backend, self._fields = workers, workers.backend, fields
         self._functional, self._level, self._order = functional, level, int(functional.uses_gradient)
         self._block = BRICK * int(np.clip(self._backend.batch_bytes() // (64 * BRICK * fields.order), 8, 2048))
@@ -69,7 +71,7 @@ class Quadrature(ScreeningTerm):
             energy += weights @ found.energy
             for spin, half in enumerate(halves):
                 half += values[0] @ self._weighted(found, spin, weights, values, 0.5).T
-        for potential, half in zip(self.potential, self._workers.add_up(halves), strict=True):
+        for potential, half in zip(self.potential, self._workers.allreduce(halves), strict=True):
             self._fields.matrix(potential)[...] = self._fields.frame.operator(half + half.T)
         return float(self._workers.total(energy)[0])
 

@@ -14,7 +14,7 @@ from gpuaimd.basis.grid.band_limit import CHARGE_REACH, Table, charge_width, fil
 from gpuaimd.basis.grid.ionic import ShortRangeField
 from gpuaimd.basis.interface import Basis
 from gpuaimd.basis.paw.fields import PawFields
-from gpuaimd.compute.links import Link
+from gpuaimd.compute.communicators import Communicator
 from gpuaimd.compute.ranks import Ranks
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.hamiltonian.paw import multipoles
@@ -58,7 +58,7 @@ class Compensated(ScreeningTerm):
 
     def __init__(self, basis: Basis, fields: PawFields, ions: Ions) -> None:
         self._fields, self._backend, self._world, self._cell = fields, basis.backend, basis.mesh.world, basis.cell
-        region, alone, spheres = fields.smooth.region, Link(Ranks(), basis.backend), fields.matrices.spheres
+        region, alone, spheres = fields.smooth.region, Communicator(Ranks(), basis.backend), fields.matrices.spheres
         self._charges = GridAtomFunctions(region, alone, ions, _each_l, _wide_charge)
         self._missing = GridAtomFunctions(region, alone, ions, _each_l, _missing_potential)
         self._core = ShortRangeField(region, ions, _spherical(lambda pseudo: pseudo.core_density), filtered_table)

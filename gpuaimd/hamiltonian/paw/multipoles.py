@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import factorial2, hyp1f1
 
 from gpuaimd.arrays import Floats, Integers
-from gpuaimd.compute.twins.atom_functions import solid_harmonics
+from gpuaimd.compute.reference_kernels.atom_functions import solid_harmonics
 from gpuaimd.species.spheres import COMPENSATED_L, MULTIPOLE_LS
 
 _POWERS = np.array([powers for powers in product(range(COMPENSATED_L + 1), repeat=3) if sum(powers) <= COMPENSATED_L])

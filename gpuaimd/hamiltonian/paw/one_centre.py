@@ -71,5 +71,5 @@ class OneCentre(ScreeningTerm):
             own, by_entry = element(tails[:, places].reshape(len(tails), -1, entries))
             slopes[:, places] = by_entry.reshape(len(tails), -1)
             energy += own
-        self._fields.write_tails(self._world.add_up(slopes), self.potential)
+        self._fields.write_tails(self._world.allreduce(slopes), self.potential)
         return float(self._backend.to_host(energy))

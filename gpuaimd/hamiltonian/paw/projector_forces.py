@@ -50,7 +50,7 @@ class ProjectorForces:
     def _energies(self, action: Action, inverse: Array) -> Array:
         """<p|S^-1 H psi>, which for an eigenstate is its energy times its projections."""
         if self._rule.force == "ibsc":
-            local = self._domains.add_up(row_products(self._backend, action.smooth, action.local).sum(axis=1))
+            local = self._domains.allreduce(row_products(self._backend, action.smooth, action.local).sum(axis=1))
             return (local + (action.coefficients * action.projections).sum(axis=(1, 2)))[
                 :, None, None
             ] * action.projections

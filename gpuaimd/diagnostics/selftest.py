@@ -7,14 +7,14 @@ from functools import cache
 import numpy as np
 from ase import Atoms
 
-from gpuaimd.analysis import kernel_check
-from gpuaimd.analysis.fourier_check import stage_differences
 from gpuaimd.arrays import Array, Floats
 from gpuaimd.compute.backend import Backend
+from gpuaimd.compute.communicators import Communicator
 from gpuaimd.compute.host import NumpyBackend
-from gpuaimd.compute.links import Link
 from gpuaimd.compute.mesh import build_mesh
 from gpuaimd.compute.ranks import Ranks
+from gpuaimd.diagnostics import kernel_check
+from gpuaimd.diagnostics.fourier_check import stage_differences
 from gpuaimd.dynamics.frame import Frame
 from gpuaimd.settings.reading import validate
 from gpuaimd.simulation.plan import plan_new_run
@@ -55,7 +55,7 @@ def check_backend(backend: Backend, ranks: Ranks) -> Iterator[Check]:
             yield check(f"trajectory, {ranks.size // domains} state group(s) x {domains} domain(s)", difference, 1e-9)
 
 
-def _collectives(link: Link) -> dict[str, float]:
+def _collectives(link: Communicator) -> dict[str, float]:
     backend, peers = link.backend, range(link.size)
 
     def message(source: int, target: int) -> Array:  # of uneven lengths, and exact in any order of sums
@@ -65,7 +65,7 @@ def _collectives(link: Link) -> dict[str, float]:
         return backend.to_device(message(source, target), np.complex128)
 
     ramp = np.arange(1001.0)
-    total = backend.to_host(link.add_up(backend.to_device((link.rank + 1) * ramp)))
+    total = backend.to_host(link.allreduce(backend.to_device((link.rank + 1) * ramp)))
     roots = backend.to_host(link.broadcast(backend.to_device((link.rank + 1) * ramp)))
     receives = {peer: 0 * on_device(peer, link.rank) for peer in peers}
     link.exchange({peer: on_device(link.rank, peer) for peer in peers}, receives)()

@@ -1,4 +1,4 @@
-"""Every kernel against its NumPy twin, with the arguments that a small and awkward system gives it."""
+"""Every kernel against its NumPy reference kernel, with the arguments that a small and awkward system gives it."""
 
 from collections.abc import Sequence
 from itertools import product
@@ -18,8 +18,8 @@ from gpuaimd.basis.planewaves.build import build_wave_basis
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
 from gpuaimd.compute import sources
 from gpuaimd.compute.backend import Backend
+from gpuaimd.compute.communicators import Communicator, Messages, Wait
 from gpuaimd.compute.host import NumpyBackend
-from gpuaimd.compute.links import Link, Messages, Wait
 from gpuaimd.compute.mesh import Mesh, build_mesh
 from gpuaimd.compute.ranks import Ranks
 from gpuaimd.functionals.functional import find_functional
@@ -67,7 +67,7 @@ class _Shadow(NumpyBackend):
         self.differences[kernel] = float(worst)
 
 
-class _NoisyLink(Link):
+class _NoisyCommunicator(Communicator):
     """Stands for a neighbouring rank, whose halo is random numbers."""
 
     def _exchange(self, sends: Messages, receives: Messages) -> Wait:
@@ -127,6 +127,6 @@ def _exercise(basis: Basis, positions: Floats, functional: str, spins: int) -> N
 
 def _exercise_halo(grid: Grid, shadow: _Shadow) -> None:
     owners = np.arange(len(grid.bricks)) * 3 // len(grid.bricks) - 1  # ranks -1, 0 and 1, of which this is 0
-    region = Region(grid, _NoisyLink(Ranks(), shadow), np.flatnonzero(owners == 0), owners)
+    region = Region(grid, _NoisyCommunicator(Ranks(), shadow), np.flatnonzero(owners == 0), owners)
     fields = np.random.default_rng(1).random((5, region.size))
     region.sweep("gradient", fields, region.masks, region.spacing, np.zeros((5, 3, region.size)))

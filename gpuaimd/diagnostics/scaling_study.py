@@ -7,11 +7,11 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
-from gpuaimd.analysis.projection import most_ranks, project
 from gpuaimd.analysis.reports import Row, save, write_csv
-from gpuaimd.analysis.scaling import Case, Measurement, benzene_array, measure, weak_settings
 from gpuaimd.compute.host import NumpyBackend
 from gpuaimd.compute.ranks import Ranks
+from gpuaimd.diagnostics.projection import most_ranks, project
+from gpuaimd.diagnostics.scaling import Case, Measurement, benzene_array, measure, weak_settings
 from gpuaimd.settings.schema import Settings
 from gpuaimd.simulation.job import Job
 from gpuaimd.simulation.plan import plan_new_run

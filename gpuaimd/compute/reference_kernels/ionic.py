@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuaimd.arrays import Array
-from gpuaimd.compute.twins.common import separation, spline
+from gpuaimd.compute.reference_kernels.common import separation, spline
 
 
 def _potential(d: Array, table: int, tables: Array, reaches2: Array, charges: Array) -> tuple[Array, Array]:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.sparse import bsr_array
 
 from gpuaimd.arrays import Array
+from gpuaimd.compute.reference_kernels.common import inside, nudged, separation, slope, spline, times_i
 from gpuaimd.compute.sources import BRICK
-from gpuaimd.compute.twins.common import inside, nudged, separation, slope, spline, times_i
 
 _SOLID_HARMONICS = (
     lambda x, y, z: sqrt(1 / 4 / pi) + 0 * x,

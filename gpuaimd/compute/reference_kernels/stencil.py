@@ -3,8 +3,8 @@
 import numpy as np
 
 from gpuaimd.arrays import Array
+from gpuaimd.compute.reference_kernels.common import inside, times_i
 from gpuaimd.compute.sources import BRICK, EDGE
-from gpuaimd.compute.twins.common import inside, times_i
 
 _DERIVATIVE = np.array([1 / 280, -4 / 105, 1 / 5, -4 / 5, 0, 4 / 5, -1 / 5, 4 / 105, -1 / 280])
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuaimd.arrays import Array
-from gpuaimd.compute.twins.common import times_i
+from gpuaimd.compute.reference_kernels.common import times_i
 
 
 def pack_waves(

@@ -4,7 +4,6 @@ import json
 from collections.abc import Sequence
 from pathlib import Path
 
-from gpuaimd.analysis.comparison import FORCE_ERROR, Comparison, Trial, recommended
 from gpuaimd.analysis.free_energy import find_profile, write_profile
 from gpuaimd.analysis.recording import Recording
 from gpuaimd.analysis.reports import Row, write_csv
@@ -13,6 +12,7 @@ from gpuaimd.cli.tables import format_rows
 from gpuaimd.cli.terminal import Terminal
 from gpuaimd.compute.choose import choose_backend
 from gpuaimd.compute.ranks import world
+from gpuaimd.diagnostics.comparison import FORCE_ERROR, Comparison, Trial, recommended
 from gpuaimd.errors import NumericalError
 from gpuaimd.settings.reading import read_assignments, read_input
 from gpuaimd.settings.units import read_option

@@ -14,16 +14,16 @@ Wait = Callable[[], None]
 Messages = Mapping[int, Array]  # a contiguous array for each peer
 
 
-class Link:
+class Communicator:
     """A group of one rank, and the part that all transports share."""
 
     def __init__(self, ranks: Ranks, backend: Backend) -> None:
         self.ranks, self.backend = ranks, backend
         self.rank, self.size = ranks.rank, ranks.size
 
-    def add_up(self, array: Array) -> Array:
+    def allreduce(self, array: Array) -> Array:
         """Replace a contiguous array by its sum over the ranks."""
-        return self._collective("sum over ranks", self._add_up, array)
+        return self._collective("sum over ranks", self._allreduce, array)
 
     def broadcast(self, array: Array) -> Array:
         """Replace a contiguous array by the root's."""
@@ -70,7 +70,7 @@ class Link:
                 operation(array)
         return array
 
-    def _add_up(self, array: Array) -> None:
+    def _allreduce(self, array: Array) -> None:
         raise NotImplementedError
 
     def _broadcast(self, array: Array) -> None:
@@ -80,14 +80,14 @@ class Link:
         raise NotImplementedError
 
 
-class MpiLink(Link):
+class MpiCommunicator(Communicator):
     """For host arrays, and for device arrays if the MPI library can read them."""
 
     def __init__(self, ranks: MpiRanks, backend: Backend) -> None:
         super().__init__(ranks, backend)
         self._mpi, self._communicator = ranks.mpi, ranks.communicator
 
-    def _add_up(self, array: Array) -> None:
+    def _allreduce(self, array: Array) -> None:
         self.backend.synchronize()  # MPI knows nothing of streams
         self._communicator.Allreduce(self._mpi.IN_PLACE, array)
 
@@ -102,11 +102,11 @@ class MpiLink(Link):
         return lambda: self._mpi.Request.Waitall(requests)
 
 
-class StagedLink(MpiLink):
+class StagedCommunicator(MpiCommunicator):
     """Copies through the host: an MPI without CUDA support crashes on a device pointer."""
 
-    def _add_up(self, array: Array) -> None:
-        self._staged(super()._add_up, array)
+    def _allreduce(self, array: Array) -> None:
+        self._staged(super()._allreduce, array)
 
     def _broadcast(self, array: Array) -> None:
         self._staged(super()._broadcast, array)
@@ -129,7 +129,7 @@ class StagedLink(MpiLink):
         return wait
 
 
-class NcclLink(Link):
+class NcclCommunicator(Communicator):
     """All of a rank's NCCL calls go in order on one side stream, so exchanges overlap with kernels."""
 
     def __init__(self, ranks: Ranks, backend: Backend, stream: Any) -> None:
@@ -138,7 +138,7 @@ class NcclLink(Link):
         identity = ranks.on_root(self._nccl.get_unique_id)
         self._communicator = self._nccl.NcclCommunicator(ranks.size, identity, ranks.rank)
 
-    def _add_up(self, array: Array) -> None:
+    def _allreduce(self, array: Array) -> None:
         pointer, count, kind = self._buffer(array)
         self._begin()
         self._communicator.allReduce(pointer, pointer, count, kind, self._nccl.NCCL_SUM, self._stream.ptr)

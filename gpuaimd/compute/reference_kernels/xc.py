@@ -5,7 +5,7 @@ from math import log, pi
 import numpy as np
 
 from gpuaimd.arrays import Array
-from gpuaimd.compute.twins.common import nudged, slope
+from gpuaimd.compute.reference_kernels.common import nudged, slope
 
 PZ, PW92, PBE, BLYP = range(4)
 VACUUM_DENSITY, SPIN_DENSITY_FLOOR, STEEPEST = 1e-12, 1e-20, 1e5

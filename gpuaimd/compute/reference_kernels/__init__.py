@@ -1,0 +1,12 @@
+"""A NumPy reference for each kernel: the oracle in tests, and the `numpy` back end.
+
+A reference kernel has its kernel's name and arguments, and receives every array flattened.
+"""
+
+from collections.abc import Callable
+
+from gpuaimd.compute import sources
+from gpuaimd.compute.reference_kernels import atom_functions, fields, ionic, stencil, transforms, waves, xc
+
+_DEFINED = vars(atom_functions) | vars(fields) | vars(ionic) | vars(stencil) | vars(transforms) | vars(waves) | vars(xc)
+REFERENCE_KERNELS: dict[str, Callable[..., None]] = {name: _DEFINED[name] for name in sources.signatures()}
