@@ -159,6 +159,8 @@ def test_a_mesh_of_kpoints_without_a_kind_is_used():
         ({"system": {"xc": "CAMY_B3LYP"}}, "Yukawa"),
         ({"system": {"xc": "GGA_X_LB"}}, "not an LDA, a GGA"),
         ({"system": {"xc": "LDA_X_2D"}}, "not an LDA, a GGA"),
+        ({"system": {"electronic_temperature": "1e29 Ha"}}, "over the limit"),
+        ({"system": {"start_from": "x" * 5000}}, "holds no checkpoint"),
         ({"thermostat": {"temperature": "0 K"}}, "has no mass"),
         (
             {

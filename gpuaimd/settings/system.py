@@ -30,6 +30,7 @@ from gpuaimd.settings.values import (
     listed,
 )
 
+_HOTTEST = 100.0  # Ha
 _CELL_FORMS = 'Give one length for a cube, as in "9.85 A", or three lengths, or three vectors of three lengths.'
 
 
@@ -68,6 +69,12 @@ def _element(value: Any) -> str:
     return symbol
 
 
+def _not_too_hot(temperature: float) -> float:
+    if temperature > _HOTTEST:
+        raise ValueError(f"is over the limit of {_HOTTEST:g} Ha, which is 2.7 keV. Check its unit.")
+    return temperature
+
+
 Cell = Annotated[Any, PlainValidator(_cell), PlainSerializer(_as_written)]
 Elements = Annotated[list[Annotated[str, PlainValidator(_element)]], Field(min_length=1), BeforeValidator(listed)]
 
@@ -85,7 +92,9 @@ class System(Section):
     pseudopotentials: PseudopotentialSource = "tm"
     charge: Whole = 0
     unpaired_electrons: Annotated[Count | None, AUTO] = None
-    electronic_temperature: Temperature = Field(default=read_quantity("0 K", "temperature"))
+    electronic_temperature: Annotated[Temperature, AfterValidator(_not_too_hot)] = Field(
+        default=read_quantity("0 K", "temperature")
+    )
     states: Annotated[Positive | None, AUTO] = None
     occupations: Occupations | None = None
     state: Annotated[Literal["ground", "s1"], WORD] = "ground"

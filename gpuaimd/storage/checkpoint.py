@@ -5,6 +5,7 @@ HDF5 leaves the file's first 512 bytes to us. They hold the SHA-256 digest of th
 
 import hashlib
 import logging
+import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from math import prod
@@ -99,13 +100,13 @@ def newest_whole_checkpoint(folder: RunFolder) -> Path:
                 log.warning("%s. Falling back to the checkpoint before it, %s.", faults[0], path.name)
             return path
         faults.append(f"{path} {fault}")
-    if not (folder.checkpoint.exists() or folder.previous_checkpoint.exists()):
+    if not any(map(os.path.exists, (folder.checkpoint, folder.previous_checkpoint))):
         raise InputError(f"{folder.path} holds no checkpoint. Give a run's folder, or start one with `gpuaimd run`.")
     raise InputError(f"{faults[0]}, and {faults[1]}. Restore one of them from a backup.")
 
 
 def _fault(path: Path) -> str | None:
-    if not path.is_file():
+    if not os.path.isfile(path):  # noqa: PTH113 - unlike pathlib, it does not raise for a name that is too long
         return "is missing"
     try:
         with h5py.File(path, "r", locking=False) as file:
