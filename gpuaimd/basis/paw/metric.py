@@ -14,7 +14,7 @@ from gpuaimd.basis.grid.band_limit import CHARGE_REACH, Table, charge_width, tab
 from gpuaimd.basis.grid.region import Region
 from gpuaimd.basis.paw.matrices import AtomMatrices
 from gpuaimd.basis.paw.overlap import Overlap
-from gpuaimd.compute.links import Link
+from gpuaimd.compute.communicators import Communicator
 from gpuaimd.compute.ranks import Ranks
 from gpuaimd.species.ions import Ions
 from gpuaimd.species.pseudopotential import Pseudopotential, Radial
@@ -39,7 +39,9 @@ class SphereCharges:
         self._matrices = matrices
         self._overlap = overlap
         self._volume_element = region.grid.volume_element
-        self._gaussians = GridAtomFunctions(region, Link(Ranks(), region.backend), ions, _monopole, _unit_charge)
+        self._gaussians = GridAtomFunctions(
+            region, Communicator(Ranks(), region.backend), ions, _monopole, _unit_charge
+        )
         self._positions = np.zeros(0)
         self._charge_by_entry = matrices.tail(lambda sphere: sphere.overlaps)
         width = charge_width(float(region.grid.spacing.max()))
