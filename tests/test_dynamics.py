@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from ase import Atoms
@@ -25,9 +23,8 @@ from support import (
     write_input,
 )
 
-from gpuaimd import GPUAIMD, InputError, NumericalError
+from gpuaimd import GPUAIMD, InputError
 from gpuaimd.dynamics.nuclei import Nuclei
-from gpuaimd.dynamics.watch import Watch
 from gpuaimd.settings.reading import merged
 from gpuaimd.settings.units import ASE_VELOCITY
 
@@ -190,20 +187,6 @@ def test_a_blow_up_stops_the_run_with_a_remedy_and_no_nans(tmp_path, monkeypatch
     assert summary(tmp_path / "run")["status"] == "failed"
     assert np.isfinite(column(tmp_path / "run", "conserved_ha")).all()
     assert summary(tmp_path / "run")["steps"] == column(tmp_path / "run", "step")[-1] < 500
-
-
-def test_drift_is_warned_of_once_and_nan_stops(caplog):
-    (frame,) = frames(h2(), dynamics={"steps": 0})
-    watch = Watch(frame.observables["conserved_ha"], lambda positions: [])
-
-    def changed(**values):
-        return replace(frame, observables={**frame.observables, **values})
-
-    for _ in range(2):
-        watch.checked(changed(conserved_ha=frame.observables["conserved_ha"] + 1e-3, norm_error=1e-4))
-    assert (caplog.text.count("energy has drifted"), caplog.text.count("from orthonormal")) == (1, 1)
-    with pytest.raises(NumericalError, match="overflowed"):
-        watch.checked(changed(dipole_x_au=np.nan))
 
 
 def test_an_atom_near_the_edge_is_warned_of(caplog):

@@ -115,9 +115,9 @@ def test_plain_born_oppenheimer_drifts_with_as_few_iterations():
 def test_an_instability_is_foretold_and_then_comes(caplog, changes, message):
     atoms = chain(12)
     atoms.positions[0, 0] += 0.05
-    with pytest.raises(NumericalError, match=r"raise dynamics\.scf_iterations"):
+    with pytest.raises(NumericalError, match=r"SCF residual has grown.*Leave scf_iterations, mixing, omega"):
         on_chain(atoms, steps=200, **changes)
-    assert message in caplog.text.split("drifted")[0]
+    assert message in caplog.text.split("At step")[0]
 
 
 def test_auto_takes_the_fewest_iterations_that_are_safe(caplog):

@@ -11,6 +11,7 @@ from gpuaimd.arrays import Floats
 from gpuaimd.compute.mesh import shares
 from gpuaimd.compute.ranks import Ranks
 from gpuaimd.compute.shard import Saved, State
+from gpuaimd.dynamics.health import Health, worst
 from gpuaimd.dynamics.method import Drift, Method
 from gpuaimd.dynamics.nuclei import Nuclei
 from gpuaimd.dynamics.ring import Paths
@@ -28,6 +29,8 @@ class Beads(Method):
         self._nuclei = {bead: replace(paths.nuclei, positions=positions[bead]) for bead in mine}
         self._methods = across.on_all(lambda: {bead: make(bead, own) for bead, own in self._nuclei.items()})
         self.electrons = self.copies[0]
+        self.nuclei = paths.nuclei
+        self.follows_ground_state = self._methods[mine[0]].follows_ground_state
 
     @property
     def copies(self) -> list[Electrons]:
@@ -61,6 +64,10 @@ class Beads(Method):
 
         self._across.on_all(advance_mine)
         self.gather()
+
+    def health(self) -> Health:
+        """The worst over the beads."""
+        return worst(self._of_all([method.health() for method in self._methods.values()]))
 
     def damp(self) -> None:
         for method in self._methods.values():

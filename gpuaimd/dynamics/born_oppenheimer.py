@@ -2,6 +2,7 @@
 
 from gpuaimd.arrays import Array
 from gpuaimd.compute.shard import Saved, State
+from gpuaimd.dynamics.health import Health, needed_gap
 from gpuaimd.dynamics.method import Drift, Method
 from gpuaimd.dynamics.nuclei import Nuclei
 from gpuaimd.electrons.extrapolation import HISTORY, extrapolation_weights
@@ -49,6 +50,9 @@ class BornOppenheimer(Method):
             return None
         known, self._deformations = [now, *self._deformations], [now, *self._deformations][: HISTORY - 1]
         return sum(weight * value for weight, value in zip(extrapolation_weights(len(known)), known, strict=True))
+
+    def health(self) -> Health:
+        return Health(needed_gap(self._solver))
 
     def observe(self, *, thorough: bool) -> dict[str, float | None]:
         return {"scf_iterations": self._solver.iterations}

@@ -24,6 +24,8 @@ class CarParrinello(Method):
     `target` is the fictitious kinetic energy that a thermostat holds, and that thermostat's frequency.
     """
 
+    follows_ground_state = False
+
     def __init__(
         self, hamiltonian: Hamiltonian, electrons: Electrons, nuclei: Nuclei, *, timestep: float, inertia: Inertia,
         damping: float, annealing: float, target: tuple[float, float] | None,

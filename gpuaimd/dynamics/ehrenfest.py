@@ -20,6 +20,8 @@ from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 
 
 class Ehrenfest(Method):
+    follows_ground_state = False
+
     def __init__(
         self, hamiltonian: Hamiltonian, electrons: Electrons, filling: Filling, nuclei: Nuclei, *,
         timestep: float, mu: float, propagator: Propagator, light: Light | None, absorber: AbsorbingBoundary | None,

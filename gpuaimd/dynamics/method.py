@@ -5,6 +5,8 @@ from collections.abc import Callable
 
 from gpuaimd.arrays import Floats
 from gpuaimd.compute.shard import Saved, State
+from gpuaimd.dynamics.health import Health
+from gpuaimd.dynamics.nuclei import Nuclei
 from gpuaimd.hamiltonian.electrons import Electrons
 
 Drift = Callable[[float], None]  # moves the nuclei on by a fraction of the step
@@ -14,6 +16,8 @@ class Method(ABC):
     energy: float  # the potential energy of the nuclei
     forces: Floats
     electrons: Electrons
+    nuclei: Nuclei
+    follows_ground_state = True  # or else the electrons have a motion of their own, and a crossing costs no energy
 
     @property
     def hidden_energy(self) -> float:
@@ -24,6 +28,15 @@ class Method(ABC):
     def copies(self) -> list[Electrons]:
         """Those that this rank has of the electrons, over which observables are averaged."""
         return [self.electrons]
+
+    @property
+    def places(self) -> list[Floats]:
+        """The atoms of each of the `copies`."""
+        return [self.nuclei.positions]
+
+    def health(self) -> Health:
+        """What it has noticed in its last step. All ranks must ask, and they get the same answer."""
+        return Health()
 
     @abstractmethod
     def advance(self, drift: Drift) -> None:

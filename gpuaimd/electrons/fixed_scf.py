@@ -31,7 +31,8 @@ class Outcome(NamedTuple):
 class FixedScf:
     def __init__(self, solver: MixingSolver, iterations: Iterations) -> None:
         self.solver, self.iterations, self._basis = solver, iterations, solver.electrons.basis
-        self._spaces, self._has_orbitals = Subspaces(solver.electrons), not self._basis.whole_dimension
+        self._spaces = Subspaces(solver.electrons)
+        self.has_orbitals = not self._basis.whole_dimension  # or else H is diagonalised whole
 
     def precondition(self, residual: Array) -> Array:
         return kerker(self._basis, residual, self.iterations.kerker, self.solver.filling.electrons)
@@ -42,7 +43,7 @@ class FixedScf:
 
     def _orbitals(self, like: Guess | None) -> list[Array]:
         """Mixed among themselves to be nearest those of `like`: an eigensolver's choice of them is not smooth."""
-        spaces, found = self._spaces, self._spaces.read() if self._has_orbitals else []
+        spaces, found = self._spaces, self._spaces.read() if self.has_orbitals else []
         if like is None:
             return [rows.copy() for rows in found]
         return [spaces.nearest(rows, wanted) for rows, wanted in zip(found, like[1:], strict=True)]
@@ -51,7 +52,7 @@ class FixedScf:
         """Returns the improved guess too."""
         solver, iterations = self.solver, self.iterations
         solver.hamiltonian.move(positions)
-        if self._has_orbitals:
+        if self.has_orbitals:
             self._spaces.write(guess[1:])
         atoms, deformation = solver.atoms.at(positions), guess[0]
         for iteration in range(1, iterations.count + 1):
@@ -63,6 +64,11 @@ class FixedScf:
                 outcome = self.outcome(density)
             deformation = deformation + iterations.mixing * self.precondition(solver.electrons.density - density)
         return [deformation, *self._orbitals(guess)], outcome
+
+    def distance(self, left: Guess, right: Guess) -> float:
+        """The squared norm of the difference between two guesses' densities."""
+        difference = left[0] - right[0]
+        return float(self._basis.fields.integrate(difference, difference).sum())
 
     def outcome(self, density: Array) -> Outcome:
         """Follows `respond` to this density.
@@ -81,10 +87,10 @@ class FixedScf:
         return Outcome(float(solver.energy - second_order / 2), forces, float(moved / 2 / solver.electrons.number))
 
     def state(self, guess: Guess) -> State:
-        orbitals = self._spaces.state(guess[1:]) if self._has_orbitals else None
+        orbitals = self._spaces.state(guess[1:]) if self.has_orbitals else None
         return {"deformation": self._basis.fields.shard(guess[0]), "orbitals": orbitals}
 
     def load(self, saved: Saved) -> Guess:
         deformation = self._basis.backend.zeros(self.solver.electrons.density.shape)
         saved.fill("deformation", self._basis.fields.shard(deformation))
-        return [deformation, *(self._spaces.load(saved.part("orbitals")) if self._has_orbitals else ())]
+        return [deformation, *(self._spaces.load(saved.part("orbitals")) if self.has_orbitals else ())]

@@ -13,7 +13,7 @@ from gpuaimd.settings.schema import Dynamics
 from gpuaimd.settings.units import ELECTRONVOLT, FEMTOSECOND, WAVE_NUMBER
 from gpuaimd.simulation.iterations import with_iterations
 from gpuaimd.simulation.job import Job
-from gpuaimd.simulation.methods import new_solver
+from gpuaimd.simulation.methods import new_mixing_solver
 from gpuaimd.simulation.timing import round_down, with_timing
 
 log = logging.getLogger(__name__)
@@ -28,7 +28,7 @@ def settled(job: Job, ground_state: GroundState, nuclei: Nuclei) -> Generator[No
     if not job.open_keys:
         _check_mu(job, dynamics, ground_state, nuclei)
         return job
-    displaced = new_solver(job.with_settings(scf={"solver": "mixing"}), ground_state.hamiltonian)
+    displaced = new_mixing_solver(job, ground_state.hamiltonian)
     found = yield from probe(ground_state, displaced, nuclei, dynamics.mass_cutoff)
     job = with_timing(job.with_settings(dynamics=_choice(dynamics, found)), nuclei, may_shorten=True)
     assert job.settings.dynamics is not None and job.settings.dynamics.timestep is not None
@@ -70,7 +70,7 @@ def _choice(dynamics: Dynamics, found: Adiabaticity | Obstacle) -> Table:
 
 
 def _check_mu(job: Job, dynamics: Dynamics, ground_state: GroundState, nuclei: Nuclei) -> None:
-    if dynamics.method != "ehrenfest" or dynamics.mu is None or dynamics.mu <= 1:
+    if dynamics.method != "ehrenfest" or dynamics.mu is None or dynamics.mu <= 1 or dynamics.fixed_nuclei:
         return
     frequency, _ = fastest_mode(job.structure.symbols, nuclei, job.basis.cell)
     if dynamics.mu * frequency > (gap := max(ground_state.gap(), 0.0)):

@@ -2,24 +2,24 @@
 
 import json
 import logging
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import islice
 
 import numpy as np
 
-from gpuaimd.arrays import Floats
 from gpuaimd.compute.mesh import build_mesh
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.dynamics.beads import Beads
 from gpuaimd.dynamics.frame import Frame
 from gpuaimd.dynamics.integrator import Integrator
 from gpuaimd.dynamics.method import Method
+from gpuaimd.dynamics.monitor import Monitor
 from gpuaimd.dynamics.nuclei import Nuclei
+from gpuaimd.dynamics.placement import at_edge
 from gpuaimd.dynamics.relaxation import Relaxation
 from gpuaimd.dynamics.springs import spring_hessian
-from gpuaimd.dynamics.watch import Watch, edge_warning, overlap_warning
 from gpuaimd.electrons.ground_state import GroundState, Iteration
 from gpuaimd.errors import NumericalError
 from gpuaimd.hamiltonian.electrons import Electrons
@@ -28,7 +28,8 @@ from gpuaimd.simulation.automatic import settled
 from gpuaimd.simulation.collision import first_electrons
 from gpuaimd.simulation.excited import first_singlet
 from gpuaimd.simulation.hamiltonians import new_hamiltonian
-from gpuaimd.simulation.methods import excitation_gauge, new_method, new_solver, starting_electrons
+from gpuaimd.simulation.methods import automatic_iterations, new_method, new_solver, starting_electrons
+from gpuaimd.simulation.monitoring import new_monitor
 from gpuaimd.simulation.moves import StrainedCrystal, draw_velocities, new_integrator, new_paths
 from gpuaimd.simulation.observer import Observer
 from gpuaimd.simulation.plan import Plan
@@ -60,6 +61,7 @@ class Engine:
         self._relaxation = Relaxation(self.nuclei.free)
         self.ground_state: GroundState | None = None
         self.integrator: Integrator | None = None
+        self._monitor: Monitor | None = None
         self.step = self._earlier_iterations = 0
         self._first_energy: float | None = None
 
@@ -113,6 +115,9 @@ class Engine:
             self.hamiltonian.set_cell(replace(self.basis.cell, vectors=saved.value("cell")))
         self.integrator = self._new_integrator(self._restored_method(saved.part("method")), is_start=False)
         self.integrator.restore(saved)
+        if "monitor" in saved:
+            self._monitor = self._new_monitor(self.integrator)
+            self._monitor.restore(saved.part("monitor"))
 
     def _restored_method(self, saved: Saved) -> Method:
         def make(own: Saved, nuclei: Nuclei) -> Method:
@@ -133,6 +138,7 @@ class Engine:
             "velocities": self.nuclei.velocities,
             "random": json.dumps(self.random.bit_generator.state),
             "first_energy": self._first_energy,
+            "monitor": self._monitor.state() if self._monitor else None,
             "observer": self._observer.state(),
             "relaxation": self._relaxation.state(),
             "cell": self.basis.cell.vectors if self.job.settings.barostat else None,
@@ -195,7 +201,7 @@ class Engine:
         in_ev = largest * ANGSTROM / ELECTRONVOLT
         log.info("relax %3d  energy %.10f Ha  largest force %.4f eV/A", steps, solver.energy, in_ev)
         if largest < relax.force:
-            if message := edge_warning(self.basis.atoms_near_edge(nuclei.positions)):
+            if message := at_edge(self.basis.atoms_near_edge(nuclei.positions)):
                 log.warning("After the relaxation %s", message)
             return False
         if steps >= relax.max_steps:
@@ -221,7 +227,8 @@ class Engine:
         self._hold_fixed_nuclei()
         draw_velocities(settings, self.job.structure, self.nuclei, self.random)
         self._observer = Observer(self.nuclei, self.hamiltonian, self._across)
-        make = partial(new_method, self.job, self.hamiltonian, is_start=True)
+        automatic = automatic_iterations(self.plan.job)
+        make = partial(new_method, self.job, self.hamiltonian, is_start=True, automatic=automatic)
         if settings.path_integral:
             paths = new_paths(settings, self.nuclei, self.random)
             (beads := Beads(paths, self._across, lambda _, nuclei: make(electrons.copy(), nuclei))).gather()
@@ -235,22 +242,26 @@ class Engine:
             job.settings, job.structure, self.nuclei, method, self.random, crystal=crystal, is_start=is_start
         )
 
-    def _frames(self, integrator: Integrator) -> Iterator[Frame]:
+    def _new_monitor(self, integrator: Integrator) -> Monitor:
         if self._first_energy is None:
             self._first_energy = integrator.method.energy + self.nuclei.kinetic_energy + integrator.hidden_energy
-        gauge = excitation_gauge(self.job, self.hamiltonian, integrator.method)
-        watch = Watch(self._first_energy, self.basis.atoms_near_edge, gauge, self._spheres())
-        yield watch.checked(self._observe(integrator))
-        while self.step < self.job.steps:
-            with self.backend.profile.phase("step"), np.errstate(all="ignore"):  # the watch reports overflow
-                integrator.step(self.step)
-                self.step += 1
-                frame = watch.checked(self._observe(integrator))
-            yield frame
+        return new_monitor(self.job, self.hamiltonian, integrator.method, self._across, self._first_energy)
 
-    def _spheres(self) -> Callable[[Floats], str | None] | None:
-        radii = [pseudo.augmentation.radius for pseudo in self.job.ions.species if pseudo.augmentation]
-        return partial(overlap_warning, self.basis.cell, np.array(radii)[self.job.ions.kinds]) if radii else None
+    def _frames(self, integrator: Integrator) -> Iterator[Frame]:
+        monitor = self._monitor or self._new_monitor(integrator)
+        self._monitor = monitor
+        frame = monitor.checked(self._observe(integrator))
+        yield frame
+        while self.step < self.job.steps:
+            with self.backend.profile.phase("step"), np.errstate(all="ignore"):  # the monitor reports overflow
+                try:
+                    integrator.step(self.step)
+                except np.linalg.LinAlgError as error:  # LAPACK refuses numbers that are not finite
+                    raise monitor.overflow(self.step + 1, frame) from error
+                self.step += 1
+                monitor.note(self.step, integrator.method.health())
+                frame = monitor.checked(self._observe(integrator))
+            yield frame
 
     def _observe(self, integrator: Integrator) -> Frame:
         method = integrator.method

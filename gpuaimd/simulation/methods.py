@@ -26,7 +26,6 @@ from gpuaimd.electrons.mixing import MixingSolver, block_sizes
 from gpuaimd.electrons.nested import NestedMidpoint
 from gpuaimd.electrons.occupations import Filling, padded
 from gpuaimd.electrons.propagator import Propagator, TimeReversal
-from gpuaimd.electrons.response import excitation_energy
 from gpuaimd.electrons.roothaan import Roothaan, move_along
 from gpuaimd.electrons.singlet import Singlet
 from gpuaimd.electrons.splitting import Splitting
@@ -44,6 +43,7 @@ from gpuaimd.simulation.timing import nested_steps
 _MINIMISERS: dict[str, type[GroundState]] = {"cg": ConjugateGradients, "diis": Diis}
 _EVOLUTIONS: dict[str, Callable[..., Evolution]] = {"crank-nicolson": CrankNicolson, "chebyshev": Chebyshev}
 _GAP_FOR_MINIMISATION = 0.01  # Ha
+EIGENSOLVER_ITERATIONS = 3
 
 
 def new_solver(job: Job, hamiltonian: Hamiltonian, electrons: Electrons | None = None) -> GroundState:
@@ -69,6 +69,12 @@ def _mixing_solver(job: Job) -> type[MixingSolver]:
     return Roothaan if isinstance(job.basis, Gaussians) else MixingSolver
 
 
+def new_mixing_solver(job: Job, hamiltonian: Hamiltonian) -> MixingSolver:
+    """A solver with orbitals of its own and spare states, whatever the job's scf.solver is."""
+    electrons = empty_electrons(hamiltonian, block_sizes(job.filling, hamiltonian.basis.whole_dimension))
+    return _mixing_solver(job)(hamiltonian, electrons, job.filling, _convergence(job))
+
+
 def solver_for(job: Job, hamiltonian: Hamiltonian, filling: Filling) -> GroundState:
     """For other electrons than the job's."""
     return MixingSolver(hamiltonian, empty_electrons(hamiltonian, block_sizes(filling)), filling, _convergence(job))
@@ -83,9 +89,8 @@ def new_fixed_scf(job: Job, hamiltonian: Hamiltonian, electrons: Electrons) -> F
     dynamics, convergence = job.settings.dynamics, _convergence(job)
     assert dynamics is not None
     kerker = convergence.kerker if dynamics.kerker is None else dynamics.kerker
-    iterations = Iterations(
-        dynamics.scf_iterations or 1, dynamics.mixing or 1.0, kerker, dynamics.eigensolver_iterations
-    )
+    eigensolver = dynamics.eigensolver_iterations or EIGENSOLVER_ITERATIONS
+    iterations = Iterations(dynamics.scf_iterations or 1, dynamics.mixing or 1.0, kerker, eigensolver)
     return FixedScf(_mixing_solver(job)(hamiltonian, electrons, job.filling, convergence), iterations)
 
 
@@ -93,12 +98,17 @@ def omega(dynamics: Dynamics) -> float:
     return dynamics.omega or STIFFNESS**0.5 / (dynamics.timestep or 1.0)
 
 
+def keeps_empty_states(job: Job, ground_state: GroundState) -> bool:
+    """Whether dynamics on the ground state's surface goes on with all the states of the first ground state."""
+    has_gap = not (job.filling.temperature or job.filling.chosen) and ground_state.gap() > _GAP_FOR_MINIMISATION
+    return job.settings.scf.solver != "auto" or not has_gap
+
+
 def starting_electrons(job: Job, ground_state: GroundState) -> Electrons:
     """The ground state's electrons, in the form that the job's method works with."""
     assert job.settings.dynamics is not None
-    method, solver = job.settings.dynamics.method, job.settings.scf.solver
-    has_gap = not (job.filling.temperature or job.filling.chosen) and ground_state.gap() > _GAP_FOR_MINIMISATION
-    if method in ("born-oppenheimer", "time-reversible") and (solver != "auto" or not has_gap):
+    method = job.settings.dynamics.method
+    if method in ("born-oppenheimer", "time-reversible") and keeps_empty_states(job, ground_state):
         if job.settings.dynamics.has_fixed_iterations and ground_state.hamiltonian.exchange:
             raise NumericalError('With exact exchange, fixed SCF iterations need a gap. Use plain "born-oppenheimer".')
         return ground_state.electrons
@@ -108,14 +118,30 @@ def starting_electrons(job: Job, ground_state: GroundState) -> Electrons:
     return ground_state.electrons.occupied(make_complex=method == "ehrenfest")
 
 
-def new_method(job: Job, hamiltonian: Hamiltonian, electrons: Electrons, nuclei: Nuclei, *, is_start: bool) -> Method:
+def automatic_iterations(job: Job) -> frozenset[str]:
+    """The keys of the fixed SCF iterations that the user left to the run. Ask before they have been chosen."""
+    keys = ("scf_iterations", "mixing", "eigensolver_iterations")
+    return frozenset(key for key in keys if getattr(job.settings.dynamics, key) is None)
+
+
+def new_method(
+    job: Job,
+    hamiltonian: Hamiltonian,
+    electrons: Electrons,
+    nuclei: Nuclei,
+    *,
+    is_start: bool,
+    automatic: frozenset[str] = frozenset(),
+) -> Method:
+    """`automatic` holds the keys that the method may revise. A restored method reads them from its checkpoint."""
     dynamics = job.settings.dynamics
     assert dynamics and dynamics.timestep and dynamics.mu and dynamics.electron_mass
     if dynamics.has_fixed_iterations:
         return FixedIterations(
             new_fixed_scf(job, hamiltonian, electrons), nuclei, timestep=dynamics.timestep,
             omega=omega(dynamics) if dynamics.method == "time-reversible" else None,
-            dissipation=dynamics.dissipation, is_start=is_start,
+            dissipation=dynamics.dissipation, automatic=automatic, is_start=is_start,
+            new_solver=partial(new_solver, job, hamiltonian, electrons),
         )  # fmt: skip
     if dynamics.method == "born-oppenheimer":
         return BornOppenheimer(new_solver(job, hamiltonian, electrons), nuclei)
@@ -164,15 +190,6 @@ def _propagator(
     )
     extrapolates = dynamics.propagator != "crank-nicolson" and not hamiltonian.exchange
     return Midpoint(hamiltonian, electrons, evolution, extrapolates=extrapolates, damp=damp)
-
-
-def excitation_gauge(job: Job, hamiltonian: Hamiltonian, method: Method) -> Callable[[], float] | None:
-    """For scaled Ehrenfest dynamics that starts in a ground state, and so should stay near it."""
-    dynamics = job.settings.dynamics
-    if dynamics is None or dynamics.method != "ehrenfest" or (dynamics.mu or 1) <= 1:
-        return None
-    is_ground_state = not (job.filling.temperature or job.settings.chosen_occupations or job.settings.projectile)
-    return partial(excitation_energy, hamiltonian, method.electrons) if is_ground_state else None
 
 
 def _unit(direction: list[float]) -> Floats:
