@@ -209,7 +209,7 @@ class Dynamics(Choice):
     scf_iterations: Annotated[Annotated[Positive, Field(le=1000)] | None, AUTO] = None
     mixing: Annotated[Annotated[Real, Field(le=2)] | None, AUTO] = None
     kerker: Annotated[Kerker | None, AUTO] = None
-    eigensolver_iterations: Annotated[Positive, Field(le=1000)] = 3
+    eigensolver_iterations: Annotated[Annotated[Positive, Field(le=1000)] | None, AUTO] = None
     omega: Annotated[Energy | None, AUTO] = None
     dissipation: bool = True
 
