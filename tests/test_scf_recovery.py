@@ -32,6 +32,7 @@ from gpuaimd.simulation.stop import StopRequest
 from gpuaimd.storage.folder import RunFolder
 
 MOSTLY_SLOW_BACKENDS = ["cpu", *(pytest.param(name, marks=pytest.mark.slow) for name in ("numpy", "cuda"))]
+AXIS = np.array([0.3, 0.5, 1.4]) / np.linalg.norm([0.3, 0.5, 1.4])
 COARSE = {"basis": {"spacing": "0.6 bohr", "radius": "3 bohr"}, "scf": {"tolerance": "1e-9 Ha"}, "dynamics": None}
 SMALL_PAW = {
     "system": {"xc": "PBE", "pseudopotentials": "paw"},
@@ -155,6 +156,17 @@ def test_where_no_whole_occupations_converge_the_message_gives_a_smearing_that_d
     assert converged(rectangle(1.01), system={"electronic_temperature": smearing}, **COARSE).iterations < 20
 
 
+def test_a_radical_that_is_breaking_its_symmetry_is_left_to_it(caplog):
+    caplog.set_level(logging.INFO, "gpuaimd")
+    hydroxyl = Atoms("OH", [[0, 0, 0], 0.97 * AXIS])
+    basis = {"spacing": "0.42 bohr", "radius": "4.5 bohr"}
+    solver = solver_of(hydroxyl, basis=basis, system={"xc": "PBE"}, scf=None, dynamics=None)
+    errors = [iteration.error for iteration in solver.iterate()]
+    assert "stalls" in troubles(errors)
+    assert "SCF" not in caplog.text
+    assert solver.gap() > 0.04
+
+
 SLOSHING = {
     "basis": waves("10 Ry"),
     "system": {"electronic_temperature": "0.01 Ha", "states": 9},
@@ -171,7 +183,7 @@ MINIMAL_BASIS = {
 
 
 def carbon_dimer():
-    return Atoms("C2", [[0, 0, 0], 1.25 * np.array([0.3, 0.5, 1.4]) / np.linalg.norm([0.3, 0.5, 1.4])])
+    return Atoms("C2", [[0, 0, 0], 1.25 * AXIS])
 
 
 def test_sloshing_charge_lowers_the_mixing(caplog):

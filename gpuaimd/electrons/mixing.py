@@ -45,7 +45,8 @@ class MixingSolver(GroundState):
     """
 
     _best_input: Array | None = None  # the one with the least error, at this geometry and stage of the annealing
-    _least_gap = np.inf  # over the iterations since that error
+    _best_energy = np.inf  # of that iteration
+    _least_gap = np.inf  # over the iterations since the last progress
 
     @cached_property
     def _mixer(self) -> PulayMixer:
@@ -85,6 +86,7 @@ class MixingSolver(GroundState):
         error = self._improve()
         if error < self._safeguard.least_error:
             self._best_input = tried
+            self._best_energy = self.energy
         if error < self._safeguard.target:
             self._least_gap = np.inf
         self._least_gap = min(self._least_gap, self.gap())
@@ -154,12 +156,16 @@ class MixingSolver(GroundState):
         tolerance = self._convergence.tolerance
         is_settled = self.iterations and self._error < max(_VERDICT_ERROR, tolerance)
         is_final = is_settled or (trouble and self._safeguard.caution)  # more iterations would not reorder the levels
-        if annealing.temperature and self._error < max(SETTLED, tolerance):
+        # The lower temperatures only shorten the way, so one that gives trouble is left behind.
+        is_detour = trouble and annealing.temperature < TEMPERATURES[0]
+        if annealing.temperature and (is_detour or self._error < max(SETTLED, tolerance)):
             self._cool()
         elif is_final and self._holds_wrong_levels():
             if not annealing.can_begin:
                 raise NumericalError(self._why_smearing_is_needed())
             self._smear("The held occupations no longer suit the levels")
+        elif trouble and self._is_leaving_a_saddle():
+            self._safeguard.reset()
         elif trouble and self._least_gap < SMALL_GAP and self._safeguard.worst_error > JUMP and annealing.can_begin:
             self._return_to_best()
             self._smear(f"The SCF error {trouble}, and levels are close at the Fermi level")
@@ -167,6 +173,13 @@ class MixingSolver(GroundState):
             self._return_to_best()
             self._safeguard.raise_caution()
             log.info("The SCF error %s. It goes on from its best iteration, with %s.", trouble, self._precautions())
+
+    def _is_leaving_a_saddle(self) -> bool:
+        """Whether a gap has opened and the energy has fallen well below that of the iteration with the least error.
+
+        The error is small at a saddle point too, such as a radical's symmetric state. To go back would undo the escape.
+        """
+        return self.gap() > SMALL_GAP and self.energy < self._best_energy - self._safeguard.least_error
 
     def _precautions(self) -> str:
         """What the present caution means, for the log."""
@@ -289,6 +302,7 @@ class MixingSolver(GroundState):
             "mixer": self._mixer.state(),
             "input_density": shard(self._input),
             "best_input": None if self._best_input is None else shard(self._best_input),
+            "best_energy": self._best_energy,
             "least_gap": self._least_gap,
         }
         return super().state() | own | self._spectrum.state()
@@ -303,6 +317,7 @@ class MixingSolver(GroundState):
         if "best_input" in saved:
             self._best_input = self._basis.backend.zeros(self._input.shape)
             saved.fill("best_input", self._basis.fields.shard(self._best_input))
+            self._best_energy = float(saved.value("best_energy"))
             self._least_gap = float(saved.value("least_gap"))
         else:
             self._mixer.forget()  # a history from 0.1.0 may have its products in another metric
