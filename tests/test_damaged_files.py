@@ -19,8 +19,11 @@ from gpuaimd import InputError
 from gpuaimd.compute.ranks import world
 from gpuaimd.settings.reading import merged, read_input, validate
 from gpuaimd.settings.schema import SECTIONS
-from gpuaimd.settings.structures import cp2k, espresso, lammps
-from gpuaimd.settings.structures.source import Source
+from gpuaimd.settings.structures.formats.cp2k.input import read_cp2k_input
+from gpuaimd.settings.structures.formats.espresso.input import read_espresso_input
+from gpuaimd.settings.structures.formats.lammps.data import read_lammps_data
+from gpuaimd.settings.structures.formats.lammps.dump import read_lammps_dump
+from gpuaimd.settings.structures.formats.source import Source
 from gpuaimd.simulation.plan import plan_new_run
 from gpuaimd.species.library import find_pseudopotentials
 from gpuaimd.species.needs import binding_energy, potential_ceiling
@@ -139,15 +142,15 @@ def for_any(effort, strategy, check):
 @pytest.mark.parametrize(
     ("read", "sample"),
     [
-        (lammps.read_lammps_data, LAMMPS_DATA),
-        (lammps.read_lammps_dump, LAMMPS_DUMP),
-        (lammps.read_lammps_dump, 2 * LAMMPS_DUMP),
-        (espresso.read_espresso_input, PWX),
+        (read_lammps_data, LAMMPS_DATA),
+        (read_lammps_dump, LAMMPS_DUMP),
+        (read_lammps_dump, 2 * LAMMPS_DUMP),
+        (read_espresso_input, PWX),
         (
-            espresso.read_espresso_input,
+            read_espresso_input,
             re.sub(r"CELL_PARAMETERS[^A]*", "", PWX.replace("= 0,", "= 8, B=7, C=8,").replace("A = 2", "A = 6")),
         ),
-        (cp2k.read_cp2k_input, CP2K),
+        (read_cp2k_input, CP2K),
     ],
     ids=["data", "dump", "frames", "pw.x", "ibrav", "CP2K"],
 )

@@ -10,8 +10,8 @@ from other_codes import CP2K, LAMMPS_DATA, LAMMPS_DUMP, PAIR_TABLE, PWX
 from gpuaimd import InputError
 from gpuaimd.settings.pair_table import read_pair_table
 from gpuaimd.settings.schema import Settings
-from gpuaimd.settings.structures.codes.atom_types import AtomType
 from gpuaimd.settings.structures.electrons import stated_electrons
+from gpuaimd.settings.structures.formats.atom_types import AtomType
 from gpuaimd.settings.structures.reading import read_atoms
 
 CELL = np.array([[6, 0, 0], [1, 7, 0], [-2, 0.5, 8]])

@@ -29,7 +29,7 @@ from gpuaimd import GPUAIMD, GpuaimdError, InputError, NumericalError, Simulatio
 from gpuaimd.compute.operations import times_i
 from gpuaimd.settings.reading import merged
 from gpuaimd.simulation.run import start_engine
-from gpuaimd.species.paw_reader import read_paw
+from gpuaimd.species.formats.paw_reader import read_paw
 
 HYDROGEN = gzip.decompress((gpaw_data.datapath() / "H.LDA.gz").read_bytes()).decode()
 

@@ -10,12 +10,12 @@ from support import invoke, succeed
 from gpuaimd import InputError, NumericalError
 from gpuaimd.diagnostics.kernel_check import model_pseudopotential
 from gpuaimd.functionals.functional import find_functional
-from gpuaimd.species import troullier_martins
-from gpuaimd.species.atom import LogMesh, solve_atom
+from gpuaimd.species.formats.upf_reader import read_upf
+from gpuaimd.species.formats.upf_writer import write_upf
+from gpuaimd.species.generator import troullier_martins
+from gpuaimd.species.generator.atom import LogMesh, solve_atom
+from gpuaimd.species.generator.pseudo_atom import PseudoAtom
 from gpuaimd.species.library import find_pseudopotentials
-from gpuaimd.species.pseudo_atom import PseudoAtom
-from gpuaimd.species.upf_reader import read_upf
-from gpuaimd.species.upf_writer import write_upf
 
 LDA = find_functional("LDA")
 

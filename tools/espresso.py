@@ -15,7 +15,7 @@ import numpy as np
 
 from gpuaimd.settings.units import DALTON
 from gpuaimd.simulation.job import Job
-from gpuaimd.species.upf_writer import write_upf
+from gpuaimd.species.formats.upf_writer import write_upf
 
 SETTLING_STEPS = 12  # of steepest descent, so that cp.x's constraints converge as in a real run
 

@@ -12,13 +12,13 @@ from ase.data import atomic_numbers
 from gpuaimd.errors import InputError
 from gpuaimd.files import cache_folder, read_bytes, read_text, write_text
 from gpuaimd.functionals.functional import Functional, find_functional
-from gpuaimd.species import gth, troullier_martins
-from gpuaimd.species.paw_reader import is_paw_xml, read_paw, unpacked
-from gpuaimd.species.pseudo_atom import with_orbitals
+from gpuaimd.species.formats.paw_reader import is_paw_xml, read_paw, unpacked
+from gpuaimd.species.formats.upf_reader import read_upf
+from gpuaimd.species.formats.upf_writer import write_upf
+from gpuaimd.species.generator import gth, troullier_martins
+from gpuaimd.species.generator.pseudo_atom import with_orbitals
 from gpuaimd.species.pseudopotential import Pseudopotential
 from gpuaimd.species.soundness import check_pseudopotential
-from gpuaimd.species.upf_reader import read_upf
-from gpuaimd.species.upf_writer import write_upf
 
 log = logging.getLogger(__name__)
 

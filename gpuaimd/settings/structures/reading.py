@@ -13,21 +13,17 @@ from ase import Atoms
 
 from gpuaimd.errors import InputError
 from gpuaimd.files import LARGEST_FILE, decode, read_part
-from gpuaimd.settings.structures.cif import looks_like_cif, read_cif
-from gpuaimd.settings.structures.cp2k import looks_like_cp2k_input, read_cp2k_input
-from gpuaimd.settings.structures.espresso import looks_like_espresso_input, read_espresso_input
-from gpuaimd.settings.structures.gro import looks_like_gro, read_gro
-from gpuaimd.settings.structures.labels import refuse_elements
-from gpuaimd.settings.structures.lammps import (
-    looks_like_lammps_data,
-    looks_like_lammps_dump,
-    read_lammps_data,
-    read_lammps_dump,
-)
-from gpuaimd.settings.structures.pdb import looks_like_pdb, read_pdb
-from gpuaimd.settings.structures.poscar import looks_like_poscar, read_poscar
-from gpuaimd.settings.structures.source import Source
-from gpuaimd.settings.structures.xyz import looks_like_xyz, read_xyz
+from gpuaimd.settings.structures.formats.cif import looks_like_cif, read_cif
+from gpuaimd.settings.structures.formats.cp2k.input import looks_like_cp2k_input, read_cp2k_input
+from gpuaimd.settings.structures.formats.espresso.input import looks_like_espresso_input, read_espresso_input
+from gpuaimd.settings.structures.formats.gro import looks_like_gro, read_gro
+from gpuaimd.settings.structures.formats.labels import refuse_elements
+from gpuaimd.settings.structures.formats.lammps.data import looks_like_lammps_data, read_lammps_data
+from gpuaimd.settings.structures.formats.lammps.dump import looks_like_lammps_dump, read_lammps_dump
+from gpuaimd.settings.structures.formats.pdb import looks_like_pdb, read_pdb
+from gpuaimd.settings.structures.formats.poscar import looks_like_poscar, read_poscar
+from gpuaimd.settings.structures.formats.source import Source
+from gpuaimd.settings.structures.formats.xyz import looks_like_xyz, read_xyz
 
 log = logging.getLogger(__name__)
 

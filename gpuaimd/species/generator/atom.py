@@ -10,7 +10,7 @@ from gpuaimd.arrays import Floats
 from gpuaimd.compute.host import NumpyBackend
 from gpuaimd.errors import NumericalError
 from gpuaimd.functionals.functional import Functional
-from gpuaimd.species.configuration import Shell, ground_configuration
+from gpuaimd.species.generator.configuration import Shell, ground_configuration
 
 _SECOND_DERIVATIVE = np.array([1 / 90, -3 / 20, 3 / 2, -49 / 18, 3 / 2, -3 / 20, 1 / 90])
 _BAND = 3

@@ -12,8 +12,8 @@ from ase.geometry import cellpar_to_cell
 
 from gpuaimd.arrays import Floats, Integers
 from gpuaimd.errors import InputError
-from gpuaimd.settings.structures.codes.atom_types import AtomType, spelled_elements
-from gpuaimd.settings.structures.codes.cp2k_syntax import (
+from gpuaimd.settings.structures.formats.atom_types import AtomType, spelled_elements
+from gpuaimd.settings.structures.formats.cp2k.syntax import (
     Section,
     quantities,
     read_named_file,
@@ -21,10 +21,10 @@ from gpuaimd.settings.structures.codes.cp2k_syntax import (
     unit_factor,
     value_of,
 )
-from gpuaimd.settings.structures.codes.held import hold
-from gpuaimd.settings.structures.codes.lines import Line, filled_lines, is_whole
+from gpuaimd.settings.structures.formats.held import hold
+from gpuaimd.settings.structures.formats.lines import Line, filled_lines, is_whole
+from gpuaimd.settings.structures.formats.source import Source
 from gpuaimd.settings.structures.size import check_atom_count
-from gpuaimd.settings.structures.source import Source
 
 log = logging.getLogger(__name__)
 

@@ -7,8 +7,8 @@ import numpy as np
 from ase import Atoms
 
 from gpuaimd.arrays import Floats
-from gpuaimd.settings.structures.codes.lammps_units import UnitStyle
-from gpuaimd.settings.structures.codes.lines import Line
+from gpuaimd.settings.structures.formats.lammps.units import UnitStyle
+from gpuaimd.settings.structures.formats.lines import Line
 
 # The unwrapped coordinates come first, since they keep molecules whole.
 _COORDINATES = (("xu", "yu", "zu"), ("xsu", "ysu", "zsu"), ("x", "y", "z"), ("xs", "ys", "zs"))

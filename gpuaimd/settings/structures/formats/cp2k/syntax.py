@@ -7,7 +7,7 @@ from pathlib import Path
 
 from gpuaimd.errors import InputError
 from gpuaimd.files import read_text
-from gpuaimd.settings.structures.codes.lines import Line, filled_lines
+from gpuaimd.settings.structures.formats.lines import Line, filled_lines
 
 _VARIABLE = re.compile(r"\$\{(\w+)(?:-([^{}]*))?\}|\$(\w+)")
 _LONGEST_LINE = 100_000

@@ -5,8 +5,8 @@ from math import sqrt
 import numpy as np
 
 from gpuaimd.arrays import Floats, Integers
-from gpuaimd.settings.structures.codes.lines import Line
-from gpuaimd.settings.structures.codes.namelists import Namelist
+from gpuaimd.settings.structures.formats.espresso.namelists import Namelist
+from gpuaimd.settings.structures.formats.lines import Line
 from gpuaimd.settings.structures.size import check_atom_count
 
 _PLAIN = [[2, 0, 0], [0, 2, 0], [0, 0, 2]]

@@ -16,8 +16,8 @@ from scipy.optimize import brentq
 from gpuaimd.arrays import Floats
 from gpuaimd.errors import NumericalError
 from gpuaimd.functionals.functional import Functional
-from gpuaimd.species.atom import Atom, LogMesh, solve_atom
-from gpuaimd.species.pseudo_atom import PseudoAtom
+from gpuaimd.species.generator.atom import Atom, LogMesh, solve_atom
+from gpuaimd.species.generator.pseudo_atom import PseudoAtom
 from gpuaimd.species.pseudopotential import Pseudopotential, Radial
 
 VERSION = 1  # part of the cache's key: raise it with any change to the results

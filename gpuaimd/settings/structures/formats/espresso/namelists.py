@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from gpuaimd.settings.structures.codes.lines import Line, filled_lines
+from gpuaimd.settings.structures.formats.lines import Line, filled_lines
 
 _TOKEN = re.compile(
     r"""(?P<comment>[!#].*)|(?P<end>/|&end\b)|(?P<key>[a-z]\w{0,60}(?:\s*\([\d\s,:]{1,30}\))?)\s*="""

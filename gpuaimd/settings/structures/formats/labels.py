@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from gpuaimd.arrays import Floats
 from gpuaimd.errors import InputError
-from gpuaimd.settings.structures.source import Source
+from gpuaimd.settings.structures.formats.source import Source
 
 log = logging.getLogger(__name__)
 

@@ -13,7 +13,7 @@ from scipy.special import erf
 
 from gpuaimd.errors import InputError
 from gpuaimd.functionals.functional import Functional
-from gpuaimd.species.atom import LogMesh
+from gpuaimd.species.generator.atom import LogMesh
 from gpuaimd.species.pseudopotential import Pseudopotential, diagonal_projectors
 
 

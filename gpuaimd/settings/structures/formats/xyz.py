@@ -9,15 +9,15 @@ from ase.data import atomic_masses, chemical_symbols
 from scipy.spatial import KDTree
 
 from gpuaimd.settings.numbers import read_number
-from gpuaimd.settings.structures.comments import apply_comment
-from gpuaimd.settings.structures.labels import (
+from gpuaimd.settings.structures.formats.labels import (
     bonded_as_first_letter,
     refuse_elements,
     set_elements,
     symbol_of,
     symbols_of_types,
 )
-from gpuaimd.settings.structures.source import Source
+from gpuaimd.settings.structures.formats.source import Source
+from gpuaimd.settings.structures.formats.xyz_comment import apply_comment
 
 _PLAIN_COLUMNS = "species:S:1:pos:R:3"
 _OTHER_NAMES = {"positions": "pos", "element": "species", "symbols": "species", "numbers": "z", "mass": "masses"}

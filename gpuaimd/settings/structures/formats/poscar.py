@@ -12,8 +12,14 @@ from ase.formula import Formula
 
 from gpuaimd.errors import InputError
 from gpuaimd.settings.numbers import read_number
-from gpuaimd.settings.structures.labels import is_element, refuse_elements, set_elements, symbol_of, symbols_of_types
-from gpuaimd.settings.structures.source import Source
+from gpuaimd.settings.structures.formats.labels import (
+    is_element,
+    refuse_elements,
+    set_elements,
+    symbol_of,
+    symbols_of_types,
+)
+from gpuaimd.settings.structures.formats.source import Source
 
 log = logging.getLogger(__name__)
 

@@ -9,8 +9,8 @@ from ase import Atoms
 
 from gpuaimd.errors import InputError
 from gpuaimd.settings.numbers import read_number
-from gpuaimd.settings.structures.labels import Site, is_element, named_atoms
-from gpuaimd.settings.structures.source import Source
+from gpuaimd.settings.structures.formats.labels import Site, is_element, named_atoms
+from gpuaimd.settings.structures.formats.source import Source
 
 log = logging.getLogger(__name__)
 

@@ -14,9 +14,15 @@ from scipy.spatial import KDTree
 from gpuaimd.arrays import Floats
 from gpuaimd.errors import InputError
 from gpuaimd.settings.numbers import read_number
-from gpuaimd.settings.structures.labels import ISOTOPE_MASSES, is_element, refuse_elements, set_elements, symbol_of
-from gpuaimd.settings.structures.source import Source
-from gpuaimd.settings.structures.space_groups import (
+from gpuaimd.settings.structures.formats.labels import (
+    ISOTOPE_MASSES,
+    is_element,
+    refuse_elements,
+    set_elements,
+    symbol_of,
+)
+from gpuaimd.settings.structures.formats.source import Source
+from gpuaimd.settings.structures.formats.space_groups import (
     RHOMBOHEDRAL,
     TWO_ORIGINS,
     Operations,

@@ -7,7 +7,7 @@ from ase import Atoms, units
 
 from gpuaimd.settings.numbers import read_number
 from gpuaimd.settings.structures.electrons import STATED_KEYS
-from gpuaimd.settings.structures.source import Source
+from gpuaimd.settings.structures.formats.source import Source
 
 _IPI_LENGTHS = {"angstrom": 1.0, "ase": 1.0, "atomic_unit": units.Bohr, "bohr": units.Bohr, "nanometer": units.nm}
 _IPI_CELL = re.compile(r"CELL[(\[{](abcABC|GENH|H)[)\]}]\s*:?(.*)", re.IGNORECASE)

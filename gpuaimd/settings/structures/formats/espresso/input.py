@@ -9,13 +9,13 @@ from ase.data import atomic_numbers
 
 from gpuaimd.arrays import Floats, Integers
 from gpuaimd.errors import InputError
-from gpuaimd.settings.structures.codes.atom_types import AtomType, name_types, spelled_elements
-from gpuaimd.settings.structures.codes.bravais import SpaceGroup, bravais_cell
-from gpuaimd.settings.structures.codes.held import hold
-from gpuaimd.settings.structures.codes.lines import Line
-from gpuaimd.settings.structures.codes.namelists import Card, Namelist, read_namelists_and_cards
+from gpuaimd.settings.structures.formats.atom_types import AtomType, name_types, spelled_elements
+from gpuaimd.settings.structures.formats.espresso.bravais import SpaceGroup, bravais_cell
+from gpuaimd.settings.structures.formats.espresso.namelists import Card, Namelist, read_namelists_and_cards
+from gpuaimd.settings.structures.formats.held import hold
+from gpuaimd.settings.structures.formats.lines import Line
+from gpuaimd.settings.structures.formats.source import Source
 from gpuaimd.settings.structures.size import check_atom_count
-from gpuaimd.settings.structures.source import Source
 
 log = logging.getLogger(__name__)
 

@@ -9,8 +9,8 @@ from ase import Atoms
 from gpuaimd.arrays import Floats
 from gpuaimd.errors import InputError
 from gpuaimd.settings.numbers import read_number
-from gpuaimd.settings.structures.codes.atom_types import AtomType, name_types
-from gpuaimd.settings.structures.codes.lammps_atoms import (
+from gpuaimd.settings.structures.formats.atom_types import AtomType, name_types
+from gpuaimd.settings.structures.formats.lammps.atoms import (
     IMAGES,
     AtomTable,
     Box,
@@ -18,10 +18,10 @@ from gpuaimd.settings.structures.codes.lammps_atoms import (
     positive_mass,
     restricted_box,
 )
-from gpuaimd.settings.structures.codes.lammps_units import unit_style
-from gpuaimd.settings.structures.codes.lines import Line, filled_lines, is_whole
+from gpuaimd.settings.structures.formats.lammps.units import unit_style
+from gpuaimd.settings.structures.formats.lines import Line, filled_lines, is_whole
+from gpuaimd.settings.structures.formats.source import Source
 from gpuaimd.settings.structures.size import check_atom_count
-from gpuaimd.settings.structures.source import Source
 
 log = logging.getLogger(__name__)
 

@@ -8,12 +8,12 @@ import numpy as np
 from ase import Atoms
 
 from gpuaimd.errors import InputError
-from gpuaimd.settings.structures.codes.atom_types import AtomType, name_types
-from gpuaimd.settings.structures.codes.lammps_atoms import AtomTable, Box, atoms_in_box, positive_mass, restricted_box
-from gpuaimd.settings.structures.codes.lammps_units import UnitStyle, unit_style
-from gpuaimd.settings.structures.codes.lines import Line, filled_lines, is_whole
+from gpuaimd.settings.structures.formats.atom_types import AtomType, name_types
+from gpuaimd.settings.structures.formats.lammps.atoms import AtomTable, Box, atoms_in_box, positive_mass, restricted_box
+from gpuaimd.settings.structures.formats.lammps.units import UnitStyle, unit_style
+from gpuaimd.settings.structures.formats.lines import Line, filled_lines, is_whole
+from gpuaimd.settings.structures.formats.source import Source
 from gpuaimd.settings.structures.size import check_atom_count
-from gpuaimd.settings.structures.source import Source
 
 log = logging.getLogger(__name__)
 

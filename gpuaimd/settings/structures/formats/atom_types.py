@@ -10,8 +10,8 @@ import numpy as np
 from ase.data import atomic_masses, atomic_numbers, chemical_symbols
 
 from gpuaimd.errors import InputError
-from gpuaimd.settings.structures.labels import ISOTOPE_MASSES
-from gpuaimd.settings.structures.source import Source
+from gpuaimd.settings.structures.formats.labels import ISOTOPE_MASSES
+from gpuaimd.settings.structures.formats.source import Source
 
 log = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ from scipy.linalg import eigh
 from scipy.special import spherical_jn
 
 from gpuaimd.arrays import Floats
-from gpuaimd.species.configuration import outer_shells
+from gpuaimd.species.generator.configuration import outer_shells
 from gpuaimd.species.pseudopotential import Pseudopotential, Radial
 
 _RADIUS, _POINTS, _WAVES = 16.0, 800, 160

@@ -6,8 +6,8 @@ import numpy as np
 from ase import Atoms, units
 
 from gpuaimd.settings.numbers import read_number
-from gpuaimd.settings.structures.labels import Site, named_atoms
-from gpuaimd.settings.structures.source import Source
+from gpuaimd.settings.structures.formats.labels import Site, named_atoms
+from gpuaimd.settings.structures.formats.source import Source
 
 _FIRST_NUMBER = 20  # the column after the residue's number and name and the atom's name and number
 _BOX_ORDER = (0, 4, 8, 1, 2, 3, 5, 6, 7)  # where the box's numbers go in the matrix whose rows are its vectors

@@ -1,1 +1,0 @@
-"""What the readers of LAMMPS, pw.x and CP2K files are built from."""

@@ -1,0 +1,1 @@
+"""The reader of the structure in an input of CP2K."""

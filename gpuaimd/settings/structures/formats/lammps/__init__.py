@@ -1,0 +1,1 @@
+"""The readers of LAMMPS data files and dumps."""

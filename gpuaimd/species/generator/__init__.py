@@ -1,0 +1,1 @@
+"""The built-in pseudopotentials, and the radial atoms that they are made with."""
