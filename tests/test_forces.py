@@ -8,16 +8,18 @@ from support import make_backend, water
 
 from gpuaimd import GPUAIMD
 from gpuaimd.basis.cell import Cell
+from gpuaimd.basis.grid.build import build_grid_basis
 from gpuaimd.basis.grid.grid import build_grid, build_periodic_grid
 from gpuaimd.basis.planewaves import sphere
+from gpuaimd.basis.planewaves.build import build_wave_basis
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
 from gpuaimd.compute.mesh import build_mesh
 from gpuaimd.compute.ranks import Ranks
 from gpuaimd.diagnostics.kernel_check import model_pseudopotential
 from gpuaimd.functionals.functional import find_functional
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
-from gpuaimd.hamiltonian.hamiltonian import Hamiltonian, norm_conserving_terms
-from gpuaimd.simulation.bases import build_basis
+from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
+from gpuaimd.hamiltonian.terms.sets import norm_conserving_terms
 from gpuaimd.species.ions import Ions
 
 POSITIONS = np.array([[0.1, -0.9, 0.3], [0.9, 1.2, -0.2], [-0.8, 0.4, 1.9]])
@@ -52,6 +54,11 @@ CASES = pytest.mark.parametrize(
 )
 
 
+def build_basis(discretisation, mesh):
+    build = build_wave_basis if isinstance(discretisation, PlaneWaves) else build_grid_basis
+    return build(discretisation, mesh)
+
+
 def noise(space, spin, count=2):
     """Complex orbitals, nowhere near any ground state."""
     parts = 1 + (not space.is_complex)
@@ -59,14 +66,14 @@ def noise(space, spin, count=2):
 
 
 def setting(backend_name, discretisation, xc, spins):
-    basis = build_basis(discretisation, build_mesh(Ranks(), make_backend(backend_name)), IONS)
+    basis = build_basis(discretisation, build_mesh(Ranks(), make_backend(backend_name)))
     channels = [
         Channel(space, spin, np.array([1.0, 0.6]), noise(space, spin))
         for spin in range(spins)
         for space in basis.spaces
     ]
     electrons = Electrons(basis, channels)
-    electrons.update_density()
+    electrons.update_densities()
     return Hamiltonian(basis, IONS, spins, norm_conserving_terms(basis, IONS, find_functional(xc), spins)), electrons
 
 
@@ -103,7 +110,7 @@ def test_stress_is_the_derivative_of_each_term(backend_name, xc, spins, monkeypa
         )
         for channel, original in zip(moved.channels, electrons.channels, strict=True):
             channel.orbitals = original.orbitals
-        moved.update_density()
+        moved.update_densities()
         return np.array([energy_of(term, moved, POSITIONS @ deformation) for term in other.terms])
 
     for term, slope in zip(hamiltonian.terms, (energies(step) - energies(-step)) / (2 * step), strict=True):
@@ -114,21 +121,19 @@ def test_stress_is_the_derivative_of_each_term(backend_name, xc, spins, monkeypa
 
 def check_operator(hamiltonian, electrons):
     backend, channel = electrons.basis.backend, electrons.channels[-1]
-    start, screening = channel.orbitals, backend.zeros(electrons.density.shape)
+    start, potential = channel.orbitals, hamiltonian.new_potential()
     change = noise(channel.space, 2, channel.count)[:, : start.shape[1]]
     hamiltonian.move(POSITIONS)
 
     def energy(step):
         channel.orbitals = start + step * change
-        electrons.update_density()
-        return sum(hamiltonian.evaluate(electrons, screening).values())
+        electrons.update_densities()
+        return sum(hamiltonian.evaluate(electrons, potential).values())
 
     slope, _ = (energy(1e-5) - energy(-1e-5)) / 2e-5, energy(0.0)
-    hamiltonian.use_screening(screening)
+    hamiltonian.set_potential(potential)
     action = backend.zeros(start.shape)
-    hamiltonian.apply(channel, start, action)
-    if hamiltonian.open_shells:
-        hamiltonian.open_shells.add_action(channel, action)
+    hamiltonian.apply_to_own(channel, action)
     assert 2 * channel.weights @ backend.to_host(action * change).sum(axis=(1, 2)) == pytest.approx(slope, abs=1e-7)
 
 
@@ -148,7 +153,7 @@ def test_exact_exchange_is_the_derivative_of_its_energy(basis, xc, spins):
 
 @pytest.mark.parametrize("name", ["grid", "slab"])
 def test_each_shell_of_the_singlet_has_the_derivative_of_its_energy(cpu, name):
-    basis = build_basis(BASES[name], build_mesh(Ranks(), cpu), IONS)
+    basis = build_basis(BASES[name], build_mesh(Ranks(), cpu))
     electrons = Electrons(basis, [Channel(basis.spaces[0], 0, np.array([2.0, 1, 1]), basis.spaces[0].smooth_noise(3))])
     terms = norm_conserving_terms(basis, IONS, find_functional("PBE"), 1, is_singlet=True)
     check_operator(Hamiltonian(basis, IONS, 1, terms), electrons)

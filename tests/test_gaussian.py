@@ -71,7 +71,7 @@ def errors_of_a_collision(xc="HF", **dynamics):
     for frame in engine.events():
         if hasattr(frame, "step"):
             fields, nuclei = engine.basis.fields, engine.nuclei
-            slopes, density = fields.frame.integrals.slopes, fields.over_atoms(engine.copies[0].density)[0]
+            slopes, density = fields.frame.integrals.overlap_gradients, fields.over_atoms(engine.copies[0].density)[0]
             momentum = nuclei.masses @ nuclei.velocities + np.einsum("aij,ji->a", slopes, density - density.T) / 2
             rows.append([frame.observables["conserved_ha"], *momentum, frame.energy_ha])
     return dict(zip(("energy", "x", "y", "z", "passed"), np.ptp(rows, axis=0), strict=True))

@@ -133,7 +133,7 @@ def test_the_inverse_overlaps_agree_as_far_as_they_should():
 def momentum(engine):
     """Of nuclei and electrons, with the spheres' share."""
     space, fields, total = engine.basis.spaces[0], engine.basis.fields, engine.nuclei.masses @ engine.nuclei.velocities
-    inside = [fields.matrices.dense(tail) for tail in fields.matrices.tail(lambda sphere: sphere.gradients)]
+    inside = [fields.matrices.dense(tail) for tail in fields.matrices.packed(lambda sphere: sphere.gradients)]
     for channel in engine.copies[0].mine:
         for orbital, occupation in zip(channel.orbitals, channel.occupations, strict=True):
             (smooth,), (projections,) = space.smoothed(orbital[None])

@@ -30,7 +30,7 @@ from gpuaimd.compute.communicators import Communicator
 from gpuaimd.compute.host import CpuBackend
 from gpuaimd.compute.mesh import build_mesh
 from gpuaimd.compute.ranks import Ranks
-from gpuaimd.hamiltonian.ewald import Ewald
+from gpuaimd.hamiltonian.terms.ewald import Ewald
 
 
 def ground_state(atoms, basis, tolerance="1e-10 Ha", **system):

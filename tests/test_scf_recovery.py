@@ -129,7 +129,7 @@ def test_the_paw_metric_is_symmetric_and_measures_the_electrostatic_energy():
     potentials = []
     for density in densities[:2]:
         solver.electrons.density[...] = density
-        solver.hamiltonian.screen(solver.electrons, solver.screening)
+        solver.hamiltonian.compute_potential(solver.electrons, solver.screening)
         potentials.append(solver.screening.copy())
     with_xc = fields.integrate(potentials[1] - potentials[0], first)[0] / 2
     # The estimate leaves out exchange, correlation and the coupling of its two parts.

@@ -5,6 +5,7 @@ on each rank, with a share of the values: the *spread* layout. A domain's values
 shares, end to end, so going between the two is one exchange among those groups. Fields are always spread.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -39,8 +40,6 @@ def _unspread(groups: Communicator, rows: Array, out: Array, columns: list[slice
 
 class FieldLayout:
     volume_element: float
-    lattice: Callable[..., Lattice]
-    coulomb_potential: Callable[..., None]
 
     def __init__(self, mesh: Mesh, share_sizes: list[int]) -> None:
         self._mesh, self._backend, self._shares = mesh, mesh.world.backend, _end_to_end(share_sizes)
@@ -52,27 +51,33 @@ class FieldLayout:
     def integrate_share(self, left: Array, right: Array) -> Floats:
         return self.volume_element * self._backend.to_host(row_products(self._backend, left, right))
 
-    def coulomb_energy(self, residual: Array) -> float:
-        """Half the integral of a difference of densities [point] times its own Coulomb potential, in Ha."""
-        potential = self._backend.scratch("residual potential", residual.shape)
-        self.coulomb_potential(residual, potential)
-        return float(self.integrate(residual, potential) / 2)
-
-    def weighted(self, residuals: Array) -> Array:
-        """The residuals as they are, since all points count alike."""
-        return residuals
-
-    def ramp(self, slope: Floats, centre: Floats) -> tuple[Array, float]:
-        lattice = self.lattice(centre)
-        values = slope @ lattice.displacements(centre)
-        return self._backend.to_device(values), float(np.abs(lattice.steps @ slope) @ lattice.shape)
-
     def localise(self, field: Array, out: Array) -> None:
         receives = dict(enumerate(out[part] for part in self._shares))
         self._mesh.groups.exchange(dict.fromkeys(receives, field), receives)()
 
     def localise_potential(self, potential: Array, out: Array) -> None:
         self.localise(potential, out)
+
+    def collect(self, partial: Array, out: Array) -> None:
+        if len(self._shares) == 1:
+            out[...] = partial
+            return
+        pieces = self._backend.scratch("shares to add", (len(self._shares), self.size))
+        self._mesh.groups.exchange(dict(enumerate(partial[part] for part in self._shares)), dict(enumerate(pieces)))()
+        pieces.sum(axis=0, out=out)
+
+
+class PointFieldLayout(FieldLayout, ABC):
+    """What fields share that are values at the points of a lattice."""
+
+    @abstractmethod
+    def lattice(self, centre: Floats) -> Lattice:
+        """Return where this rank's points lie. A box that wraps around is taken as centred on `centre`."""
+
+    def ramp(self, slope: Floats, centre: Floats) -> tuple[Array, float]:
+        lattice = self.lattice(centre)
+        values = slope @ lattice.displacements(centre)
+        return self._backend.to_device(values), float(np.abs(lattice.steps @ slope) @ lattice.shape)
 
     def spread(self, values: Array, count: int) -> Array:
         if len(self._shares) == 1:
@@ -94,16 +99,9 @@ class FieldLayout:
         )
         return out
 
-    def collect(self, partial: Array, out: Array) -> None:
-        if len(self._shares) == 1:
-            out[...] = partial
-            return
-        pieces = self._backend.scratch("shares to add", (len(self._shares), self.size))
-        self._mesh.groups.exchange(dict(enumerate(partial[part] for part in self._shares)), dict(enumerate(pieces)))()
-        pieces.sum(axis=0, out=out)
-
 
 class OrbitalLayout:
+    index = 0
     weight = 1.0
     is_mine = True
     is_complex = False
@@ -125,12 +123,9 @@ class OrbitalLayout:
         step = max(1, self._batch_fields // parts)
         return [slice(first, min(first + step, states)) for first in range(0, states, step)]
 
-    def each_batch(self, task: Callable[..., object], *arrays: Array, is_plain: bool = False) -> None:
+    def each_batch(self, task: Callable[..., object], *arrays: Array, is_replayable: bool = False) -> None:
         for batch in self.batches(arrays[0]):
             task(*(array[batch] for array in arrays))
-
-    def apply_overlap_root(self, functions: Array) -> None:
-        """Leave the functions as they are, since the overlap operator is 1."""
 
     @cached_property
     def _batch_fields(self) -> int:

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from gpuaimd.arrays import Floats
+from gpuaimd.basis.basis import RealSpaceBasis
 from gpuaimd.basis.cell import Cell
 from gpuaimd.basis.grid.atom_functions import GridAtomFunctions
 from gpuaimd.basis.grid.band_limit import function_table
 from gpuaimd.basis.grid.build import build_grid_basis, divide_grid
 from gpuaimd.basis.grid.grid import Grid, build_grid
 from gpuaimd.basis.grid.region import Region
-from gpuaimd.basis.interface import Basis
 from gpuaimd.basis.planewaves.build import build_wave_basis
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
 from gpuaimd.compute import sources
@@ -24,7 +24,8 @@ from gpuaimd.compute.mesh import Mesh, build_mesh
 from gpuaimd.compute.ranks import Ranks
 from gpuaimd.functionals.functional import find_functional
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
-from gpuaimd.hamiltonian.hamiltonian import Hamiltonian, norm_conserving_terms
+from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
+from gpuaimd.hamiltonian.terms.sets import norm_conserving_terms
 from gpuaimd.species.ions import Ions
 from gpuaimd.species.pseudopotential import Pseudopotential, Radial
 
@@ -100,10 +101,10 @@ def _exercise_slopes(grid: Grid, positions: Floats, mesh: Mesh) -> None:
     _, region, _ = divide_grid(grid, mesh)
     projectors = GridAtomFunctions(region, mesh.states, _ions(), lambda pseudo: pseudo.projectors, function_table)
     projectors.move(positions)
-    projectors.slopes(positions[::-1])
+    projectors.derivative_along(positions[::-1])
 
 
-def _exercise(basis: Basis, positions: Floats, functional: str, spins: int) -> None:
+def _exercise(basis: RealSpaceBasis, positions: Floats, functional: str, spins: int) -> None:
     ions = _ions()
     hamiltonian, channels = (
         Hamiltonian(basis, ions, spins, norm_conserving_terms(basis, ions, find_functional(functional), spins)),
@@ -114,12 +115,12 @@ def _exercise(basis: Basis, positions: Floats, functional: str, spins: int) -> N
         noise = space.smooth_noise(count * (parts + spin))[: count * parts].reshape(count, parts, -1)
         channels.append(Channel(space, spin, np.full(count, 150.0 - 70 * spin), noise))
     electrons = Electrons(basis, channels)
-    screening = np.zeros_like(electrons.density)
+    potential = hamiltonian.new_potential()
     hamiltonian.move(positions)
-    electrons.update_density()
-    hamiltonian.evaluate(electrons, screening)
+    electrons.update_densities()
+    hamiltonian.evaluate(electrons, potential)
     hamiltonian.forces(electrons)
-    hamiltonian.use_screening(screening)
+    hamiltonian.set_potential(potential)
     for channel in channels[: len(basis.spaces)]:
         out = channel.orbitals.copy()
         hamiltonian.apply(channel, channel.orbitals, out, -0.1j if functional == "PBE" else 0.3, out)

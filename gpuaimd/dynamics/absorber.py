@@ -3,6 +3,7 @@
 import numpy as np
 
 from gpuaimd.arrays import Floats
+from gpuaimd.basis.basis import in_real_space
 from gpuaimd.compute.operations import row_products
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.electrons.propagator import exponentiate, times_field
@@ -19,7 +20,7 @@ class AbsorbingBoundary:
     ) -> None:  # fmt: skip
         self._hamiltonian, self._electrons, self._timestep = hamiltonian, electrons, timestep
         basis = self._basis = hamiltonian.basis
-        clearance = basis.fields.lattice(centre).clearance(basis.mesh.world.ranks)
+        clearance = in_real_space(basis).fields.lattice(centre).clearance(basis.mesh.world.ranks)
         rates = strength * np.cos(np.pi / 2 * np.minimum(clearance / width, 1)) ** 2
         self._rates = basis.backend.zeros((basis.fields.domain_size,))
         basis.fields.localise(basis.backend.to_device(rates), self._rates)

@@ -110,7 +110,7 @@ def _fictitious(spaces: Subspaces, change: Rows, mass_cutoff: float | None) -> f
     dot = partial(spaces.dot, occupied=False)
     if mass_cutoff is None:
         return 2 * dot(change, change)
-    softeners = spaces.softened(mass_cutoff)
+    softeners = spaces.preconditioners(mass_cutoff)
 
     def soften(vector: Rows) -> list[Array]:
         return [softener(rows) for softener, rows in zip(softeners, vector, strict=True)]

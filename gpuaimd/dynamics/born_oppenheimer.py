@@ -1,6 +1,6 @@
 """Born-Oppenheimer dynamics: the ground state at every step, from extrapolated orbitals."""
 
-from gpuaimd.arrays import Array
+from gpuaimd.basis.densities import Densities
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.dynamics.health import Health, needed_gap
 from gpuaimd.dynamics.method import Drift, Method
@@ -15,7 +15,7 @@ class BornOppenheimer(Method):
         self.nuclei, self.electrons, self._solver = nuclei, solver.electrons, solver
         self._spaces = Subspaces(solver.electrons)
         self._orbitals: list[Rows] = []  # of the steps before this one, the newest first
-        self._deformations: list[Array] = []
+        self._deformations: list[Densities] = []
         solver.hamiltonian.move(nuclei.positions)
         solver.evaluate()
         self._take()
@@ -45,11 +45,12 @@ class BornOppenheimer(Method):
         spaces.write(list(map(spaces.orthonormalised, predicted)))
         self._orbitals = [now, *self._orbitals][: HISTORY - 1]
 
-    def _predict_deformation(self) -> Array | None:
+    def _predict_deformation(self) -> Densities | None:
         if (now := self._solver.deformation(self.nuclei.positions)) is None:
             return None
         known, self._deformations = [now, *self._deformations], [now, *self._deformations][: HISTORY - 1]
-        return sum(weight * value for weight, value in zip(extrapolation_weights(len(known)), known, strict=True))
+        terms = [weight * value for weight, value in zip(extrapolation_weights(len(known)), known, strict=True)]
+        return sum(terms[1:], terms[0])
 
     def health(self) -> Health:
         return Health(needed_gap(self._solver))
@@ -63,7 +64,7 @@ class BornOppenheimer(Method):
             "forces": self.forces,
             "iterations": self._solver.iterations,
             "orbitals": dict(enumerate(map(self._spaces.state, self._orbitals))),
-            "deformations": dict(enumerate(map(self.electrons.basis.fields.shard, self._deformations))),
+            "deformations": dict(enumerate(own.shard() for own in self._deformations)),
             **self._solver.lessons(),
         }
 
@@ -74,5 +75,5 @@ class BornOppenheimer(Method):
         while (name := f"orbitals/{len(self._orbitals)}") in saved:
             self._orbitals.append(self._spaces.load(saved.part(name)))
         while (name := f"deformations/{len(self._deformations)}") in saved:
-            self._deformations.append(basis.backend.zeros(self.electrons.density.shape))
-            saved.fill(name, basis.fields.shard(self._deformations[-1]))
+            self._deformations.append(basis.densities.zero_densities(self.electrons.densities.spins))
+            saved.fill(name, self._deformations[-1].shard())

@@ -37,7 +37,7 @@ class CarParrinello(Method):
         self._rows = [rows.copy() for rows in spaces.read()]
         self._momenta = [self._backend.zeros(rows.shape, rows.dtype) for rows in self._rows]
         self._kick_factors = [self._backend.to_device(-timestep / 2 * c.occupations[:, None]) for c in spaces.channels]
-        self._screening = self._backend.zeros(electrons.density.shape)
+        self._potential = hamiltonian.new_potential()
         self._fictitious_energy = self._removed_energy = 0.0
         self._chain, self._thermal_energy = None, 0.0
         if target is not None:  # equation (271), with the number of orbitals for that of their coordinates
@@ -65,10 +65,10 @@ class CarParrinello(Method):
         """The energy, the forces on the nuclei, and half a step's impulse on the orbitals."""
         hamiltonian = self._hamiltonian
         hamiltonian.move(self.nuclei.positions)
-        self.electrons.update_density(before_h=True)
-        self.energy = sum(hamiltonian.evaluate(self.electrons, self._screening).values())
+        self.electrons.update_densities(before_h=True)
+        self.energy = sum(hamiltonian.evaluate(self.electrons, self._potential).values())
         self.forces = hamiltonian.forces(self.electrons)
-        hamiltonian.use_screening(self._screening)
+        hamiltonian.set_potential(self._potential)
         with self._backend.profile.phase("apply hamiltonian"):
             self._impulses = self._spaces.actions(hamiltonian)
         for impulse, factors in zip(self._impulses, self._kick_factors, strict=True):

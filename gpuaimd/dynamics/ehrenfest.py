@@ -69,7 +69,7 @@ class Ehrenfest(Method):
 
     def observe(self, *, thorough: bool) -> dict[str, float | None]:
         electrons, columns = self.electrons, self._light.columns() if self._light else {}
-        number, _ = electrons.basis.fields.moments(electrons.total_density(), self.nuclei.positions[0])
+        number, _ = electrons.densities.moments(self.nuclei.positions[0])
         if self._absorber:
             return columns | {"absorbed_ha": self._absorber.energy, "absorbed_electrons": electrons.number - number}
         return columns | {

@@ -24,7 +24,7 @@ class Inertia:
         if self.cutoff is None:
             return [None] * len(spaces.channels)
         if not self.harmonic:
-            return [*spaces.softened(self.cutoff)]
+            return [*spaces.preconditioners(self.cutoff)]
         return [
             self._harmonic(spaces, channel.space, channel.occupations.max(), timestep) for channel in spaces.channels
         ]

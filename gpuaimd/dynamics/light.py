@@ -13,6 +13,7 @@ from gpuaimd.dynamics.nuclei import Nuclei
 from gpuaimd.electrons.propagator import give_momentum
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
+from gpuaimd.hamiltonian.terms.uniform_field import UniformField
 
 
 @dataclass(frozen=True)
@@ -36,18 +37,19 @@ class Light:
     """The potential is zero at `centre`, and so the dipole here is about that point."""
 
     def __init__(
-        self, hamiltonian: Hamiltonian, electrons: Electrons, nuclei: Nuclei, pulses: Sequence[LaserPulse],
-        centre: Floats,
-    ) -> None:  # fmt: skip
+        self, hamiltonian: Hamiltonian, electrons: Electrons, nuclei: Nuclei, pulses: Sequence[LaserPulse]
+    ) -> None:
         self._hamiltonian, self._electrons, self._nuclei = hamiltonian, electrons, nuclei
-        self._basis, self._pulses, self._centre = hamiltonian.basis, pulses, centre
+        self._term = hamiltonian.find(UniformField)
+        self._pulses = pulses
+        self._centre = self._term.centre
         self.field, self.work = np.zeros(3), 0.0
         self._last = (np.zeros(3), np.zeros(3))  # the field and the dipole
 
     def set_time(self, time: float) -> None:
         if self._pulses:
             self.field = np.sum([pulse.field(time) for pulse in self._pulses], axis=0)
-            self._hamiltonian.set_field(self.field, self._centre)
+            self._term.field = self.field
 
     @property
     def forces(self) -> Floats:
@@ -57,7 +59,7 @@ class Light:
         """The field times the change of the dipole, by the trapezoid rule. Follows each new density."""
         if self._pulses:
             dipole = self._hamiltonian.ions.charges @ (self._nuclei.positions - self._centre)
-            number, moment = self._basis.fields.moments(self._electrons.total_density(), self._centre)
+            number, moment = self._electrons.densities.moments(self._centre)
             dipole = dipole - moment + number * self._centre
             self.work += float((self.field + self._last[0]) @ (dipole - self._last[1])) / 2
             self._last = (self.field, dipole)

@@ -11,7 +11,7 @@ from gpuaimd.dynamics.diagnosis import Diagnosis, Probes, too_few_states
 from gpuaimd.dynamics.frame import Frame
 from gpuaimd.dynamics.health import Cause, Health
 from gpuaimd.errors import NumericalError
-from gpuaimd.hamiltonian.open_shells import LEAST_SPLITTING
+from gpuaimd.hamiltonian.terms.open_shells import LEAST_SPLITTING
 
 log = logging.getLogger(__name__)
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats
+from gpuaimd.basis.densities import Densities
 from gpuaimd.dynamics.nuclei import Nuclei
 from gpuaimd.dynamics.springs import fastest_mode
 from gpuaimd.electrons.fixed_scf import FixedScf
@@ -115,38 +116,40 @@ class _Probe:
         self._deformation = scf.solver.deformation(positions)
         self._residual, self._forces = self._respond(positions, self._deformation)
 
-    def _dot(self, left: Array, right: Array) -> float:
-        return float(self._solver.electrons.basis.fields.integrate(left, right).sum())
+    def _is_rounding(self, change: Densities) -> bool:
+        density = self._solver.electrons.densities
+        return change.dot(change) <= _ROUNDING**2 * density.dot(density)
 
-    def _is_rounding(self, change: Array) -> bool:
-        density = self._solver.electrons.density
-        return self._dot(change, change) <= _ROUNDING**2 * self._dot(density, density)
-
-    def _respond(self, positions: Floats, deformation: Array) -> tuple[Array, Floats]:
+    def _respond(self, positions: Floats, deformation: Densities) -> tuple[Densities, Floats]:
         solver = self._solver
         solver.hamiltonian.move(positions)
         density = solver.atoms.at(positions) + deformation
         solver.respond(density, _TOLERANCE * solver.electrons.number, _MOST_ITERATIONS)
         forces = self._scf.outcome(density).forces
-        return self._scf.precondition(solver.electrons.density - density), forces
+        return self._scf.precondition(solver.electrons.densities - density), forces
 
-    def _linear_step(self, vector: Array) -> float:
+    def _linear_step(self, vector: Densities) -> float:
         """Small in the density, and in the potential, which a long wave makes large."""
         electrons = self._solver.electrons
-        potential = electrons.basis.backend.zeros(vector.shape[1:])
-        electrons.basis.fields.coulomb_potential(vector.sum(axis=0), potential)
-        in_potential = np.sqrt(abs(self._dot(potential**2, electrons.density)) / electrons.number)
-        return _PERTURBATION / (1 / np.sqrt(self._dot(electrons.density, electrons.density)) + 10 * in_potential)
+        densities = electrons.densities
+        potential = self._coulomb_potential(vector.spin_sum())
+        squared = float(electrons.basis.fields.integrate(potential**2, densities.values).sum())
+        in_potential = np.sqrt(abs(squared) / electrons.number)
+        return _PERTURBATION / (1 / np.sqrt(densities.dot(densities)) + 10 * in_potential)
 
-    def _with_long_waves(self, vector: Array) -> Array:
+    def _coulomb_potential(self, density: Array) -> Array:
+        basis = self._solver.electrons.basis
+        potential = basis.backend.zeros(density.shape)
+        basis.densities.coulomb_potential(density, potential)
+        return potential
+
+    def _with_long_waves(self, vector: Densities) -> Densities:
         """The density times the vector over G^4, less what would change the number of electrons."""
         electrons = self._solver.electrons
-        fields, potential = electrons.basis.fields, electrons.basis.backend.zeros(vector.shape[1:])
-        fields.coulomb_potential(vector.sum(axis=0), potential)
-        fields.coulomb_potential(potential.copy(), potential)
-        return electrons.density * (
-            potential - float(fields.integrate(potential, electrons.density).sum() / electrons.number)
-        )
+        densities = electrons.densities
+        potential = self._coulomb_potential(self._coulomb_potential(vector.spin_sum()))
+        mean = float(electrons.basis.fields.integrate(potential, densities.values).sum() / electrons.number)
+        return densities.like(densities.values * (potential - mean))
 
     def krylov(self, direction: Floats, *, long_waves: bool = False) -> Generator[None, None, Krylov]:
         """Neutral atoms hardly make long waves, but noise does. With `long_waves` only the matrix has a meaning."""
@@ -160,8 +163,8 @@ class _Probe:
                 return Krylov(np.eye(1), np.zeros(1), np.zeros(1), float(stiffness))
         if long_waves:
             vector = self._with_long_waves(vector)
-        vectors, pulls, matrix = list[Array](), list[float](), np.zeros((_MOST_VECTORS + 1, _MOST_VECTORS))
-        length = np.sqrt(self._dot(vector, vector)) + 1e-100
+        vectors, pulls, matrix = list[Densities](), list[float](), np.zeros((_MOST_VECTORS + 1, _MOST_VECTORS))
+        length = np.sqrt(vector.dot(vector)) + 1e-100
         source = 0.0 if is_carried else length
         extremes = np.zeros(2)
         for n in range(1, _MOST_VECTORS + 1):
@@ -172,9 +175,9 @@ class _Probe:
             pulls.append(float(np.vdot(forces - self._forces, direction) / step))
             vector = (self._residual - residual) / step
             for row, earlier in enumerate(vectors):
-                matrix[row, n - 1] = self._dot(earlier, vector)
-                vector = vector - matrix[row, n - 1] * earlier
-            matrix[n, n - 1] = length = np.sqrt(self._dot(vector, vector))
+                matrix[row, n - 1] = earlier.dot(vector)
+                vector = vector - float(matrix[row, n - 1]) * earlier
+            matrix[n, n - 1] = length = np.sqrt(vector.dot(vector))
             found = Krylov(matrix[:n, :n], source * np.eye(n)[0], np.array(pulls), float(stiffness))
             has_settled, extremes = np.allclose(found.extremes, extremes, rtol=0.02, atol=0), found.extremes
             if (has_settled and n >= _LEAST_VECTORS) or length < 0.02 * abs(extremes[0]):  # what is left is noise

@@ -122,7 +122,7 @@ class FixedIterations(Method):
 
         def error(trial: Iterations) -> float:
             self._scf.iterations = trial
-            found, _ = self._scf.solve(self.nuclei.positions, [self._guesses[0][0], *converged[1:]])
+            found, _ = self._scf.solve(self.nuclei.positions, Guess(self._guesses[0].deformation, converged.orbitals))
             return self._scf.distance(found, converged)
 
         gentler = replace(iterations, mixing=_GENTLER * iterations.mixing)
@@ -131,7 +131,7 @@ class FixedIterations(Method):
     def _converge(self) -> None:
         """Mixing with no empty states can fail once the gap has narrowed, where direct minimisation does not."""
         solver = self._new_solver() if self._control.revisions else self._scf.solver
-        solver.restart(self.nuclei.positions, self._found[0])
+        solver.restart(self.nuclei.positions, self._found.deformation)
         try:
             for iteration in solver.iterate():
                 is_slow = self._control.revisions and iteration.number >= _PATIENCE
@@ -152,10 +152,9 @@ class FixedIterations(Method):
             return self._scf.present(self.nuclei.positions, self._guesses[0])
         weights = [*_FRICTION] if len(self._guesses) == len(_FRICTION) else [0.0, 0.0]
         weights[0], weights[1] = weights[0] + 2 - self._stiffness, weights[1] - 1
-        guess = [self._stiffness * array for array in self._found]
+        guess = self._found.scaled(self._stiffness)
         for weight, earlier in zip(weights, self._guesses, strict=False):
-            for total, array in zip(guess, earlier, strict=True):
-                total += weight * array
+            guess.add(weight, earlier)
         return guess
 
     def _solve(self, guess: Guess) -> None:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
 from gpuaimd.arrays import Array
+from gpuaimd.basis.densities import Potentials
 from gpuaimd.compute.operations import row_products
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
@@ -21,13 +22,13 @@ class SpectralBounds:
         self._backend, self._mesh = hamiltonian.basis.backend, hamiltonian.basis.mesh
         self._found: tuple[float, float] | None = None
 
-    def bounds(self, screening: Array) -> tuple[float, float]:
-        self._found = self._found or self._find_bounds(screening)
+    def bounds(self, potential: Potentials) -> tuple[float, float]:
+        self._found = self._found or self._find_bounds(potential)
         return self._found
 
-    def _find_bounds(self, screening: Array) -> tuple[float, float]:
+    def _find_bounds(self, potential: Potentials) -> tuple[float, float]:
         """Rounded outward, so that all layouts take one series."""
-        self._hamiltonian.use_screening(screening)
+        self._hamiltonian.set_potential(potential)
         mine = [self._ritz_values(channel) for channel in self._electrons.mine]
         values = np.concatenate([own for found in self._mesh.world.ranks.gather_all(mine) for own in found])
         margin = _MARGIN * np.ptp(values)

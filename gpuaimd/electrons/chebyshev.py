@@ -12,6 +12,7 @@ from numpy.polynomial.chebyshev import cheb2poly
 from scipy.special import jv
 
 from gpuaimd.arrays import Array
+from gpuaimd.basis.densities import Potentials
 from gpuaimd.electrons.explicit import Explicit
 from gpuaimd.hamiltonian.electrons import Change, Channel, Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
@@ -34,9 +35,9 @@ class Chebyshev(Explicit):
         super().__init__(hamiltonian, electrons)
         self._tolerance = tolerance
 
-    def _prepared(self, screening: Array, time: float, roughly: bool) -> Change:
+    def _prepared(self, potential: Potentials, time: float, roughly: bool) -> Change:
         """Leaves out the phase that the middle of the spectrum would give all orbitals alike."""
-        low, high = self.bounds(screening)
+        low, high = self.bounds(potential)
         radius, tolerance = (high - low) / 2, self._tolerance ** (0.7 if roughly else 1)
         pieces = ceil(radius * time / _LONGEST_ANGLE)
         factors = [factor / radius for factor in series_factors(radius * time / pieces, tolerance / pieces)]
@@ -45,5 +46,5 @@ class Chebyshev(Explicit):
             for _ in range(pieces):
                 self._hamiltonian.polynomial(channel, psi, factors)
 
-        self._hamiltonian.use_screening(screening, shift=-low - radius)
+        self._hamiltonian.set_potential(potential, shift=-low - radius)
         return in_pieces

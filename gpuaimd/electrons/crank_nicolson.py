@@ -1,9 +1,10 @@
 """A step by the Crank-Nicolson rule, which is stable for any length."""
 
 from functools import cache
-from typing import Any
 
 from gpuaimd.arrays import Array
+from gpuaimd.basis.basis import in_real_space
+from gpuaimd.basis.densities import Potentials
 from gpuaimd.compute.operations import row_products
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.errors import NumericalError
@@ -19,9 +20,10 @@ class CrankNicolson:
         """`tolerance` is on the residual's norm, for each state."""
         self._hamiltonian, self._electrons, self._tolerance = hamiltonian, electrons, tolerance
         self._backend, self._mesh = hamiltonian.basis.backend, hamiltonian.basis.mesh
-        self._resolvent: Any = cache(lambda space, time: space.resolvent(time))
+        spaces = in_real_space(hamiltonian.basis).spaces
+        self._resolvent = cache(lambda kpoint, time: spaces[kpoint].resolvent(time))
 
-    def __call__(self, screening: Array, time: float, starts: list[Array] | None, *, roughly: bool) -> None:
+    def __call__(self, potential: Potentials, time: float, starts: list[Array] | None, *, roughly: bool) -> None:
         mine, tolerance = self._electrons.mine, self._tolerance ** (0.5 if roughly else 1)
 
         def solve_mine() -> None:
@@ -29,7 +31,7 @@ class CrankNicolson:
                 for batch in channel.space.batches(start):
                     self._solve_batch(channel, start[batch], channel.orbitals[batch], time / 2, tolerance)
 
-        self._hamiltonian.use_screening(screening)
+        self._hamiltonian.set_potential(potential)
         with self._backend.profile.phase("crank-nicolson"):
             self._mesh.world.ranks.on_all(solve_mine)
 
@@ -38,7 +40,7 @@ class CrankNicolson:
 
         Real coefficients will do, since the preconditioned matrix is near 1.
         """
-        apply, precondition = self._hamiltonian.apply, self._resolvent(channel.space, half)
+        apply, precondition = self._hamiltonian.apply, self._resolvent(channel.kpoint, half)
         residual, term = self._backend.scratch("residual", (2, *psi.shape))
         steps, images = self._backend.scratch("conjugate residuals", (2, _DIRECTIONS, *psi.shape))
         apply(channel, start + psi, residual, -1j * half, start - psi)

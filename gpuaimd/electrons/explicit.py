@@ -3,17 +3,18 @@
 from abc import ABC, abstractmethod
 
 from gpuaimd.arrays import Array
+from gpuaimd.basis.densities import Potentials
 from gpuaimd.electrons.bounds import SpectralBounds
 from gpuaimd.hamiltonian.electrons import Change, Channel
 
 
 class Explicit(SpectralBounds, ABC):
     @abstractmethod
-    def _prepared(self, screening: Array, time: float, roughly: bool) -> Change:
+    def _prepared(self, potential: Potentials, time: float, roughly: bool) -> Change:
         """Sets H, and returns the step for a batch."""
 
-    def _step(self, screening: Array, time: float, roughly: bool) -> Change:
-        for_a_batch = self._prepared(screening, time, roughly)
+    def _step(self, potential: Potentials, time: float, roughly: bool) -> Change:
+        for_a_batch = self._prepared(potential, time, roughly)
 
         def step(channel: Channel, orbitals: Array) -> None:
             with self._backend.profile.phase("exponential"):
@@ -21,13 +22,13 @@ class Explicit(SpectralBounds, ABC):
 
         return step
 
-    def __call__(self, screening: Array, time: float, starts: list[Array] | None, *, roughly: bool) -> None:
-        step = self._step(screening, time, roughly)
+    def __call__(self, potential: Potentials, time: float, starts: list[Array] | None, *, roughly: bool) -> None:
+        step = self._step(potential, time, roughly)
         for index, channel in enumerate(self._electrons.mine):
             if starts:
                 channel.orbitals[...] = starts[index]
             step(channel, channel.orbitals)
 
-    def predict_density(self, screening: Array, time: float) -> None:
+    def predict_density(self, potential: Potentials, time: float) -> None:
         """Roughly, and without a change to the orbitals."""
-        self._electrons.update_density(after=self._step(screening, time, roughly=True))
+        self._electrons.update_densities(after=self._step(potential, time, roughly=True))

@@ -1,6 +1,6 @@
 """Polynomial extrapolation over equal steps."""
 
-from gpuaimd.arrays import Array
+from gpuaimd.basis.densities import Potentials
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
@@ -14,48 +14,54 @@ def extrapolation_weights(known: int) -> tuple[float, ...]:
     return _WEIGHTS[known]
 
 
-class Screenings:
-    """The Hartree and exchange-correlation potentials of the last steps."""
+class PotentialHistory:
+    """The Hartree-XC potentials of the last steps, from which the next one is extrapolated."""
 
     def __init__(self, hamiltonian: Hamiltonian, electrons: Electrons) -> None:
-        self._hamiltonian, self._electrons, self._backend = hamiltonian, electrons, hamiltonian.basis.backend
-        self._history = list(self._backend.zeros((HISTORY, *electrons.density.shape)))  # newest first
+        self._hamiltonian = hamiltonian
+        self._electrons = electrons
+        self._backend = hamiltonian.basis.backend
+        self._history = [hamiltonian.new_potential() for _ in range(HISTORY)]  # the newest first
         self._known = 1
 
     @property
-    def newest(self) -> Array:
+    def newest(self) -> Potentials:
+        """The potential of the present step."""
         return self._history[0]
 
     @property
-    def previous(self) -> Array:
+    def previous(self) -> Potentials:
+        """The potential of the step before the present one."""
         return self._history[1]
 
     @property
     def is_full(self) -> bool:
+        """Whether there are enough steps for the full order of extrapolation."""
         return self._known == HISTORY
 
     def evaluate(self) -> dict[str, float]:
-        """The energies of the electrons as they stand. Their screening becomes the newest."""
-        self._electrons.update_density()
+        """Return the energies of the electrons as they stand, and make their potential the newest."""
+        self._electrons.update_densities()
         return self._hamiltonian.evaluate(self._electrons, self.newest)
 
-    def extrapolate(self, out: Array) -> None:
-        term = self._backend.scratch("total potential", out.shape)
-        out.fill(0)
+    def extrapolate(self, out: Potentials) -> None:
+        """Put the polynomial extrapolation to the next step in `out`."""
+        term = self._backend.scratch("total potential", out.values.shape)
+        out.values.fill(0)
         for weight, potential in zip(extrapolation_weights(self._known), self._history, strict=False):
-            out += self._backend.xp.multiply(potential, weight, out=term)
+            out.values += self._backend.xp.multiply(potential.values, weight, out=term)
 
     def make_room(self) -> None:
-        """For the next step's."""
+        """Drop the oldest potential, so that `newest` can take the next step's."""
         self._history.insert(0, self._history.pop())
         self._known = min(self._known + 1, HISTORY)
 
     def state(self) -> State:
-        """The newest follows from the orbitals."""
-        shard = self._hamiltonian.basis.fields.shard
-        return {"known": self._known} | {f"screening_{age}": shard(self._history[age]) for age in range(1, HISTORY)}
+        """Return the older potentials. The newest follows from the orbitals."""
+        return {"known": self._known} | {f"screening_{age}": self._history[age].shard() for age in range(1, HISTORY)}
 
     def restore(self, saved: Saved) -> None:
+        """Take back what `state` gave."""
         self._known = int(saved.value("known"))
         for age in range(1, HISTORY):
-            saved.fill(f"screening_{age}", self.state()[f"screening_{age}"])
+            saved.fill(f"screening_{age}", self._history[age].shard())

@@ -6,6 +6,7 @@ It applies H many times to one state, which stays in the cache, and needs few pr
 from math import acosh, sqrt
 
 from gpuaimd.arrays import Array, Floats
+from gpuaimd.basis.densities import Potentials
 from gpuaimd.compute.operations import as_reals, row_products
 from gpuaimd.electrons.eigensolver import column_slices, rayleigh_ritz
 from gpuaimd.hamiltonian.electrons import Channel
@@ -25,7 +26,9 @@ def can_part(channel: Channel, values: Floats) -> bool:
     return not channel.count or bool(values[-1] >= _lowest_foot(channel, values))
 
 
-def damp_high_states(hamiltonian: Hamiltonian, channel: Channel, screening: Array, values: Floats, top: float) -> None:
+def damp_high_states(
+    hamiltonian: Hamiltonian, channel: Channel, potential: Potentials, values: Floats, top: float
+) -> None:
     """Multiply by a polynomial that is small from the last of the Ritz `values` to the `top` of the spectrum."""
     foot = max(values[-1], _lowest_foot(channel, values))
     radius, backend = float(top - foot) / 2, hamiltonian.basis.backend
@@ -38,10 +41,10 @@ def damp_high_states(hamiltonian: Hamiltonian, channel: Channel, screening: Arra
             hamiltonian.apply(channel, psi, odd, (2 if turn else 1) / radius, odd if turn else None)
             hamiltonian.apply(channel, odd, psi, -2 / radius, psi)
 
-    hamiltonian.use_screening(screening, shift=-float(foot) - radius)
+    hamiltonian.set_potential(potential, shift=-float(foot) - radius)
     with backend.profile.phase("filter"):
         hamiltonian.each_batch(channel, polynomial, channel.orbitals)
-    hamiltonian.use_screening(screening)
+    hamiltonian.set_potential(potential)
 
 
 def turn_to_ritz_vectors(hamiltonian: Hamiltonian, channel: Channel) -> tuple[Floats, Floats]:

@@ -4,14 +4,29 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gpuaimd.arrays import Array, Floats
+from gpuaimd.basis.densities import Densities
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.electrons.mixer import kerker
 from gpuaimd.electrons.mixing import MixingSolver
-from gpuaimd.electrons.subspace import Subspaces
+from gpuaimd.electrons.subspace import Rows, Subspaces
 
-# All that the iterations start from: the density less the atoms', then the orbitals of each channel if an
-# iterative eigensolver needs them. The dynamics only adds and scales these arrays, so others can join them.
-Guess = list[Array]
+
+@dataclass
+class Guess:
+    """All that the iterations start from. The dynamics only adds and scales it, whatever its densities hold."""
+
+    deformation: Densities  # the densities less those of the free atoms
+    orbitals: Rows  # of each channel, if an iterative eigensolver needs them
+
+    def scaled(self, factor: float) -> "Guess":
+        """Return a copy that is multiplied by a factor."""
+        return Guess(factor * self.deformation, [factor * rows for rows in self.orbitals])
+
+    def add(self, factor: float, other: "Guess") -> None:
+        """Add a multiple of another guess, in place."""
+        self.deformation += factor * other.deformation
+        for total, rows in zip(self.orbitals, other.orbitals, strict=True):
+            total += factor * rows
 
 
 @dataclass(frozen=True)
@@ -34,63 +49,63 @@ class FixedScf:
         self._spaces = Subspaces(solver.electrons)
         self.has_orbitals = not self._basis.whole_dimension  # or else H is diagonalised whole
 
-    def precondition(self, residual: Array) -> Array:
+    def precondition(self, residual: Densities) -> Densities:
         return kerker(self._basis, residual, self.iterations.kerker, self.solver.filling.electrons)
 
     def present(self, positions: Floats, like: Guess | None = None) -> Guess:
         """The solver's electrons as they stand."""
-        return [self.solver.deformation(positions), *self._orbitals(like)]
+        return Guess(self.solver.deformation(positions), self._orbitals(like))
 
     def _orbitals(self, like: Guess | None) -> list[Array]:
         """Mixed among themselves to be nearest those of `like`: an eigensolver's choice of them is not smooth."""
         spaces, found = self._spaces, self._spaces.read() if self.has_orbitals else []
         if like is None:
             return [rows.copy() for rows in found]
-        return [spaces.nearest(rows, wanted) for rows, wanted in zip(found, like[1:], strict=True)]
+        return [spaces.nearest(rows, wanted) for rows, wanted in zip(found, like.orbitals, strict=True)]
 
     def solve(self, positions: Floats, guess: Guess) -> tuple[Guess, Outcome]:
         """Returns the improved guess too."""
         solver, iterations = self.solver, self.iterations
         solver.hamiltonian.move(positions)
         if self.has_orbitals:
-            self._spaces.write(guess[1:])
-        atoms, deformation = solver.atoms.at(positions), guess[0]
+            self._spaces.write(guess.orbitals)
+        atoms, deformation = solver.atoms.at(positions), guess.deformation
         for iteration in range(1, iterations.count + 1):
-            solver.hamiltonian.use_exchange(solver.electrons)
+            solver.hamiltonian.update_operators(solver.electrons)
             solver.respond(density := atoms + deformation, 0.0, iterations.eigensolver)
             if iteration < iterations.count:
-                solver.electrons.update_density()
+                solver.electrons.update_densities()
             else:
                 outcome = self.outcome(density)
-            deformation = deformation + iterations.mixing * self.precondition(solver.electrons.density - density)
-        return [deformation, *self._orbitals(guess)], outcome
+            deformation = deformation + iterations.mixing * self.precondition(solver.electrons.densities - density)
+        return Guess(deformation, self._orbitals(guess)), outcome
 
     def distance(self, left: Guess, right: Guess) -> float:
         """The squared norm of the difference between two guesses' densities."""
-        difference = left[0] - right[0]
-        return float(self._basis.fields.integrate(difference, difference).sum())
+        difference = left.deformation - right.deformation
+        return difference.dot(difference)
 
-    def outcome(self, density: Array) -> Outcome:
+    def outcome(self, density: Densities) -> Outcome:
         """Follows `respond` to this density.
 
         The energy is that of Harris, Phys. Rev. B 31, 1770 (1985), to third order in the residual. The forces are
         its derivative at a fixed deformation: Hellmann and Feynman's, and the residual's pull on the atoms' densities.
         """
-        solver, fields, change = self.solver, self._basis.fields, -self.solver.screening
+        solver = self.solver
+        change = -1.0 * solver.potential
         solver.evaluate()
-        change += solver.screening
-        residual = solver.electrons.density - density
-        second_order, moved = (
-            fields.integrate(a, residual).sum() for a in (change, self._basis.backend.xp.sign(residual))
-        )
+        change += solver.potential
+        residual = solver.electrons.densities - density
+        second_order = change.dot(residual)
+        moved = residual.like(self._basis.backend.xp.sign(residual.values)).dot(residual)
         forces = solver.hamiltonian.forces(solver.electrons) + solver.atoms.forces(change)
         return Outcome(float(solver.energy - second_order / 2), forces, float(moved / 2 / solver.electrons.number))
 
     def state(self, guess: Guess) -> State:
-        orbitals = self._spaces.state(guess[1:]) if self.has_orbitals else None
-        return {"deformation": self._basis.fields.shard(guess[0]), "orbitals": orbitals}
+        orbitals = self._spaces.state(guess.orbitals) if self.has_orbitals else None
+        return {"deformation": guess.deformation.shard(), "orbitals": orbitals}
 
     def load(self, saved: Saved) -> Guess:
-        deformation = self._basis.backend.zeros(self.solver.electrons.density.shape)
-        saved.fill("deformation", self._basis.fields.shard(deformation))
-        return [deformation, *(self._spaces.load(saved.part("orbitals")) if self.has_orbitals else ())]
+        deformation = self._basis.densities.zero_densities(self.solver.hamiltonian.spins)
+        saved.fill("deformation", deformation.shard())
+        return Guess(deformation, self._spaces.load(saved.part("orbitals")) if self.has_orbitals else [])

@@ -8,7 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from gpuaimd.arrays import Array, Floats
+from gpuaimd.arrays import Floats
+from gpuaimd.basis.densities import Densities
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.electrons import guess
 from gpuaimd.electrons.occupations import NEARLY_EMPTY, Filling
@@ -56,7 +57,7 @@ class GroundState(ABC):
         self._basis = hamiltonian.basis
         self.eigenvalues = [np.zeros(channel.count) for channel in electrons.channels]
         self.energies: dict[str, float] = {}
-        self.screening = self._basis.backend.zeros(electrons.density.shape)
+        self.potential = hamiltonian.new_potential()
         self.iterations, self._error = 0, 1.0
         self._safeguard = Safeguard()
 
@@ -71,17 +72,17 @@ class GroundState(ABC):
     def start(self, positions: Floats) -> None:
         """From the atoms' densities and orbitals."""
         with self._basis.backend.profile.phase("first guess"):
-            self.restart(positions, 0.0)
+            self.restart(positions, None)
             self._use_density(self.atoms.at(positions))
             self._occupy([guess.lowest_combinations(self.hamiltonian, c, positions) for c in self.electrons.mine])
 
-    def restart(self, positions: Floats, deformation: Array | None) -> None:
+    def restart(self, positions: Floats, deformation: Densities | None) -> None:
         """From the present orbitals, and a guess at what `deformation` will be."""
         self.hamiltonian.move(positions)
         self.iterations, self._error = 0, 1.0
         self._safeguard.reset()
 
-    def deformation(self, positions: Floats) -> Array | None:
+    def deformation(self, positions: Floats) -> Densities | None:
         """The density less that of the atoms, for a solver that wants a guess at it."""
         return None
 
@@ -132,20 +133,20 @@ class GroundState(ABC):
     def _step(self) -> float:
         """Improve the orbitals, end with `evaluate`, and return the estimated error."""
 
-    def _use_density(self, density: Array) -> None:
-        self.electrons.density[...] = density
-        self.hamiltonian.screen(self.electrons, self.screening)
-        self.hamiltonian.use_screening(self.screening)
+    def _use_density(self, densities: Densities) -> None:
+        self.electrons.densities.assign(densities)
+        self.hamiltonian.compute_potential(self.electrons, self.potential)
+        self.hamiltonian.set_potential(self.potential)
 
     def use_own_density(self) -> None:
         """Make H that of the orbitals as they stand."""
         self.evaluate()
-        self.hamiltonian.use_screening(self.screening)
+        self.hamiltonian.set_potential(self.potential)
 
     def evaluate(self, *, before_h: bool = False) -> None:
         """The Kohn-Sham energy of the orbitals themselves, whose error is of second order."""
-        self.electrons.update_density(before_h=before_h)
-        self.energies = self.hamiltonian.evaluate(self.electrons, self.screening)
+        self.electrons.update_densities(before_h=before_h)
+        self.energies = self.hamiltonian.evaluate(self.electrons, self.potential)
         self.energies["entropy"] = self.filling.entropy_energy(self.electrons.channels)
 
     def _of_all_channels(self, mine: list[Floats]) -> list[Floats]:

@@ -6,14 +6,15 @@ from functools import partial
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats
-from gpuaimd.basis.interface import Basis, OrbitalSpace
+from gpuaimd.basis.basis import Basis, in_real_space
+from gpuaimd.basis.densities import Densities, Potentials
+from gpuaimd.basis.interface import OrbitalSpace
 from gpuaimd.compute.mesh import shares
 from gpuaimd.compute.operations import as_reals
 from gpuaimd.electrons.eigensolver import column_slices, lowest_of_pencil
 from gpuaimd.hamiltonian.electrons import Channel
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 from gpuaimd.species.ions import Ions
-from gpuaimd.species.pseudopotential import Pseudopotential, Radial
 
 # Breaks the system's symmetry, so that no state is out of the solver's reach, and so that rounding
 # does not decide which of two degenerate states it follows.
@@ -21,24 +22,30 @@ _NOISE = 1e-2
 _PARTS = 6  # in which H is applied, or the first guess would be the peak of the memory
 
 
-def _valence_density(pseudo: Pseudopotential) -> list[Radial]:
-    return [Radial(0, 1.0, pseudo.radial_charge() / (np.sqrt(4 * np.pi) * np.maximum(pseudo.r, 1e-10)))]
-
-
 class AtomicDensity:
+    """The superposition of the free atoms' densities, scaled to hold `electrons` in each spin."""
+
     def __init__(self, basis: Basis, ions: Ions, electrons: tuple[float, ...]) -> None:
-        self._basis, self._atoms, self._electrons = basis, basis.fields.atom_density(ions, _valence_density), electrons
+        self._basis = basis
+        self._electrons = electrons
+        self._parts = {component: component.of_atoms(ions) for component in basis.densities.components}
 
-    def at(self, positions: Floats) -> Array:
-        """[spin, point], with the right number of electrons in each spin."""
-        self._atoms.move(positions)
-        number, _ = self._basis.fields.moments(self._atoms.field, positions[0])
+    def at(self, positions: Floats) -> Densities:
+        """Return the densities of atoms at these positions [atom, axis]."""
+        atoms = self._basis.densities.zero_densities(1)
+        for component, part in self._parts.items():
+            part.move(positions)
+            atoms.of(component)[0] = part.field
+        number, _ = atoms.moments(positions[0])
         self._scales = self._basis.backend.to_device(np.array(self._electrons) / number)
-        return self._scales[:, None] * self._atoms.field
+        return atoms.like(self._scales[:, None] * atoms.values)
 
-    def forces(self, potentials: Array) -> Floats:
-        """From the energy of the last density in these potentials."""
-        return self._basis.mesh.world.host_total(self._atoms.forces(self._scales @ potentials))
+    def forces(self, potentials: Potentials) -> Floats:
+        """Return the forces [atom, axis] from the energy of the last densities in these potentials."""
+        weighted = self._scales @ potentials.values
+        places = self._basis.densities.places
+        first, *others = (part.forces(weighted[places[component]]) for component, part in self._parts.items())
+        return self._basis.mesh.world.host_total(sum(others, first))
 
 
 def lowest_combinations(hamiltonian: Hamiltonian, channel: Channel, positions: Floats) -> Floats:
@@ -60,7 +67,11 @@ def lowest_combinations(hamiltonian: Hamiltonian, channel: Channel, positions: F
 
 def _atomic_orbitals(basis: Basis, space: OrbitalSpace, ions: Ions, positions: Floats, least: int) -> tuple[Array, int]:
     """The atoms' orbitals, with smooth noise to make up `least` of them, and their number."""
-    atoms = space.atom_functions(ions, lambda pseudo: [replace(o, weight=1.0) for o in pseudo.orbitals])
+    atoms = (
+        in_real_space(basis)
+        .spaces[space.index]
+        .atom_functions(ions, lambda pseudo: [replace(o, weight=1.0) for o in pseudo.orbitals])
+    )
     atoms.move(positions)
     count = max(atoms.count, least)
     orbitals = space.smooth_noise(count)
@@ -68,5 +79,5 @@ def _atomic_orbitals(basis: Basis, space: OrbitalSpace, ions: Ions, positions: F
     ones = np.eye(count, atoms.count, dtype=complex if space.is_complex else float)[space.my_states(count), None]
     if len(orbitals):
         atoms.add(basis.backend.to_device(ones.view(float)), orbitals)
-    space.apply_overlap_root(orbitals)
+    basis.overlap.apply_root(space, orbitals)
     return orbitals, count

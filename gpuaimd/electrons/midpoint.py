@@ -7,10 +7,11 @@ import logging
 from collections.abc import Callable
 from typing import Protocol
 
-from gpuaimd.arrays import Array
+from gpuaimd.arrays import Array, Floats
+from gpuaimd.basis.densities import Potentials
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.electrons.explicit import Explicit
-from gpuaimd.electrons.extrapolation import Screenings
+from gpuaimd.electrons.extrapolation import PotentialHistory
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 
@@ -22,7 +23,7 @@ _MOST_WORK = 3e-6  # Ha for each electron
 class Evolution(Protocol):
     """A way to take a step under a constant H."""
 
-    def __call__(self, screening: Array, time: float, starts: list[Array] | None, *, roughly: bool) -> None:
+    def __call__(self, potential: Potentials, time: float, starts: list[Array] | None, *, roughly: bool) -> None:
         """From `starts`, with the orbitals as a guess at the end, or else from the orbitals."""
 
     def state(self) -> State: ...
@@ -42,29 +43,30 @@ class Midpoint:
         damp: Callable[[], None],
     ) -> None:  # fmt: skip
         self._hamiltonian, self._electrons, self._evolve, self._damp = hamiltonian, electrons, evolution, damp
-        self._screenings, self._extrapolates, self._work = Screenings(hamiltonian, electrons), extrapolates, 0.0
-        self._mean, self._last_density = hamiltonian.basis.backend.zeros((2, *electrons.density.shape))
+        self._history, self._extrapolates, self._work = PotentialHistory(hamiltonian, electrons), extrapolates, 0.0
+        self._mean = hamiltonian.new_potential()
+        self._last_density = electrons.densities.copy()
         self._most_work = _MOST_WORK * electrons.number
 
     def evaluate(self) -> dict[str, float]:
-        return self._screenings.evaluate()
+        return self._history.evaluate()
 
-    def advance(self, time: float, move_atoms: Callable[[float], Array]) -> dict[str, float]:
+    def advance(self, time: float, move_atoms: Callable[[float], Floats]) -> dict[str, float]:
         """The mean of the potentials at the two ends is what conserves the Hartree energy."""
-        screenings, starts = self._screenings, None
+        history, starts = self._history, None
         self._damp()
         self._hamiltonian.set_velocities(move_atoms(0.5))
-        if is_guess := self._extrapolates and screenings.is_full and self._work < self._most_work:
-            self._last_density[...] = self._electrons.density
-            screenings.extrapolate(self._mean)
-            self._mean += screenings.newest
-            screenings.make_room()
+        if is_guess := self._extrapolates and history.is_full and self._work < self._most_work:
+            self._last_density.assign(self._electrons.densities)
+            history.extrapolate(self._mean)
+            self._mean += history.newest
+            history.make_room()
         else:
-            screenings.make_room()
-            starts = self._predict(self._screen(self._mean), time)
-            self._hamiltonian.screen(self._electrons, screenings.newest)
-            self._mean += screenings.newest
-            self._hamiltonian.use_exchange(self._electrons, on_average=True)
+            history.make_room()
+            starts = self._predict(self._own_potential(self._mean), time)
+            self._hamiltonian.compute_potential(self._electrons, history.newest)
+            self._mean += history.newest
+            self._hamiltonian.update_operators(self._electrons, on_average=True)
         self._mean *= 0.5
         self._evolve(self._mean, time, starts, roughly=False)
         self._hamiltonian.set_velocities(None)
@@ -75,37 +77,37 @@ class Midpoint:
             self._add_work()
         return energies
 
-    def _predict(self, screening: Array, time: float) -> list[Array] | None:
+    def _predict(self, potential: Potentials, time: float) -> list[Array] | None:
         """Finds the density at the step's end. If that moves the orbitals, it returns what they were."""
-        if isinstance(self._evolve, Explicit) and not self._hamiltonian.exchange:
-            self._evolve.predict_density(screening, time)
+        if isinstance(self._evolve, Explicit) and not self._hamiltonian.depends_on_orbitals:
+            self._evolve.predict_density(potential, time)
             return None
         starts = [channel.orbitals.copy() for channel in self._electrons.mine]
-        self._evolve(screening, time, starts, roughly=True)
-        self._electrons.update_density()
+        self._evolve(potential, time, starts, roughly=True)
+        self._electrons.update_densities()
         return starts
 
     def _add_work(self) -> None:
         """The true mean potential less the guess, times the density's change. It counts from its lowest value."""
         self._mean *= 2
-        self._mean -= self._screenings.newest
-        self._mean -= self._screenings.previous
-        self._last_density -= self._electrons.density
-        work = float(self._hamiltonian.basis.fields.integrate(self._mean, self._last_density).sum()) / 2
+        self._mean -= self._history.newest
+        self._mean -= self._history.previous
+        self._last_density -= self._electrons.densities
+        work = self._mean.dot(self._last_density) / 2
         self._work = max(self._work + work, 0.0)
         if self._work >= self._most_work:
             log.info("The potential swings too fast to be extrapolated, so each step now takes a predictor as well.")
 
-    def _screen(self, out: Array) -> Array:
-        self._electrons.update_density()
-        self._hamiltonian.screen(self._electrons, out)
+    def _own_potential(self, out: Potentials) -> Potentials:
+        self._electrons.update_densities()
+        self._hamiltonian.compute_potential(self._electrons, out)
         return out
 
     def state(self) -> State:
-        return self._evolve.state() | (self._screenings.state() | {"work": self._work} if self._extrapolates else {})
+        return self._evolve.state() | (self._history.state() | {"work": self._work} if self._extrapolates else {})
 
     def restore(self, saved: Saved) -> None:
         self._evolve.restore(saved)
         if self._extrapolates:
-            self._screenings.restore(saved)
+            self._history.restore(saved)
             self._work = float(saved.value("work"))

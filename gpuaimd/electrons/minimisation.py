@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats
+from gpuaimd.basis.densities import Densities
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.electrons.ground_state import PRECONDITIONER_ENERGY, GroundState, Iteration
 from gpuaimd.electrons.mixer import least_residual_weights
@@ -35,9 +36,9 @@ class ConjugateGradients(GroundState):
 
     @cached_property
     def _preconditioners(self) -> list[Callable[[Array], Array]]:
-        return self._spaces.softened(PRECONDITIONER_ENERGY)
+        return self._spaces.preconditioners(PRECONDITIONER_ENERGY)
 
-    def restart(self, positions: Floats, deformation: Array | None) -> None:
+    def restart(self, positions: Floats, deformation: Densities | None) -> None:
         super().restart(positions, deformation)
         self._direction, self._trial_length = None, 1.0
 
@@ -69,7 +70,7 @@ class ConjugateGradients(GroundState):
         """The residuals H psi - Lambda psi, and the preconditioned steps that they call for."""
         spaces = self._spaces
         self.evaluate(before_h=True)
-        self.hamiltonian.use_screening(self.screening)
+        self.hamiltonian.set_potential(self.potential)
         self._rows = [rows.copy() for rows in spaces.read()]
         self._residuals = spaces.actions(self.hamiltonian)
         self._multipliers = list(map(spaces.gram, self._residuals, self._rows))
@@ -132,7 +133,7 @@ class Diis(ConjugateGradients):
     _history: tuple[tuple[Rows, Rows], ...] = ()  # where each preconditioned step led, and the step
     _products = np.zeros((0, 0))
 
-    def restart(self, positions: Floats, deformation: Array | None) -> None:
+    def restart(self, positions: Floats, deformation: Densities | None) -> None:
         super().restart(positions, deformation)
         self._history = ()
 

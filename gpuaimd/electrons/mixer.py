@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpuaimd.arrays import Array, Floats
-from gpuaimd.basis.interface import Basis
+from gpuaimd.arrays import Floats
+from gpuaimd.basis.basis import Basis, in_real_space
+from gpuaimd.basis.densities import Densities
 from gpuaimd.compute.shard import Saved, State
 
 _HISTORY = 8
@@ -21,26 +22,33 @@ def least_residual_weights(products: Floats) -> Floats:
     return weights / weights.sum()
 
 
-def kerker(basis: Basis, residual: Array, wave_number: float, shares: Sequence[float]) -> Array:
-    """The residual less its long waves, which slosh in a metal: Kerker, Phys. Rev. B 23, 3082 (1981).
+def kerker(basis: Basis, residual: Densities, wave_number: float, electrons: Sequence[float]) -> Densities:
+    """Scale a residual's total density by G^2 / (G^2 + q^2): Kerker, Phys. Rev. B 23, 3082 (1981).
 
-    They are taken from the spins in proportion to `shares`, so that an empty one stays empty.
+    This damps the long waves, which slosh in a metal. They are taken from the spins in proportion to their
+    `electrons`, so that an empty spin stays empty. A `wave_number` q of 0 changes nothing.
     """
     if not wave_number:
         return residual
-    long_waves = basis.backend.scratch("long waves", residual.shape[1:])
-    basis.fields.long_waves(residual.sum(axis=0), wave_number, long_waves)
-    return residual - long_waves * basis.backend.to_device(np.array(shares)[:, None] / sum(shares))
+    fields = in_real_space(basis).fields
+    removed = basis.backend.scratch("long waves", (fields.size,))
+    fields.low_pass(residual.total_local(), wave_number, removed)
+    if len(basis.densities.components) > 1:  # charge passes between the components, so its mean must stay
+        removed -= fields.moments(removed, np.zeros(3))[0] / basis.cell.volume
+    damped = residual.copy()
+    local = damped.local
+    local -= removed * basis.backend.to_device(np.array(electrons)[:, None] / sum(electrons))
+    return damped
 
 
 class PulayMixer:
     def __init__(self, basis: Basis, electrons: Sequence[float], fraction: float, wave_number: float) -> None:
         self._wave_number, self._electrons, spins = wave_number, electrons, len(electrons)
         self._basis, self._fraction, self._calls = basis, fraction, 0
-        self._proposals, self._residuals = basis.backend.zeros((2, _HISTORY, spins, basis.fields.size))
+        self._proposals, self._residuals = basis.backend.zeros((2, _HISTORY, spins, basis.densities.size))
         self._products = np.zeros((_HISTORY, _HISTORY))
 
-    def mix(self, density: Array, residual: Array, damping: float = 1.0) -> None:
+    def mix(self, density: Densities, residual: Densities, damping: float = 1.0) -> None:
         """Replace the input `density`, whose output was density + residual, by the next input.
 
         `damping` multiplies the share of the residual that is taken.
@@ -49,20 +57,23 @@ class PulayMixer:
         fraction = damping * self._fraction
         slot, used = self._calls % _HISTORY, min(self._calls + 1, _HISTORY)
         self._calls += 1
-        self._proposals[slot], self._residuals[slot] = density + fraction * residual, residual
-        products = fields.integrate(fields.weighted(residual).reshape(-1), self._residuals[:used].reshape(used, -1))
+        self._proposals[slot] = (density + fraction * residual).values
+        self._residuals[slot] = residual.values
+        products = fields.integrate(
+            self._basis.densities.metric.weighted(residual).values.reshape(-1), self._residuals[:used].reshape(used, -1)
+        )
         self._products[slot, :used] = self._products[:used, slot] = products
         if self._wave_number:
             held_back = residual - kerker(self._basis, residual, self._wave_number, self._electrons)
-            self._proposals[slot] -= _KERKER_STRENGTH * fraction * held_back
+            self._proposals[slot] -= _KERKER_STRENGTH * fraction * held_back.values
         on_device = self._basis.backend.to_device(least_residual_weights(self._products[:used, :used]))
-        density[...] = (on_device @ self._proposals[:used].reshape(used, -1)).reshape(density.shape)
+        density.values[...] = (on_device @ self._proposals[:used].reshape(used, -1)).reshape(density.values.shape)
 
     def forget(self) -> None:
         self._calls = 0
 
     def state(self) -> State:
-        shard, used = self._basis.fields.shard, slice(self._calls)
+        shard, used = self._basis.densities.shard, slice(self._calls)
         arrays = {"proposals": shard(self._proposals[used]), "residuals": shard(self._residuals[used])}
         return {"calls": self._calls, "products": self._products, **arrays}
 

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats
+from gpuaimd.basis.densities import Densities
 from gpuaimd.basis.interface import Operator, OrbitalSpace
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.electrons.annealing import JUMP, SETTLED, SMALL_GAP, TEMPERATURES, Annealing, followed
@@ -44,7 +45,7 @@ class MixingSolver(GroundState):
     it goes back to its best input, with half the mixing, no history and a tighter eigensolver.
     """
 
-    _best_input: Array | None = None  # the one with the least error, at this geometry and stage of the annealing
+    _best_input: Densities | None = None  # the one with the least error, at this geometry and stage of the annealing
     _best_energy = np.inf  # of that iteration
     _least_gap = np.inf  # over the iterations since the last progress
 
@@ -56,19 +57,21 @@ class MixingSolver(GroundState):
     def _annealing(self) -> Annealing:
         return Annealing(self.filling)
 
-    def restart(self, positions: Floats, deformation: Array | None) -> None:
+    def restart(self, positions: Floats, deformation: Densities | None) -> None:
         super().restart(positions, deformation)
-        self._input = self.atoms.at(positions) + deformation
+        self._input = self.atoms.at(positions)
+        if deformation is not None:
+            self._input += deformation
         self._best_input = None
         self._least_gap = np.inf
         self._annealing.reset()
         self._mixer.forget()
         self._spectrum = SpectralBounds(self.hamiltonian, self.electrons)
 
-    def deformation(self, positions: Floats) -> Array:
-        return self.electrons.density - self.atoms.at(positions)
+    def deformation(self, positions: Floats) -> Densities:
+        return self.electrons.densities - self.atoms.at(positions)
 
-    def respond(self, density: Array, tolerance: float, iterations: int) -> float:
+    def respond(self, density: Densities, tolerance: float, iterations: int) -> float:
         """Improve and occupy the orbitals, in the potential of this density. Returns this rank's squared residuals."""
         self._use_density(density)
         return self._take([self._diagonalise(channel, tolerance, iterations) for channel in self.electrons.mine])
@@ -94,10 +97,10 @@ class MixingSolver(GroundState):
 
     def _improve(self) -> float:
         """One iteration, which leaves the next input and returns the estimated error."""
-        if exchange := self.hamiltonian.exchange:
+        if self.hamiltonian.depends_on_orbitals:
             error = self._settle_under_exchange()
             self.evaluate()
-            return error + self._basis.mesh.world.host_total(exchange.change)
+            return error + self.hamiltonian.operator_change()
         return self._mix(self._error, self.evaluate)
 
     def _mix(self, error: float, find_density: Callable[[], None]) -> float:
@@ -110,7 +113,7 @@ class MixingSolver(GroundState):
         else:
             unsolved = self.respond(self._input, tolerance, self._eigensolver_iterations())
         find_density()
-        residual = self.electrons.density - self._input
+        residual = self.electrons.densities - self._input
         self._mixer.mix(self._input, residual, self._damping)
         return self._basis.mesh.world.host_total(unsolved) + self._density_error(residual)
 
@@ -188,7 +191,7 @@ class MixingSolver(GroundState):
 
     def _return_to_best(self) -> None:
         assert self._best_input is not None
-        self._input[...] = self._best_input
+        self._input.assign(self._best_input)
         self._error = self._safeguard.least_error
         self._mixer.forget()
 
@@ -227,22 +230,22 @@ class MixingSolver(GroundState):
     def _settle_under_exchange(self) -> float:
         """Mixing needs the potential to be a function of the density, so exact exchange stays as it is meanwhile."""
         if not self.iterations:
-            self.hamiltonian.use_exchange(self.electrons)
+            self.hamiltonian.update_operators(self.electrons)
         self._mixer.forget()
         error = self._error
         for _ in range(_INNER_ITERATIONS):
-            error = self._mix(error, self.electrons.update_density)
+            error = self._mix(error, self.electrons.update_densities)
             if error < _INNER_GAIN * self._error:
                 break
         return error
 
-    def _density_error(self, residual: Array) -> float:
+    def _density_error(self, residual: Densities) -> float:
         """The residual's Coulomb energy, and for the magnetisation that of waves 2 pi bohr long."""
-        fields = self._basis.fields
-        error = fields.coulomb_energy(residual.sum(axis=0))
-        if len(residual) == 2:
-            magnetisation = residual[:1] - residual[1:]
-            error += float(fields.integrate(fields.weighted(magnetisation)[0], magnetisation[0]))
+        metric = self._basis.densities.metric
+        error = metric.coulomb_energy(residual)
+        if residual.spins == 2:
+            magnetisation = residual.like(residual.values[:1] - residual.values[1:])
+            error += metric.weighted(magnetisation).dot(magnetisation)
         return abs(error)
 
     @cached_property
@@ -253,11 +256,13 @@ class MixingSolver(GroundState):
 
     @cached_property
     def _preconditioners(self) -> dict[OrbitalSpace, Operator]:
-        return {c.space: c.space.regrouped(c.space.softened(PRECONDITIONER_ENERGY)) for c in self.electrons.mine}
+        spaces = [channel.space for channel in self.electrons.mine]
+        overlap = self._basis.overlap
+        return {space: space.regrouped(overlap.preconditioner(space, PRECONDITIONER_ENERGY)) for space in spaces}
 
     def _should_filter(self) -> bool:
         """It is the quicker way if H is little more than a stencil, and there is a gap."""
-        is_suited = self._basis.has_cheap_h and not (self.hamiltonian.exchange or self.filling.temperature)
+        is_suited = self._basis.has_cheap_h and not (self.hamiltonian.depends_on_orbitals or self.filling.temperature)
         has_gap = not self.iterations or all(map(can_part, self.electrons.channels, self.eigenvalues))
         return is_suited and has_gap and not self._is_careful and self.iterations < _FILTERED_ITERATIONS
 
@@ -265,12 +270,12 @@ class MixingSolver(GroundState):
         return np.maximum(channel.occupations, 0.01 * (np.arange(channel.count) < self.filling.states()[channel.spin]))
 
     def _filter(self, channel: Channel) -> tuple[Floats, float]:
-        (_, top), hamiltonian = self._spectrum.bounds(self.screening), self.hamiltonian
+        (_, top), hamiltonian = self._spectrum.bounds(self.potential), self.hamiltonian
         if self.iterations:
             values = next(v for v, c in zip(self.eigenvalues, self.electrons.channels, strict=True) if c is channel)
         else:
             values, _ = turn_to_ritz_vectors(hamiltonian, channel)
-        damp_high_states(hamiltonian, channel, self.screening, values, top)
+        damp_high_states(hamiltonian, channel, self.potential, values, top)
         values, residuals = turn_to_ritz_vectors(hamiltonian, channel)
         return values, float(self._residual_weights(channel) @ residuals)
 
@@ -297,11 +302,10 @@ class MixingSolver(GroundState):
             self._annealing.restore(saved.part("annealing"))
 
     def state(self) -> State:
-        shard = self._basis.fields.shard
         own = {
             "mixer": self._mixer.state(),
-            "input_density": shard(self._input),
-            "best_input": None if self._best_input is None else shard(self._best_input),
+            "input_density": self._input.shard(),
+            "best_input": None if self._best_input is None else self._best_input.shard(),
             "best_energy": self._best_energy,
             "least_gap": self._least_gap,
         }
@@ -312,11 +316,11 @@ class MixingSolver(GroundState):
         self._mixer.restore(saved.part("mixer"))
         self._spectrum = SpectralBounds(self.hamiltonian, self.electrons)
         self._spectrum.restore(saved)
-        self._input = self._basis.backend.zeros(self.electrons.density.shape)
-        saved.fill("input_density", self._basis.fields.shard(self._input))
+        self._input = self._basis.densities.zero_densities(self.hamiltonian.spins)
+        saved.fill("input_density", self._input.shard())
         if "best_input" in saved:
-            self._best_input = self._basis.backend.zeros(self._input.shape)
-            saved.fill("best_input", self._basis.fields.shard(self._best_input))
+            self._best_input = self._input.copy()
+            saved.fill("best_input", self._best_input.shard())
             self._best_energy = float(saved.value("best_energy"))
             self._least_gap = float(saved.value("least_gap"))
         else:

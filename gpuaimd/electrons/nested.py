@@ -5,50 +5,52 @@ The orbitals are propagated, which is the same as equation (12) for their densit
 
 from collections.abc import Callable
 
-from gpuaimd.arrays import Array
+from gpuaimd.arrays import Array, Floats
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.hamiltonian.electrons import Electrons
-from gpuaimd.hamiltonian.gaussian.hamiltonian import GaussianHamiltonian
+from gpuaimd.hamiltonian.fock_matrix import FockMatrix
+from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 
 
 class NestedMidpoint:
     """A step has `segments`, in each of which the integrals are those of its middle, and each has `substeps`."""
 
-    def __init__(self, hamiltonian: GaussianHamiltonian, electrons: Electrons, segments: int, substeps: int) -> None:
+    def __init__(self, hamiltonian: Hamiltonian, electrons: Electrons, segments: int, substeps: int) -> None:
         self._hamiltonian, self._electrons, self._segments, self._substeps = hamiltonian, electrons, segments, substeps
-        self._screening = hamiltonian.basis.backend.zeros(electrons.density.shape)
+        self._potential = hamiltonian.new_potential()
+        self._fock = FockMatrix(hamiltonian)
 
     def evaluate(self) -> dict[str, float]:
-        self._electrons.update_density()
-        return self._hamiltonian.evaluate(self._electrons, self._screening)
+        self._electrons.update_densities()
+        return self._hamiltonian.evaluate(self._electrons, self._potential)
 
-    def advance(self, time: float, move_atoms: Callable[[float], Array]) -> dict[str, float]:
+    def advance(self, time: float, move_atoms: Callable[[float], Floats]) -> dict[str, float]:
         for segment in range(self._segments):
             velocities = move_atoms((1.0 if segment else 0.5) / self._segments)
             self._hamiltonian.set_velocities(velocities)
             for substep in range(self._substeps):
                 if segment or substep or velocities.any():  # else `evaluate` has left it
-                    self._screen()
+                    self._update_potential()
                 self._substep(time / self._segments / self._substeps)
         self._hamiltonian.set_velocities(None)
         move_atoms(0.5 / self._segments)
         return self.evaluate()
 
-    def _screen(self) -> None:
-        self._electrons.update_density()
-        self._hamiltonian.screen(self._electrons, self._screening)
+    def _update_potential(self) -> None:
+        self._electrons.update_densities()
+        self._hamiltonian.compute_potential(self._electrons, self._potential)
 
     def _substep(self, time: float) -> None:
         """Equation (16), and then (15)."""
         starts = [channel.orbitals.copy() for channel in self._electrons.mine]
         self._evolve(starts, time / 2)
-        self._screen()
+        self._update_potential()
         self._evolve(starts, time)
 
     def _evolve(self, starts: list[Array], time: float) -> None:
-        self._hamiltonian.use_screening(self._screening)
+        self._hamiltonian.set_potential(self._potential)
         for channel, start in zip(self._electrons.mine, starts, strict=True):
-            self._hamiltonian.evolve(channel, start, time)
+            self._fock.evolve(channel, start, time)
 
     def state(self) -> State:
         """The orbitals are all that it needs."""

@@ -10,9 +10,10 @@ from math import ceil, sqrt
 from typing import Protocol
 
 from gpuaimd.arrays import Array, Floats
+from gpuaimd.basis.densities import Potentials
 from gpuaimd.compute.operations import horner
 from gpuaimd.compute.shard import Saved, State
-from gpuaimd.electrons.extrapolation import Screenings
+from gpuaimd.electrons.extrapolation import PotentialHistory
 from gpuaimd.errors import NumericalError
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
@@ -35,14 +36,14 @@ def times_field(field: Array) -> Action:
 
 
 def exponentiate(
-    electrons: Electrons, apply: Action, factor: complex, orders: int = TAYLOR_ORDER, *, is_plain: bool = False
+    electrons: Electrons, apply: Action, factor: complex, orders: int = TAYLOR_ORDER, *, is_replayable: bool = False
 ) -> None:
     """psi <- exp(factor A) psi, by Horner's rule. A batch takes all orders while it is in the cache."""
     basis, factors = electrons.basis, [factor / order for order in range(1, orders + 1)]
     with basis.backend.profile.phase("exponential"):
         for channel in electrons.mine:
             series = partial(horner, basis.backend, partial(apply, channel), factors=factors)
-            channel.space.each_batch(series, channel.orbitals, is_plain=is_plain)
+            channel.space.each_batch(series, channel.orbitals, is_replayable=is_replayable)
 
 
 def give_momentum(electrons: Electrons, momentum: Floats, centre: Floats) -> None:
@@ -59,7 +60,7 @@ class Propagator(Protocol):
     def evaluate(self) -> dict[str, float]:
         """The energies of the electrons as they stand. Prepares the next step."""
 
-    def advance(self, time: float, move_atoms: Callable[[float], Array]) -> dict[str, float]:
+    def advance(self, time: float, move_atoms: Callable[[float], Floats]) -> dict[str, float]:
         """One step. `move_atoms` goes on by a fraction of it, and returns the velocities in the electrons' time."""
 
     def state(self) -> State: ...
@@ -68,7 +69,7 @@ class Propagator(Protocol):
 
 
 class TimeReversal:
-    """AETRS extrapolates the screening at t + dt from the last steps; ETRS iterates it to self-consistency.
+    """AETRS extrapolates the Hartree-XC potential at t + dt from the last steps; ETRS iterates it to self-consistency.
 
     AETRS starts with ETRS steps, until there is enough to extrapolate from.
     """
@@ -79,42 +80,44 @@ class TimeReversal:
         """`damp` is half a step of an absorbing potential."""
         self._damp = damp
         self._hamiltonian, self._electrons, self._self_consistent = hamiltonian, electrons, self_consistent
-        self._screenings = Screenings(hamiltonian, electrons)
-        self._estimate = hamiltonian.basis.backend.zeros(electrons.density.shape)
+        self._history = PotentialHistory(hamiltonian, electrons)
+        self._estimate = hamiltonian.new_potential()
 
     def evaluate(self) -> dict[str, float]:
-        energies = self._screenings.evaluate()
-        self._hamiltonian.use_screening(self._screenings.newest)
+        energies = self._history.evaluate()
+        self._hamiltonian.set_potential(self._history.newest)
         return energies
 
-    def advance(self, time: float, move_atoms: Callable[[float], Array]) -> dict[str, float]:
+    def advance(self, time: float, move_atoms: Callable[[float], Floats]) -> dict[str, float]:
         self._damp()
         self._evolve(time / 2)
         move_atoms(1.0)
-        can_extrapolate = self._screenings.is_full and not self._self_consistent
-        self._screenings.extrapolate(self._estimate)
-        self._screenings.make_room()
+        can_extrapolate = self._history.is_full and not self._self_consistent
+        self._history.extrapolate(self._estimate)
+        self._history.make_room()
         (self._finish if can_extrapolate else self._finish_self_consistently)(time / 2)
         return self.evaluate()
 
     def _evolve(self, time: float) -> None:
-        exponentiate(self._electrons, self._hamiltonian.apply, -1j * time, is_plain=self._hamiltonian.is_plain)
+        exponentiate(
+            self._electrons, self._hamiltonian.apply, -1j * time, is_replayable=self._hamiltonian.is_replayable
+        )
 
     def _finish(self, time: float) -> None:
-        self._hamiltonian.use_screening(self._estimate)
+        self._hamiltonian.set_potential(self._estimate)
         self._evolve(time)
         self._damp()
 
     def _finish_self_consistently(self, time: float) -> None:
-        electrons, found = self._electrons, self._screenings.newest
+        electrons, found = self._electrons, self._history.newest
         halfway = [channel.orbitals.copy() for channel in electrons.channels]
         for _ in range(_MOST_CORRECTIONS):
             self._finish(time)
-            electrons.update_density()
-            self._hamiltonian.screen(electrons, found)
+            electrons.update_densities()
+            self._hamiltonian.compute_potential(electrons, found)
             if self._mismatch(found) < _SELF_CONSISTENCY:
                 return
-            self._estimate[...] = found
+            self._estimate.assign(found)
             for channel, orbitals in zip(electrons.channels, halfway, strict=True):
                 channel.orbitals[...] = orbitals
         raise NumericalError(
@@ -122,13 +125,15 @@ class TimeReversal:
             "long. Shorten dynamics.timestep."
         )
 
-    def _mismatch(self, found: Array) -> float:
+    def _mismatch(self, found: Potentials) -> float:
         electrons = self._electrons
-        weighted = electrons.basis.fields.integrate((found - self._estimate) ** 2, electrons.density).sum()
+        weighted = electrons.basis.fields.integrate(
+            (found - self._estimate).values ** 2, electrons.densities.values
+        ).sum()
         return sqrt(abs(weighted) / electrons.number)
 
     def state(self) -> State:
-        return self._screenings.state()
+        return self._history.state()
 
     def restore(self, saved: Saved) -> None:
-        self._screenings.restore(saved)
+        self._history.restore(saved)

@@ -37,7 +37,11 @@ def drag(hamiltonian: Hamiltonian, spaces: Subspaces, change: Rows) -> float:
     It is 2 f <change|(H - e)^-1|change>, with no Hartree or exchange term, since a current costs no density.
     A rigid translation gives the number of electrons.
     """
-    rows, operators, softeners = spaces.read(), spaces.operators(hamiltonian), spaces.softened(PRECONDITIONER_ENERGY)
+    rows, operators, softeners = (
+        spaces.read(),
+        spaces.operators(hamiltonian),
+        spaces.preconditioners(PRECONDITIONER_ENERGY),
+    )
     levels = list(map(spaces.gram, spaces.actions(hamiltonian), rows))
 
     def apply(vector: Rows) -> Rows:
@@ -66,7 +70,7 @@ class _Mixture:
         self._hamiltonian, self._channel, self._mesh = hamiltonian, channel, hamiltonian.basis.mesh
         self._backend, self._shape = hamiltonian.basis.backend, (1, *channel.orbitals.shape[1:])
         self._rows = channel.orbitals.reshape(len(channel.orbitals), self._shape[1] * self._shape[2])
-        self._soften = channel.space.softened(PRECONDITIONER_ENERGY)
+        self._soften = hamiltonian.basis.overlap.preconditioner(channel.space, PRECONDITIONER_ENERGY)
 
     def energy(self) -> float:
         channel = self._channel

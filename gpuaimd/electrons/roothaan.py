@@ -7,13 +7,15 @@ import logging
 from dataclasses import replace
 from functools import cached_property
 
-from gpuaimd.arrays import Array, Floats
+from gpuaimd.arrays import Floats
+from gpuaimd.basis.densities import Densities
 from gpuaimd.electrons.ground_state import Convergence
 from gpuaimd.electrons.mixer import PulayMixer
 from gpuaimd.electrons.mixing import MixingSolver
 from gpuaimd.electrons.occupations import Filling
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
-from gpuaimd.hamiltonian.gaussian.hamiltonian import GaussianHamiltonian
+from gpuaimd.hamiltonian.fock_matrix import FockMatrix
+from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 
 log = logging.getLogger(__name__)
 
@@ -23,25 +25,29 @@ _WILD_ERROR = 1e-2
 
 
 class Roothaan(MixingSolver):
-    """Its input is a screening potential, not a density. A level shift holds its occupations and damps its steps."""
+    """Roothaan's SCF. The input that it mixes is the Hartree-XC matrix, which has the shape of a density matrix.
 
-    hamiltonian: GaussianHamiltonian
+    A level shift holds its occupations and damps its steps."""
+
+    @cached_property
+    def _fock(self) -> FockMatrix:
+        return FockMatrix(self.hamiltonian)
 
     @cached_property
     def _mixer(self) -> PulayMixer:
         return PulayMixer(self._basis, self.filling.electrons, 0.0, 0.0)
 
     def start(self, positions: Floats) -> None:
-        self.restart(positions, 0.0)
-        self._occupy([self.hamiltonian.diagonalise(channel) for channel in self.electrons.mine])
+        self.restart(positions, None)
+        self._occupy([self._fock.diagonalise(channel) for channel in self.electrons.mine])
 
-    def restart(self, positions: Floats, deformation: Array | None) -> None:
+    def restart(self, positions: Floats, deformation: Densities | None) -> None:
         super().restart(positions, deformation)
         self._use_density(self._input)
-        self._input[...] = self.screening
+        self._input.values[...] = self.potential.values
 
     def _diagonalise(self, channel: Channel, tolerance: float, iterations: int) -> tuple[Floats, float]:
-        return self.hamiltonian.diagonalise(channel), 0.0
+        return self._fock.diagonalise(channel), 0.0
 
     @property
     def _can_shift(self) -> bool:
@@ -82,36 +88,37 @@ class Roothaan(MixingSolver):
     def _return_to_best(self) -> None:
         """With the best iteration's density too, since the level shift holds the orbitals near the present ones."""
         super()._return_to_best()
-        self._solve(self._input, 0.0)
+        self._solve(0.0)
 
-    def _solve(self, screening: Array, level_shift: float) -> None:
-        """Find and occupy the orbitals of this screening, and make H theirs."""
+    def _solve(self, level_shift: float) -> None:
+        """Find and occupy the orbitals of the input, and make H theirs."""
         electrons = self.electrons
         shift = level_shift / self.filling.capacity
-        self.hamiltonian.use_screening(screening - shift * electrons.density)
-        self._occupy([self.hamiltonian.diagonalise(c) + shift * c.occupations for c in electrons.mine])
+        self.hamiltonian.set_potential(self.potential.like((self._input - shift * electrons.densities).values))
+        self._occupy([self._fock.diagonalise(c) + shift * c.occupations for c in electrons.mine])
         self.use_own_density()
 
     def _improve(self) -> float:
-        self._solve(self._input, self._level_shift())
-        residual = self.hamiltonian.commutators(self.electrons.density)
-        change = self.screening - self._input
+        self._solve(self._level_shift())
+        residual = self._input.like(self._fock.commutators(self.electrons.densities))
+        output = self._input.like(self.potential.values)
+        change = output - self._input
         if self._annealing.filling.temperature:  # wrong occupations commute too
             residual += change
         damping = 1.0 if self._can_shift else self._damping
-        self._input[...] = self.screening - (1 - damping) * change
+        self._input.assign(output - (1 - damping) * change)
         self._mixer.mix(self._input, residual)
-        return float(self._basis.fields.integrate(residual, residual).sum()) / self.filling.capacity
+        return residual.dot(residual) / self.filling.capacity
 
 
 def move_along(
-    hamiltonian: GaussianHamiltonian, electrons: Electrons, filling: Filling, convergence: Convergence, *,
+    hamiltonian: Hamiltonian, electrons: Electrons, filling: Filling, convergence: Convergence, *,
     positions: Floats, velocities: Floats,
 ) -> None:  # fmt: skip
     """Makes complex orbitals those whose density commutes with F + iD."""
     chosen = tuple(tuple(channel.occupations) for channel in electrons.channels)
     solver = Roothaan(hamiltonian, electrons, replace(filling, temperature=0.0, chosen=chosen), convergence)
-    electrons.update_density()
+    electrons.update_densities()
     solver.restart(positions, solver.deformation(positions))
     hamiltonian.set_velocities(velocities)
     for _ in solver.iterate():

@@ -10,11 +10,12 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from gpuaimd.arrays import Array, Floats
+from gpuaimd.basis.densities import Densities
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.electrons.ground_state import Iteration
 from gpuaimd.electrons.minimisation import Diis
 from gpuaimd.errors import NumericalError
-from gpuaimd.hamiltonian.open_shells import LEAST_SPLITTING
+from gpuaimd.hamiltonian.terms.open_shells import LEAST_SPLITTING
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +43,7 @@ class Singlet(Diis):
         if self.electrons.channels[0].is_held:
             log.info("The two open shells are held apart, since mixing them would lead toward the ground state.")
 
-    def restart(self, positions: Floats, deformation: Array | None) -> None:
+    def restart(self, positions: Floats, deformation: Densities | None) -> None:
         super().restart(positions, deformation)
         self._floor = None
 
@@ -77,8 +78,7 @@ class Singlet(Diis):
             )
 
     def remark_on_occupations(self) -> None:
-        assert self.hamiltonian.open_shells is not None
-        if self._basis.mesh.world.host_total(self.hamiltonian.open_shells.splitting) < LEAST_SPLITTING:
+        if self.hamiltonian.observables()["singlet_triplet_ha"] < LEAST_SPLITTING:
             log.warning("The singlet has met the triplet: its open shells do not overlap. Look at homo and lumo cubes.")
 
     def state(self) -> State:

@@ -8,6 +8,7 @@ from functools import cache, partial
 from math import ceil
 
 from gpuaimd.arrays import Array
+from gpuaimd.basis.densities import Potentials
 from gpuaimd.electrons.explicit import Explicit
 from gpuaimd.hamiltonian.electrons import Change, Channel
 
@@ -27,9 +28,9 @@ def shear_weights(cycles: int) -> list[float]:
 
 
 class Splitting(Explicit):
-    def _prepared(self, screening: Array, time: float, roughly: bool) -> Change:
-        weights = shear_weights(ceil(time * max(map(abs, self.bounds(screening))) / LONGEST_ANGLE))
-        self._hamiltonian.use_screening(screening)
+    def _prepared(self, potential: Potentials, time: float, roughly: bool) -> Change:
+        weights = shear_weights(ceil(time * max(map(abs, self.bounds(potential))) / LONGEST_ANGLE))
+        self._hamiltonian.set_potential(potential)
         return partial(self._shear, times=[time * weight for weight in weights])
 
     def _shear(self, channel: Channel, psi: Array, times: list[float]) -> None:

@@ -33,14 +33,14 @@ class Subspaces:
         rows = []
         for channel in self.channels:
             out = self.backend.xp.empty(channel.orbitals.shape)
-            hamiltonian.apply_to_all(channel, channel.orbitals, out)
-            if hamiltonian.open_shells:
-                hamiltonian.open_shells.add_action(channel, out)
+            hamiltonian.apply_to_own(channel, out)
             rows.append(channel.space.spread(out, channel.count))
         return rows
 
-    def softened(self, energy: float) -> list[Callable[[Array], Array]]:
-        return [partial(self._applied, c.space.regrouped(c.space.softened(energy))) for c in self.channels]
+    def preconditioners(self, energy: float) -> list[Callable[[Array], Array]]:
+        overlap = self._electrons.basis.overlap
+        spaces = [channel.space for channel in self.channels]
+        return [partial(self._applied, space.regrouped(overlap.preconditioner(space, energy))) for space in spaces]
 
     def operators(self, hamiltonian: Hamiltonian) -> list[Callable[[Array], Array]]:
         """H, for any rows."""

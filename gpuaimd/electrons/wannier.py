@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats, Integers
+from gpuaimd.basis.basis import in_real_space
 from gpuaimd.basis.longest_waves import longest_waves
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
 
@@ -26,7 +27,7 @@ class WannierFunctions:
 
 def wannier_functions(electrons: Electrons, centre: Floats) -> WannierFunctions:
     """Only orbitals of one spin and one occupation are mixed. In a cell, a centre is any one of its images."""
-    cell, lattice = electrons.basis.cell, electrons.basis.fields.lattice(centre)
+    cell, lattice = electrons.basis.cell, in_real_space(electrons.basis).fields.lattice(centre)
     if cell.dimensions:
         waves = longest_waves(replace(cell, periodic=np.ones(3, bool)))  # a slab's or a wire's box counts as a period
         angles = waves.vectors @ lattice.points()
@@ -52,8 +53,10 @@ def wannier_functions(electrons: Electrons, centre: Floats) -> WannierFunctions:
 
 def _matrices(electrons: Electrons, channel: Channel, operators: Array) -> Array:
     """[operator, i, j], on the host."""
-    fields, count, xp = electrons.basis.fields, channel.count, electrons.basis.backend.xp
-    rows = fields.spread(channel.space.on_points(channel.orbitals), count).reshape(-1, fields.size)
+    fields, count, xp = in_real_space(electrons.basis).fields, channel.count, electrons.basis.backend.xp
+    rows = fields.spread(
+        in_real_space(electrons.basis).spaces[channel.kpoint].on_points(channel.orbitals), count
+    ).reshape(-1, fields.size)
     products = 0
     for points in (slice(first, first + _POINTS) for first in range(0, fields.size, _POINTS)):
         products = products + xp.stack([rows[:, points] * values[points] @ rows[:, points].T for values in operators])

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gpuaimd.arrays import Floats
+from gpuaimd.basis.basis import in_real_space
 from gpuaimd.hamiltonian.electrons import Electrons
 
 # The middle of the first branch, in fractions of the reduced cell. Symmetry puts a crystal's dipole at a multiple
@@ -20,18 +21,18 @@ def dipole(electrons: Electrons, charges: Floats, positions: Floats, last: Float
     basis, cell = electrons.basis, electrons.basis.cell
     total = charges @ positions
     if cell.dimensions < 3:
-        total = total - basis.fields.moments(electrons.total_density(), middle(positions))[1]
+        total = total - electrons.densities.moments(middle(positions))[1]
     if not cell.dimensions:
         return total
-    assert basis.berry_phases is not None
-    turns, capacity = cell.fractions(charges @ positions), 2 / len(electrons.density)
-    for spin in range(len(electrons.density)):
+    berry_phases = in_real_space(basis).berry_phases
+    turns, capacity = cell.fractions(charges @ positions), 2 / electrons.densities.spins
+    for spin in range(electrons.densities.spins):
         own = [channel for channel in electrons.channels if channel.spin == spin]
         filled = own[0].occupations > 0
         if any(np.any(channel.occupations != capacity * filled) for channel in own):
             return None
         if filled.any():
-            turns -= capacity * basis.berry_phases([channel.orbitals for channel in own], filled) / (2 * np.pi)
+            turns -= capacity * berry_phases([channel.orbitals for channel in own], filled) / (2 * np.pi)
     found = np.where(cell.periodic, turns, cell.fractions(total)) @ cell.vectors
     if last is not None:
         return last + cell.nearest(found - last)

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats
-from gpuaimd.basis.interface import Basis, OrbitalSpace
+from gpuaimd.basis.basis import Basis
+from gpuaimd.basis.interface import OrbitalSpace
 from gpuaimd.compute.mesh import shares
 from gpuaimd.compute.shard import Saved, State
 
@@ -20,6 +21,11 @@ class Channel:
     occupations: Floats  # of all its states; `orbitals` holds this rank's
     orbitals: Array
     is_held: bool = False  # whether its last two states, a singlet's open shells, must not turn into each other
+
+    @property
+    def kpoint(self) -> int:
+        """The index of its k-point among the basis's spaces."""
+        return self.space.index
 
     @property
     def count(self) -> int:
@@ -42,33 +48,47 @@ class Electrons:
         self.basis, self.channels = basis, channels
         self.mine = [channel for channel in channels if channel.space.is_mine and channel.count]
         self.await_h = False
-        self.density = basis.backend.zeros((len(channels) // len(basis.spaces), basis.fields.size))  # [spin, point]
+        self.densities = basis.densities.zero_densities(len(channels) // len(basis.spaces))
 
     @property
     def number(self) -> float:
         return float(sum(channel.space.weight * channel.occupations.sum() for channel in self.channels))
 
-    def update_density(self, *, before_h: bool = False, after: Change | None = None) -> None:
-        """`before_h` promises that H is next applied to the orbitals, unchanged and in this order.
+    def update_densities(self, *, before_h: bool = False, after: Change | None = None) -> None:
+        """Compute every component of `densities` from the orbitals.
 
-        With `after`, the density is that of changed copies of the orbitals.
+        `before_h` promises that H is next applied to the orbitals, unchanged and in this order. With `after`, the
+        densities are those of copies of the orbitals that it has changed.
         """
-        backend, fields, self.await_h = self.basis.backend, self.basis.fields, before_h
-        partial = backend.scratch("partial density", (fields.domain_size,))
-        for spin, density in enumerate(self.density):
+        backend = self.basis.backend
+        components = self.basis.densities.components
+        self.await_h = before_h
+        partials = [backend.scratch(f"partial density {n}", (own.partial_size,)) for n, own in enumerate(components)]
+        for spin in range(self.densities.spins):
             with backend.profile.phase("density"):
-                partial.fill(0)
+                for partial in partials:
+                    partial.fill(0)
                 for channel in self.mine:
-                    if channel.spin == spin and after:
-                        for part in shares(len(channel.orbitals), min(_PARTS, len(channel.orbitals)) or 1):
-                            after(channel, copies := channel.orbitals[part].copy())
-                            channel.space.add_density(copies, channel.weights[part], partial)
-                    elif channel.spin == spin:
-                        channel.space.add_density(channel.orbitals, channel.weights, partial, keep=before_h)
-                fields.collect(partial, density)
+                    if channel.spin == spin:
+                        self._add_channel(channel, partials, before_h, after)
+                for component, partial in zip(components, partials, strict=True):
+                    component.collect(partial, self.densities.of(component)[spin])
 
-    def total_density(self) -> Array:
-        return self.density[0] if len(self.density) == 1 else self.density[0] + self.density[1]
+    def _add_channel(self, channel: Channel, partials: list[Array], keep: bool, after: Change | None) -> None:
+        if after is None:
+            self._accumulate(channel.space, channel.orbitals, channel.weights, partials, keep)
+            return
+        for part in shares(len(channel.orbitals), min(_PARTS, len(channel.orbitals)) or 1):
+            copies = channel.orbitals[part].copy()
+            after(channel, copies)
+            self._accumulate(channel.space, copies, channel.weights[part], partials, keep=False)
+
+    def _accumulate(
+        self, space: OrbitalSpace, orbitals: Array, weights: Floats, partials: list[Array], keep: bool
+    ) -> None:
+        for smooth in self.basis.overlap.smooth_batches(space, orbitals):
+            for component, partial in zip(self.basis.densities.components, partials, strict=True):
+                component.accumulate(space, smooth, weights[smooth.states], partial, keep=keep)
 
     def copy(self) -> "Electrons":
         return Electrons(self.basis, [replace(channel, orbitals=channel.orbitals.copy()) for channel in self.channels])

@@ -1,96 +1,103 @@
-"""The sum of the terms: the Kohn-Sham energy, its forces, and the operator H."""
+"""The Hamiltonian as a list of terms: the Kohn-Sham energy, its forces and stress, and the operator H."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Protocol
+from typing import TypeVar
 
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats
+from gpuaimd.basis.basis import Basis
 from gpuaimd.basis.cell import Cell
-from gpuaimd.basis.interface import Basis
+from gpuaimd.basis.densities import Potentials
 from gpuaimd.compute.operations import horner
-from gpuaimd.functionals.functional import Functional
+from gpuaimd.compute.shard import Saved, State
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
-from gpuaimd.hamiltonian.electrostatic import Electrostatic
-from gpuaimd.hamiltonian.ewald import Ewald
-from gpuaimd.hamiltonian.exact_exchange import Exchange
-from gpuaimd.hamiltonian.exchange_correlation import ExchangeCorrelation
-from gpuaimd.hamiltonian.ion_ion import IonIon
-from gpuaimd.hamiltonian.kinetic import Kinetic
-from gpuaimd.hamiltonian.open_shells import OpenShells
-from gpuaimd.hamiltonian.separable import Separable
-from gpuaimd.hamiltonian.term import ScreeningTerm, Term
+from gpuaimd.hamiltonian.term import (
+    Augmentation,
+    DensityFunctional,
+    EnergyTerm,
+    ExternalPotential,
+    MovingBasis,
+    OrbitalFunctional,
+    OrbitalOperator,
+    ShellPotential,
+    StressTerm,
+    Term,
+)
 from gpuaimd.species.ions import Ions
 
-
-class Ionic(Protocol):
-    @property
-    def ionic_potential(self) -> Array: ...
-
-
-@dataclass(frozen=True)
-class Terms:
-    bare: Sequence[Term]
-    screening: Sequence[ScreeningTerm]
-    electrostatic: Ionic | None = None  # which of them has a potential that the density does not change
-    separable: Separable | None = None  # and which acts beside the potential
-
-
-def norm_conserving_terms(
-    basis: Basis,
-    ions: Ions,
-    functional: Functional | None,
-    spins: int,
-    repulsion: Term | None = None,
-    *,
-    is_singlet: bool = False,
-) -> Terms:
-    """A model may do without a functional, and bring its own repulsion of the ions."""
-    electrostatic, separable, world = Electrostatic(basis, ions), Separable(basis, ions), basis.mesh.world
-    repulsion = repulsion or (Ewald(world, basis.cell, ions) if basis.cell.dimensions else IonIon(world, ions))
-    bare, screening = list[Term]([Kinetic(), separable, repulsion]), list[ScreeningTerm]([electrostatic])
-    if functional and functional.has_local_part:
-        screening += [
-            OpenShells(basis, ions, functional) if is_singlet else ExchangeCorrelation(basis, ions, functional, spins)
-        ]
-    if functional and functional.exact_exchange:
-        bare += [Exchange(basis, functional.exact_exchange)]
-    return Terms(bare, screening, electrostatic, separable)
+T = TypeVar("T", bound=Term)
 
 
 class Hamiltonian:
-    """Nothing is computed behind the caller's back: `move` sets the atoms, `screen` finds the potential
-    of a density, and `use_screening` sets the one with which `apply` works."""
+    """The sum of its terms, which it knows only by their roles in `term.py`.
 
-    def __init__(self, basis: Basis, ions: Ions, spins: int, terms: Terms) -> None:
-        self.basis, self.ions, self._profile = basis, ions, basis.backend.profile
-        self._screening, self._electrostatic, self._separable = terms.screening, terms.electrostatic, terms.separable
-        self.terms = (*terms.bare, *terms.screening)
-        self._on_atoms = [term for term in self.terms if term.follows_atoms]
-        self.exchange = next((term for term in self.terms if isinstance(term, Exchange)), None)
-        self.open_shells = next((term for term in self.terms if isinstance(term, OpenShells)), None)
-        self._potentials = basis.backend.zeros((spins, basis.fields.domain_size))
-        self._field: tuple[Floats, Floats] | None = None
-        self._coordinates: Array | None = None
+    Nothing is computed behind the caller's back. `move` sets the atoms, `compute_potential` or `evaluate` finds the
+    Hartree-XC potential of some electrons, and `set_potential` sets the one with which `apply` works.
+    """
 
-    def add_term(self, term: Term) -> None:
-        """One that depends on the atoms alone."""
-        self.terms, self._on_atoms = (*self.terms, term), [*self._on_atoms, term]
+    def __init__(self, basis: Basis, ions: Ions, spins: int, terms: Sequence[Term]) -> None:
+        self.basis = basis
+        self.ions = ions
+        self.spins = spins
+        self.terms = tuple(terms)
+        self._profile = basis.backend.profile
+        self._world = basis.mesh.world
+        self._energy_terms = [term for term in terms if isinstance(term, EnergyTerm)]
+        self._stress_terms = [term for term in terms if isinstance(term, StressTerm)]
+        self._density_functionals = [term for term in terms if isinstance(term, DensityFunctional)]
+        self._external_potentials = [term for term in terms if isinstance(term, ExternalPotential)]
+        self._operators = [term for term in terms if isinstance(term, OrbitalOperator)]
+        self._orbital_functionals = [term for term in terms if isinstance(term, OrbitalFunctional)]
+        self._shell_potentials = [term for term in terms if isinstance(term, ShellPotential)]
+        self._moving_bases = [term for term in terms if isinstance(term, MovingBasis)]
+        self._augmentation = next((term for term in terms if isinstance(term, Augmentation)), None)
+        # In the middle of a step only H is needed, so the other terms follow the atoms when they are next asked.
+        followers = [term for term in terms if term.follows_atoms and not isinstance(term, MovingBasis)]
+        self._prompt_followers = [term for term in followers if isinstance(term, ExternalPotential | OrbitalOperator)]
+        self._late_followers = [term for term in followers if term not in self._prompt_followers]
+        self._lagging: list[Term] = []
+        self._positions = np.zeros((len(ions), 3))
+        self._local_potentials = basis.backend.zeros((spins, basis.fields.domain_size))
+
+    def find(self, kind: type[T]) -> T:
+        """Return the term of this class, for an object that drives it. The builder must have made one."""
+        (term,) = (term for term in self.terms if isinstance(term, kind))
+        return term
+
+    # The geometry.
 
     def move(self, positions: Floats) -> None:
+        """Put the atoms at these positions [atom, axis]. A basis that moves with them carries the orbitals along."""
+        self._move_terms([*self._moving_bases, *self._prompt_followers], positions)
+        self._lag_behind(positions)
+
+    def move_past(self, electrons: Electrons, positions: Floats) -> None:
+        """Put the atoms at these positions [atom, axis], and leave the electrons where they are."""
+        for term in self._moving_bases:
+            with self._profile.phase("move atoms"), self._profile.phase(term.name):
+                term.move_past(electrons, positions)
+        self._move_terms(self._prompt_followers, positions)
+        self._lag_behind(positions)
+
+    def _lag_behind(self, positions: Floats) -> None:
+        self._positions = positions.copy()
+        self._lagging = self._late_followers
+
+    def _catch_up(self, needed: Sequence[Term]) -> None:
+        if self._lagging:
+            self._move_terms([term for term in self._lagging if term in needed], self._positions)
+            self._lagging = [term for term in self._lagging if term not in needed]
+
+    def _move_terms(self, terms: Iterable[Term], positions: Floats) -> None:
         with self._profile.phase("move atoms"):
-            for term in self._on_atoms:
+            for term in terms:
                 with self._profile.phase(term.name):
                     term.move(positions)
 
-    @property
-    def has_stress(self) -> bool:
-        return self.basis.strain is not None and self.exchange is None
-
     def set_cell(self, cell: Cell) -> None:
-        """Of a crystal that `has_stress`, at fixed coefficients. A move must follow."""
+        """Strain a crystal that `has_stress`, at fixed coefficients. A move must follow."""
         assert self.basis.strain is not None
         with self._profile.phase("set cell"):
             self.basis.cell = cell
@@ -98,117 +105,190 @@ class Hamiltonian:
             for term in self.terms:
                 term.set_cell(cell)
 
-    def move_past(self, electrons: Electrons, positions: Floats) -> None:
-        """Move the atoms, and leave the electrons where they are."""
-        self.move(positions)
+    @property
+    def has_moving_basis(self) -> bool:
+        """Whether the meaning of the orbitals' values depends on where the atoms are."""
+        return bool(self._moving_bases)
 
     def set_velocities(self, velocities: Floats | None) -> None:
-        """In the electrons' time. They enter H if the basis moves with the atoms."""
+        """Give H the atoms' velocities [atom, axis], in the electrons' time, or take them away with None."""
+        for term in self._moving_bases:
+            term.set_velocities(velocities)
 
     def carried(self, rows: Array, velocities: Floats) -> Array:
-        """The rate at which orbitals change because the basis carries them along."""
-        return 0 * rows
+        """Return the rate at which orbitals [state, value] change because the basis carries them along."""
+        rates = 0 * rows
+        for term in self._moving_bases:
+            rates += term.carried(rows, velocities)
+        return rates
 
-    def set_field(self, field: Floats, centre: Floats) -> None:
-        """A uniform electric one. It acts on the orbitals, but is no part of the system's energy. Its potential is
-        zero at `centre`, which must stay the same."""
-        self._field = (field, centre)
+    # The energy and its derivatives.
 
-    def screen(self, electrons: Electrons, out: Array) -> None:
-        """Put the Hartree and exchange-correlation potential in `out`."""
-        with self._profile.phase("screening"):
-            self._catch_up()
-            for term in self._screening:
+    def new_potential(self) -> Potentials:
+        """Return potentials that are zero, for `compute_potential` or `evaluate` to fill."""
+        return self.basis.densities.zero_potentials(self.spins)
+
+    def compute_potential(self, electrons: Electrons, out: Potentials) -> None:
+        """Put the Hartree-XC potential of the electrons' densities in `out`."""
+        with self._profile.phase("hartree-xc potential"):
+            self._catch_up(self._density_functionals)
+            for term in self._density_functionals:
                 with self._profile.phase(term.name):
-                    term.find_potential(electrons)
-            self._add_potentials(out)
+                    term.update_potential(electrons)
+            self._sum_potentials(out)
 
-    def evaluate(self, electrons: Electrons, screening: Array) -> dict[str, float]:
-        """As `screen`, and returns the energy of every term. Exact exchange in H becomes that of these electrons."""
+    def evaluate(self, electrons: Electrons, out: Potentials) -> dict[str, float]:
+        """Return each term's energy by its name, and put the Hartree-XC potential in `out`.
+
+        Operators that depend on the orbitals, such as exact exchange, become those of these electrons.
+        """
         with self._profile.phase("energy"):
-            self._catch_up()
-            mine = np.empty(len(self.terms))
-            for index, term in enumerate(self.terms):
+            self._catch_up(self.terms)
+            mine = np.empty(len(self._energy_terms))
+            for index, term in enumerate(self._energy_terms):
                 with self._profile.phase(term.name):
                     mine[index] = term.energy(electrons)
-            self._add_potentials(screening)
-            energies = self.basis.mesh.world.host_total(mine)
-        return {term.name: energy for term, energy in zip(self.terms, energies.tolist(), strict=True)}
+            self._sum_potentials(out)
+            energies = self._world.host_total(mine).tolist()
+        return {term.name: energy for term, energy in zip(self._energy_terms, energies, strict=True)}
 
-    def use_exchange(self, electrons: Electrons, *, on_average: bool = False) -> None:
-        """Make exact exchange in H that of these electrons, or the mean of that and what it is."""
-        if self.exchange:
-            with self._profile.phase(self.exchange.name):
-                (self.exchange.average_with if on_average else self.exchange.energy)(electrons)
-
-    def _catch_up(self) -> None:
-        """With any part of a move that was put off."""
-
-    def _add_potentials(self, out: Array) -> None:
-        out[...] = self._screening[0].potential
-        for term in self._screening[1:]:
-            out += term.potential
+    def _sum_potentials(self, out: Potentials) -> None:
+        out.values.fill(0)
+        for term in self._density_functionals:
+            term.add_potential(out)
 
     def forces(self, electrons: Electrons, velocities: Floats | None = None) -> Floats:
-        """Follows `evaluate` on the same electrons. `velocities` are as in `set_velocities`."""
+        """Return the forces [atom, axis] in Ha/bohr. Follows `evaluate` on the same electrons.
+
+        `velocities` are in the electrons' time. If the basis moves, H is left with the potential of these electrons.
+        """
         forces = np.zeros((len(self.ions), 3))
         with self._profile.phase("forces"):
-            for term in self._on_atoms:
-                with self._profile.phase(term.name):
-                    forces += term.forces(electrons)
-            return self.basis.mesh.world.host_total(forces)
-
-    def stress(self, electrons: Electrons) -> Floats:
-        """With ASE's sign, if it `has_stress`. Follows `evaluate` on the same electrons."""
-        with self._profile.phase("stress"):
-            mine = np.sum([term.strain_derivative(electrons) for term in self.terms], axis=0)
-            total = self.basis.mesh.world.host_total(mine)
-        return (total + total.T) / (2 * self.basis.cell.volume)
-
-    def use_screening(self, screening: Array, shift: float = 0.0) -> None:
-        """`shift` is added to all eigenvalues."""
-        backend = self.basis.backend
-        with self._profile.phase("set potential"):
-            total = backend.scratch("total potential", screening.shape)
-            backend.xp.add(screening, self._electrostatic.ionic_potential if self._electrostatic else 0.0, out=total)
-            self._add_applied(total)
-            if shift:
-                total += shift * self._unit_potential()
-            for potential, out in zip(total, self._potentials, strict=True):
-                self.basis.fields.localise_potential(potential, out)
-
-    def _add_applied(self, total: Array) -> None:
-        if self._field is not None:
-            backend, (field, centre) = self.basis.backend, self._field
-            if self._coordinates is None:
-                self._coordinates = backend.xp.stack([self.basis.fields.ramp(axis, centre)[0] for axis in np.eye(3)])
-            total += backend.to_device(field) @ self._coordinates
-
-    def _unit_potential(self) -> Array | float:
-        return 1.0
+            if self._moving_bases:
+                own = self._scratch_potential("own potential")
+                self._sum_potentials(own)
+                self.set_potential(own)
+            for basis_term in self._moving_bases:
+                with self._profile.phase(basis_term.name):
+                    forces += basis_term.pulay_forces(self, electrons, velocities)
+            for term in self._energy_terms:
+                if term.follows_atoms:
+                    with self._profile.phase(term.name):
+                        forces += term.forces(electrons)
+            return self._world.host_total(forces)
 
     @property
-    def is_plain(self) -> bool:
-        """Whether `apply` and `polynomial` are, as `OrbitalSpace.each_batch` means it."""
-        return not (self.exchange or (self._separable and self._separable.has_kept))
+    def has_stress(self) -> bool:
+        """Whether the basis and every term of the energy have a stress."""
+        return self.basis.strain is not None and len(self._stress_terms) == len(self._energy_terms)
 
-    def each_batch(self, channel: Channel, task: Callable[..., object], *arrays: Array) -> None:
-        """For a task that takes the channel and batches, and does nothing to one state but `apply` H."""
-        channel.space.each_batch(partial(task, channel), *arrays, is_plain=self.is_plain)
+    def stress(self, electrons: Electrons) -> Floats:
+        """Return the stress [3, 3] in Ha/bohr^3, with ASE's sign. Follows `evaluate` on the same electrons."""
+        with self._profile.phase("stress"):
+            mine = np.sum([term.strain_derivative(electrons) for term in self._stress_terms], axis=0)
+            total = self._world.host_total(mine)
+        return (total + total.T) / (2 * self.basis.cell.volume)
 
-    def apply_to_all(self, channel: Channel, source: Array, out: Array) -> None:
-        self.each_batch(channel, self.apply, source, out)
+    def observables(self) -> dict[str, float]:
+        """Return the terms' own columns of observables.csv, for the last `evaluate`."""
+        mine = {name: value for term in self.terms for name, value in term.observables().items()}
+        if not mine:
+            return {}
+        return dict(zip(mine, self._world.host_total(np.array(list(mine.values()))).tolist(), strict=True))
 
-    def polynomial(self, channel: Channel, psi: Array, factors: Sequence[complex]) -> None:
-        """As `horner`, on a batch."""
-        horner(self.basis.backend, partial(self.apply, channel), psi, factors)
+    # The operator.
+
+    def _scratch_potential(self, purpose: str) -> Potentials:
+        densities = self.basis.densities
+        return Potentials(densities, self.basis.backend.scratch(purpose, (self.spins, densities.size)))
+
+    def set_potential(self, hartree_xc: Potentials, shift: float = 0.0) -> None:
+        """Make H the one with this Hartree-XC potential, and raise all its eigenvalues by `shift`."""
+        with self._profile.phase("set potential"):
+            total = self._scratch_potential("total potential")
+            total.assign(hartree_xc)
+            for term in self._external_potentials:
+                term.add_external_potential(total)
+            if shift:
+                total.add_constant(shift)
+            for potential, out in zip(total.local, self._local_potentials, strict=True):
+                self.basis.fields.localise_potential(potential, out)
+            for operator in self._operators:
+                operator.set_potential(total)
+            if self._augmentation:
+                self._augmentation.set_potential(total)
+
+    def local_potential(self, spin: int) -> Array:
+        """Return the total local potential of one spin, as `OrbitalSpace.apply_local` takes it."""
+        return self._local_potentials[spin]
+
+    @property
+    def depends_on_orbitals(self) -> bool:
+        """Whether H needs the orbitals and not only their densities, as it does with exact exchange."""
+        return bool(self._orbital_functionals)
+
+    def update_operators(self, electrons: Electrons, *, on_average: bool = False) -> None:
+        """Make the operators that depend on the orbitals those of these electrons, or the mean of old and new."""
+        for term in self._orbital_functionals:
+            with self._profile.phase(term.name):
+                if on_average:
+                    term.average_with(electrons)
+                else:
+                    term.energy(electrons)
+
+    def operator_change(self) -> float:
+        """Return the sum of f |dH psi|^2 in Ha^2, where dH is what the last `evaluate` did to those operators."""
+        return float(self._world.host_total(sum(term.change for term in self._orbital_functionals)))
+
+    @property
+    def is_replayable(self) -> bool:
+        """Whether `apply` and `polynomial` are replayable, as `OrbitalSpace.each_batch` means it."""
+        return self._augmentation is None and all(operator.is_replayable for operator in self._operators)
+
+    def apply_smooth(self, channel: Channel, source: Array, out: Array, scale: complex, base: Array | None) -> None:
+        """out = base + scale (T + V + every orbital operator) source, for a batch of smooth wave functions."""
+        channel.space.apply_local(self._local_potentials[channel.spin], source, out, scale, base)
+        for operator in self._operators:
+            operator.apply(channel, source, out, scale)
 
     def apply(
         self, channel: Channel, source: Array, out: Array, scale: complex = 1.0, base: Array | None = None
     ) -> None:
-        """out = base + scale H source, for a real or imaginary `scale`. `out` may be `base`."""
-        channel.space.apply_local(self._potentials[channel.spin], source, out, scale, base)
-        if self._separable:
-            self._separable.apply(channel.space, source, out, scale)
-        if self.exchange:
-            self.exchange.apply(channel, source, out, scale)
+        """out = base + scale H source, for a batch of orbitals and a real or imaginary `scale`. `out` may be `base`."""
+        if self._augmentation:
+            self._augmentation.apply(self, channel, source, out, scale, base)
+        else:
+            self.apply_smooth(channel, source, out, scale, base)
+
+    def polynomial(self, channel: Channel, psi: Array, factors: Sequence[complex]) -> None:
+        """psi <- (1 + f1 H (1 + f2 H (...))) psi, for a batch of orbitals and two or more imaginary factors f."""
+        if self._augmentation:
+            self._augmentation.polynomial(self, channel, psi, factors)
+        else:
+            horner(self.basis.backend, partial(self.apply_smooth, channel), psi, factors)
+
+    def each_batch(self, channel: Channel, task: Callable[..., object], *arrays: Array) -> None:
+        """Give `task` the channel and each batch of the arrays. It must do nothing to a state but apply H."""
+        channel.space.each_batch(partial(task, channel), *arrays, is_replayable=self.is_replayable)
+
+    def apply_to_all(self, channel: Channel, source: Array, out: Array) -> None:
+        """out = H source, for any number of orbitals."""
+        self.each_batch(channel, self.apply, source, out)
+
+    def apply_to_own(self, channel: Channel, out: Array) -> None:
+        """Put H times the channel's own orbitals in `out`, each with any potential that only its shell sees."""
+        self.apply_to_all(channel, channel.orbitals, out)
+        for term in self._shell_potentials:
+            term.add_shell_action(channel, out)
+
+    # The checkpoint.
+
+    def state(self) -> State:
+        """Return what the terms must remember across a restart, by their names."""
+        return {term.name: term.state() for term in self.terms}
+
+    def restore(self, saved: Saved) -> None:
+        """Take back what `state` gave."""
+        for term in self.terms:
+            if term.name in saved:
+                term.restore(saved.part(term.name))

@@ -1,46 +1,197 @@
-"""What each term of the energy provides. Its numbers are this rank's share: the Hamiltonian sums them."""
+"""The roles that a term of the Hamiltonian can take. A term inherits from each role that it has.
+
+| Role | The term gives |
+|---|---|
+| `EnergyTerm` | An energy, and its forces |
+| `StressTerm` | The energy's derivative by strain |
+| `NuclearTerm` | An energy of the nuclei alone |
+| `DensityFunctional` | Potentials that follow from the densities |
+| `ExternalPotential` | Potentials that do not depend on the electrons |
+| `OrbitalOperator` | An operator on a batch of orbitals |
+| `OrbitalFunctional` | Such an operator that follows from the orbitals |
+| `ShellPotential` | A potential that only some of the orbitals see |
+| `MovingBasis` | What comes from basis functions that move with the atoms |
+| `Augmentation` | H between the inverse roots of an overlap operator |
+
+Energies, forces and strain derivatives are this rank's share, in atomic units. The Hamiltonian sums them.
+"""
 
 from abc import ABC, abstractmethod
-from typing import cast
+from collections.abc import Sequence
+from typing import Protocol
 
 from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.cell import Cell
-from gpuaimd.basis.interface import Strained
-from gpuaimd.hamiltonian.electrons import Electrons
+from gpuaimd.basis.densities import Potentials
+from gpuaimd.compute.shard import Saved, State
+from gpuaimd.hamiltonian.electrons import Channel, Electrons
 
 
-class Term(ABC):
+class Term:
+    """What all terms share. `name` labels the term in the summary, the profile and the checkpoint."""
+
     name: str
-    follows_atoms = True
+    follows_atoms = True  # if not, it is never moved and has no forces
 
-    def move(self, positions: Floats) -> None:  # noqa: B027
-        """Follow the atoms."""
+    def move(self, positions: Floats) -> None:
+        """Follow the atoms to these positions [atom, axis]."""
 
-    def set_cell(self, cell: Cell) -> None:  # noqa: B027
-        """A move follows."""
+    def set_cell(self, cell: Cell) -> None:
+        """Follow a crystal to a strained cell. A move follows."""
+
+    def observables(self) -> dict[str, float]:
+        """Return this rank's share of the term's own columns of observables.csv, for the last energy."""
+        return {}
+
+    def state(self) -> State:
+        """Return what the term must remember across a restart, such as the hills of a bias."""
+        return {}
+
+    def restore(self, saved: Saved) -> None:
+        """Take back what `state` gave."""
+
+
+class EnergyTerm(Term, ABC):
+    """A term of the total energy."""
 
     @abstractmethod
-    def energy(self, electrons: Electrons) -> float: ...
+    def energy(self, electrons: Electrons) -> float:
+        """Return the energy of these electrons, whose densities are up to date, at the present positions."""
 
     def forces(self, electrons: Electrons) -> Floats | float:
-        """Minus the energy's derivative by the positions, at fixed orbitals. Follows a call of `energy`."""
+        """Return minus the energy's derivative by the positions [atom, axis], at fixed orbitals. Follows `energy`."""
         return 0.0
 
+
+class StressTerm(EnergyTerm):
+    """A term that has a stress. A run has one only if its basis and all of its energy terms do."""
+
+    @abstractmethod
     def strain_derivative(self, electrons: Electrons) -> Floats:
-        """The energy's derivative by the strain of a crystal, at fixed coefficients. Follows `energy` too."""
-        raise NotImplementedError(f"the {self.name} term belongs to a basis without stress")
+        """Return the energy's derivative by strain [3, 3], at fixed coefficients. Follows `energy`."""
 
 
-class ScreeningTerm(Term):
-    """A functional of the density. `energy` leaves its derivative in `potential`."""
+class NuclearTerm(EnergyTerm):
+    """A term that acts on the nuclei alone: their repulsion, a pair correction, dispersion or a bias."""
 
-    potential: Array  # [spin, point], or [point] if the spins see the same
+    @abstractmethod
+    def evaluate(self, positions: Floats) -> tuple[float, Floats]:
+        """Return the energy and the forces [atom, axis] at these positions."""
 
-    def find_potential(self, electrons: Electrons) -> None:
-        """As `energy`, if that is not wanted."""
+    def move(self, positions: Floats) -> None:
+        self._energy, self._forces = self.evaluate(positions)
+
+    def energy(self, electrons: Electrons) -> float:
+        return self._energy
+
+    def forces(self, electrons: Electrons) -> Floats:
+        return self._forces
+
+
+class DensityFunctional(EnergyTerm):
+    """An energy that is a functional of the densities. Its potentials are part of the Hartree-XC potential."""
+
+    def update_potential(self, electrons: Electrons) -> None:
+        """Compute the potentials without the energy. `energy` must compute them too."""
         self.energy(electrons)
 
+    @abstractmethod
+    def add_potential(self, potentials: Potentials) -> None:
+        """Add the energy's derivatives by the densities, for the last `energy` or `update_potential`."""
 
-def strain_derivative(part: object, *arguments: Array) -> Floats:
-    """Of a part of a basis that has a stress."""
-    return cast(Strained, part).strain_derivative(*arguments)
+
+class ExternalPotential(Term, ABC):
+    """Potentials that do not depend on the electrons. All are merged with the Hartree-XC potential into one."""
+
+    @abstractmethod
+    def add_external_potential(self, potentials: Potentials) -> None:
+        """Add the potentials, for the present positions."""
+
+
+class OrbitalOperator(Term, ABC):
+    """A part of H that is no local potential."""
+
+    @property
+    def is_replayable(self) -> bool:
+        """Whether `apply` is replayable, as `OrbitalSpace.each_batch` means it."""
+        return False
+
+    def set_potential(self, potentials: Potentials) -> None:
+        """Take what the operator needs from the potentials that H is to have, such as its own component."""
+
+    @abstractmethod
+    def apply(self, channel: Channel, source: Array, out: Array, scale: complex) -> None:
+        """Add `scale` times its action on a batch of smooth orbitals to `out`. `scale` is real or imaginary."""
+
+
+class OrbitalFunctional(OrbitalOperator, EnergyTerm):
+    """An energy that is a functional of the orbitals. `energy` makes the operator that of its electrons."""
+
+    change: float  # the sum of f |(the operator - the operator before) psi|^2, at the last `energy`
+
+    @abstractmethod
+    def average_with(self, electrons: Electrons) -> None:
+        """Make the operator the mean of the present one and that of these electrons."""
+
+
+class ShellPotential(Term, ABC):
+    """A potential that differs from orbital to orbital, so that it can act only on the electrons' own orbitals."""
+
+    @abstractmethod
+    def add_shell_action(self, channel: Channel, out: Array) -> None:
+        """Add its action on the channel's orbitals to `out`, for the last energy."""
+
+
+class SmoothHamiltonian(Protocol):
+    """The part of H that acts on smooth wave functions, as the terms of a moving basis see it."""
+
+    def local_potential(self, spin: int) -> Array:
+        """Return the total local potential of one spin, as `OrbitalSpace.apply_local` takes it."""
+
+    def apply_smooth(self, channel: Channel, source: Array, out: Array, scale: complex, base: Array | None) -> None:
+        """out = base + scale (T + V + every orbital operator) source."""
+
+
+class MovingBasis(Term, ABC):
+    """What basis functions or projectors add that move with the atoms. Velocities are in the electrons' time."""
+
+    def set_velocities(self, velocities: Floats | None) -> None:
+        """Give H the term that comes from the motion of the basis. None takes it away, as a move requires."""
+
+    def move_past(self, electrons: Electrons, positions: Floats) -> None:
+        """Follow the atoms, and change the stored orbitals so that the wave functions stay where they are."""
+        self.move(positions)
+
+    def carried(self, rows: Array, velocities: Floats) -> Array:
+        """Return the rate at which orbitals [state, value] change because the basis carries them along."""
+        return 0 * rows
+
+    @abstractmethod
+    def pulay_forces(self, hamiltonian: SmoothHamiltonian, electrons: Electrons, velocities: Floats | None) -> Floats:
+        """Return the Pulay forces [atom, axis]. H has the potential of these electrons."""
+
+
+class Augmentation(MovingBasis):
+    """Applies S^(-1/2) (H_smooth + sum |p> dH <p|) S^(-1/2), with one product for all projectors and terms."""
+
+    @abstractmethod
+    def set_potential(self, potentials: Potentials) -> None:
+        """Take the atoms' Hamiltonians dH from the potentials that H is to have."""
+
+    @abstractmethod
+    def apply(
+        self,
+        hamiltonian: SmoothHamiltonian,
+        channel: Channel,
+        source: Array,
+        out: Array,
+        scale: complex,
+        base: Array | None,
+    ) -> None:
+        """out = base + scale H source, for a batch of orbitals."""
+
+    @abstractmethod
+    def polynomial(
+        self, hamiltonian: SmoothHamiltonian, channel: Channel, psi: Array, factors: Sequence[complex]
+    ) -> None:
+        """psi <- (1 + f1 H (1 + f2 H (...))) psi, for a batch of orbitals and imaginary factors f."""

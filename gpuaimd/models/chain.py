@@ -9,15 +9,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpuaimd.arrays import Floats
+from gpuaimd.basis.basis import RealSpaceBasis
 from gpuaimd.basis.cell import Cell
-from gpuaimd.basis.interface import AtomField, Basis, Electrostatics, Selection
+from gpuaimd.basis.interface import AtomField, Electrostatics, Selection
 from gpuaimd.basis.planewaves.build import build_wave_basis
 from gpuaimd.basis.planewaves.fields import WaveFields
 from gpuaimd.basis.planewaves.ionic import WaveAtomField, WaveElectrostatics
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves, fast_shape, least_shape
 from gpuaimd.compute.mesh import Mesh
-from gpuaimd.hamiltonian.electrons import Electrons
-from gpuaimd.hamiltonian.term import Term
+from gpuaimd.hamiltonian.term import NuclearTerm, Term
+from gpuaimd.hamiltonian.terms.electrostatic import Electrostatic
+from gpuaimd.hamiltonian.terms.kinetic import Kinetic
+from gpuaimd.hamiltonian.terms.nonlocal_pseudopotential import NonlocalPseudopotential
 from gpuaimd.species.ions import Ions
 from gpuaimd.species.pseudopotential import Pseudopotential, Radial
 
@@ -73,11 +76,17 @@ class _ChainFields(WaveFields):
         return WaveElectrostatics(self, ions, lambda: np.array([shapes, 0 * shapes]))
 
 
-def build_chain_basis(chain: Chain, mesh: Mesh) -> Basis:
+def build_chain_basis(chain: Chain, mesh: Mesh) -> RealSpaceBasis:
     return replace(build_wave_basis(chain, mesh, _ChainFields), strain=None, whole_dimension=2 * chain.size - 1)
 
 
-class ChainRepulsion(Term):
+def chain_terms(chain: Chain, basis: RealSpaceBasis, ions: Ions) -> list[Term]:
+    """Return the model's terms: it has no exchange or correlation."""
+    repulsion = ChainRepulsion(chain, basis.mesh.world.size)
+    return [Kinetic(basis), NonlocalPseudopotential(basis, ions), repulsion, Electrostatic(basis, ions)]
+
+
+class ChainRepulsion(NuclearTerm):
     """With each nucleus's energy in its own potential, as in equation (53)."""
 
     name = "ion-ion"
@@ -88,12 +97,8 @@ class ChainRepulsion(Term):
         weights = np.where(self._waves > 0, 1, 0.5) / length / ranks
         self._kernel = weights * chain.interaction(self._waves**2) * chain.nucleus(self._waves**2) ** 2
 
-    def move(self, positions: Floats) -> None:
-        self._phases = np.exp(1j * np.outer(positions[:, 0], self._waves))
-
-    def energy(self, electrons: Electrons) -> float:
-        return float(self._kernel @ np.abs(self._phases.sum(axis=0)) ** 2)
-
-    def forces(self, electrons: Electrons) -> Floats:
-        along = 2 * (self._phases @ (self._kernel * self._waves * self._phases.sum(axis=0).conj())).imag
-        return np.outer(along, [1, 0, 0])
+    def evaluate(self, positions: Floats) -> tuple[float, Floats]:
+        phases = np.exp(1j * np.outer(positions[:, 0], self._waves))
+        structure_factor = phases.sum(axis=0)
+        along = 2 * (phases @ (self._kernel * self._waves * structure_factor.conj())).imag
+        return float(self._kernel @ np.abs(structure_factor) ** 2), np.outer(along, [1, 0, 0])

@@ -10,23 +10,18 @@ import numpy as np
 
 from gpuaimd.arrays import Floats
 from gpuaimd.basis.cell import Cell
-from gpuaimd.basis.gaussian.build import Gaussians, build_gaussian_basis
-from gpuaimd.basis.grid.build import best_domain_count, build_grid_basis
+from gpuaimd.basis.gaussian.build import Gaussians
+from gpuaimd.basis.grid.build import best_domain_count
 from gpuaimd.basis.grid.grid import Grid, box_shape, build_grid, build_periodic_grid, periodic_shape
-from gpuaimd.basis.interface import Basis
-from gpuaimd.basis.paw.build import build_paw_basis
-from gpuaimd.basis.planewaves.build import best_column_groups, build_wave_basis
+from gpuaimd.basis.planewaves.build import best_column_groups
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves, fast_shape, least_shape
-from gpuaimd.compute.mesh import Mesh
 from gpuaimd.errors import InputError
-from gpuaimd.models.chain import Chain, build_chain_basis
 from gpuaimd.settings.reading import Table
 from gpuaimd.settings.schema import Settings
 from gpuaimd.settings.structures.lattices import is_flat, open_parts, reduction
 from gpuaimd.settings.structures.structure import Structure
 from gpuaimd.simulation.limits import check_box
 from gpuaimd.species import needs
-from gpuaimd.species.ions import Ions
 from gpuaimd.species.pseudopotential import Pseudopotential
 
 log = logging.getLogger(__name__)
@@ -192,16 +187,6 @@ def _boxed(structure: Structure, may_grow: bool) -> Cell:
             )  # fmt: skip
         vectors[axis] = size * direction
     return Cell(vectors, periodic)
-
-
-def build_basis(discretisation: Discretisation, mesh: Mesh, ions: Ions) -> Basis:
-    if isinstance(discretisation, Grid):
-        return build_paw_basis(discretisation, mesh, ions) if ions.is_paw else build_grid_basis(discretisation, mesh)
-    if isinstance(discretisation, Gaussians):
-        return build_gaussian_basis(discretisation, mesh.world.backend, ions.symbols)
-    if isinstance(discretisation, Chain):
-        return build_chain_basis(discretisation, mesh)
-    return build_wave_basis(discretisation, mesh)
 
 
 def best_domains(discretisation: Discretisation, state_counts: list[int], ranks: int, *, only_propagates: bool) -> int:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpuaimd.arrays import Floats, Integers
-from gpuaimd.basis.interface import Basis
+from gpuaimd.basis.basis import Basis
 from gpuaimd.electrons.occupations import Filling
 from gpuaimd.electrons.propagator import give_momentum
 from gpuaimd.errors import InputError

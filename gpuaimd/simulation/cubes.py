@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from gpuaimd.arrays import Array
+from gpuaimd.basis.basis import in_real_space
 from gpuaimd.errors import InputError
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
 from gpuaimd.simulation.job import Job
@@ -46,10 +47,8 @@ def _state(job: Job, word: str, spin: int) -> int | None:
 def cube_fields(cube: Cube, electrons: Electrons) -> Iterator[tuple[str, Array]]:
     """Names and fields. A complex orbital gives two."""
     if cube.state is None:
-        yield (
-            cube.name,
-            electrons.density[0] - electrons.density[1] if cube.name == "spin" else electrons.total_density(),
-        )
+        densities = electrons.densities
+        yield cube.name, densities.local[0] - densities.local[1] if cube.name == "spin" else densities.total_local()
         return
     at_gamma = next(channel for channel in electrons.channels if channel.spin == cube.spin)
     fields = _orbital(electrons, at_gamma, cube.state)
@@ -62,7 +61,9 @@ def _orbital(electrons: Electrons, channel: Channel, state: int) -> Array:
     parts = channel.orbitals.shape[1]
     on_domain, out = backend.zeros((parts, fields.domain_size)), backend.zeros((parts, fields.size))
     if mine.start <= state < mine.stop:
-        on_domain[...] = channel.space.on_points(channel.orbitals[state - mine.start][None])[0]
+        space = in_real_space(electrons.basis).spaces[channel.kpoint]
+        (smooth,) = electrons.basis.overlap.smooth_batches(space, channel.orbitals[state - mine.start][None])
+        on_domain[...] = space.on_points(smooth.values)[0]
     for partial, whole in zip(on_domain, out, strict=True):
         fields.collect(partial, whole)
     return out

@@ -104,6 +104,8 @@ class Engine:
         self.nuclei.positions, self.nuclei.velocities = saved.value("positions"), saved.value("velocities")
         self.random.bit_generator.state = json.loads(saved.value("random"))
         self._first_energy = float(saved.value("first_energy")) if "first_energy" in saved else None
+        if "terms" in saved:
+            self.hamiltonian.restore(saved.part("terms"))
         self._observer.restore(saved.part("observer"))
         self._relaxation.restore(saved.part("relaxation"))
         if "ground_state" in saved:
@@ -140,6 +142,7 @@ class Engine:
             "first_energy": self._first_energy,
             "monitor": self._monitor.state() if self._monitor else None,
             "observer": self._observer.state(),
+            "terms": self.hamiltonian.state(),
             "relaxation": self._relaxation.state(),
             "cell": self.basis.cell.vectors if self.job.settings.barostat else None,
             "ground_state": self.ground_state.state() if self.ground_state and self._across.is_root else None,

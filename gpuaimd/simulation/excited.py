@@ -5,10 +5,13 @@ from collections.abc import Generator
 import numpy as np
 
 from gpuaimd.arrays import Floats
+from gpuaimd.basis.basis import in_real_space
 from gpuaimd.electrons.singlet import Singlet
 from gpuaimd.errors import NumericalError
+from gpuaimd.functionals.functional import find_functional
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
-from gpuaimd.simulation.hamiltonians import hamiltonian_in
+from gpuaimd.hamiltonian.terms.exchange_correlation import ExchangeCorrelation
+from gpuaimd.hamiltonian.terms.open_shells import OpenShells
 from gpuaimd.simulation.job import Job
 from gpuaimd.simulation.methods import new_solver
 
@@ -17,7 +20,7 @@ def first_singlet(job: Job, hamiltonian: Hamiltonian, positions: Floats) -> Gene
     """A solver with one electron lifted from the ground state's highest orbital to the next. Yields for a stop."""
     (count,) = job.filling.states()
     closed = job.with_settings(system={"state": "ground", "states": count}, scf={"solver": "mixing"})
-    ground_state = new_solver(closed, hamiltonian_in(closed, hamiltonian.basis, 1, hamiltonian.basis.mesh))
+    ground_state = new_solver(closed, _with_closed_shells(job, hamiltonian))
     ground_state.start(positions)
     for _ in ground_state.iterate():
         yield
@@ -29,3 +32,11 @@ def first_singlet(job: Job, hamiltonian: Hamiltonian, positions: Floats) -> Gene
     assert isinstance(solver, Singlet)
     solver.excite(positions, ground_state.energy)
     return solver
+
+
+def _with_closed_shells(job: Job, hamiltonian: Hamiltonian) -> Hamiltonian:
+    """The singlet's Hamiltonian with the ground state's exchange and correlation. The two share all other terms."""
+    basis = in_real_space(hamiltonian.basis)
+    closed = ExchangeCorrelation(basis, job.ions, find_functional(job.settings.system.xc), 1)
+    open_shells = hamiltonian.find(OpenShells)
+    return Hamiltonian(basis, job.ions, 1, [closed if term is open_shells else term for term in hamiltonian.terms])

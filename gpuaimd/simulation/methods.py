@@ -32,7 +32,6 @@ from gpuaimd.electrons.splitting import Splitting
 from gpuaimd.errors import NumericalError
 from gpuaimd.hamiltonian.dipole import middle
 from gpuaimd.hamiltonian.electrons import Electrons
-from gpuaimd.hamiltonian.gaussian.hamiltonian import GaussianHamiltonian
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 from gpuaimd.settings.light import Pulse
 from gpuaimd.settings.schema import Dynamics
@@ -109,7 +108,7 @@ def starting_electrons(job: Job, ground_state: GroundState) -> Electrons:
     assert job.settings.dynamics is not None
     method = job.settings.dynamics.method
     if method in ("born-oppenheimer", "time-reversible") and keeps_empty_states(job, ground_state):
-        if job.settings.dynamics.has_fixed_iterations and ground_state.hamiltonian.exchange:
+        if job.settings.dynamics.has_fixed_iterations and ground_state.hamiltonian.depends_on_orbitals:
             raise NumericalError('With exact exchange, fixed SCF iterations need a gap. Use plain "born-oppenheimer".')
         return ground_state.electrons
     for channel in ground_state.electrons.channels:
@@ -153,12 +152,12 @@ def new_method(
             damping=dynamics.electron_damping, annealing=dynamics.annealing,
             target=(wanted, dynamics.electron_thermostat_frequency) if wanted else None,
         )  # fmt: skip
-    if is_start and dynamics.start == "co-moving" and isinstance(hamiltonian, GaussianHamiltonian):
+    if is_start and dynamics.start == "co-moving" and isinstance(job.basis, Gaussians):
         motion = {"positions": nuclei.positions, "velocities": dynamics.mu * nuclei.velocities}
         move_along(hamiltonian, electrons, job.filling, _convergence(job), **motion)
     kick, pulses, edge = job.settings.kick, job.settings.pulse or [], job.settings.absorber
     centre = middle(job.structure.positions)
-    light = Light(hamiltonian, electrons, nuclei, list(map(_laser, pulses)), centre) if kick or pulses else None
+    light = Light(hamiltonian, electrons, nuclei, list(map(_laser, pulses))) if kick or pulses else None
     absorber = (
         None
         if edge is None
@@ -178,7 +177,7 @@ def _propagator(
 ) -> Propagator:
     dynamics = job.settings.dynamics
     assert dynamics is not None
-    if isinstance(hamiltonian, GaussianHamiltonian):
+    if isinstance(job.basis, Gaussians):
         return NestedMidpoint(hamiltonian, electrons, *nested_steps(dynamics, has_pulses=bool(job.settings.pulse)))
     damp = absorber.damp if absorber else lambda: None
     if dynamics.propagator.endswith("etrs"):
@@ -188,7 +187,7 @@ def _propagator(
         if dynamics.propagator == "splitting"
         else _EVOLUTIONS[dynamics.propagator](hamiltonian, electrons, dynamics.solver_tolerance)
     )
-    extrapolates = dynamics.propagator != "crank-nicolson" and not hamiltonian.exchange
+    extrapolates = dynamics.propagator != "crank-nicolson" and not hamiltonian.depends_on_orbitals
     return Midpoint(hamiltonian, electrons, evolution, extrapolates=extrapolates, damp=damp)
 
 

@@ -88,11 +88,13 @@ def _propagation_suspect(job: Job, dynamics: Dynamics) -> Cause | None:
 
 def _measured_gap(job: Job, hamiltonian: Hamiltonian, method: Method, across: Ranks) -> float:
     """The gap in the potential of the method's density. Spoils the Hamiltonian."""
-    if hamiltonian.exchange:  # which is compressed to the filled orbitals, and so gives no empty levels
+    if (
+        hamiltonian.depends_on_orbitals
+    ):  # exact exchange is compressed to the filled orbitals, and so gives no empty levels
         return inf
     solver = new_mixing_solver(job, hamiltonian)
     solver.start(method.places[-1])
-    solver.respond(method.copies[-1].density, 1e-8, _GAP_ITERATIONS)
+    solver.respond(method.copies[-1].densities, 1e-8, _GAP_ITERATIONS)
     return min(across.gather_all(solver.gap()))
 
 

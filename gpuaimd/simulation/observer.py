@@ -59,16 +59,16 @@ class Observer:
         return [value for values in self._across.gather_all(mine) for value in values]
 
     def _electron_columns(self, job: Job, copies: list[Electrons]) -> dict[str, float]:
-        if shells := self._hamiltonian.open_shells:  # of the last bead, in a path integral
-            splitting = float(self._hamiltonian.basis.mesh.world.host_total(shells.splitting))
-            return {"singlet_triplet_ha": self._across.gather_all(splitting)[-1]}
+        columns = self._hamiltonian.observables()
+        if columns:  # of the last bead, in a path integral
+            columns = self._across.gather_all(columns)[-1]
         if not (filling := job.filling).temperature or (
             job.settings.dynamics and job.settings.dynamics.method == "ehrenfest"
         ):
-            return {}
+            return columns
         mine = [(filling.entropy_energy(own.channels), filling.highest_share(own.channels)) for own in copies]
         entropies, shares = np.transpose(self._of_all_beads(mine))
-        return {"entropy_term_ha": float(entropies.mean()), "highest_occupation": float(shares.max())}
+        return columns | {"entropy_term_ha": float(entropies.mean()), "highest_occupation": float(shares.max())}
 
     def _dipole_columns(
         self, job: Job, step: int, timestep: float, copies: Iterable[tuple[Electrons, Floats]]
@@ -88,7 +88,7 @@ class Observer:
         return vector_columns("dipole", found)
 
     def _dipole_of(self, job: Job, electrons: Electrons, positions: Floats) -> Floats | None:
-        if job.beads > 1 and (job.ions.is_paw or job.settings.basis.kind == "gaussian"):
+        if job.beads > 1 and self._hamiltonian.has_moving_basis:
             self._hamiltonian.move(positions)  # the density is that of functions on this bead's atoms
         return dipole(electrons, job.ions.charges, positions, self._dipole)
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuaimd.basis.basis import in_real_space
 from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.ranks import Ranks
 from gpuaimd.dynamics.frame import Frame
@@ -167,7 +168,7 @@ class Run:
             output.cubes and (frame.step == job.steps or (output.cube_every and frame.step % output.cube_every == 0))
         ):
             return
-        lattice = engine.basis.fields.lattice(middle(frame.positions_bohr))
+        lattice = in_real_space(engine.basis).fields.lattice(middle(frame.positions_bohr))
         for cube in wanted_cubes(job):
             for name, field in cube_fields(cube, engine.copies[0]):
                 values = lattice.gather(engine.backend.to_host(field), engine.mesh.world.ranks)

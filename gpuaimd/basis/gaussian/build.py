@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuaimd.arrays import Floats
+from gpuaimd.basis.basis import Basis
 from gpuaimd.basis.cell import FREE_SPACE
+from gpuaimd.basis.densities import DensitySpace
 from gpuaimd.basis.gaussian.frame import Frame
 from gpuaimd.basis.gaussian.integrals import Integrals, use_threads
 from gpuaimd.basis.gaussian.matrices import MatrixFields, MatrixOrbitals
-from gpuaimd.basis.interface import Basis
 from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.mesh import build_mesh
 from gpuaimd.compute.ranks import Ranks
@@ -30,12 +31,26 @@ class Gaussians:
         return f"{self.name}, {self.size} Gaussians, all electrons"
 
 
-def build_gaussian_basis(gaussians: Gaussians, backend: Backend, symbols: Sequence[str]) -> Basis:
+@dataclass(kw_only=True)
+class GaussianBasis(Basis):
+    """Gaussians on the atoms, in an orthonormal frame. Every rank holds all of it."""
+
+    fields: MatrixFields
+    spaces: Sequence[MatrixOrbitals]
+
+
+def build_gaussian_basis(gaussians: Gaussians, backend: Backend, symbols: Sequence[str]) -> GaussianBasis:
     """On a mesh of one: ranks share only the quadrature."""
     use_threads(backend.threads)
     mesh, integrals = build_mesh(Ranks(), backend), Integrals.of(symbols, gaussians.positions, gaussians.shells)
     fields = MatrixFields(mesh, Frame(backend, integrals, gaussians.frame))
-    return Basis(
-        backend, mesh, FREE_SPACE, fields, [MatrixOrbitals(mesh, fields)], lambda positions: np.zeros(0, int),
-        berry_phases=None, whole_dimension=int(gaussians.size),
-    )  # fmt: skip
+    return GaussianBasis(
+        backend=backend,
+        mesh=mesh,
+        cell=FREE_SPACE,
+        fields=fields,
+        densities=DensitySpace(backend, fields),
+        spaces=[MatrixOrbitals(mesh, fields)],
+        atoms_near_edge=lambda positions: np.zeros(0, int),
+        whole_dimension=int(gaussians.size),
+    )

@@ -55,7 +55,7 @@ class Frame:
 
     def rates(self, velocities: Floats) -> Floats:
         """B = <i|dj/dt>: equation (7)."""
-        return -np.einsum("aij,ja->ij", self.integrals.slopes, velocities[self.integrals.atoms])
+        return -np.einsum("aij,ja->ij", self.integrals.overlap_gradients, velocities[self.integrals.atoms])
 
     def turning(self, velocities: Floats) -> Floats:
         """The antisymmetric D of equation (11), by (13) or (14)."""

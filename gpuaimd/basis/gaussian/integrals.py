@@ -89,23 +89,23 @@ class Integrals:
         return self._molecule.intor_symmetric("int1e_r")
 
     @cached_property
-    def slopes(self) -> Floats:
+    def overlap_gradients(self) -> Floats:
         """<i|grad j>."""
         return self._molecule.intor("int1e_ipovlp").swapaxes(1, 2)
 
-    def slope_products(self) -> Floats:
+    def gradient_products(self) -> Floats:
         """<d_a i|d_b j>."""
         return self._molecule.intor("int1e_ipovlpip").reshape(3, 3, *self.overlap.shape)
 
-    def coordinate_slopes(self) -> Floats:
+    def coordinate_gradients(self) -> Floats:
         """<i|r_a d_b j>."""
         return self._molecule.intor("int1e_irp").reshape(3, 3, *self.overlap.shape)
 
-    def core_slopes(self) -> Floats:
+    def core_gradients(self) -> Floats:
         """<grad i|T + V|j>."""
         return self._molecule.intor("int1e_ipkin") + self._molecule.intor("int1e_ipnuc")
 
-    def attraction_slopes(self, atom: int) -> Floats:
+    def attraction_gradients(self, atom: int) -> Floats:
         """<grad i|V|j>, for the potential of one nucleus."""
         with self._molecule.with_rinv_at_nucleus(atom):
             return -self._molecule.atom_charge(atom) * self._molecule.intor("int1e_iprinv")
@@ -123,7 +123,7 @@ class Integrals:
                 return hf.dot_eri_dm(self._repulsions[omega], densities, hermi=0, with_k=exchange)
             return hf.get_jk(molecule, densities, hermi=0, vhfopt=self._repulsions[omega], with_k=exchange)
 
-    def repulsion_slopes(self, densities: Floats, *, omega: float = 0.0) -> tuple[Floats, Floats]:
+    def repulsion_gradients(self, densities: Floats, *, omega: float = 0.0) -> tuple[Floats, Floats]:
         """[density, axis, i, j]: as `repulsion`, with grad i in the place of i."""
         from pyscf.grad import rhf
 

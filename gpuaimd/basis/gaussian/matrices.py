@@ -4,13 +4,13 @@ A Hermitian matrix is stored as its real plus its imaginary part, which are its 
 The plain dot product of two such is the trace of their product.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
-from typing import Any, NoReturn
 
 import numpy as np
 
-from gpuaimd.arrays import Array, Floats
+from gpuaimd.arrays import Array, Floats, HostArray
 from gpuaimd.basis.gaussian.frame import Frame
 from gpuaimd.basis.interface import AtomField, Operator, Selection
 from gpuaimd.basis.layout import FieldLayout, OrbitalLayout
@@ -32,10 +32,6 @@ def _shard(array: Array) -> Shard:
     return Shard(array, (len(array), parts, bricks, BRICK), slice(0, len(array)), np.arange(bricks))
 
 
-def _needs_points(*_: Any) -> NoReturn:
-    raise NotImplementedError("Gaussians have no lattice of points")
-
-
 @dataclass
 class _FixedDensity:
     """The frame carries it along with the atoms."""
@@ -50,7 +46,6 @@ class _FixedDensity:
 
 class MatrixFields(FieldLayout):
     volume_element = 1.0
-    lattice = long_waves = gradient = divergence = electrostatics = exchange_interaction = _needs_points
 
     def __init__(self, mesh: Mesh, frame: Frame) -> None:
         self.frame, self.order, self._first = frame, len(frame.inverse), (frame.integrals, frame.inverse)
@@ -77,6 +72,11 @@ class MatrixFields(FieldLayout):
         """[spin, i, j], over the atoms' functions."""
         return self._backend.xp.stack([self.frame.density(self.matrix(density)) for density in densities])
 
+    def sum_over_atoms(self, matrices: Sequence[Array]) -> HostArray:
+        """Return the sum of some density-like matrices in the frame, on the host and over the atoms' functions."""
+        total = self._backend.to_host(sum(matrices[1:], matrices[0]))
+        return self.frame.inverse @ total @ self.frame.inverse.T
+
     def moments(self, density: Array, centre: Floats) -> tuple[float, Floats]:
         matrix, integrals = self._backend.to_host(self.over_atoms(density[None])[0]), self.frame.integrals
         return float(np.vdot(integrals.overlap, matrix)), np.einsum("aij,ij->a", integrals.coordinates, matrix)
@@ -102,8 +102,6 @@ class MatrixFields(FieldLayout):
 
 
 class MatrixOrbitals(OrbitalLayout):
-    on_points = from_points = resolvent = kinetic_energy = atom_functions = _needs_points
-
     def __init__(self, mesh: Mesh, fields: MatrixFields) -> None:
         super().__init__(mesh, [whole_bricks(fields.order)], 1 << 40)
         self._fields, self._order = fields, fields.order
@@ -125,7 +123,7 @@ class MatrixOrbitals(OrbitalLayout):
 
     apply_local = multiply  # the kinetic energy is part of the potential's matrix
 
-    def softened(self, energy: float) -> Operator:
+    def kinetic_preconditioner(self, energy: float) -> Operator:
         frame = self._fields.frame
         kinetic = frame.inverse.T @ frame.integrals.kinetic @ frame.inverse
         matrix = self._backend.to_device(np.linalg.inv(np.eye(self._order) + kinetic / energy))

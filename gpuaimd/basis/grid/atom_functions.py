@@ -1,6 +1,7 @@
 """Functions centred on atoms, as the sparse matrix of tiles that `kernels/atom_functions.h` works on."""
 
 from collections.abc import Callable
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -121,19 +122,22 @@ class GridAtomFunctions:
         points = fields * self._values.size
         return self._backend.profile.phase(name, 8 * passes * points, 2 * points)
 
-    def slopes(self, directions: Floats) -> Array:
-        """The functions' derivatives along a vector for each atom, for `project`. They hold until the next move."""
+    def derivative_along(self, directions: Floats) -> Callable[[Array], Array]:
+        """Return a `project` for the functions' derivatives along a vector for each atom. It holds until a move."""
         values, along = self._backend.xp.empty(self._values.shape), self._backend.to_device(directions[self.atoms])
         self._backend.launch("tabulate_tile_slopes", len(values), *self._geometry(slice(None)), along, values)
-        return values
+        return partial(self._project, values)
 
-    def project(self, source: Array, slopes: Array | None = None) -> Array:
+    def project(self, source: Array) -> Array:
+        return self._project(self._values, source)
+
+    def _project(self, values: Array, source: Array) -> Array:
         fields = prod(source.shape[:-1])
         overlaps = self._backend.xp.empty((*source.shape[:-1], self.count))
         with self._phase("project", fields, 2):
             self._backend.launch(
                 "project_tiles", -(-fields // PACK) * self.count, fields, self.count, self._region.size,
-                self._first_tiles, self._tile_bricks, self._values if slopes is None else slopes, source, overlaps,
+                self._first_tiles, self._tile_bricks, values, source, overlaps,
             )  # fmt: skip
         return self._region.link.allreduce(overlaps)
 

@@ -114,6 +114,13 @@ def gaussian_charge_table(pseudo: Pseudopotential, _: Radial, spacing: float) ->
     )
 
 
+def unit_charge_table(pseudo: Pseudopotential, _: Radial, spacing: float) -> Table:
+    """Return a Gaussian of `charge_width` that holds one electron once it is multiplied by Y_00."""
+    width = charge_width(spacing)
+    height = np.sqrt(4 * np.pi) / (np.pi * width**2) ** 1.5
+    return tabulated(lambda r: height * np.exp(-((r / width) ** 2)), CHARGE_REACH * width)
+
+
 def _stencil_factor(qh: Floats) -> Floats:
     """The square root of the stencil's kinetic energy over the true one, averaged over directions.
 

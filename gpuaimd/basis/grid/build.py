@@ -1,15 +1,26 @@
 """Puts the grid's parts together, and chooses how the ranks divide it."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 
+from gpuaimd.basis.basis import RealSpaceBasis
+from gpuaimd.basis.densities import DensitySpace
+from gpuaimd.basis.grid.atom_functions import GridAtomFunctions
+from gpuaimd.basis.grid.band_limit import charge_width, unit_charge_table
 from gpuaimd.basis.grid.fields import GridFields
 from gpuaimd.basis.grid.grid import Grid
 from gpuaimd.basis.grid.orbitals import GridOrbitals
 from gpuaimd.basis.grid.partition import Partition
 from gpuaimd.basis.grid.region import Region
-from gpuaimd.basis.interface import Basis
+from gpuaimd.basis.paw.build import Augmented, augment
+from gpuaimd.compute.communicators import Communicator
 from gpuaimd.compute.mesh import Mesh
+from gpuaimd.compute.ranks import Ranks
 from gpuaimd.compute.sources import BRICK
+from gpuaimd.species.ions import Ions
+from gpuaimd.species.pseudopotential import Radial
 
 
 def divide_grid(grid: Grid, mesh: Mesh) -> tuple[GridFields, Region, list[int]]:
@@ -22,11 +33,39 @@ def divide_grid(grid: Grid, mesh: Mesh) -> tuple[GridFields, Region, list[int]]:
     return GridFields(share, partition.rank_of, mesh, sizes), domain, sizes
 
 
-def build_grid_basis(grid: Grid, mesh: Mesh) -> Basis:
+@dataclass(kw_only=True)
+class GridBasis(RealSpaceBasis):
+    """The real-space grid on this rank."""
+
+    fields: GridFields
+    spaces: Sequence[GridOrbitals]
+
+
+def build_grid_basis(grid: Grid, mesh: Mesh) -> GridBasis:
+    """Divide a grid among the ranks, and return this rank's part."""
     fields, domain, sizes = divide_grid(grid, mesh)
     orbitals = GridOrbitals(domain, mesh, sizes)
-    backend, near_edge = mesh.world.backend, grid.atoms_near_edge
-    return Basis(backend, mesh, grid.cell, fields, [orbitals], near_edge, orbitals.berry_phases, has_cheap_h=True)
+    backend = mesh.world.backend
+    return GridBasis(
+        backend=backend,
+        mesh=mesh,
+        cell=grid.cell,
+        fields=fields,
+        densities=DensitySpace(backend, fields),
+        spaces=[orbitals],
+        atoms_near_edge=grid.atoms_near_edge,
+        berry_phases=orbitals.berry_phases,
+        has_cheap_h=True,
+    )
+
+
+def augment_grid(basis: GridBasis, ions: Ions) -> Augmented:
+    """Give the grid the augmentation spheres of these ions' PAW data sets."""
+    region = basis.fields.region
+    alone = Communicator(Ranks(), basis.backend)
+    monopoles = GridAtomFunctions(region, alone, ions, lambda pseudo: [Radial(0, 1.0, pseudo.r)], unit_charge_table)
+    width = charge_width(float(region.grid.spacing.max()))
+    return augment(basis, ions, basis.spaces[0].paw_projectors(ions), monopoles, width)
 
 
 def best_domain_count(grid: Grid, state_counts: list[int], ranks: int, *, regroups: bool = False) -> int:

@@ -11,14 +11,14 @@ from gpuaimd.basis.grid.poisson import Poisson
 from gpuaimd.basis.grid.region import Region
 from gpuaimd.basis.interface import AtomField, Electrostatics, Operator, Selection
 from gpuaimd.basis.lattice import Lattice
-from gpuaimd.basis.layout import FieldLayout
+from gpuaimd.basis.layout import PointFieldLayout
 from gpuaimd.compute.mesh import Mesh
 from gpuaimd.compute.shard import Shard
 from gpuaimd.functionals.functional import ExactExchange
 from gpuaimd.species.ions import Ions
 
 
-class GridFields(FieldLayout):
+class GridFields(PointFieldLayout):
     def __init__(self, region: Region, owners: Integers, mesh: Mesh, share_sizes: list[int]) -> None:
         super().__init__(mesh, share_sizes)
         self.region, self.volume_element = region, region.grid.volume_element
@@ -45,7 +45,7 @@ class GridFields(FieldLayout):
 
         return interact
 
-    def long_waves(self, field: Array, q: float, out: Array) -> None:
+    def low_pass(self, field: Array, q: float, out: Array) -> None:
         self._other_poisson(q).solve(field, out)
         out *= q**2 / (4 * np.pi)
 

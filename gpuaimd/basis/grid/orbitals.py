@@ -9,7 +9,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 from gpuaimd.arrays import Array, Floats, Integers
 from gpuaimd.basis.grid.atom_functions import GridAtomFunctions
-from gpuaimd.basis.grid.band_limit import function_table
+from gpuaimd.basis.grid.band_limit import filtered_table, function_table
 from gpuaimd.basis.grid.region import Region
 from gpuaimd.basis.interface import AtomFunctions, Operator, Selection
 from gpuaimd.basis.layout import OrbitalLayout
@@ -44,16 +44,13 @@ class GridOrbitals(OrbitalLayout):
             backend.xp.multiply(values.reshape(-1), envelope, out=noise[row, 0])
         return noise
 
-    def each_batch(self, task: Callable[..., object], *arrays: Array, is_plain: bool = False) -> None:
-        if is_plain and self._backend.replays and self._mesh.domains.size == 1 and len(arrays[0]) > 1:
+    def each_batch(self, task: Callable[..., object], *arrays: Array, is_replayable: bool = False) -> None:
+        if is_replayable and self._backend.replays and self._mesh.domains.size == 1 and len(arrays[0]) > 1:
             self._backend.replay(task, arrays)
         else:
             super().each_batch(task, *arrays)
 
     def apply_local(self, potential: Array, source: Array, out: Array, scale: complex, base: Array | None) -> None:
-        self._apply_stencil(potential, source, out, scale, base)
-
-    def _apply_stencil(self, potential: Array, source: Array, out: Array, scale: complex, base: Array | None) -> None:
         with self._backend.profile.phase("stencil", 32 * source.size, 39 * source.size):
             self._region.sweep(
                 "apply_stencil", source, self._region.masks, self._stencil, potential, scale.imag or scale.real,
@@ -84,7 +81,7 @@ class GridOrbitals(OrbitalLayout):
         angles = self._region.grid.cell.reciprocal @ self._region.lattice().points()
         return self._backend.to_device([np.cos(angles), np.sin(angles)])
 
-    def softened(self, energy: float) -> Operator:
+    def kinetic_preconditioner(self, energy: float) -> Operator:
         """A polynomial in T near energy / (T + energy), by Horner's rule: it needs only the stencil."""
         grid, shift = self._region.grid, self._backend.zeros((self.size,))
         shift += energy + grid.stencil_centre
@@ -94,11 +91,11 @@ class GridOrbitals(OrbitalLayout):
         def series_over_first(source: Array, out: Array) -> None:
             work, term = self._backend.scratch("orbital work", (2, *source.shape)), source
             for order in reversed(range(len(ratios))):
-                self._apply_stencil(shift, term, result := work[order % 2] if order else out, ratios[order], source)
+                self.apply_local(shift, term, result := work[order % 2] if order else out, ratios[order], source)
                 term = result
 
         def soften(source: Array, out: Array) -> None:
-            self.each_batch(series_over_first, source, out, is_plain=True)
+            self.each_batch(series_over_first, source, out, is_replayable=True)
             out *= float(series[0])
 
         return soften
@@ -116,7 +113,7 @@ class GridOrbitals(OrbitalLayout):
         def resolve(source: Array, out: Array) -> None:
             work, term = self._backend.scratch("orbital work", (2, *source.shape)), source
             for n, (shift, root) in enumerate(zip(shifts, roots, strict=True)):
-                self._apply_stencil(shift, term, work[n % 2], 1j / float(root.imag), term)
+                self.apply_local(shift, term, work[n % 2], 1j / float(root.imag), term)
                 term = work[n % 2]
             self._backend.xp.add(factor.real * term, factor.imag * times_i(self._backend, term), out=out)
 
@@ -135,6 +132,11 @@ class GridOrbitals(OrbitalLayout):
     def atom_functions(self, ions: Ions, select: Selection) -> AtomFunctions:
         scale = np.sqrt(self._region.grid.volume_element)
         return GridAtomFunctions(self._region, self._groups, ions, select, function_table, scale)
+
+    def paw_projectors(self, ions: Ions) -> GridAtomFunctions:
+        """Return the projectors of PAW data sets, filtered so that they stay dual to the partial waves."""
+        scale = np.sqrt(self._region.grid.volume_element)
+        return GridAtomFunctions(self._region, self._groups, ions, lambda own: own.projectors, filtered_table, scale)
 
     def shard(self, orbitals: Array, count: int) -> Shard:
         return self._region.shard(orbitals, count, self.my_states(count))

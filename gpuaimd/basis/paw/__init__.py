@@ -1,6 +1,5 @@
-"""The grid with projector augmented waves.
+"""What projector augmented waves (PAW) add to any basis that has projectors: Blochl, Phys. Rev. B 50, 17953 (1994).
 
-Two choices let every solver and method work on it unchanged. Orbitals are stored as S^(1/2) times the smooth
-ones, so their inner product is the plain one. And a field has a tail after its points: a density's holds the
-atoms' density matrices, and a potential's their Hamiltonians.
+They add an overlap operator, and each atom's density matrix as a component of the densities. Their energy is a few
+terms, in `hamiltonian/terms/paw`. No solver or method knows of them.
 """

@@ -1,4 +1,4 @@
-"""Where each atom's matrix lies in a field's tail, and in a matrix over all projectors."""
+"""Where each atom's matrix lies in a packed row of all of them, and in a matrix over all projectors."""
 
 from collections.abc import Callable
 
@@ -12,7 +12,7 @@ from gpuaimd.species.spheres import Sphere, sphere_of
 
 
 class AtomMatrices:
-    """A *tail* has the flat matrices of each element's atoms together, so that work on them is batched."""
+    """A *packed* row has the flat matrices of each element's atoms together, so that work on them is batched."""
 
     def __init__(self, backend: Backend, ions: Ions) -> None:
         self._backend, self.spheres = backend, list(map(sphere_of, ions.species))
@@ -27,21 +27,21 @@ class AtomMatrices:
         self.parts = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
         entries = np.full(self.projectors**2, self.size - 1)
         entries[self._places] = np.arange(len(self._places))
-        self._to_dense, self._to_tail = (backend.to_device(indices, np.int64) for indices in (entries, self._places))
+        self._to_dense, self._to_packed = (backend.to_device(indices, np.int64) for indices in (entries, self._places))
 
-    def tail(self, of: Callable[[Sphere], Floats]) -> Floats:
+    def packed(self, of: Callable[[Sphere], Floats]) -> Floats:
         """On the host, from each element's flat matrices [..., ij]."""
         joined = np.concatenate(
             [np.tile(of(s), len(atoms)) for s, atoms in zip(self.spheres, self.members, strict=True)], -1
         )
         return np.pad(joined, [(0, 0)] * (joined.ndim - 1) + [(0, self.size - len(self.atoms))])
 
-    def dense(self, tail: Array) -> Array:
-        return self._backend.xp.take(tail, self._to_dense, axis=0).reshape(self.projectors, self.projectors)
+    def dense(self, packed: Array) -> Array:
+        return self._backend.xp.take(packed, self._to_dense, axis=0).reshape(self.projectors, self.projectors)
 
     def blocks(self, dense: Array) -> Array:
-        """A tail without its padding."""
-        return self._backend.xp.take(dense.reshape(-1), self._to_tail, axis=0)
+        """Return the atoms' own blocks of a matrix over all projectors, as a packed row without its padding."""
+        return self._backend.xp.take(dense.reshape(-1), self._to_packed, axis=0)
 
     def by_atom(self, entries: Floats) -> Floats:
         """Sums [axis, entry] on the host to [atom, axis]."""

@@ -9,69 +9,75 @@ other is the neutral rest in each sphere, which counts by its Coulomb energy.
 import numpy as np
 
 from gpuaimd.arrays import Array
-from gpuaimd.basis.grid.atom_functions import GridAtomFunctions
-from gpuaimd.basis.grid.band_limit import CHARGE_REACH, Table, charge_width, tabulated
-from gpuaimd.basis.grid.region import Region
-from gpuaimd.basis.paw.matrices import AtomMatrices
-from gpuaimd.basis.paw.overlap import Overlap
-from gpuaimd.compute.communicators import Communicator
-from gpuaimd.compute.ranks import Ranks
-from gpuaimd.species.ions import Ions
-from gpuaimd.species.pseudopotential import Pseudopotential, Radial
+from gpuaimd.basis.densities import Densities, ResidualMetric
+from gpuaimd.basis.interface import AtomFunctions
+from gpuaimd.basis.paw.density_matrices import AtomicDensityMatrices
+from gpuaimd.basis.paw.overlap import PawOverlap
+from gpuaimd.compute.mesh import Mesh
 
 
-def _monopole(pseudo: Pseudopotential) -> list[Radial]:
-    return [Radial(0, 1.0, pseudo.r)]
+class SphereMetric(ResidualMetric):
+    """`monopoles` are the Gaussians exp(-r^2 / width^2) on the atoms, as fields that hold one electron each."""
 
-
-def _unit_charge(_: Pseudopotential, radial: Radial, spacing: float) -> Table:
-    """A Gaussian that holds one electron once it is multiplied by Y_00."""
-    width = charge_width(spacing)
-    height = np.sqrt(4 * np.pi) / (np.pi * width**2) ** 1.5
-    return tabulated(lambda r: height * np.exp(-((r / width) ** 2)), CHARGE_REACH * width)
-
-
-class SphereCharges:
-    """The charge that the atoms' density matrices stand for. A *tail* [entry] holds all of them, on every rank."""
-
-    def __init__(self, region: Region, ions: Ions, matrices: AtomMatrices, overlap: Overlap) -> None:
-        self._backend = region.backend
-        self._matrices = matrices
+    def __init__(
+        self, mesh: Mesh, component: AtomicDensityMatrices, overlap: PawOverlap, monopoles: AtomFunctions, width: float
+    ) -> None:
+        self._world = mesh.world
+        self._backend = mesh.world.backend
+        self._component = component
+        self._matrices = component.matrices
         self._overlap = overlap
-        self._volume_element = region.grid.volume_element
-        self._gaussians = GridAtomFunctions(
-            region, Communicator(Ranks(), region.backend), ions, _monopole, _unit_charge
-        )
+        self._monopoles = monopoles
         self._positions = np.zeros(0)
-        self._charge_by_entry = matrices.tail(lambda sphere: sphere.overlaps)
-        width = charge_width(float(region.grid.spacing.max()))
-        self._couplings = [self._backend.to_device(sphere.neutral_coulomb(width)) for sphere in matrices.spheres]
+        self._charge_by_entry = self._matrices.packed(lambda sphere: sphere.overlaps)
+        self._couplings = [self._backend.to_device(sphere.neutral_coulomb(width)) for sphere in self._matrices.spheres]
+
+    def coulomb_energy(self, residual: Densities) -> float:
+        """Return the energy of the compensated smooth residual, plus that of the neutral rest in each sphere."""
+        fields = residual.space.fields
+        packed = self._component.read(residual).sum(axis=0)
+        compensated = self._compensated(residual.total_local(), packed)
+        potential = self._backend.scratch("residual potential", compensated.shape)
+        fields.coulomb_potential(compensated, potential)
+        inside = float(self._backend.to_host((packed * self._neutral_potential(packed)).sum()))
+        return float(fields.integrate(compensated, potential) / 2) + self._world.ranks.broadcast(inside) / 2
+
+    def weighted(self, residual: Densities) -> Densities:
+        """Return M r, where r M r is the squared compensated residual plus twice the energy of the neutral rest."""
+        out = residual.space.zero_densities(residual.spins)
+        derivatives = self._backend.zeros((residual.spins, self._matrices.size))
+        for spin, packed in enumerate(self._component.read(residual)):
+            compensated = self._compensated(residual.local[spin], packed)
+            out.local[spin] = compensated
+            by_charge = residual.space.fields.volume_element * self._charge_derivatives(compensated)
+            derivatives[spin] = by_charge + self._neutral_potential(packed)
+        self._component.add(derivatives, out)
+        return out
 
     def _follow_atoms(self) -> None:
         """Only on demand, since dynamics without an SCF never measures a residual."""
         if not np.array_equal(self._positions, self._overlap.positions):
             self._positions = self._overlap.positions.copy()
-            self._gaussians.move(self._positions)
+            self._monopoles.move(self._positions)
 
-    def compensated(self, smooth: Array, tail: Array) -> Array:
+    def _compensated(self, smooth: Array, packed: Array) -> Array:
         """A copy of a smooth field [point], with the spheres' net charges added as Gaussians."""
         self._follow_atoms()
-        charges = self._matrices.by_atom((self._charge_by_entry * self._backend.to_host(tail))[None])
+        charges = self._matrices.by_atom((self._charge_by_entry * self._backend.to_host(packed))[None])
         field = smooth.copy()
-        self._gaussians.add(self._backend.to_device(charges.reshape(1, -1)), field[None])
+        self._monopoles.add(self._backend.to_device(charges.reshape(1, -1)), field[None])
         return field
 
-    def derivatives(self, potential: Array) -> Array:
-        """The derivatives by a tail's entries of the Gaussians' energy in a smooth potential [point]."""
-        self._follow_atoms()
-        at_atoms = self._volume_element * self._backend.to_host(self._gaussians.project(potential[None]))[0]
+    def _charge_derivatives(self, potential: Array) -> Array:
+        """The derivatives by the packed entries of the Gaussians' dot product with a potential [point]."""
+        at_atoms = self._backend.to_host(self._monopoles.project(potential[None]))[0]
         atoms = self._matrices.atoms
         by_entry = np.pad(at_atoms[atoms], (0, self._matrices.size - len(atoms)))
         return self._backend.to_device(by_entry * self._charge_by_entry)
 
-    def neutral_potential(self, tail: Array) -> Array:
-        """The derivatives by a tail's entries of the Coulomb energy of the neutral rest in the spheres."""
-        derivatives = self._backend.zeros(tail.shape)
+    def _neutral_potential(self, packed: Array) -> Array:
+        """The derivatives by the packed entries of the Coulomb energy of the neutral rest in the spheres."""
+        derivatives = self._backend.zeros(packed.shape)
         for part, couplings in zip(self._matrices.parts, self._couplings, strict=True):
-            derivatives[part] = (tail[part].reshape(-1, len(couplings)) @ couplings).reshape(-1)
+            derivatives[part] = (packed[part].reshape(-1, len(couplings)) @ couplings).reshape(-1)
         return derivatives

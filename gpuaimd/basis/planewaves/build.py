@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 
+from gpuaimd.basis.basis import RealSpaceBasis
 from gpuaimd.basis.cell import Cell
-from gpuaimd.basis.interface import Basis
+from gpuaimd.basis.densities import DensitySpace
 from gpuaimd.basis.planewaves.berry import WaveBerryPhases
 from gpuaimd.basis.planewaves.fields import WaveFields
 from gpuaimd.basis.planewaves.orbitals import WaveOrbitals
@@ -14,7 +15,9 @@ from gpuaimd.errors import InputError
 _LEAST_PLANES = 8  # on a domain, before state groups do better
 
 
-def build_wave_basis(waves: PlaneWaves, mesh: Mesh, make_fields: Callable[..., WaveFields] = WaveFields) -> Basis:
+def build_wave_basis(
+    waves: PlaneWaves, mesh: Mesh, make_fields: Callable[..., WaveFields] = WaveFields
+) -> RealSpaceBasis:
     planes, domains, groups = int(waves.shape[2]), mesh.domains.size, mesh.groups.size
     if planes < mesh.world.size:
         raise InputError(f"The FFT grid has {planes} planes, too few for {mesh.world.size} ranks. Use fewer ranks.")
@@ -29,8 +32,18 @@ def build_wave_basis(waves: PlaneWaves, mesh: Mesh, make_fields: Callable[..., W
         for space in spaces:
             space.waves.set_cell(cell)
 
-    parts = (fields, spaces, waves.atoms_near_edge, berry_phases, strain if waves.cell.dimensions == 3 else None)
-    return Basis(mesh.world.backend, mesh, waves.cell, *parts)
+    backend = mesh.world.backend
+    return RealSpaceBasis(
+        backend=backend,
+        mesh=mesh,
+        cell=waves.cell,
+        fields=fields,
+        densities=DensitySpace(backend, fields),
+        spaces=spaces,
+        atoms_near_edge=waves.atoms_near_edge,
+        berry_phases=berry_phases,
+        strain=strain if waves.cell.dimensions == 3 else None,
+    )
 
 
 def best_kpoint_groups(kpoints: int, ranks: int) -> int:

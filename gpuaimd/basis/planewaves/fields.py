@@ -11,7 +11,7 @@ from gpuaimd.basis.cell import Cell
 from gpuaimd.basis.interaction import periodic_exchange, sampled_part
 from gpuaimd.basis.interface import AtomField, Electrostatics, Operator, Selection
 from gpuaimd.basis.lattice import Lattice
-from gpuaimd.basis.layout import FieldLayout
+from gpuaimd.basis.layout import PointFieldLayout
 from gpuaimd.basis.planewaves.ionic import WaveAtomField, WaveElectrostatics, density_shapes, potential_shapes
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
 from gpuaimd.basis.planewaves.sphere import Sphere
@@ -37,7 +37,7 @@ def _isolated_coulomb(waves: Sphere, shares: ExactExchange = COULOMB) -> Floats:
     return smooth - shares.short_range * 4 * np.pi * np.expm1(-g2 / (4 * a**2)) / g2
 
 
-class WaveFields(FieldLayout):
+class WaveFields(PointFieldLayout):
     """`slabs` has each rank's planes."""
 
     def __init__(self, basis: PlaneWaves, mesh: Mesh, slabs: list[slice]) -> None:
@@ -86,7 +86,7 @@ class WaveFields(FieldLayout):
         )
         return lambda densities, out: self.to_points(self.to_waves(densities) * factors, out)
 
-    def long_waves(self, field: Array, q: float, out: Array) -> None:
+    def low_pass(self, field: Array, q: float, out: Array) -> None:
         self._convolve(field, self.waves.padded(1 / (1 + self.waves.squares / q**2)), out)
 
     @cached_property

@@ -26,6 +26,7 @@ class WaveOrbitals(OrbitalLayout):
     """`slabs` has each domain's planes."""
 
     def __init__(self, basis: PlaneWaves, index: int, mesh: Mesh, slabs: list[slice]) -> None:
+        self.index = index
         kpoint, self.weight = basis.kpoints[index]
         self.is_mine, self.is_complex = mesh.has_kpoint(index), bool(kpoint.any())
         self.waves = Sphere(basis, basis.cutoff, kpoint if self.is_complex else None, mesh.domains)
@@ -97,7 +98,7 @@ class WaveOrbitals(OrbitalLayout):
         self._kept.append(self._backend.scratch(f"real-space orbitals {id(self)} {len(self._kept)}", shape))
         return self._kept[-1]
 
-    def softened(self, energy: float) -> Operator:
+    def kinetic_preconditioner(self, energy: float) -> Operator:
         factors = self.waves.padded(1 / np.maximum(1, self.waves.first_kinetic / energy))
         return lambda source, out: self._backend.xp.multiply(source, factors, out=out)
 

@@ -7,27 +7,28 @@ two orbitals are the open shells. The two determinants have one density, so no o
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats
-from gpuaimd.basis.interface import Basis
+from gpuaimd.basis.basis import RealSpaceBasis
+from gpuaimd.basis.densities import Potentials
 from gpuaimd.functionals.functional import Functional
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
-from gpuaimd.hamiltonian.exchange_correlation import ExchangeCorrelation
-from gpuaimd.hamiltonian.term import ScreeningTerm
+from gpuaimd.hamiltonian.term import DensityFunctional, ShellPotential, StressTerm
+from gpuaimd.hamiltonian.terms.exchange_correlation import ExchangeCorrelation
 from gpuaimd.species.ions import Ions
 
 LEAST_SPLITTING = 1e-4  # Ha, of the singlet from the triplet
 
 
-class OpenShells(ScreeningTerm):
+class OpenShells(DensityFunctional, ShellPotential, StressTerm):
     """Its `potential` is that of the closed shells."""
 
     name = "exchange-correlation"
 
-    def __init__(self, basis: Basis, ions: Ions, functional: Functional) -> None:
+    def __init__(self, basis: RealSpaceBasis, ions: Ions, functional: Functional) -> None:
         self._fields, self._backend = basis.fields, basis.backend
         self._mixed, self._triplet = (ExchangeCorrelation(basis, ions, functional, 2) for _ in range(2))
         self.follows_atoms = self._mixed.follows_atoms
         self._extra = basis.backend.zeros((2, basis.fields.domain_size))  # what each open shell sees beside it
-        self.splitting = 0.0  # this rank's share of the singlet's energy less the triplet's
+        self._splitting = 0.0  # this rank's share of the singlet's energy less the triplet's
 
     def move(self, positions: Floats) -> None:
         self._mixed.move(positions)
@@ -40,8 +41,8 @@ class OpenShells(ScreeningTerm):
             if row is not None:
                 channel.space.add_density(channel.orbitals[row], np.ones(1), partial)
             self._fields.collect(partial, shell)
-        closed = (electrons.density[0] - shells[0] - shells[1]) / 2
-        return closed + shells, self._backend.xp.stack([electrons.density[0] - closed, closed])
+        closed = (electrons.densities.local[0] - shells[0] - shells[1]) / 2
+        return closed + shells, self._backend.xp.stack([electrons.densities.local[0] - closed, closed])
 
     def energy(self, electrons: Electrons) -> float:
         densities = self._spin_densities(electrons)
@@ -49,11 +50,16 @@ class OpenShells(ScreeningTerm):
         self.potential = self._mixed.potential.sum(axis=0) - self._triplet.potential.sum(axis=0) / 2
         for own, extra in zip(self._mixed.potential, self._extra, strict=True):
             self._fields.localise(2 * own - self._triplet.potential[0] - self.potential, extra)
-        self.splitting = 2 * (mixed - triplet)
+        self._splitting = 2 * (mixed - triplet)
         return 2 * mixed - triplet
 
-    def add_action(self, channel: Channel, out: Array) -> None:
-        """To H on the channel's own orbitals."""
+    def add_potential(self, potentials: Potentials) -> None:
+        potentials.add_local(self.potential)
+
+    def observables(self) -> dict[str, float]:
+        return {"singlet_triplet_ha": self._splitting}
+
+    def add_shell_action(self, channel: Channel, out: Array) -> None:
         for extra, row in zip(self._extra, _open_rows(channel), strict=True):
             if row is not None:
                 channel.space.multiply(extra, channel.orbitals[row], out[row], 1.0, out[row])

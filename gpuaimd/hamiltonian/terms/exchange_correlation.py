@@ -3,10 +3,12 @@
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats
-from gpuaimd.basis.interface import Basis
+from gpuaimd.basis.basis import RealSpaceBasis
+from gpuaimd.basis.densities import Potentials
+from gpuaimd.basis.interface import strain_derivative
 from gpuaimd.functionals.functional import Functional, XcValues
 from gpuaimd.hamiltonian.electrons import Electrons
-from gpuaimd.hamiltonian.term import ScreeningTerm, strain_derivative
+from gpuaimd.hamiltonian.term import DensityFunctional, StressTerm
 from gpuaimd.species.ions import Ions
 from gpuaimd.species.pseudopotential import Pseudopotential, Radial
 
@@ -15,10 +17,10 @@ def _core(pseudo: Pseudopotential) -> list[Radial]:
     return [] if pseudo.core_density is None else [Radial(0, 1.0, np.sqrt(4 * np.pi) * pseudo.r * pseudo.core_density)]
 
 
-class ExchangeCorrelation(ScreeningTerm):
+class ExchangeCorrelation(DensityFunctional, StressTerm):
     name = "exchange-correlation"
 
-    def __init__(self, basis: Basis, ions: Ions, functional: Functional, spins: int) -> None:
+    def __init__(self, basis: RealSpaceBasis, ions: Ions, functional: Functional, spins: int) -> None:
         self._basis, self._functional = basis, functional
         self._cores = basis.fields.atom_density(ions, _core) if any(map(_core, ions.species)) else None
         self.follows_atoms = self._cores is not None
@@ -43,8 +45,14 @@ class ExchangeCorrelation(ScreeningTerm):
     def _integral(self, values: Array) -> Floats:
         return self._basis.fields.volume_element * self._basis.backend.to_host(values)
 
+    def _valence(self, electrons: Electrons) -> Array:
+        return self._basis.backend.xp.ascontiguousarray(electrons.densities.local)
+
+    def add_potential(self, potentials: Potentials) -> None:
+        potentials.add_local(self.potential)
+
     def energy(self, electrons: Electrons) -> float:
-        return self.energy_of(electrons.density)
+        return self.energy_of(self._valence(electrons))
 
     def energy_of(self, density: Array) -> float:
         *_, values = self._evaluate(density)
@@ -60,7 +68,7 @@ class ExchangeCorrelation(ScreeningTerm):
         return self._cores.forces(self._mean_potential()) if self._cores else 0.0
 
     def strain_derivative(self, electrons: Electrons) -> Floats:
-        return self.strain_derivative_of(electrons.density)
+        return self.strain_derivative_of(self._valence(electrons))
 
     def strain_derivative_of(self, valence: Array) -> Floats:
         density, gradient, values = self._evaluate(valence)

@@ -5,18 +5,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats, Integers
+from gpuaimd.basis.densities import Potentials
 from gpuaimd.basis.gaussian.integrals import STORED_BYTES, second_derivative
 from gpuaimd.basis.gaussian.matrices import MatrixFields, whole_bricks
 from gpuaimd.compute.communicators import Communicator
 from gpuaimd.compute.sources import BRICK
 from gpuaimd.functionals.functional import Functional, XcValues
 from gpuaimd.hamiltonian.electrons import Electrons
-from gpuaimd.hamiltonian.term import ScreeningTerm
+from gpuaimd.hamiltonian.term import DensityFunctional
 
 _LEAST_WEIGHT = 1e-16
 
 
-class Quadrature(ScreeningTerm):
+class Quadrature(DensityFunctional):
     name = "exchange-correlation"
 
     def __init__(
@@ -26,7 +27,7 @@ class Quadrature(ScreeningTerm):
         self._functional, self._level, self._order = functional, level, int(functional.uses_gradient)
         self._block = BRICK * int(np.clip(self._backend.batch_bytes() // (64 * BRICK * fields.order), 8, 2048))
         self._integrals: object = None
-        self.potential = self._backend.zeros((spins, fields.size))
+        self._potential = self._backend.zeros((spins, fields.size))
 
     def _blocks(self, points: Floats, weights: Floats, order: int) -> Iterator[tuple[Integers, Array, Array]]:
         """This rank's: the points' places in the list, and on the device their weights and the functions' values."""
@@ -46,7 +47,7 @@ class Quadrature(ScreeningTerm):
 
     def _real_parts(self, electrons: Electrons) -> Array:
         return self._backend.xp.stack(
-            [(matrix + matrix.T) / 2 for matrix in self._fields.over_atoms(electrons.density)]
+            [(matrix + matrix.T) / 2 for matrix in self._fields.over_atoms(electrons.densities.local)]
         )
 
     def _evaluate(self, densities: Array, values: Array) -> tuple[Array, XcValues]:
@@ -63,6 +64,9 @@ class Quadrature(ScreeningTerm):
             action += (weights * flux) * values[1 + axis]
         return action
 
+    def add_potential(self, potentials: Potentials) -> None:
+        potentials.add_local(self._potential)
+
     def energy(self, electrons: Electrons) -> float:
         densities, energy = self._real_parts(electrons), self._backend.zeros((1,))
         halves = self._backend.zeros(densities.shape)
@@ -71,7 +75,7 @@ class Quadrature(ScreeningTerm):
             energy += weights @ found.energy
             for spin, half in enumerate(halves):
                 half += values[0] @ self._weighted(found, spin, weights, values, 0.5).T
-        for potential, half in zip(self.potential, self._workers.allreduce(halves), strict=True):
+        for potential, half in zip(self._potential, self._workers.allreduce(halves), strict=True):
             self._fields.matrix(potential)[...] = self._fields.frame.operator(half + half.T)
         return float(self._workers.total(energy)[0])
 

@@ -5,19 +5,18 @@ import numpy as np
 from gpuaimd.arrays import Floats
 from gpuaimd.compute.communicators import Communicator
 from gpuaimd.compute.mesh import shares
-from gpuaimd.hamiltonian.electrons import Electrons
-from gpuaimd.hamiltonian.term import Term
+from gpuaimd.hamiltonian.term import NuclearTerm
 from gpuaimd.species.ions import Ions
 
 
-class IonIon(Term):
+class IonIon(NuclearTerm):
     name = "ion-ion"
 
     def __init__(self, world: Communicator, ions: Ions) -> None:
         self._charges = ions.charges
         self._mine = np.arange(len(ions))[shares(len(ions), world.size)[world.rank]]
 
-    def move(self, positions: Floats) -> None:
+    def evaluate(self, positions: Floats) -> tuple[float, Floats]:
         vectors = positions[self._mine, None] - positions
         distances = np.linalg.norm(vectors, axis=2)
         distances[np.arange(len(self._mine)), self._mine] = np.inf
@@ -25,10 +24,4 @@ class IonIon(Term):
         by_atom = np.zeros((len(positions), 4))
         by_atom[self._mine, 0] = energies.sum(axis=1) / 2
         by_atom[self._mine, 1:] = np.einsum("ij,ijk->ik", energies / distances**2, vectors)
-        self._by_atom = by_atom
-
-    def energy(self, electrons: Electrons) -> float:
-        return float(self._by_atom[:, 0].sum())
-
-    def forces(self, electrons: Electrons) -> Floats:
-        return self._by_atom[:, 1:]
+        return float(by_atom[:, 0].sum()), by_atom[:, 1:]

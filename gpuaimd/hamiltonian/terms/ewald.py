@@ -12,7 +12,7 @@ from gpuaimd.basis.cell import Cell
 from gpuaimd.compute.communicators import Communicator
 from gpuaimd.compute.mesh import shares
 from gpuaimd.hamiltonian.electrons import Electrons
-from gpuaimd.hamiltonian.term import Term
+from gpuaimd.hamiltonian.term import NuclearTerm, StressTerm
 from gpuaimd.species.ions import Ions
 
 _TAIL = 4.9  # both sums end where their terms have fallen to exp(-_TAIL^2) = 4e-11
@@ -20,7 +20,7 @@ _FEW_ATOMS = 20
 _LONGEST_OPEN_REACH = 4.0  # bohr: the Gaussians must stay narrow beside a box's vacuum
 
 
-class Ewald(Term):
+class Ewald(NuclearTerm, StressTerm):
     name = "ion-ion"
 
     def __init__(self, world: Communicator, cell: Cell, ions: Ions) -> None:
@@ -56,12 +56,12 @@ class Ewald(Term):
         self._background = background / world.size
         self._constant = self._background - eta / np.sqrt(np.pi) * (ions.charges[self._mine] ** 2).sum()
 
-    def move(self, positions: Floats) -> None:
+    def evaluate(self, positions: Floats) -> tuple[float, Floats]:
         fractions = self._cell.fractions(positions)
-        self._energy, self._forces = self._in_waves(fractions % 1)
-        energy, forces = self._near_pairs(fractions)
-        self._energy += energy + self._constant
-        self._forces[self._mine] += forces
+        energy, forces = self._in_waves(fractions % 1)
+        near_energy, near_forces = self._near_pairs(fractions)
+        forces[self._mine] += near_forces
+        return float(energy + (near_energy + self._constant)), forces
 
     def _near_pairs(self, fractions: Floats) -> tuple[float, Floats]:
         steps = fractions[self._mine, None] - fractions
@@ -87,12 +87,6 @@ class Ewald(Term):
         sums = ((xy * (z @ potential.T)) @ self._columns).real
         by_z = ((z * (xy @ potential)) @ self._along_z).real
         return sums[:, 0].sum(), sums[:, 1:] + by_z[:, None] * self._z_vector
-
-    def energy(self, electrons: Electrons) -> float:
-        return float(self._energy)
-
-    def forces(self, electrons: Electrons) -> Floats:
-        return self._forces
 
     def strain_derivative(self, electrons: Electrons) -> Floats:
         energies, squares = self._kernel * np.abs(self._factor) ** 2 / 2, (self._waves**2).sum(axis=-1)

@@ -3,13 +3,13 @@
 import numpy as np
 
 from gpuaimd.arrays import Array
-from gpuaimd.basis.interface import Basis
-from gpuaimd.basis.paw.fields import PawFields
+from gpuaimd.basis.densities import Potentials
+from gpuaimd.basis.paw.build import Augmented
 from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.mesh import shares
 from gpuaimd.functionals.functional import Functional
 from gpuaimd.hamiltonian.electrons import Electrons
-from gpuaimd.hamiltonian.term import ScreeningTerm
+from gpuaimd.hamiltonian.term import DensityFunctional
 from gpuaimd.species.spheres import Sphere
 
 
@@ -50,26 +50,34 @@ class _Element:
         return (self._weights * found.energy.reshape(density.shape[1:])).sum(), slopes
 
 
-class OneCentre(ScreeningTerm):
+class OneCentre(DensityFunctional):
     name = "one-centre"
     follows_atoms = False
 
-    def __init__(self, basis: Basis, fields: PawFields, functional: Functional, spins: int) -> None:
-        self._fields, self._backend, self._world = fields, basis.backend, basis.mesh.world
-        self._mine, matrices = [], fields.matrices
+    def __init__(self, augmented: Augmented, functional: Functional) -> None:
+        basis = augmented.basis
+        self._density_matrices = augmented.density_matrices
+        self._backend = basis.backend
+        self._world = basis.mesh.world
+        self._mine = []
+        matrices = augmented.density_matrices.matrices
         for sphere, atoms, part in zip(matrices.spheres, matrices.members, matrices.parts, strict=True):
             own, entries = shares(len(atoms), self._world.size)[self._world.rank], sphere.size**2
             if own.stop > own.start:
                 places = slice(part.start + entries * own.start, part.start + entries * own.stop)
                 self._mine.append((_Element(basis.backend, sphere, functional), places, entries))
-        self.potential = basis.backend.zeros((spins, fields.size))
 
     def energy(self, electrons: Electrons) -> float:
-        tails, energy = self._fields.read_tails(electrons.density), self._backend.zeros(())
-        slopes = self._backend.zeros(tails.shape)
+        packed = self._density_matrices.read(electrons.densities)
+        spins = len(packed)
+        energy = self._backend.zeros(())
+        derivatives = self._backend.zeros(packed.shape)
         for element, places, entries in self._mine:
-            own, by_entry = element(tails[:, places].reshape(len(tails), -1, entries))
-            slopes[:, places] = by_entry.reshape(len(tails), -1)
+            own, by_entry = element(packed[:, places].reshape(spins, -1, entries))
+            derivatives[:, places] = by_entry.reshape(spins, -1)
             energy += own
-        self._fields.write_tails(self._world.allreduce(slopes), self.potential)
+        self._hamiltonians = self._world.allreduce(derivatives)
         return float(self._backend.to_host(energy))
+
+    def add_potential(self, potentials: Potentials) -> None:
+        self._density_matrices.add(self._hamiltonians, potentials)

@@ -3,14 +3,15 @@
 import numpy as np
 
 from gpuaimd.arrays import Floats
+from gpuaimd.basis.densities import Potentials
 from gpuaimd.basis.gaussian.matrices import MatrixFields
 from gpuaimd.compute.backend import Backend
 from gpuaimd.functionals.functional import Functional
 from gpuaimd.hamiltonian.electrons import Electrons
-from gpuaimd.hamiltonian.term import ScreeningTerm, Term
+from gpuaimd.hamiltonian.term import DensityFunctional, EnergyTerm, ExternalPotential
 
 
-class OneElectron(Term):
+class OneElectron(EnergyTerm, ExternalPotential):
     """The kinetic energy and the nuclei's attraction."""
 
     name = "one-electron"
@@ -20,19 +21,22 @@ class OneElectron(Term):
 
     def move(self, positions: Floats) -> None:
         integrals = self._fields.frame.integrals
-        self.ionic_potential = self._fields.operator(integrals.kinetic + integrals.attraction)
+        self._core = self._fields.operator(integrals.kinetic + integrals.attraction)
+
+    def add_external_potential(self, potentials: Potentials) -> None:
+        potentials.add_local(self._core)
 
     def energy(self, electrons: Electrons) -> float:
-        return float(self._fields.integrate_share(self.ionic_potential, electrons.total_density()))
+        return float(self._fields.integrate_share(self._core, electrons.densities.total_local()))
 
     def forces(self, electrons: Electrons) -> Floats:
-        integrals, matrix = self._fields.frame.integrals, self._fields.over_atoms(electrons.density).sum(axis=0)
+        integrals, matrix = self._fields.frame.integrals, self._fields.over_atoms(electrons.densities.local).sum(axis=0)
         doubled = self._backend.to_host(matrix + matrix.T)
-        forces = integrals.by_atom((integrals.core_slopes() * doubled).sum(axis=2))
-        return forces - [np.tensordot(integrals.attraction_slopes(atom), doubled) for atom in range(len(forces))]
+        forces = integrals.by_atom((integrals.core_gradients() * doubled).sum(axis=2))
+        return forces - [np.tensordot(integrals.attraction_gradients(atom), doubled) for atom in range(len(forces))]
 
 
-class Repulsion(ScreeningTerm):
+class Repulsion(DensityFunctional):
     """Hartree's energy and exact exchange. Only the latter sees the density matrix's imaginary part."""
 
     name = "hartree and exact exchange"
@@ -42,28 +46,31 @@ class Repulsion(ScreeningTerm):
         exact = functional.exact_exchange
         ranges = {0.0: exact.short_range} | ({exact.omega: exact.long_range - exact.short_range} if exact.omega else {})
         self._ranges = {omega: share * spins / 2 for omega, share in ranges.items()}
-        self.potential = backend.zeros((spins, fields.size))
+        self._potential = backend.zeros((spins, fields.size))
+
+    def add_potential(self, potentials: Potentials) -> None:
+        potentials.add_local(self._potential)
 
     def energy(self, electrons: Electrons) -> float:
         """K is linear and keeps a matrix's symmetry, so it takes the stored sum of the two parts as it is."""
-        fields, densities = self._fields, self._backend.to_host(self._fields.over_atoms(electrons.density))
+        fields, densities = self._fields, self._backend.to_host(self._fields.over_atoms(electrons.densities.local))
         total = np.zeros(densities.shape)
         for omega, share in self._ranges.items():
             coulomb, exchange = fields.frame.integrals.repulsion(densities, exchange=bool(share), omega=omega)
             total += (0 if omega else coulomb.sum(axis=0)) - (share * exchange if share else 0)
-        for potential, matrix in zip(self.potential, total, strict=True):
+        for potential, matrix in zip(self._potential, total, strict=True):
             potential[...] = fields.operator(matrix)
         return float(np.vdot(total, densities)) / 2
 
     def forces(self, electrons: Electrons) -> Floats:
         integrals, both = (
             self._fields.frame.integrals,
-            self._backend.to_host(self._fields.over_atoms(electrons.density)),
+            self._backend.to_host(self._fields.over_atoms(electrons.densities.local)),
         )
         real, pulls = (both + both.swapaxes(1, 2)) / 2, np.zeros((3, both.shape[1]))
         for omega, share in self._ranges.items():
             parts = np.concatenate([real, both - real]) if share and np.abs(both - real).max() > 1e-12 else real
-            coulomb, exchange = integrals.repulsion_slopes(parts, omega=omega)
+            coulomb, exchange = integrals.repulsion_gradients(parts, omega=omega)
             pulls += 0 if omega else np.einsum("saij,ij->ai", coulomb[: len(real)], real.sum(axis=0))
             pulls -= share * np.einsum("saij,sij->ai", exchange, parts)
         return 2 * integrals.by_atom(pulls)

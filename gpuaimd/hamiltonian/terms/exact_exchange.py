@@ -7,23 +7,24 @@ as K does on the orbitals. A complex orbital counts as two real vectors, itself 
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats
-from gpuaimd.basis.interface import Basis
+from gpuaimd.basis.basis import RealSpaceBasis
 from gpuaimd.compute.mesh import shares
 from gpuaimd.compute.operations import scaled_sum, times_i
 from gpuaimd.functionals.functional import ExactExchange
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
-from gpuaimd.hamiltonian.term import Term
+from gpuaimd.hamiltonian.term import OrbitalFunctional
 
 _PAIRS = 8  # at a time
 _DEPENDENT = 1e-13
 
 
-class Exchange(Term):
+class Exchange(OrbitalFunctional):
     name = "exact exchange"
     follows_atoms = False
 
-    def __init__(self, basis: Basis, strengths: ExactExchange) -> None:
+    def __init__(self, basis: RealSpaceBasis, strengths: ExactExchange) -> None:
         self._fields, self._backend, self._mesh = basis.fields, basis.backend, basis.mesh
+        self._space = basis.spaces[0]
         self._interact = basis.fields.exchange_interaction(strengths)
         self._vectors: dict[int, Array] = {}  # by spin: the operator is minus the sum of their projectors
         self.change = 0.0  # this rank's share of the sum of f |(K - the K before) psi|^2
@@ -32,7 +33,7 @@ class Exchange(Term):
         """Compresses the operator of these electrons as well."""
         energy = self.change = 0.0
         for channel in electrons.mine:
-            actions = self._actions(channel, channel.occupations * len(electrons.density) / 2)
+            actions = self._actions(channel, channel.occupations * electrons.densities.spins / 2)
             difference = actions.copy()
             self.apply(channel, channel.orbitals, difference, -1.0)
             energy += self._weighted_product(channel, channel.orbitals, actions) / 2
@@ -58,7 +59,7 @@ class Exchange(Term):
 
     def _actions(self, channel: Channel, fillings: Floats) -> Array:
         """K psi_i = -sum_j f_j psi_j v[conj(psi_j) psi_i]. A pair's potential serves both of its states."""
-        backend, space, count = self._backend, channel.space, channel.count
+        backend, space, count = self._backend, self._space, channel.count
         psi = _joined(self._fields.spread(space.on_points(channel.orbitals), count))
         actions, weights = backend.zeros(psi.shape, psi.dtype), backend.to_device(fillings, psi.dtype)
         filled = len(np.trim_zeros(fillings, "b"))
