@@ -48,7 +48,7 @@ def test_ground_states_are_those_of_pyscf(xc, theirs, charge, name):
 def test_integrals_that_are_not_stored_give_the_same(monkeypatch):
     changes = {"system": {"xc": "HSE06"}, "dynamics": {"steps": 1}}
     stored = run(water(), **changes)[-1]
-    for module in ("basis.gaussian.integrals", "hamiltonian.gaussian.quadrature"):
+    for module in ("basis.gaussian.integrals", "hamiltonian.terms.gaussian.quadrature"):
         monkeypatch.setattr(f"gpuaimd.{module}.STORED_BYTES", 0)
     np.testing.assert_allclose(run(water(), **changes)[-1].forces_ha_bohr, stored.forces_ha_bohr, rtol=0, atol=1e-9)
 
@@ -71,7 +71,10 @@ def errors_of_a_collision(xc="HF", **dynamics):
     for frame in engine.events():
         if hasattr(frame, "step"):
             fields, nuclei = engine.basis.fields, engine.nuclei
-            slopes, density = fields.frame.integrals.overlap_gradients, fields.over_atoms(engine.copies[0].density)[0]
+            slopes, density = (
+                fields.frame.integrals.overlap_gradients,
+                fields.over_atoms(engine.copies[0].densities.local)[0],
+            )
             momentum = nuclei.masses @ nuclei.velocities + np.einsum("aij,ji->a", slopes, density - density.T) / 2
             rows.append([frame.observables["conserved_ha"], *momentum, frame.energy_ha])
     return dict(zip(("energy", "x", "y", "z", "passed"), np.ptp(rows, axis=0), strict=True))

@@ -132,14 +132,14 @@ def test_the_inverse_overlaps_agree_as_far_as_they_should():
 
 def momentum(engine):
     """Of nuclei and electrons, with the spheres' share."""
-    space, fields, total = engine.basis.spaces[0], engine.basis.fields, engine.nuclei.masses @ engine.nuclei.velocities
-    inside = [fields.matrices.dense(tail) for tail in fields.matrices.packed(lambda sphere: sphere.gradients)]
+    fields = engine.basis.fields
+    matrices = engine.basis.densities.components[1].matrices
+    total = engine.nuclei.masses @ engine.nuclei.velocities
+    inside = [matrices.dense(packed) for packed in matrices.packed(lambda sphere: sphere.gradients)]
     for channel in engine.copies[0].mine:
         for orbital, occupation in zip(channel.orbitals, channel.occupations, strict=True):
-            (smooth,), (projections,) = space.smoothed(orbital[None])
-            total += occupation * np.einsum(
-                "pn,pan->a", times_i(engine.backend, smooth), fields.smooth.gradient(smooth)
-            )
+            (smooth,), (projections,) = engine.basis.overlap.smoothed(orbital[None])
+            total += occupation * np.einsum("pn,pan->a", times_i(engine.backend, smooth), fields.gradient(smooth))
             total += [
                 occupation * np.vdot(times_i(engine.backend, projections), projections @ matrix.T) for matrix in inside
             ]

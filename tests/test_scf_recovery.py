@@ -129,8 +129,8 @@ def test_the_paw_metric_is_symmetric_and_measures_the_electrostatic_energy():
     potentials = []
     for density in densities[:2]:
         solver.electrons.density[...] = density
-        solver.hamiltonian.compute_potential(solver.electrons, solver.screening)
-        potentials.append(solver.screening.copy())
+        solver.hamiltonian.compute_potential(solver.electrons, solver.potential)
+        potentials.append(solver.potential.values.copy())
     with_xc = fields.integrate(potentials[1] - potentials[0], first)[0] / 2
     # The estimate leaves out exchange, correlation and the coupling of its two parts.
     assert 0.5 < fields.coulomb_energy(first[0]) / with_xc < 2

@@ -103,7 +103,7 @@ def speed(folder) -> None:
         }
         beside = sum(seconds[phase] for phase in ("density", "set potential", "exponential"))
         row = {"system": f"{formula}, {name}, {xc}", "ours": float(np.median(np.diff(clocks)[2:])), "pyscf.md": theirs}
-        show([row | {"substep over Fock builds": 1 + beside / seconds["screening"]}], 3)
+        show([row | {"substep over Fock builds": 1 + beside / seconds["hartree-xc potential"]}], 3)
 
 
 if __name__ == "__main__":
