@@ -35,6 +35,8 @@ def dipole(electrons: Electrons, charges: Floats, positions: Floats, last: Float
             turns -= capacity * berry_phases([channel.orbitals for channel in own], filled) / (2 * np.pi)
     found = np.where(cell.periodic, turns, cell.fractions(total)) @ cell.vectors
     if last is not None:
-        return last + cell.nearest(found - last)
+        # Less a whole lattice vector, so that the digits do not depend on `last`, which a resume has one step later.
+        jump = found - last
+        return found - np.rint(cell.fractions(jump - cell.nearest(jump))) @ cell.vectors
     reduced = cell.reduced
     return found - np.rint(reduced.fractions(found) - _FIRST_BRANCH) * cell.periodic @ reduced.vectors
