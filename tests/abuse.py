@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 
 from gpuaimd.cli import app, running
-from gpuaimd.dynamics.ehrenfest import Ehrenfest
+from gpuaimd.dynamics.methods.ehrenfest import Ehrenfest
 from gpuaimd.simulation import run
 from gpuaimd.storage.folder import RunFolder
 from gpuaimd.storage.trajectory import TrajectoryWriter

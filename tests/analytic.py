@@ -3,8 +3,8 @@
 import numpy as np
 
 from gpuaimd.compute.ranks import Ranks
-from gpuaimd.dynamics.beads import Beads
-from gpuaimd.dynamics.method import Method
+from gpuaimd.dynamics.methods.method import Method
+from gpuaimd.dynamics.path_integrals.beads import Beads
 from gpuaimd.settings.reading import validate
 from gpuaimd.settings.structures.structure import check_structure
 from gpuaimd.simulation.ensembles import with_ensemble
@@ -65,6 +65,6 @@ def sample(atoms, potential, steps, timestep, *, dynamics=None, every=1, **secti
         integrator.step(step)
         if step % every == 0:
             row = {"potential_ha": method.energy, "kinetic_ha": nuclei.kinetic_energy, "positions": nuclei.positions}
-            row["conserved_ha"] = method.energy + nuclei.kinetic_energy + integrator.hidden_energy
+            row["conserved_ha"] = method.energy + nuclei.kinetic_energy + integrator.extended_energy
             rows.append(row | integrator.observe(thorough=False))
     return {name: np.array([row[name] for row in rows]) for name in rows[0]} | {"freedom": freedom}

@@ -30,7 +30,7 @@ from support import (
 
 from gpuaimd import GPUAIMD, NumericalError
 from gpuaimd.compute.ranks import Ranks
-from gpuaimd.dynamics.adiabaticity import _change
+from gpuaimd.dynamics.methods.adiabaticity import _change
 from gpuaimd.electrons.response import drag
 from gpuaimd.electrons.subspace import Subspaces
 from gpuaimd.settings.reading import read_input, validate

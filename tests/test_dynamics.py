@@ -203,6 +203,6 @@ def test_extrapolation_gives_way_to_the_predictor_before_it_heats_the_electrons(
     with caplog.at_level("INFO", "gpuaimd"):
         guarded = series(frames(h2(), **keys), "conserved_ha")
     assert "now takes a predictor" in caplog.text
-    monkeypatch.setattr("gpuaimd.electrons.midpoint._MOST_WORK", 1.0)
+    monkeypatch.setattr("gpuaimd.electrons.propagators.midpoint._MOST_WORK", 1.0)
     free = series(frames(h2(), **keys), "conserved_ha")
     assert guarded.max() - guarded[0] < 2e-5 < (free.max() - free[0]) / 10

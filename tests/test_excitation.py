@@ -22,7 +22,7 @@ from support import (
 )
 
 from gpuaimd import InputError
-from gpuaimd.dynamics.light import LaserPulse
+from gpuaimd.dynamics.fields.light import LaserPulse
 from gpuaimd.settings.units import FEMTOSECOND, read_quantity
 
 FIXED = REAL_TIME | {"fixed_nuclei": True, "timestep": "0.002 fs"}

@@ -27,7 +27,7 @@ from gpuaimd import GPUAIMD, Simulation
 from gpuaimd.analysis.liquid import mean_square_displacements, radial_distributions
 from gpuaimd.basis.cell import Cell
 from gpuaimd.basis.longest_waves import longest_waves
-from gpuaimd.dynamics.coordinates import Angle, Coordination, Distance, Torsion
+from gpuaimd.dynamics.ensembles.coordinates import Angle, Coordination, Distance, Torsion
 from gpuaimd.errors import InputError
 from gpuaimd.settings.structures.geometry import check_cell, check_distances
 from gpuaimd.settings.structures.unwrapping import whole_positions

@@ -9,7 +9,7 @@ from ase.units import Bohr, Hartree
 from support import DATA, h2, invoke, silicon, succeed, summary, tiny, water, waves, write_input
 
 from gpuaimd import GPUAIMD, InputError, NumericalError, Simulation
-from gpuaimd.electrons.occupations import Filling
+from gpuaimd.electrons.occupations import OccupationRule
 
 PW = json.loads((DATA / "pw_values.json").read_text())
 
@@ -85,7 +85,7 @@ def test_direct_minimisation_finds_the_same_ground_state(tmp_path, atoms, change
 def test_the_filter_finds_the_states_that_lobpcg_does(tmp_path, monkeypatch, atoms, system):
     path = write_input(tmp_path, atoms, dynamics=None, system=system, scf={"tolerance": "1e-12 Ha"})
     succeed(invoke("run", path, "-o", tmp_path / "filter"))
-    monkeypatch.setattr("gpuaimd.electrons.mixing._FILTERED_ITERATIONS", 0)
+    monkeypatch.setattr("gpuaimd.electrons.scf.mixing._FILTERED_ITERATIONS", 0)
     succeed(invoke("run", path, "-o", tmp_path / "lobpcg"))
     for name, other in (("filter", "precondition"), ("lobpcg", "filter")):
         assert f"ground state/{other}" not in (tmp_path / name / "profile.csv").read_text()
@@ -129,8 +129,8 @@ def test_a_degenerate_shell_is_shared_and_remarked_on(tmp_path):
 
 
 def test_fermi_dirac_occupations():
-    filling, eigenvalues = Filling((3.0,), 0.02, 4), np.array([-0.5, -0.21, -0.2, -0.1, 0.3])
-    occupations = filling.occupy(0, eigenvalues[None], np.ones(1))[0]
+    occupation_rule, eigenvalues = OccupationRule((3.0,), 0.02, 4), np.array([-0.5, -0.21, -0.2, -0.1, 0.3])
+    occupations = occupation_rule.occupy(0, eigenvalues[None], np.ones(1))[0]
     assert occupations.sum() == pytest.approx(3, abs=1e-12)
     assert np.ptp(eigenvalues[:4] - 0.02 * np.log(2 / occupations[:4] - 1)) < 1e-9  # one Fermi level
 

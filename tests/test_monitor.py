@@ -22,9 +22,9 @@ from support import (
 )
 
 from gpuaimd import NumericalError, Simulation
-from gpuaimd.dynamics.diagnosis import Diagnosis, Probes
 from gpuaimd.dynamics.frame import Frame
-from gpuaimd.dynamics.monitor import Monitor
+from gpuaimd.dynamics.monitoring.diagnosis import Diagnosis, Probes
+from gpuaimd.dynamics.monitoring.monitor import Monitor
 
 XL_BOMD = BORN_OPPENHEIMER | {"method": "time-reversible", "temperature": None}
 
@@ -35,7 +35,6 @@ def heated(**dynamics):
     thermostat = {"kind": "csvr", "temperature": "10 K", "final_temperature": "60000 K", "ramp_time": "30 fs"}
     return atoms, {
         "basis": waves(),
-        "output": {"dipole_every": 0},
         "thermostat": thermostat | {"time": "3 fs"},
         "dynamics": XL_BOMD | {"steps": 70, "temperature": "10 K"} | dynamics,
     }
@@ -86,7 +85,7 @@ def test_without_dissipation_nothing_is_revised(caplog):
 )
 def test_a_run_resumes_bit_for_bit_across_a_revision(tmp_path, caplog, monkeypatch, restart_above, given, revision):
     caplog.set_level("INFO")
-    monkeypatch.setattr("gpuaimd.dynamics.time_reversible.INTOLERABLE", restart_above)
+    monkeypatch.setattr("gpuaimd.dynamics.methods.xl_bomd.INTOLERABLE", restart_above)
     atoms, settings = heated(steps=45, **given)
     path = write_input(tmp_path / "input", atoms, **settings)
     list(Simulation(path, folder=tmp_path / "unbroken", backend="cpu"))

@@ -94,7 +94,7 @@ def test_crank_nicolson_is_stable_far_beyond_the_series_and_reports_a_failure(mo
     run = frames(h2(), dynamics=dynamics)
     assert np.ptp(series(run, "conserved_ha")) < 0.02 * np.ptp(series(run, "kinetic_ha"))
     assert run[-1].observables["orthonormality_error"] < 1e-7
-    monkeypatch.setattr("gpuaimd.electrons.crank_nicolson._MOST_ITERATIONS", 2)
+    monkeypatch.setattr("gpuaimd.electrons.propagators.crank_nicolson._MOST_ITERATIONS", 2)
     with pytest.raises(NumericalError, match="did not converge in 2 iterations"):
         frames(h2(), dynamics=dynamics)
 

@@ -23,8 +23,8 @@ from support import (
 
 from gpuaimd import Simulation
 from gpuaimd.compute.ranks import Ranks
-from gpuaimd.electrons.ground_state import Iteration
-from gpuaimd.electrons.safeguard import Safeguard
+from gpuaimd.electrons.scf.ground_state import Iteration
+from gpuaimd.electrons.scf.safeguard import Safeguard
 from gpuaimd.settings.reading import read_input
 from gpuaimd.simulation.plan import plan_new_run
 from gpuaimd.simulation.run import Run, start_engine
@@ -118,22 +118,22 @@ def test_a_3d_shell_converges_with_paw_and_needs_no_safeguard(backend, caplog):
 
 def test_the_paw_metric_is_symmetric_and_measures_the_electrostatic_energy():
     solver = solver_of(copper_hydride(), **SMALL_PAW)
-    fields = solver.electrons.basis.fields
+    metric = solver.electrons.basis.densities.metric
     densities = []
     for _ in zip(range(3), solver.iterate(), strict=False):
-        densities.append(solver.electrons.density.copy())
+        densities.append(solver.electrons.densities.copy())
     first = densities[1] - densities[0]
     second = densities[2] - densities[1]
-    product = fields.integrate(fields.weighted(first), second)
-    assert product == pytest.approx(fields.integrate(fields.weighted(second), first), rel=1e-10)
+    product = metric.weighted(first).dot(second)
+    assert product == pytest.approx(metric.weighted(second).dot(first), rel=1e-10)
     potentials = []
     for density in densities[:2]:
-        solver.electrons.density[...] = density
+        solver.electrons.densities.assign(density)
         solver.hamiltonian.compute_potential(solver.electrons, solver.potential)
-        potentials.append(solver.potential.values.copy())
-    with_xc = fields.integrate(potentials[1] - potentials[0], first)[0] / 2
+        potentials.append(solver.potential.copy())
+    with_xc = (potentials[1] - potentials[0]).dot(first) / 2
     # The estimate leaves out exchange, correlation and the coupling of its two parts.
-    assert 0.5 < fields.coulomb_energy(first[0]) / with_xc < 2
+    assert 0.5 < metric.coulomb_energy(first) / with_xc < 2
 
 
 def test_levels_that_swap_are_annealed_to_the_state_of_least_energy(backend_name, caplog):

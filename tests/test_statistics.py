@@ -10,7 +10,7 @@ from ase.constraints import FixAtoms
 
 from gpuaimd.analysis.free_energy import Profile, mean_force
 from gpuaimd.basis.cell import FREE_SPACE
-from gpuaimd.dynamics.coordinates import Angle, Coordination, Distance, Torsion
+from gpuaimd.dynamics.ensembles.coordinates import Angle, Coordination, Distance, Torsion
 from gpuaimd.settings.units import ANGSTROM, DALTON, FEMTOSECOND, KELVIN
 
 KINDS = ("nose-hoover", "species-nose-hoover", "massive-nose-hoover", "langevin", "csvr")

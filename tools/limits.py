@@ -79,10 +79,10 @@ def one_size(counts: tuple[int, int, int]) -> dict:
     settings = {"basis": basis, "scf": {"tolerance": "1e3 Ha"}, "dynamics": dynamics}
     plan = Simulation(benzene_array(counts), xc="PZ", backend="cpu", threads=1, **settings)._plan
     clocks = [time.perf_counter() for event in start_engine(plan).events() if isinstance(event, Frame)]
-    work = plan.job.filling.states()[0] * plan.job.basis.size
+    work = plan.job.occupation_rule.states()[0] * plan.job.basis.size
     seconds = float(np.diff(clocks)[2:].min())  # the first two take a predictor, and the last checks the overlaps
     row = {"molecules": int(np.prod(counts)), "seconds": seconds, "ns for a state and point": 1e9 * seconds / work}
-    stored = 16 * plan.job.filling.states()[0] * BRICK * len(plan.job.basis.bricks)
+    stored = 16 * plan.job.occupation_rule.states()[0] * BRICK * len(plan.job.basis.bricks)
     return row | {"orbitals' MB": stored / 1e6, "peak MB": peak_host_memory() / 1e6}
 
 

@@ -20,7 +20,7 @@ from ase import Atoms
 
 from gpuaimd.compute.choose import choose_backend
 from gpuaimd.compute.ranks import world
-from gpuaimd.electrons.mixing import MixingSolver
+from gpuaimd.electrons.scf.mixing import MixingSolver
 from gpuaimd.errors import NumericalError
 from gpuaimd.settings.reading import from_keywords, validate
 from gpuaimd.simulation.plan import plan_new_run

@@ -9,8 +9,8 @@ import numpy as np
 
 from gpuaimd.analysis.recording import Motion
 from gpuaimd.arrays import Floats
+from gpuaimd.dynamics.methods.orthonormality import Lyapunov
 from gpuaimd.dynamics.nuclei import Nuclei
-from gpuaimd.dynamics.rattle import Lyapunov
 
 _UNEXCITED = 2e-3  # of the mean kinetic energy of a direction
 

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from gpuaimd.cli.terminal import Terminal
-from gpuaimd.electrons.ground_state import Iteration
+from gpuaimd.electrons.scf.ground_state import Iteration
 from gpuaimd.simulation.run import Run
 
 _LINE_INTERVAL = 60.0  # seconds, at most; a short run gets ten lines

@@ -34,8 +34,8 @@ def describe_plan(plan: Plan) -> str:
     formula = Formula.from_list(list(job.structure.symbols)).format("hill")
     kind = "valence " * (job.settings.basis.kind != "gaussian")
     lines = {
-        "system": f"{formula}, {sum(job.filling.electrons):g} {kind}electrons in "
-        f"{' + '.join(map(str, job.filling.states()))} states"
+        "system": f"{formula}, {sum(job.occupation_rule.electrons):g} {kind}electrons in "
+        f"{' + '.join(map(str, job.occupation_rule.states()))} states"
         + f", {job.settings.system.xc}"
         * (job.settings.basis.kind != "chain"),
         "basis": job.basis.describe(),

@@ -50,7 +50,7 @@ def project(job: Job, ranks: int, calls: Mapping[str, float], domains: int | Non
 
     A spin's states go through H in one batch, as on a GPU.
     """
-    grid, counts = job.basis, job.filling.states()
+    grid, counts = job.basis, job.occupation_rule.states()
     assert isinstance(grid, Grid)
     domains = domains or best_domain_count(grid, counts, ranks)
     groups, spins = ranks // domains, len(counts)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from gpuaimd.compute.shard import Saved, State
-from gpuaimd.dynamics.method import Method
+from gpuaimd.dynamics.methods.method import Method
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Move:
     """Each hook gets the time at which it ends, and how long it lasts."""
 
     @property
-    def hidden_energy(self) -> float:
+    def extended_energy(self) -> float:
         """Its share of the conserved energy."""
         return 0.0
 
@@ -54,8 +54,8 @@ class Integrator:
         self.method, self._moves, self._timestep = method, moves, timestep
 
     @property
-    def hidden_energy(self) -> float:
-        return self.method.hidden_energy + sum(move.hidden_energy for move in self._moves.values())
+    def extended_energy(self) -> float:
+        return self.method.extended_energy + sum(move.extended_energy for move in self._moves.values())
 
     def step(self, done: int) -> None:
         """Follows this many steps."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from gpuaimd.arrays import Floats
 from gpuaimd.dynamics.integrator import Move
-from gpuaimd.dynamics.method import Method
+from gpuaimd.dynamics.methods.method import Method
 from gpuaimd.dynamics.nuclei import Nuclei
 
 

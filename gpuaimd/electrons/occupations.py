@@ -20,7 +20,7 @@ def padded(occupations: Sequence[float], states: int) -> Floats:
 
 
 @dataclass(frozen=True)
-class Filling:
+class OccupationRule:
     electrons: tuple[float, ...]  # for each spin, or one number if the spins are alike
     temperature: float = 0.0  # Ha
     wanted_states: int | None = None

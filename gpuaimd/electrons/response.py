@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuaimd.arrays import Array
 from gpuaimd.compute.operations import row_products, times_i
-from gpuaimd.electrons.ground_state import PRECONDITIONER_ENERGY
+from gpuaimd.electrons.scf.ground_state import PRECONDITIONER_ENERGY
 from gpuaimd.electrons.subspace import Rows, Subspaces
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian

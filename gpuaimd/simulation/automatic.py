@@ -3,10 +3,10 @@
 import logging
 from collections.abc import Generator
 
-from gpuaimd.dynamics.adiabaticity import Adiabaticity, Obstacle, probe
+from gpuaimd.dynamics.methods.adiabaticity import Adiabaticity, Obstacle, probe
 from gpuaimd.dynamics.nuclei import Nuclei
 from gpuaimd.dynamics.springs import fastest_mode
-from gpuaimd.electrons.ground_state import GroundState
+from gpuaimd.electrons.scf.ground_state import GroundState
 from gpuaimd.errors import NumericalError
 from gpuaimd.settings.reading import Table
 from gpuaimd.settings.schema import Dynamics

@@ -7,8 +7,8 @@ import numpy as np
 
 from gpuaimd.arrays import Floats, Integers
 from gpuaimd.basis.basis import Basis
-from gpuaimd.electrons.occupations import Filling
-from gpuaimd.electrons.propagator import give_momentum
+from gpuaimd.electrons.occupations import OccupationRule
+from gpuaimd.electrons.propagators.propagator import give_momentum
 from gpuaimd.errors import InputError
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
 from gpuaimd.settings.reading import changed
@@ -39,9 +39,9 @@ def launched(settings: Settings, structure: Structure) -> tuple[Settings, Struct
     return settings, replace(structure, velocities=velocities)
 
 
-def parts_of(job: Job) -> list[tuple[Integers, Filling]]:
+def parts_of(job: Job) -> list[tuple[Integers, OccupationRule]]:
     """The atoms and the electrons of the target, and then of the projectile, which takes an odd one as spin up."""
-    shot, totals = job.settings.projectile, np.array(job.filling.electrons)
+    shot, totals = job.settings.projectile, np.array(job.occupation_rule.electrons)
     assert shot is not None and shot.atom is not None
     number, is_shot = job.ions.charges[shot.atom - 1] - shot.charge, np.arange(len(job.ions)) == shot.atom - 1
     own = np.array([number] if len(totals) == 1 else [np.ceil(number / 2), np.floor(number / 2)])
@@ -50,24 +50,24 @@ def parts_of(job: Job) -> list[tuple[Integers, Filling]]:
             f"projectile.charge = {shot.charge} leaves it {number:g} of the {totals.sum():g} valence electrons. "
             "system.charge is that of target and projectile together: make the two agree."
         )
-    return [(~is_shot, Filling(tuple((totals - own).tolist()))), (is_shot, Filling(tuple(own.tolist())))]
+    return [(~is_shot, OccupationRule(tuple((totals - own).tolist()))), (is_shot, OccupationRule(tuple(own.tolist())))]
 
 
 def first_electrons(job: Job, basis: Basis) -> Generator[None, None, Electrons]:
     """The two ground states, found apart, with the projectile's in motion. Yields between iterations."""
     assert job.settings.dynamics is not None
     found = []
-    for atoms, filling in (part for part in parts_of(job) if sum(part[1].electrons)):
+    for atoms, occupation_rule in (part for part in parts_of(job) if sum(part[1].electrons)):
         symbols, positions = tuple(np.array(job.structure.symbols)[atoms].tolist()), job.structure.positions[atoms]
         alone = replace(job, structure=replace(job.structure, symbols=symbols))
-        hamiltonian = new_hamiltonian(alone, basis.mesh, len(filling.electrons))
-        (solver := solver_for(job, hamiltonian, filling)).start(positions)
+        hamiltonian = new_hamiltonian(alone, basis.mesh, len(occupation_rule.electrons))
+        (solver := solver_for(job, hamiltonian, occupation_rule)).start(positions)
         for _ in solver.iterate():
             yield
         found.append(solver.electrons.occupied(make_complex=True))
         if len(found) == 2:
             give_momentum(found[1], (job.settings.dynamics.mu or 1) * job.structure.velocities[atoms][0], positions[0])
-    spaces = [space for _ in job.filling.electrons for space in basis.spaces]
+    spaces = [space for _ in job.occupation_rule.electrons for space in basis.spaces]
     by_channel = zip(spaces, *(electrons.channels for electrons in found), strict=True)
     return Electrons(basis, [_joined(basis, replace(parts[0], space=space), parts) for space, *parts in by_channel])
 

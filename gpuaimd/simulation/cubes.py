@@ -19,7 +19,7 @@ class Cube:
 
 def wanted_cubes(job: Job) -> list[Cube]:
     """Raises if the job will not have what one of them shows."""
-    cubes, spins = [], len(job.filling.electrons)
+    cubes, spins = [], len(job.occupation_rule.electrons)
     for word in dict.fromkeys(job.settings.output.cubes):
         if word == "spin" and spins == 1:
             raise InputError('output.cubes has "spin", but the spins are alike. Set system.unpaired_electrons.')
@@ -38,10 +38,10 @@ def wanted_cubes(job: Job) -> list[Cube]:
 
 
 def _state(job: Job, word: str, spin: int) -> int | None:
-    filled, chosen = job.filling.filled_states()[spin], job.settings.chosen_occupations
+    filled, chosen = job.occupation_rule.filled_states()[spin], job.settings.chosen_occupations
     state = int(word) - 1 if word.isdecimal() else filled - (word[:4] == "homo") + int(word[4:] or 0)
     moving = max((n + 1 for n, f in enumerate(chosen[spin]) if f), default=0) if chosen else filled
-    return state if 0 <= state < (moving if job.settings.dynamics else job.filling.states()[spin]) else None
+    return state if 0 <= state < (moving if job.settings.dynamics else job.occupation_rule.states()[spin]) else None
 
 
 def cube_fields(cube: Cube, electrons: Electrons) -> Iterator[tuple[str, Array]]:

@@ -11,16 +11,16 @@ import numpy as np
 
 from gpuaimd.compute.mesh import build_mesh
 from gpuaimd.compute.shard import Saved, State
-from gpuaimd.dynamics.beads import Beads
 from gpuaimd.dynamics.frame import Frame
 from gpuaimd.dynamics.integrator import Integrator
-from gpuaimd.dynamics.method import Method
-from gpuaimd.dynamics.monitor import Monitor
+from gpuaimd.dynamics.methods.method import Method
+from gpuaimd.dynamics.monitoring.monitor import Monitor
+from gpuaimd.dynamics.monitoring.placement import at_edge
 from gpuaimd.dynamics.nuclei import Nuclei
-from gpuaimd.dynamics.placement import at_edge
+from gpuaimd.dynamics.path_integrals.beads import Beads
 from gpuaimd.dynamics.relaxation import Relaxation
 from gpuaimd.dynamics.springs import spring_hessian
-from gpuaimd.electrons.ground_state import GroundState, Iteration
+from gpuaimd.electrons.scf.ground_state import GroundState, Iteration
 from gpuaimd.errors import NumericalError
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.settings.units import ANGSTROM, ELECTRONVOLT
@@ -53,7 +53,7 @@ class Engine:
         size = plan.ranks.size // plan.bead_groups
         group, self._across = plan.ranks.split(plan.ranks.rank // size), plan.ranks.split(plan.ranks.rank % size)
         self.mesh = build_mesh(group, self.backend, plan.domains, settings.parallel.transport, plan.kpoint_groups)
-        self.hamiltonian = new_hamiltonian(job, self.mesh, len(job.filling.electrons))
+        self.hamiltonian = new_hamiltonian(job, self.mesh, len(job.occupation_rule.electrons))
         self.basis = self.hamiltonian.basis
         self.nuclei = job.nuclei()
         self.random = np.random.default_rng(settings.dynamics.seed if settings.dynamics else 0)
@@ -247,7 +247,7 @@ class Engine:
 
     def _new_monitor(self, integrator: Integrator) -> Monitor:
         if self._first_energy is None:
-            self._first_energy = integrator.method.energy + self.nuclei.kinetic_energy + integrator.hidden_energy
+            self._first_energy = integrator.method.energy + self.nuclei.kinetic_energy + integrator.extended_energy
         return new_monitor(self.job, self.hamiltonian, integrator.method, self._across, self._first_energy)
 
     def _frames(self, integrator: Integrator) -> Iterator[Frame]:
@@ -271,7 +271,7 @@ class Engine:
         with self.backend.profile.phase("observe"):
             extras = integrator.observe(thorough=self.step % DIAGNOSTIC_STRIDE == 0 or self.step == self.job.steps)
             frame = self._observer.frame(
-                self.job, self.step, method.copies, method.energy, method.forces, integrator.hidden_energy, extras,
+                self.job, self.step, method.copies, method.energy, method.forces, integrator.extended_energy, extras,
                 method.places if isinstance(method, Beads) else None,
             )  # fmt: skip
         return replace(frame, beads_bohr=method.paths.positions()) if isinstance(method, Beads) else frame

@@ -8,10 +8,10 @@ import numpy as np
 from ase.cell import Cell as AseCell
 
 from gpuaimd.basis.cell import Cell
-from gpuaimd.dynamics.constraints import Surface
-from gpuaimd.dynamics.coordinates import Angle, Coordinate, Coordination, Distance, Torsion
+from gpuaimd.dynamics.ensembles.constraints import Surface
+from gpuaimd.dynamics.ensembles.coordinates import Angle, Coordinate, Coordination, Distance, Torsion
 from gpuaimd.dynamics.integrator import Ramp
-from gpuaimd.dynamics.ring import Modes
+from gpuaimd.dynamics.path_integrals.ring import Modes
 from gpuaimd.dynamics.springs import fastest_mode
 from gpuaimd.errors import InputError
 from gpuaimd.settings.ensembles import Constraint

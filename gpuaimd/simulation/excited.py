@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuaimd.arrays import Floats
 from gpuaimd.basis.basis import in_real_space
-from gpuaimd.electrons.singlet import Singlet
+from gpuaimd.electrons.scf.singlet import Singlet
 from gpuaimd.errors import NumericalError
 from gpuaimd.functionals.functional import find_functional
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
@@ -18,7 +18,7 @@ from gpuaimd.simulation.methods import new_solver
 
 def first_singlet(job: Job, hamiltonian: Hamiltonian, positions: Floats) -> Generator[None, None, Singlet]:
     """A solver with one electron lifted from the ground state's highest orbital to the next. Yields for a stop."""
-    (count,) = job.filling.states()
+    (count,) = job.occupation_rule.states()
     closed = job.with_settings(system={"state": "ground", "states": count}, scf={"solver": "mixing"})
     ground_state = new_solver(closed, _with_closed_shells(job, hamiltonian))
     ground_state.start(positions)

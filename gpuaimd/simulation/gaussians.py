@@ -25,9 +25,14 @@ def gaussian_job(settings: Settings, structure: Structure) -> Job:
         raise InputError(fault)
     gaussians = Gaussians(basis.name, shells, len(integrals.atoms), basis.frame, structure.positions)
     job = Job(settings, structure, {name: _nucleus(name) for name in set(structure.symbols)}, gaussians)
-    filling = job.filling
-    if max(max(filling.filled_states()) + bool(filling.temperature), filling.wanted_states or 0) > gaussians.size:
+    occupation_rule = job.occupation_rule
+    if (
+        max(
+            max(occupation_rule.filled_states()) + bool(occupation_rule.temperature), occupation_rule.wanted_states or 0
+        )
+        > gaussians.size
+    ):
         raise InputError(f"{basis.name} has only {gaussians.size} functions here. Use a larger set, or fewer states.")
-    system = {"unpaired_electrons": round(filling.electrons[0] - filling.electrons[-1])}
-    system |= {"states": gaussians.size} if filling.temperature and not filling.wanted_states else {}
+    system = {"unpaired_electrons": round(occupation_rule.electrons[0] - occupation_rule.electrons[-1])}
+    system |= {"states": gaussians.size} if occupation_rule.temperature and not occupation_rule.wanted_states else {}
     return job.with_settings(system=system, scf={"solver": "mixing"})

@@ -3,10 +3,10 @@
 import logging
 from collections.abc import Generator
 
+from gpuaimd.dynamics.methods.residual import MOST_ITERATIONS
+from gpuaimd.dynamics.methods.stability import Dielectric, Verdict, measure_dielectric
 from gpuaimd.dynamics.nuclei import Nuclei
-from gpuaimd.dynamics.residual import MOST_ITERATIONS
-from gpuaimd.dynamics.stability import Dielectric, Verdict, measure_dielectric
-from gpuaimd.electrons.ground_state import GroundState
+from gpuaimd.electrons.scf.ground_state import GroundState
 from gpuaimd.errors import NumericalError
 from gpuaimd.settings.schema import Dynamics
 from gpuaimd.simulation.job import Job
@@ -33,7 +33,7 @@ def with_iterations(job: Job, ground_state: GroundState, nuclei: Nuclei) -> Gene
     if dielectric.lowest <= 0:
         log.warning(
             "The stability check found a negative dielectric eigenvalue: the ground state is unstable, or jumps. %s.",
-            "Raise system.states" if job.filling.temperature else "Set system.electronic_temperature",
+            "Raise system.states" if job.occupation_rule.temperature else "Set system.electronic_temperature",
         )
     mixing = dynamics.mixing or round_down(min(1.0, _LARGEST_STEP / abs(dielectric.highest)), 2)
     count = dynamics.scf_iterations or _fewest(dielectric, dynamics, mixing)

@@ -13,7 +13,7 @@ from gpuaimd.basis.grid.grid import Grid
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.dynamics.nuclei import Nuclei
-from gpuaimd.electrons.occupations import Filling
+from gpuaimd.electrons.occupations import OccupationRule
 from gpuaimd.errors import InputError
 from gpuaimd.models.chain import Chain
 from gpuaimd.settings.reading import Table, changed, validate
@@ -39,7 +39,7 @@ class Job:
         return Ions(self.structure.symbols, self.pseudopotentials)
 
     @cached_property
-    def filling(self) -> Filling:
+    def occupation_rule(self) -> OccupationRule:
         return count_electrons(self.settings, self.ions, bool(self.structure.periodic.any()))
 
     @property
@@ -109,7 +109,7 @@ def nuclei_of(settings: Settings, start: Structure) -> Nuclei:
     )  # fmt: skip
 
 
-def count_electrons(settings: Settings, ions: Ions, is_periodic: bool) -> Filling:
+def count_electrons(settings: Settings, ions: Ions, is_periodic: bool) -> OccupationRule:
     system, valence = settings.system, float(ions.charges.sum())
     electrons = valence - system.charge
     if electrons <= 0:
@@ -122,9 +122,9 @@ def count_electrons(settings: Settings, ions: Ions, is_periodic: bool) -> Fillin
                 f'state = "s1" excites a closed shell, but {electrons:g} electrons are odd. Change the charge.'
             )
         closed = round(electrons) // 2 - 1
-        return Filling((electrons,), 0.0, closed + 2, ((2.0,) * closed + (1.0, 1.0),))
+        return OccupationRule((electrons,), 0.0, closed + 2, ((2.0,) * closed + (1.0, 1.0),))
     if settings.chosen_occupations:
-        return _chosen_filling(system, settings.chosen_occupations, electrons)
+        return _chosen_occupations(system, settings.chosen_occupations, electrons)
     # Smeared occupations can share an odd electron between the spins, as a metal's do.
     fewest = 0 if is_periodic and system.electronic_temperature else round(electrons) % 2
     unpaired = fewest if system.unpaired_electrons is None else system.unpaired_electrons
@@ -135,16 +135,16 @@ def count_electrons(settings: Settings, ions: Ions, is_periodic: bool) -> Fillin
             "change system.charge."
         )
     by_spin = ((electrons + unpaired) / 2, (electrons - unpaired) / 2) if unpaired else (electrons,)
-    filling = Filling(
+    occupation_rule = OccupationRule(
         by_spin, system.electronic_temperature, system.states, shares_levels=settings.basis.kind != "gaussian"
     )
-    least = max(filling.filled_states()) + bool(filling.temperature)
+    least = max(occupation_rule.filled_states()) + bool(occupation_rule.temperature)
     if system.states is not None and system.states < least:
         raise InputError(f"system.states = {system.states} is too few for these electrons. Give {least} or more.")
-    return filling
+    return occupation_rule
 
 
-def _chosen_filling(system: System, occupations: list[list[float]], electrons: float) -> Filling:
+def _chosen_occupations(system: System, occupations: list[list[float]], electrons: float) -> OccupationRule:
     by_spin = tuple(map(sum, occupations))
     if abs(sum(by_spin) - electrons) > 1e-6 or system.unpaired_electrons not in (None, round(by_spin[0] - by_spin[-1])):
         raise InputError(
@@ -152,7 +152,7 @@ def _chosen_filling(system: System, occupations: list[list[float]], electrons: f
             f"{electrons:g}. Make them agree with system.charge and system.unpaired_electrons."
         )
     chosen = tuple(map(tuple, occupations)) if system.occupations else None
-    return Filling(by_spin, 0.0, max(system.states or 0, *map(len, occupations)), chosen)
+    return OccupationRule(by_spin, 0.0, max(system.states or 0, *map(len, occupations)), chosen)
 
 
 def _values(kind: type, saved: Saved, *skipped: str) -> dict[str, Any]:

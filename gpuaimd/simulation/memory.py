@@ -13,7 +13,7 @@ from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.machine import describe_bytes, free_host_memory
 from gpuaimd.compute.ranks import Ranks
 from gpuaimd.compute.sources import BRICK
-from gpuaimd.electrons.mixing import block_sizes
+from gpuaimd.electrons.scf.mixing import block_sizes
 from gpuaimd.errors import InputError
 from gpuaimd.functionals.functional import find_functional
 from gpuaimd.simulation.job import Job
@@ -44,7 +44,7 @@ class Memory:
 
 def estimate_memory(job: Job, bead_groups: int, kpoint_groups: int, state_groups: int, domains: int) -> Memory:
     """Counts the arrays of the ground state and of the dynamics, and takes the greater."""
-    basis, blocks, spins = job.basis, block_sizes(job.filling), len(job.filling.electrons)
+    basis, blocks, spins = job.basis, block_sizes(job.occupation_rule), len(job.occupation_rule.electrons)
     if isinstance(basis, Gaussians):
         values = min(8 * 4 * 3e4 * len(job.ions) * basis.size / (state_groups * domains), STORED_BYTES)
         host = 2 * _PROGRAM + min(basis.size**4.0, STORED_BYTES)
@@ -59,7 +59,7 @@ def estimate_memory(job: Job, bead_groups: int, kpoint_groups: int, state_groups
     if isinstance(basis, Grid):
         orbital = field = 8.0 * BRICK * len(basis.bricks)
         fixed = 8 * box / ranks  # Poisson's padded box
-        span = max(blocks) * (3 if job.filling.temperature else 1)  # LOBPCG's, or the Chebyshev filter's
+        span = max(blocks) * (3 if job.occupation_rule.temperature else 1)  # LOBPCG's, or the Chebyshev filter's
     else:
         orbital, field = 16.0 * basis.size * (1 + (job.kpoint_count > 1)), float(box)
         projectors = job.ions.projector_count
@@ -74,7 +74,7 @@ def estimate_memory(job: Job, bead_groups: int, kpoint_groups: int, state_groups
     work = 8 + 4 * (state_groups > 1) + (not isinstance(basis, Grid))
     ground_state = (kpoints * sum(blocks) + work * max(blocks)) * share + 20 * spins * field / ranks
     ground_state += _PENCIL_MATRICES * 8 * (1 + (job.kpoint_count > 1)) * float(span) ** 2
-    states = kpoints * sum(-(-count // state_groups) for count in job.filling.states())
+    states = kpoints * sum(-(-count // state_groups) for count in job.occupation_rule.states())
     dynamics = (_COPIES[job.settings.dynamics.method] * states + 4) * orbital / domains if job.settings.dynamics else 0
     dynamics *= -(-job.beads // bead_groups)
     if job.settings.basis.kind != "chain" and find_functional(job.settings.system.xc).exact_exchange:
@@ -99,15 +99,17 @@ def _kpoint_tables(job: Job, basis: PlaneWaves, own_kpoints: int, domains: int) 
     # For each wave: the kinetic energy, the preconditioner and the FFT's index tables; the projectors' shapes.
     on_device = own_kpoints * waves * (64 + (36 + 8 * shapes) * bool(shapes))
     if job.settings.dynamics:  # orbitals that wait in real space between the density and H
-        on_device += min(HOST_BATCH_BYTES, 16.0 * basis.shape.prod() * own_kpoints * sum(job.filling.states()))
+        on_device += min(HOST_BATCH_BYTES, 16.0 * basis.shape.prod() * own_kpoints * sum(job.occupation_rule.states()))
     # Every rank has each k-point's Miller indices, and each spin's entries in a checkpoint; the owner has its vectors.
-    on_host = job.kpoint_count * (32 * waves + 20e3 * len(job.filling.electrons)) + own_kpoints * (48 * waves + 10e3)
+    on_host = job.kpoint_count * (32 * waves + 20e3 * len(job.occupation_rule.electrons)) + own_kpoints * (
+        48 * waves + 10e3
+    )
     return on_device, on_host
 
 
 def _berry_tables(job: Job, basis: PlaneWaves, ranks: int, holders: int) -> tuple[float, float]:
     """The same for the Berry-phase dipole's tables: one for each point of the whole mesh, and each neighbour."""
-    if job.settings.output.dipole_every == 0 or job.filling.temperature or not basis.cell.dimensions:
+    if job.settings.output.dipole_every == 0 or job.occupation_rule.temperature or not basis.cell.dimensions:
         return 0.0, 0.0
     cell = basis.cell
     steps = longest_waves(Cell(basis.kpoint_mesh[:, None] * cell.as_written(cell.vectors), cell.periodic))

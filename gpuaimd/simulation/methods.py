@@ -7,28 +7,28 @@ import numpy as np
 
 from gpuaimd.arrays import Floats
 from gpuaimd.basis.gaussian.build import Gaussians
-from gpuaimd.dynamics.absorber import AbsorbingBoundary
-from gpuaimd.dynamics.born_oppenheimer import BornOppenheimer
-from gpuaimd.dynamics.car_parrinello import CarParrinello
-from gpuaimd.dynamics.ehrenfest import Ehrenfest
-from gpuaimd.dynamics.fictitious import Inertia
-from gpuaimd.dynamics.light import LaserPulse, Light
-from gpuaimd.dynamics.method import Method
+from gpuaimd.dynamics.fields.absorber import AbsorbingBoundary
+from gpuaimd.dynamics.fields.light import LaserPulse, Light
+from gpuaimd.dynamics.methods.born_oppenheimer import BornOppenheimer
+from gpuaimd.dynamics.methods.car_parrinello import CarParrinello
+from gpuaimd.dynamics.methods.ehrenfest import Ehrenfest
+from gpuaimd.dynamics.methods.fictitious import Inertia
+from gpuaimd.dynamics.methods.method import Method
+from gpuaimd.dynamics.methods.xl_bomd import STIFFNESS, XlBomd
 from gpuaimd.dynamics.nuclei import Nuclei
-from gpuaimd.dynamics.time_reversible import STIFFNESS, FixedIterations
-from gpuaimd.electrons.chebyshev import Chebyshev
-from gpuaimd.electrons.crank_nicolson import CrankNicolson
-from gpuaimd.electrons.fixed_scf import FixedScf, Iterations
-from gpuaimd.electrons.ground_state import Convergence, GroundState, empty_electrons
-from gpuaimd.electrons.midpoint import Evolution, Midpoint
-from gpuaimd.electrons.minimisation import ConjugateGradients, Diis
-from gpuaimd.electrons.mixing import MixingSolver, block_sizes
-from gpuaimd.electrons.nested import NestedMidpoint
-from gpuaimd.electrons.occupations import Filling, padded
-from gpuaimd.electrons.propagator import Propagator, TimeReversal
-from gpuaimd.electrons.roothaan import Roothaan, move_along
-from gpuaimd.electrons.singlet import Singlet
-from gpuaimd.electrons.splitting import Splitting
+from gpuaimd.electrons.occupations import OccupationRule, padded
+from gpuaimd.electrons.propagators.chebyshev import Chebyshev
+from gpuaimd.electrons.propagators.crank_nicolson import CrankNicolson
+from gpuaimd.electrons.propagators.midpoint import Evolution, Midpoint
+from gpuaimd.electrons.propagators.nested import NestedMidpoint
+from gpuaimd.electrons.propagators.propagator import Etrs, Propagator
+from gpuaimd.electrons.propagators.splitting import Splitting
+from gpuaimd.electrons.scf.fixed_scf import FixedScf, Iterations
+from gpuaimd.electrons.scf.ground_state import Convergence, GroundState, empty_electrons
+from gpuaimd.electrons.scf.minimisation import ConjugateGradients, Diis
+from gpuaimd.electrons.scf.mixing import MixingSolver, block_sizes
+from gpuaimd.electrons.scf.roothaan import Roothaan, move_along
+from gpuaimd.electrons.scf.singlet import Singlet
 from gpuaimd.errors import NumericalError
 from gpuaimd.hamiltonian.dipole import middle
 from gpuaimd.hamiltonian.electrons import Electrons
@@ -50,17 +50,21 @@ def new_solver(job: Job, hamiltonian: Hamiltonian, electrons: Electrons | None =
     scf = job.settings.scf
     if job.is_singlet:
         assert electrons is not None
-        return Singlet(hamiltonian, electrons, job.filling, _convergence(job))
+        return Singlet(hamiltonian, electrons, job.occupation_rule, _convergence(job))
     name = scf.solver if scf.solver != "auto" else "mixing"
     if electrons is None:
         electrons = empty_electrons(
             hamiltonian,
-            block_sizes(job.filling, hamiltonian.basis.whole_dimension) if name == "mixing" else job.filling.states(),
+            block_sizes(job.occupation_rule, hamiltonian.basis.whole_dimension)
+            if name == "mixing"
+            else job.occupation_rule.states(),
         )
-    elif scf.solver == "auto" and all(np.all(c.occupations == job.filling.capacity) for c in electrons.channels):
+    elif scf.solver == "auto" and all(
+        np.all(c.occupations == job.occupation_rule.capacity) for c in electrons.channels
+    ):
         name = "diis"
     return (_mixing_solver(job) if name == "mixing" else _MINIMISERS[name])(
-        hamiltonian, electrons, job.filling, _convergence(job)
+        hamiltonian, electrons, job.occupation_rule, _convergence(job)
     )
 
 
@@ -70,13 +74,15 @@ def _mixing_solver(job: Job) -> type[MixingSolver]:
 
 def new_mixing_solver(job: Job, hamiltonian: Hamiltonian) -> MixingSolver:
     """A solver with orbitals of its own and spare states, whatever the job's scf.solver is."""
-    electrons = empty_electrons(hamiltonian, block_sizes(job.filling, hamiltonian.basis.whole_dimension))
-    return _mixing_solver(job)(hamiltonian, electrons, job.filling, _convergence(job))
+    electrons = empty_electrons(hamiltonian, block_sizes(job.occupation_rule, hamiltonian.basis.whole_dimension))
+    return _mixing_solver(job)(hamiltonian, electrons, job.occupation_rule, _convergence(job))
 
 
-def solver_for(job: Job, hamiltonian: Hamiltonian, filling: Filling) -> GroundState:
+def solver_for(job: Job, hamiltonian: Hamiltonian, occupation_rule: OccupationRule) -> GroundState:
     """For other electrons than the job's."""
-    return MixingSolver(hamiltonian, empty_electrons(hamiltonian, block_sizes(filling)), filling, _convergence(job))
+    return MixingSolver(
+        hamiltonian, empty_electrons(hamiltonian, block_sizes(occupation_rule)), occupation_rule, _convergence(job)
+    )
 
 
 def _convergence(job: Job) -> Convergence:
@@ -90,7 +96,7 @@ def new_fixed_scf(job: Job, hamiltonian: Hamiltonian, electrons: Electrons) -> F
     kerker = convergence.kerker if dynamics.kerker is None else dynamics.kerker
     eigensolver = dynamics.eigensolver_iterations or EIGENSOLVER_ITERATIONS
     iterations = Iterations(dynamics.scf_iterations or 1, dynamics.mixing or 1.0, kerker, eigensolver)
-    return FixedScf(_mixing_solver(job)(hamiltonian, electrons, job.filling, convergence), iterations)
+    return FixedScf(_mixing_solver(job)(hamiltonian, electrons, job.occupation_rule, convergence), iterations)
 
 
 def omega(dynamics: Dynamics) -> float:
@@ -99,7 +105,10 @@ def omega(dynamics: Dynamics) -> float:
 
 def keeps_empty_states(job: Job, ground_state: GroundState) -> bool:
     """Whether dynamics on the ground state's surface goes on with all the states of the first ground state."""
-    has_gap = not (job.filling.temperature or job.filling.chosen) and ground_state.gap() > _GAP_FOR_MINIMISATION
+    has_gap = (
+        not (job.occupation_rule.temperature or job.occupation_rule.chosen)
+        and ground_state.gap() > _GAP_FOR_MINIMISATION
+    )
     return job.settings.scf.solver != "auto" or not has_gap
 
 
@@ -136,7 +145,7 @@ def new_method(
     dynamics = job.settings.dynamics
     assert dynamics and dynamics.timestep and dynamics.mu and dynamics.electron_mass
     if dynamics.has_fixed_iterations:
-        return FixedIterations(
+        return XlBomd(
             new_fixed_scf(job, hamiltonian, electrons), nuclei, timestep=dynamics.timestep,
             omega=omega(dynamics) if dynamics.method == "time-reversible" else None,
             dissipation=dynamics.dissipation, automatic=automatic, is_start=is_start,
@@ -154,7 +163,7 @@ def new_method(
         )  # fmt: skip
     if is_start and dynamics.start == "co-moving" and isinstance(job.basis, Gaussians):
         motion = {"positions": nuclei.positions, "velocities": dynamics.mu * nuclei.velocities}
-        move_along(hamiltonian, electrons, job.filling, _convergence(job), **motion)
+        move_along(hamiltonian, electrons, job.occupation_rule, _convergence(job), **motion)
     kick, pulses, edge = job.settings.kick, job.settings.pulse or [], job.settings.absorber
     centre = middle(job.structure.positions)
     light = Light(hamiltonian, electrons, nuclei, list(map(_laser, pulses))) if kick or pulses else None
@@ -166,7 +175,7 @@ def new_method(
         )
     )
     return Ehrenfest(
-        hamiltonian, electrons, job.filling, nuclei, timestep=dynamics.timestep, mu=dynamics.mu,
+        hamiltonian, electrons, job.occupation_rule, nuclei, timestep=dynamics.timestep, mu=dynamics.mu,
         propagator=_propagator(job, hamiltonian, electrons, absorber), light=light, absorber=absorber,
         impulse=kick.strength * _unit(kick.direction) if kick and is_start else None,
     )  # fmt: skip
@@ -181,7 +190,7 @@ def _propagator(
         return NestedMidpoint(hamiltonian, electrons, *nested_steps(dynamics, has_pulses=bool(job.settings.pulse)))
     damp = absorber.damp if absorber else lambda: None
     if dynamics.propagator.endswith("etrs"):
-        return TimeReversal(hamiltonian, electrons, self_consistent=dynamics.propagator == "etrs", damp=damp)
+        return Etrs(hamiltonian, electrons, self_consistent=dynamics.propagator == "etrs", damp=damp)
     evolution: Evolution = (
         Splitting(hamiltonian, electrons)
         if dynamics.propagator == "splitting"

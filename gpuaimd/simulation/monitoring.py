@@ -8,11 +8,11 @@ import numpy as np
 
 from gpuaimd.arrays import Floats
 from gpuaimd.compute.ranks import Ranks
-from gpuaimd.dynamics.diagnosis import Diagnosis, Probes
-from gpuaimd.dynamics.health import Cause
-from gpuaimd.dynamics.method import Method
-from gpuaimd.dynamics.monitor import Monitor
-from gpuaimd.dynamics.placement import at_edge, inside_sphere
+from gpuaimd.dynamics.methods.method import Method
+from gpuaimd.dynamics.monitoring.diagnosis import Diagnosis, Probes
+from gpuaimd.dynamics.monitoring.health import Cause
+from gpuaimd.dynamics.monitoring.monitor import Monitor
+from gpuaimd.dynamics.monitoring.placement import at_edge, inside_sphere
 from gpuaimd.dynamics.springs import fastest_mode
 from gpuaimd.electrons.response import excitation_energy
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
@@ -34,7 +34,7 @@ def new_monitor(job: Job, hamiltonian: Hamiltonian, method: Method, across: Rank
     """`across` has a rank of each group of beads. `first_energy` is the conserved energy at step 0, in Ha."""
     dynamics = job.settings.dynamics
     assert dynamics is not None and dynamics.timestep is not None
-    needs_gap = method.follows_ground_state and not (job.filling.temperature or job.filling.chosen)
+    needs_gap = method.follows_ground_state and not (job.occupation_rule.temperature or job.occupation_rule.chosen)
     probes = Probes(
         edge=lambda positions: at_edge(hamiltonian.basis.atoms_near_edge(positions)),
         spheres=_spheres(job, hamiltonian),
@@ -103,5 +103,7 @@ def _excitation_gauge(job: Job, hamiltonian: Hamiltonian, method: Method) -> Cal
     dynamics = job.settings.dynamics
     if dynamics is None or dynamics.method != "ehrenfest" or (dynamics.mu or 1) <= 1:
         return None
-    is_ground_state = not (job.filling.temperature or job.settings.chosen_occupations or job.settings.projectile)
+    is_ground_state = not (
+        job.occupation_rule.temperature or job.settings.chosen_occupations or job.settings.projectile
+    )
     return partial(excitation_energy, hamiltonian, method.electrons) if is_ground_state else None

@@ -9,14 +9,14 @@ import numpy as np
 
 from gpuaimd.arrays import Floats, Integers
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
-from gpuaimd.dynamics.barostat import Barostat, Crystal, Strains, cell_mass
-from gpuaimd.dynamics.beads import Beads
-from gpuaimd.dynamics.constraints import Rattle
+from gpuaimd.dynamics.ensembles.barostat import Barostat, Crystal, Strains, cell_mass
+from gpuaimd.dynamics.ensembles.constraints import Rattle
+from gpuaimd.dynamics.ensembles.thermostats import Body, Langevin, NoseHoover, Rescaling
 from gpuaimd.dynamics.integrator import Integrator, Move
-from gpuaimd.dynamics.method import Method
+from gpuaimd.dynamics.methods.method import Method
 from gpuaimd.dynamics.nuclei import Nuclei
-from gpuaimd.dynamics.ring import Paths, Ring
-from gpuaimd.dynamics.thermostats import Body, Langevin, NoseHoover, Rescaling
+from gpuaimd.dynamics.path_integrals.beads import Beads
+from gpuaimd.dynamics.path_integrals.ring import Paths, Ring
 from gpuaimd.dynamics.verlet import Verlet
 from gpuaimd.errors import NumericalError
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian

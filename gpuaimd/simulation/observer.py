@@ -62,11 +62,14 @@ class Observer:
         columns = self._hamiltonian.observables()
         if columns:  # of the last bead, in a path integral
             columns = self._across.gather_all(columns)[-1]
-        if not (filling := job.filling).temperature or (
+        if not (occupation_rule := job.occupation_rule).temperature or (
             job.settings.dynamics and job.settings.dynamics.method == "ehrenfest"
         ):
             return columns
-        mine = [(filling.entropy_energy(own.channels), filling.highest_share(own.channels)) for own in copies]
+        mine = [
+            (occupation_rule.entropy_energy(own.channels), occupation_rule.highest_share(own.channels))
+            for own in copies
+        ]
         entropies, shares = np.transpose(self._of_all_beads(mine))
         return columns | {"entropy_term_ha": float(entropies.mean()), "highest_occupation": float(shares.max())}
 
@@ -74,7 +77,7 @@ class Observer:
         self, job: Job, step: int, timestep: float, copies: Iterable[tuple[Electrons, Floats]]
     ) -> dict[str, float | None]:
         is_periodic, stride = bool(job.structure.periodic.any()), job.settings.output.dipole_every
-        if is_periodic and job.filling.temperature:
+        if is_periodic and job.occupation_rule.temperature:
             return {}
         if stride is None:
             stride = max(1, int(_BERRY_INTERVAL / timestep + 1e-6)) if is_periodic and timestep else 1

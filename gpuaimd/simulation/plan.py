@@ -92,7 +92,7 @@ def _layout(job: Job, ranks: int) -> tuple[int, int, int]:
     if wanted.domains or wanted.state_groups:
         domains = wanted.domains or max(1, team // (wanted.state_groups or 1))
     else:
-        domains = best_domains(job.basis, job.filling.states(), team, only_propagates=only_propagates)
+        domains = best_domains(job.basis, job.occupation_rule.states(), team, only_propagates=only_propagates)
     state_groups = wanted.state_groups or team // domains
     if kpoint_groups * state_groups * domains != ranks or kpoint_groups > job.kpoint_count:
         raise InputError(
@@ -181,7 +181,7 @@ def _goes_on_moving(job: Job, old: Job) -> bool:
 
 def _same_electrons(job: Job, old: Job) -> bool:
     new, former = (
-        (j.settings.basis, j.settings.system.xc, j.settings.scf.solver, j.is_singlet, j.filling, j.kpoint_count)
+        (j.settings.basis, j.settings.system.xc, j.settings.scf.solver, j.is_singlet, j.occupation_rule, j.kpoint_count)
         for j in (job, old)
     )
     pairs = zip(job.ions.species, old.ions.species, strict=True)

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from gpuaimd.basis.gaussian.build import Gaussians
-from gpuaimd.electrons.mixing import block_sizes
-from gpuaimd.electrons.occupations import Filling
+from gpuaimd.electrons.occupations import OccupationRule
+from gpuaimd.electrons.scf.mixing import block_sizes
 from gpuaimd.errors import InputError
 from gpuaimd.functionals.functional import find_functional
 from gpuaimd.settings.reading import Table, changed, merged, validate
@@ -21,7 +21,7 @@ from gpuaimd.simulation.ensembles import with_ensemble
 from gpuaimd.simulation.gaussians import gaussian_job
 from gpuaimd.simulation.job import Job, count_electrons
 from gpuaimd.simulation.limits import check_size
-from gpuaimd.simulation.setup.compatibility import check_compatibility, offers
+from gpuaimd.simulation.setup.compatibility import check_compatibility, provides
 from gpuaimd.simulation.setup.features import Capability, Request
 from gpuaimd.simulation.setup.idle_keys import warn_of_idle_changes, warn_of_idle_keys
 from gpuaimd.simulation.timing import count_steps, with_timing
@@ -66,17 +66,17 @@ def prepare_job(settings: Settings, structure: Structure) -> Job:
 
 def _pseudopotentials(settings: Settings, structure: Structure) -> dict[str, Pseudopotential]:
     """Those of the structure's elements, or none for a basis that has no use for them."""
-    if not offers(settings, Capability.REAL_ATOMS):
+    if not provides(settings, Capability.REAL_ATOMS):
         return {}
     functional = find_functional(settings.system.xc)
     functional.check_whole()
-    if not offers(settings, Capability.REAL_SPACE_MESH):
+    if not provides(settings, Capability.REAL_SPACE_MESH):
         return {}
     return find_pseudopotentials(structure.symbols, settings.system.pseudopotentials, functional)
 
 
 def _request(settings: Settings, structure: Structure, pseudos: dict[str, Pseudopotential]) -> Request:
-    has_mesh = offers(settings, Capability.REAL_SPACE_MESH)
+    has_mesh = provides(settings, Capability.REAL_SPACE_MESH)
     return Request(
         settings,
         periodic_axes=int(structure.periodic.sum()),
@@ -90,9 +90,9 @@ def _check_basis(job: Job) -> None:
     kind = job.settings.basis.kind
     if kind == "gaussian":
         return
-    if (1 if kind == "chain" else 3) * max(block_sizes(job.filling)) >= 2 * job.basis.size:
+    if (1 if kind == "chain" else 3) * max(block_sizes(job.occupation_rule)) >= 2 * job.basis.size:
         raise InputError(
-            f"A basis of {job.basis.size} functions is too small for {max(job.filling.states())} states. Lower "
+            f"A basis of {job.basis.size} functions is too small for {max(job.occupation_rule.states())} states. Lower "
             "basis.spacing or raise basis.cutoff, or ask for fewer states."
         )
 
@@ -108,21 +108,24 @@ def _job_of_atoms(settings: Settings, structure: Structure, pseudos: dict[str, P
         for_paw = "crank-nicolson" if settings.projectile else "chebyshev"  # a collision changes the spectrum's bounds
         plain = "splitting" if is_real else "chebyshev" if functional.exact_exchange else "aetrs"
         settings = changed(settings, dynamics={"propagator": for_paw if is_paw else plain})
-    filling = count_electrons(settings, Ions(structure.symbols, pseudos), bool(structure.periodic.any()))
+    occupation_rule = count_electrons(settings, Ions(structure.symbols, pseudos), bool(structure.periodic.any()))
     settings = changed(
-        settings, system=_system_defaults(filling, structure), basis=basis_defaults(settings, structure, pseudos)
+        settings,
+        system=_system_defaults(occupation_rule, structure),
+        basis=basis_defaults(settings, structure, pseudos),
     )
     if settings.scf.kerker is None and system.electronic_temperature and structure.periodic.any():
         settings = changed(settings, scf={"kerker": _METAL_SCREENING})
     return Job(settings, structure, pseudos, discretise(settings, structure))
 
 
-def _system_defaults(filling: Filling, structure: Structure) -> Table:
-    defaults = {"unpaired_electrons": round(filling.electrons[0] - filling.electrons[-1])}
-    if filling.temperature and filling.wanted_states is None:
+def _system_defaults(occupation_rule: OccupationRule, structure: Structure) -> Table:
+    defaults = {"unpaired_electrons": round(occupation_rule.electrons[0] - occupation_rule.electrons[-1])}
+    if occupation_rule.temperature and occupation_rule.wanted_states is None:
         cell, most = abs(np.linalg.det(structure.cell)), _ATOM_VOLUME * len(structure.symbols)
         defaults["states"] = max(
-            *filling.states(), filling.states_in_gas(min(cell, most) if structure.periodic.all() else most / 3)
+            *occupation_rule.states(),
+            occupation_rule.states_in_gas(min(cell, most) if structure.periodic.all() else most / 3),
         )
     return defaults
 

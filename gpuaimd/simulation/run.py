@@ -12,7 +12,7 @@ from gpuaimd.basis.basis import in_real_space
 from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.ranks import Ranks
 from gpuaimd.dynamics.frame import Frame
-from gpuaimd.electrons.ground_state import Iteration
+from gpuaimd.electrons.scf.ground_state import Iteration
 from gpuaimd.errors import NumericalError
 from gpuaimd.hamiltonian.dipole import middle
 from gpuaimd.settings.reading import Table

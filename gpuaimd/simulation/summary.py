@@ -7,7 +7,7 @@ import numpy as np
 from gpuaimd import __version__
 from gpuaimd.compute.machine import peak_host_memory
 from gpuaimd.dynamics.frame import Frame
-from gpuaimd.electrons.ground_state import GroundState
+from gpuaimd.electrons.scf.ground_state import GroundState
 from gpuaimd.simulation.engine import Engine
 
 
@@ -31,7 +31,7 @@ def summarise(engine: Engine, status: str, frame: Frame | None, step_seconds: fl
         "domains": plan.domains,
         "transport": engine.mesh.transport,
         "basis_size": int(job.basis.size),
-        "states": job.filling.states(),
+        "states": job.occupation_rule.states(),
         "peak_host_memory_bytes": max(plan.ranks.gather_all(peak_host_memory())),
         "gpuaimd_version": __version__,
     }
@@ -52,9 +52,11 @@ def _ground_state(ground_state: GroundState) -> dict[str, Any]:
     occupations = [channel.occupations for channel in ground_state.electrons.channels[first_kpoint]]
     eigenvalues = ground_state.eigenvalues[first_kpoint]
     # With smearing every state holds something: those below the Fermi level count as occupied.
-    least = ground_state.filling.capacity / 2 - 1e-9 if ground_state.filling.temperature else 1e-9
+    least = ground_state.occupation_rule.capacity / 2 - 1e-9 if ground_state.occupation_rule.temperature else 1e-9
     occupied = np.concatenate(eigenvalues)[np.concatenate(occupations) >= least]
-    counts = [max(n, np.count_nonzero(f)) for n, f in zip(ground_state.filling.states(), occupations, strict=True)]
+    counts = [
+        max(n, np.count_nonzero(f)) for n, f in zip(ground_state.occupation_rule.states(), occupations, strict=True)
+    ]
     return {
         "occupied_eigenvalues_ha": np.sort(occupied).tolist(),
         "eigenvalues_ha": [values[:n].tolist() for values, n in zip(eigenvalues, counts, strict=True)],

@@ -8,7 +8,7 @@ import numpy as np
 from gpuaimd.basis.gaussian.build import Gaussians
 from gpuaimd.dynamics.nuclei import Nuclei
 from gpuaimd.dynamics.springs import fastest_mode
-from gpuaimd.electrons.propagator import longest_stable_step
+from gpuaimd.electrons.propagators.propagator import longest_stable_step
 from gpuaimd.errors import InputError
 from gpuaimd.settings.schema import Dynamics
 from gpuaimd.settings.units import FEMTOSECOND
@@ -86,7 +86,7 @@ def _limits(job: Job, dynamics: Dynamics) -> tuple[float, float, str]:
         # Verlet needs omega dt < 2, where mass omega^2 = f (T + what the potentials add) at the shortest wave.
         kinetic = min(kinetic, dynamics.mass_cutoff or inf)
         stiffnesses = (kinetic + min(potential, kinetic) + 1, 1e-9 if dynamics.harmonic_reference else kinetic)
-        safe, limit = (2 * sqrt(dynamics.electron_mass / job.filling.capacity / s) for s in stiffnesses)
+        safe, limit = (2 * sqrt(dynamics.electron_mass / job.occupation_rule.capacity / s) for s in stiffnesses)
         return _SAFETY * safe, limit, "raise dynamics.electron_mass, or set dynamics.mass_cutoff"
     return inf, inf, ""
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from gpuaimd.compute.profile import Profile, Tally
 from gpuaimd.dynamics.frame import Frame
-from gpuaimd.electrons.ground_state import Iteration
+from gpuaimd.electrons.scf.ground_state import Iteration
 from gpuaimd.files import write_text
 from gpuaimd.settings.structures.structure import Structure
 from gpuaimd.settings.system import System

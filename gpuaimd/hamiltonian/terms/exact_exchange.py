@@ -57,15 +57,15 @@ class Exchange(OrbitalFunctional):
     def _weighted_product(self, channel: Channel, left: Array, right: Array) -> float:
         return float(channel.weights @ self._backend.to_host((left * right).sum(axis=(1, 2))))
 
-    def _actions(self, channel: Channel, fillings: Floats) -> Array:
+    def _actions(self, channel: Channel, occupations: Floats) -> Array:
         """K psi_i = -sum_j f_j psi_j v[conj(psi_j) psi_i]. A pair's potential serves both of its states."""
         backend, space, count = self._backend, self._space, channel.count
         psi = _joined(self._fields.spread(space.on_points(channel.orbitals), count))
-        actions, weights = backend.zeros(psi.shape, psi.dtype), backend.to_device(fillings, psi.dtype)
-        filled = len(np.trim_zeros(fillings, "b"))
+        actions, weights = backend.zeros(psi.shape, psi.dtype), backend.to_device(occupations, psi.dtype)
+        filled = len(np.trim_zeros(occupations, "b"))
         for j in range(filled):
             bra = psi[j].conj() if psi.dtype == complex else psi[j]
-            ket = psi[j] * float(fillings[j])
+            ket = psi[j] * float(occupations[j])
             for first in range(j, count, _PAIRS):
                 partners = slice(first, min(first + _PAIRS, count))
                 potentials = self._potentials(psi[partners] * bra)

@@ -10,9 +10,9 @@ from gpuaimd.hamiltonian.terms.electrostatic import Electrostatic
 from gpuaimd.hamiltonian.terms.ewald import Ewald
 from gpuaimd.hamiltonian.terms.exact_exchange import Exchange
 from gpuaimd.hamiltonian.terms.exchange_correlation import ExchangeCorrelation
+from gpuaimd.hamiltonian.terms.gaussian.analytic import OneElectron, Repulsion
 from gpuaimd.hamiltonian.terms.gaussian.frame import MotionTerms, MovingFrame
 from gpuaimd.hamiltonian.terms.gaussian.quadrature import Quadrature
-from gpuaimd.hamiltonian.terms.gaussian.terms import OneElectron, Repulsion
 from gpuaimd.hamiltonian.terms.ion_ion import IonIon
 from gpuaimd.hamiltonian.terms.kinetic import Kinetic
 from gpuaimd.hamiltonian.terms.nonlocal_pseudopotential import NonlocalPseudopotential

@@ -47,8 +47,8 @@ def conflicts(request: Request) -> Iterator[Conflict]:
 
 def missing(subject: Feature | Option, option: Option, options: Sequence[Option]) -> list[Capability]:
     """What `subject` needs and `option` lacks, of the capabilities that any of `options` offers."""
-    on_offer = {capability for other in options for capability in other.offers}
-    return [need for need in subject.needs if need in on_offer and need not in option.offers]
+    on_offer = {capability for other in options for capability in other.provides}
+    return [need for need in subject.needs if need in on_offer and need not in option.provides]
 
 
 def basis_option(settings: Settings) -> Option:
@@ -62,9 +62,9 @@ def method_option(settings: Settings) -> Option:
     return next(option for option in METHODS if option.word == word)
 
 
-def offers(settings: Settings, capability: Capability) -> bool:
+def provides(settings: Settings, capability: Capability) -> bool:
     """Whether the run's basis or its method offers the capability."""
-    return capability in basis_option(settings).offers + method_option(settings).offers
+    return capability in basis_option(settings).provides + method_option(settings).provides
 
 
 def _refusal(request: Request, conflict: Conflict) -> str:

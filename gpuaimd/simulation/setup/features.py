@@ -66,6 +66,6 @@ class Option:
 
     name: str
     word: str | None
-    offers: tuple[Capability, ...]
+    provides: tuple[Capability, ...]
     needs: tuple[Capability, ...] = ()
     is_model: bool = False

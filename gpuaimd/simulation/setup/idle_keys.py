@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from gpuaimd.settings.reading import Table
 from gpuaimd.settings.schema import Dynamics
 from gpuaimd.settings.values import Section
-from gpuaimd.simulation.setup.compatibility import offers
+from gpuaimd.simulation.setup.compatibility import provides
 from gpuaimd.simulation.setup.features import Capability, Request
 from gpuaimd.simulation.setup.table import DIRECT_MINIMISATION, EXACT_EXCHANGE, PAW, SMEARING
 
@@ -56,9 +56,9 @@ def _idle_keys(request: Request) -> Iterator[IdleKeys]:
     settings = request.settings
     if settings.system.start_from is not None:
         yield "system", ("structure",), "start_from takes its place"
-    if not offers(settings, Capability.REAL_ATOMS):
+    if not provides(settings, Capability.REAL_ATOMS):
         yield "system", ("xc", "pseudopotentials"), "a model has its own Hamiltonian"
-    if offers(settings, Capability.MOVING_BASIS):
+    if provides(settings, Capability.MOVING_BASIS):
         yield "system", ("pseudopotentials",), "Gaussians keep all electrons"
         yield "scf", ("mixing",), "Gaussians extrapolate the Fock matrix by DIIS"
     if request.periodic_axes:
@@ -76,7 +76,7 @@ def _idle_keys(request: Request) -> Iterator[IdleKeys]:
 
 
 def _idle_dynamics_keys(request: Request, dynamics: Dynamics) -> Iterator[IdleKeys]:
-    has_moving_basis = offers(request.settings, Capability.MOVING_BASIS)
+    has_moving_basis = provides(request.settings, Capability.MOVING_BASIS)
     if not has_moving_basis:
         yield "dynamics", ("basis_motion", "start", "integral_timestep", "electron_timestep"), "only for Gaussians"
     if not PAW.is_used(request):

@@ -8,7 +8,7 @@ BASES = (
     Option(
         "the grid",
         "grid",
-        offers=(
+        provides=(
             Capability.REAL_SPACE_MESH,
             Capability.FIXED_BASIS,
             Capability.PERIODIC_CELL,
@@ -19,7 +19,7 @@ BASES = (
     Option(
         "plane waves",
         "plane-waves",
-        offers=(
+        provides=(
             Capability.REAL_SPACE_MESH,
             Capability.FIXED_BASIS,
             Capability.PERIODIC_CELL,
@@ -30,11 +30,11 @@ BASES = (
             Capability.STRESS,
         ),
     ),
-    Option("Gaussians", "gaussian", offers=(Capability.MOVING_BASIS, Capability.REAL_ATOMS)),
+    Option("Gaussians", "gaussian", provides=(Capability.MOVING_BASIS, Capability.REAL_ATOMS)),
     Option(
         "the chain",
         "chain",
-        offers=(Capability.FIXED_BASIS, Capability.PERIODIC_CELL, Capability.OPEN_AXES),
+        provides=(Capability.FIXED_BASIS, Capability.PERIODIC_CELL, Capability.OPEN_AXES),
         is_model=True,
     ),
 )
@@ -43,7 +43,7 @@ METHODS = (
     Option(
         "a run without [dynamics]",
         None,
-        offers=(
+        provides=(
             Capability.ENERGY_MINIMUM,
             Capability.FRACTIONAL_OCCUPATIONS,
             Capability.OVERLAP_OPERATOR,
@@ -53,7 +53,7 @@ METHODS = (
     Option(
         "Ehrenfest dynamics",
         "ehrenfest",
-        offers=(
+        provides=(
             Capability.TIME_STEPS,
             Capability.REAL_TIME,
             Capability.FRACTIONAL_OCCUPATIONS,
@@ -63,7 +63,7 @@ METHODS = (
     Option(
         "Car-Parrinello dynamics",
         "car-parrinello",
-        offers=(
+        provides=(
             Capability.TIME_STEPS,
             Capability.ADIABATIC_STATE,
             Capability.ENERGY_MINIMUM,
@@ -75,7 +75,7 @@ METHODS = (
     Option(
         "Born-Oppenheimer dynamics",
         "born-oppenheimer",
-        offers=(
+        provides=(
             Capability.TIME_STEPS,
             Capability.ADIABATIC_STATE,
             Capability.ENERGY_MINIMUM,
@@ -87,7 +87,7 @@ METHODS = (
     Option(
         "time-reversible dynamics",
         "time-reversible",
-        offers=(
+        provides=(
             Capability.TIME_STEPS,
             Capability.ADIABATIC_STATE,
             Capability.FRACTIONAL_OCCUPATIONS,

@@ -1,0 +1,1 @@
+"""Thermostats (NVT), the barostat (NPT) and constraints. They work with every method."""

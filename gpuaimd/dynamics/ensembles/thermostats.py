@@ -1,0 +1,158 @@
+"""Thermostats. They act on a body's velocities times the roots of its masses, whatever those belong to."""
+
+from abc import abstractmethod
+from math import ceil
+from typing import Protocol
+
+import numpy as np
+
+from gpuaimd.arrays import Floats, Integers
+from gpuaimd.compute.shard import Saved, State
+from gpuaimd.dynamics.integrator import Move, Ramp
+
+_CHAIN_LENGTH = 4
+_OUTER = 1 / (2 - 2 ** (1 / 3))
+_YOSHIDA = (_OUTER, 1 - 2 * _OUTER, _OUTER)  # the weights of a fourth-order composition
+_LONGEST_ANGLE = 0.1  # of a chain's frequency, in one such composition
+
+
+class Body(Protocol):
+    def thermal_motion(self) -> Floats:
+        """Mass-weighted velocities, in one row."""
+
+    def allowed(self, motion: Floats) -> Floats:
+        """Less what constraints forbid."""
+
+    def add_motion(self, change: Floats) -> None: ...
+
+
+class Chains:
+    """Nose-Hoover chains side by side, each for a count of coordinates: Martyna et al., Mol. Phys. 87, 1117 (1996).
+
+    The masses are those of one temperature. The potential energy is summed as it comes, and so holds along a ramp.
+    """
+
+    def __init__(self, counts: Integers, thermal_energy: float, frequency: float) -> None:
+        self._frequency = frequency
+        self._counts = np.vstack([counts, np.ones((_CHAIN_LENGTH - 1, len(counts)))]).squeeze()  # numbers are quicker
+        self._masses = self._counts * thermal_energy / frequency**2
+        self._rates, self._potential = np.zeros(self._masses.shape), 0.0
+
+    @property
+    def energy(self) -> float:
+        return float(np.vdot(self._masses * self._rates, self._rates)) / 2 + self._potential
+
+    def factors(self, squares: Floats, thermal_energy: float, time: float) -> Floats:
+        """What the velocities are to be multiplied by. `squares` are twice the kinetic energies."""
+        pieces, exponents = ceil(self._frequency * time / _LONGEST_ANGLE), np.zeros(len(squares))
+        squares = squares.squeeze()[()]
+        wanted = self._counts * thermal_energy
+        for weight in pieces * _YOSHIDA:
+            step = weight * time / pieces
+            for link in reversed(range(_CHAIN_LENGTH)):
+                self._push(link, squares, wanted[link], step / 2)
+            exponents -= step * self._rates[0]
+            squares = squares * np.exp(-2 * step * self._rates[0])
+            self._potential += step * float(np.vdot(wanted, self._rates))
+            for link in range(_CHAIN_LENGTH):
+                self._push(link, squares, wanted[link], step / 2)
+        return np.exp(exponents)
+
+    def _push(self, link: int, squares: Floats, wanted: Floats, time: float) -> None:
+        rates, masses = self._rates, self._masses
+        held = masses[link - 1] * rates[link - 1] ** 2 if link else squares
+        friction = np.exp(-time / 2 * rates[link + 1]) if link + 1 < _CHAIN_LENGTH else 1.0
+        rates[link] = (rates[link] * friction + time * (held - wanted) / masses[link]) * friction
+
+    def state(self) -> State:
+        return {"rates": self._rates, "potential": self._potential}
+
+    def restore(self, saved: Saved) -> None:
+        self._rates, self._potential = saved.value("rates"), float(saved.value("potential"))
+
+
+class Thermostat(Move):
+    """`rate` is a frequency for chains, and the inverse of the kinetic energy's relaxation time for the others."""
+
+    def __init__(self, body: Body, thermal_energy: Ramp, rate: float, column: str) -> None:
+        self._body, self._thermal_energy, self._rate, self._column = body, thermal_energy, rate, column
+
+    def observe(self) -> dict[str, float]:
+        return {self._column: self.extended_energy}
+
+
+class NoseHoover(Thermostat):
+    """`groups` has each coordinate's chain, and `counts` each chain's degrees of freedom."""
+
+    def __init__(
+        self, body: Body, thermal_energy: Ramp, rate: float, column: str, *, groups: Integers, counts: Integers
+    ) -> None:
+        super().__init__(body, thermal_energy, rate, column)
+        self._groups, self._chains = groups, Chains(counts, max(thermal_energy.first, thermal_energy.last), rate)
+
+    @property
+    def extended_energy(self) -> float:
+        return self._chains.energy
+
+    def open(self, time: float, duration: float) -> None:
+        motion, wanted = self._body.thermal_motion(), self._thermal_energy(time - duration / 2)
+        factors = self._chains.factors(np.bincount(self._groups, motion**2).astype(float), wanted, duration)
+        self._body.add_motion((factors[self._groups] - 1) * motion)
+
+    def state(self) -> State:
+        return self._chains.state()
+
+    def restore(self, saved: Saved) -> None:
+        self._chains.restore(saved)
+
+
+class _Stochastic(Thermostat):
+    """Its share of the conserved energy is the heat that it has taken."""
+
+    def __init__(self, body: Body, thermal_energy: Ramp, rate: float, column: str, random: np.random.Generator) -> None:
+        super().__init__(body, thermal_energy, rate, column)
+        self._random, self._heat = random, 0.0
+
+    @property
+    def extended_energy(self) -> float:
+        return self._heat
+
+    def open(self, time: float, duration: float) -> None:
+        before = self._body.thermal_motion()
+        after = self._drawn(before, self._thermal_energy(time - duration / 2), np.exp(-self._rate * duration))
+        self._heat += float(before @ before - after @ after) / 2
+        self._body.add_motion(after - before)
+
+    @abstractmethod
+    def _drawn(self, motion: Floats, thermal_energy: float, kept: float) -> Floats:
+        """`kept` is the share of the kinetic energy that friction alone would leave."""
+
+    def state(self) -> State:
+        return {"heat": self._heat}
+
+    def restore(self, saved: Saved) -> None:
+        self._heat = float(saved.value("heat"))
+
+
+class Langevin(_Stochastic):
+    """Bussi and Parrinello, Phys. Rev. E 75, 056707 (2007)."""
+
+    def _drawn(self, motion: Floats, thermal_energy: float, kept: float) -> Floats:
+        noise = self._body.allowed(self._random.standard_normal(len(motion)))
+        return np.sqrt(kept) * motion + np.sqrt((1 - kept) * thermal_energy) * noise
+
+
+class Rescaling(_Stochastic):
+    """Bussi, Donadio and Parrinello, J. Chem. Phys. 126, 014101 (2007), for `count` degrees of freedom."""
+
+    def __init__(
+        self, body: Body, thermal_energy: Ramp, rate: float, column: str, random: np.random.Generator, *, count: int
+    ) -> None:
+        super().__init__(body, thermal_energy, rate, column, random)
+        self._count = count
+
+    def _drawn(self, motion: Floats, thermal_energy: float, kept: float) -> Floats:
+        size, variance = np.linalg.norm(motion), (1 - kept) * thermal_energy
+        along = np.sqrt(kept) * size + np.sqrt(variance) * self._random.standard_normal()
+        across = 2 * variance * self._random.gamma((self._count - 1) / 2)
+        return motion * np.copysign(np.sqrt(along**2 + across), along) / size if size else motion

@@ -1,0 +1,1 @@
+"""Kicks, laser pulses and the absorbing boundary."""

@@ -1,0 +1,79 @@
+"""Born-Oppenheimer dynamics: the ground state at every step, from extrapolated orbitals."""
+
+from gpuaimd.basis.densities import Densities
+from gpuaimd.compute.shard import Saved, State
+from gpuaimd.dynamics.methods.method import Drift, Method
+from gpuaimd.dynamics.monitoring.health import Health, needed_gap
+from gpuaimd.dynamics.nuclei import Nuclei
+from gpuaimd.electrons.extrapolation import HISTORY, extrapolation_weights
+from gpuaimd.electrons.scf.ground_state import GroundState
+from gpuaimd.electrons.subspace import Rows, Subspaces
+
+
+class BornOppenheimer(Method):
+    def __init__(self, solver: GroundState, nuclei: Nuclei) -> None:
+        self.nuclei, self.electrons, self._solver = nuclei, solver.electrons, solver
+        self._spaces = Subspaces(solver.electrons)
+        self._orbitals: list[Rows] = []  # of the steps before this one, the newest first
+        self._deformations: list[Densities] = []
+        solver.hamiltonian.move(nuclei.positions)
+        solver.evaluate()
+        self._take()
+
+    def advance(self, drift: Drift) -> None:
+        with self.electrons.basis.backend.profile.phase("extrapolate"):
+            if not self.electrons.basis.whole_dimension:
+                self._predict_orbitals()
+            deformation = self._predict_deformation()
+        drift(1.0)
+        self._solver.restart(self.nuclei.positions, deformation)
+        for _ in self._solver.iterate():
+            pass
+        self._take()
+
+    def _take(self) -> None:
+        self.energy, self.forces = self._solver.energy, self._solver.hamiltonian.forces(self.electrons)
+
+    def _predict_orbitals(self) -> None:
+        """Extrapolates the projector on the orbitals, which no mixing among them can upset."""
+        spaces, now = self._spaces, [rows.copy() for rows in self._spaces.read()]
+        first, *weights = extrapolation_weights(len(self._orbitals) + 1)
+        predicted = [first * rows for rows in now]
+        for weight, past in zip(weights, self._orbitals, strict=True):
+            for total, rows, old in zip(predicted, now, past, strict=True):
+                total += spaces.combine(weight * self._solver.shells() * spaces.gram(rows, old), old)
+        spaces.write(list(map(spaces.orthonormalised, predicted)))
+        self._orbitals = [now, *self._orbitals][: HISTORY - 1]
+
+    def _predict_deformation(self) -> Densities | None:
+        if (now := self._solver.deformation(self.nuclei.positions)) is None:
+            return None
+        known, self._deformations = [now, *self._deformations], [now, *self._deformations][: HISTORY - 1]
+        terms = [weight * value for weight, value in zip(extrapolation_weights(len(known)), known, strict=True)]
+        return sum(terms[1:], terms[0])
+
+    def health(self) -> Health:
+        return Health(needed_gap(self._solver))
+
+    def observe(self, *, thorough: bool) -> dict[str, float | None]:
+        return {"scf_iterations": self._solver.iterations}
+
+    def state(self) -> State:
+        return {
+            "electrons": self.electrons.state(),
+            "forces": self.forces,
+            "iterations": self._solver.iterations,
+            "orbitals": dict(enumerate(map(self._spaces.state, self._orbitals))),
+            "deformations": dict(enumerate(own.shard() for own in self._deformations)),
+            **self._solver.lessons(),
+        }
+
+    def restore(self, saved: Saved) -> None:
+        basis = self.electrons.basis
+        self.forces, self._solver.iterations = saved.value("forces"), int(saved.value("iterations"))
+        self._solver.recall(saved)
+        while (name := f"orbitals/{len(self._orbitals)}") in saved:
+            self._orbitals.append(self._spaces.load(saved.part(name)))
+        while (name := f"deformations/{len(self._deformations)}") in saved:
+            self._deformations.append(basis.densities.zero_densities(self.electrons.densities.spins))
+            saved.fill(name, self._deformations[-1].shard())

@@ -1,0 +1,1 @@
+"""The monitor that notices a trajectory going wrong, and names the likely cause."""

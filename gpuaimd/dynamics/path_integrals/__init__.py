@@ -1,0 +1,1 @@
+"""Path-integral molecular dynamics (PIMD)."""

@@ -1,0 +1,94 @@
+"""The electrons of all beads as one method. Each group of ranks has some of the beads."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from gpuaimd.arrays import Floats
+from gpuaimd.compute.mesh import shares
+from gpuaimd.compute.ranks import Ranks
+from gpuaimd.compute.shard import Saved, State
+from gpuaimd.dynamics.methods.method import Drift, Method
+from gpuaimd.dynamics.monitoring.health import Health, worst
+from gpuaimd.dynamics.nuclei import Nuclei
+from gpuaimd.dynamics.path_integrals.ring import Paths
+from gpuaimd.hamiltonian.electrons import Electrons
+
+T = TypeVar("T")
+
+
+class Beads(Method):
+    """`across` has one rank of each group, and `make` gives a bead's method from its number and its nuclei."""
+
+    def __init__(self, paths: Paths, across: Ranks, make: Callable[[int, Nuclei], Method]) -> None:
+        self.paths, self._across, positions = paths, across, paths.positions()
+        mine = range(len(positions))[shares(len(positions), across.size)[across.rank]]
+        self._nuclei = {bead: replace(paths.nuclei, positions=positions[bead]) for bead in mine}
+        self._methods = across.on_all(lambda: {bead: make(bead, own) for bead, own in self._nuclei.items()})
+        self.electrons = self.copies[0]
+        self.nuclei = paths.nuclei
+        self.follows_ground_state = self._methods[mine[0]].follows_ground_state
+
+    @property
+    def copies(self) -> list[Electrons]:
+        return [method.electrons for method in self._methods.values()]
+
+    @property
+    def places(self) -> list[Floats]:
+        """The atoms of each of the `copies`."""
+        return [nuclei.positions for nuclei in self._nuclei.values()]
+
+    def _of_all(self, mine: list[T]) -> list[T]:
+        return [value for values in self._across.gather_all(mine) for value in values]
+
+    def gather(self) -> None:
+        """The mean energy and forces, once the beads have theirs."""
+        energies, forces = zip(*self._of_all([(m.energy, m.forces) for m in self._methods.values()]), strict=True)
+        self.bead_forces = np.array(forces)
+        self.energy, self.forces = float(np.mean(energies)), self.bead_forces.mean(axis=0)
+
+    @property
+    def extended_energy(self) -> float:
+        return float(np.mean(self._of_all([method.extended_energy for method in self._methods.values()])))
+
+    def advance(self, drift: Drift) -> None:
+        drift(1.0)
+        positions = self.paths.positions()
+
+        def advance_mine() -> None:
+            for bead, method in self._methods.items():
+                method.advance(partial(_jump, self._nuclei[bead], positions[bead]))
+
+        self._across.on_all(advance_mine)
+        self.gather()
+
+    def health(self) -> Health:
+        """The worst over the beads."""
+        return worst(self._of_all([method.health() for method in self._methods.values()]))
+
+    def damp(self) -> None:
+        for method in self._methods.values():
+            method.damp()
+
+    def observe(self, *, thorough: bool) -> dict[str, float | None]:
+        """Means over the beads."""
+        rows = self._of_all([method.observe(thorough=thorough) for method in self._methods.values()])
+        columns = {name: np.array([row[name] for row in rows], float) for name in rows[0]}
+        return {name: None if rows[0][name] is None else float(values.mean()) for name, values in columns.items()}
+
+    def state(self) -> State:
+        beads = {bead: method.state() for bead, method in self._methods.items()}
+        return {"beads": beads, "amplitudes": self.paths.amplitudes, "velocities": self.paths.velocities}
+
+    def restore(self, saved: Saved) -> None:
+        """It was constructed with the saved paths."""
+        for bead, method in self._methods.items():
+            method.restore(saved.part(f"beads/{bead}"))
+        self.gather()
+
+
+def _jump(nuclei: Nuclei, positions: Floats, fraction: float) -> None:
+    nuclei.positions = positions

@@ -1,0 +1,1 @@
+"""The propagators of real-time TDDFT and Ehrenfest dynamics."""

@@ -1,0 +1,50 @@
+"""A step by Chebyshev's series for the exponential: Tal-Ezer and Kosloff, J. Chem. Phys. 81, 3967 (1984).
+
+The series is rearranged in powers of H. Horner's rule then needs no pass over the orbitals but H's own.
+"""
+
+from functools import cache
+from itertools import count
+from math import ceil
+
+import numpy as np
+from numpy.polynomial.chebyshev import cheb2poly
+from scipy.special import jv
+
+from gpuaimd.arrays import Array
+from gpuaimd.basis.densities import Potentials
+from gpuaimd.electrons.propagators.explicit import Explicit
+from gpuaimd.hamiltonian.electrons import Change, Channel, Electrons
+from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
+
+_LONGEST_ANGLE = 12.0  # the powers' terms reach exp(angle), and cancel
+
+
+@cache
+def series_factors(angle: float, tolerance: float) -> list[complex]:
+    """f of `horner` for exp(-i angle x) on [-1, 1]."""
+    tail = tolerance / 20  # its error has one sign from step to step
+    degree = next(n for n in count(ceil(angle) + 1) if abs(jv(n + 1, angle)) < tail)
+    orders = np.arange(degree + 1)
+    powers = cheb2poly((2 - (orders == 0)) * (-1j) ** orders * jv(orders, angle))
+    return (1j * (powers[1:] / powers[:-1]).imag).tolist()
+
+
+class Chebyshev(Explicit):
+    def __init__(self, hamiltonian: Hamiltonian, electrons: Electrons, tolerance: float) -> None:
+        super().__init__(hamiltonian, electrons)
+        self._tolerance = tolerance
+
+    def _prepared(self, potential: Potentials, time: float, roughly: bool) -> Change:
+        """Leaves out the phase that the middle of the spectrum would give all orbitals alike."""
+        low, high = self.bounds(potential)
+        radius, tolerance = (high - low) / 2, self._tolerance ** (0.7 if roughly else 1)
+        pieces = ceil(radius * time / _LONGEST_ANGLE)
+        factors = [factor / radius for factor in series_factors(radius * time / pieces, tolerance / pieces)]
+
+        def in_pieces(channel: Channel, psi: Array) -> None:
+            for _ in range(pieces):
+                self._hamiltonian.polynomial(channel, psi, factors)
+
+        self._hamiltonian.set_potential(potential, shift=-low - radius)
+        return in_pieces

@@ -1,0 +1,1 @@
+"""The self-consistent field (SCF): ground-state solvers, eigensolvers and mixing."""

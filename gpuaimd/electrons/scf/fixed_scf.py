@@ -1,0 +1,111 @@
+"""A fixed number of SCF iterations with simple mixing: a function of its first guess and of nothing else."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from gpuaimd.arrays import Array, Floats
+from gpuaimd.basis.densities import Densities
+from gpuaimd.compute.shard import Saved, State
+from gpuaimd.electrons.scf.mixer import kerker
+from gpuaimd.electrons.scf.mixing import MixingSolver
+from gpuaimd.electrons.subspace import Rows, Subspaces
+
+
+@dataclass
+class Guess:
+    """All that the iterations start from. The dynamics only adds and scales it, whatever its densities hold."""
+
+    deformation: Densities  # the densities less those of the free atoms
+    orbitals: Rows  # of each channel, if an iterative eigensolver needs them
+
+    def scaled(self, factor: float) -> "Guess":
+        """Return a copy that is multiplied by a factor."""
+        return Guess(factor * self.deformation, [factor * rows for rows in self.orbitals])
+
+    def add(self, factor: float, other: "Guess") -> None:
+        """Add a multiple of another guess, in place."""
+        self.deformation += factor * other.deformation
+        for total, rows in zip(self.orbitals, other.orbitals, strict=True):
+            total += factor * rows
+
+
+@dataclass(frozen=True)
+class Iterations:
+    count: int
+    mixing: float
+    kerker: float
+    eigensolver: int  # its iterations, for each potential
+
+
+class Outcome(NamedTuple):
+    energy: float
+    forces: Floats
+    residual: float  # the share of the electrons that the last iteration moved
+
+
+class FixedScf:
+    def __init__(self, solver: MixingSolver, iterations: Iterations) -> None:
+        self.solver, self.iterations, self._basis = solver, iterations, solver.electrons.basis
+        self._spaces = Subspaces(solver.electrons)
+        self.has_orbitals = not self._basis.whole_dimension  # or else H is diagonalised whole
+
+    def precondition(self, residual: Densities) -> Densities:
+        return kerker(self._basis, residual, self.iterations.kerker, self.solver.occupation_rule.electrons)
+
+    def present(self, positions: Floats, like: Guess | None = None) -> Guess:
+        """The solver's electrons as they stand."""
+        return Guess(self.solver.deformation(positions), self._orbitals(like))
+
+    def _orbitals(self, like: Guess | None) -> list[Array]:
+        """Mixed among themselves to be nearest those of `like`: an eigensolver's choice of them is not smooth."""
+        spaces, found = self._spaces, self._spaces.read() if self.has_orbitals else []
+        if like is None:
+            return [rows.copy() for rows in found]
+        return [spaces.nearest(rows, wanted) for rows, wanted in zip(found, like.orbitals, strict=True)]
+
+    def solve(self, positions: Floats, guess: Guess) -> tuple[Guess, Outcome]:
+        """Returns the improved guess too."""
+        solver, iterations = self.solver, self.iterations
+        solver.hamiltonian.move(positions)
+        if self.has_orbitals:
+            self._spaces.write(guess.orbitals)
+        atoms, deformation = solver.atoms.at(positions), guess.deformation
+        for iteration in range(1, iterations.count + 1):
+            solver.hamiltonian.update_operators(solver.electrons)
+            solver.respond(density := atoms + deformation, 0.0, iterations.eigensolver)
+            if iteration < iterations.count:
+                solver.electrons.update_densities()
+            else:
+                outcome = self.outcome(density)
+            deformation = deformation + iterations.mixing * self.precondition(solver.electrons.densities - density)
+        return Guess(deformation, self._orbitals(guess)), outcome
+
+    def distance(self, left: Guess, right: Guess) -> float:
+        """The squared norm of the difference between two guesses' densities."""
+        difference = left.deformation - right.deformation
+        return difference.dot(difference)
+
+    def outcome(self, density: Densities) -> Outcome:
+        """Follows `respond` to this density.
+
+        The energy is that of Harris, Phys. Rev. B 31, 1770 (1985), to third order in the residual. The forces are
+        its derivative at a fixed deformation: Hellmann and Feynman's, and the residual's pull on the atoms' densities.
+        """
+        solver = self.solver
+        change = -1.0 * solver.potential
+        solver.evaluate()
+        change += solver.potential
+        residual = solver.electrons.densities - density
+        second_order = change.dot(residual)
+        moved = residual.like(self._basis.backend.xp.sign(residual.values)).dot(residual)
+        forces = solver.hamiltonian.forces(solver.electrons) + solver.atoms.forces(change)
+        return Outcome(float(solver.energy - second_order / 2), forces, float(moved / 2 / solver.electrons.number))
+
+    def state(self, guess: Guess) -> State:
+        orbitals = self._spaces.state(guess.orbitals) if self.has_orbitals else None
+        return {"deformation": guess.deformation.shard(), "orbitals": orbitals}
+
+    def load(self, saved: Saved) -> Guess:
+        deformation = self._basis.densities.zero_densities(self.solver.hamiltonian.spins)
+        saved.fill("deformation", deformation.shard())
+        return Guess(deformation, self._spaces.load(saved.part("orbitals")) if self.has_orbitals else [])

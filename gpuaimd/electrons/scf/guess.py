@@ -1,0 +1,83 @@
+"""The first guess: overlapping atoms."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from gpuaimd.arrays import Array, Floats
+from gpuaimd.basis.basis import Basis, in_real_space
+from gpuaimd.basis.densities import Densities, Potentials
+from gpuaimd.basis.interface import OrbitalSpace
+from gpuaimd.compute.mesh import shares
+from gpuaimd.compute.operations import as_reals
+from gpuaimd.electrons.scf.eigensolver import column_slices, lowest_of_pencil
+from gpuaimd.hamiltonian.electrons import Channel
+from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
+from gpuaimd.species.ions import Ions
+
+# Breaks the system's symmetry, so that no state is out of the solver's reach, and so that rounding
+# does not decide which of two degenerate states it follows.
+_NOISE = 1e-2
+_PARTS = 6  # in which H is applied, or the first guess would be the peak of the memory
+
+
+class AtomicDensity:
+    """The superposition of the free atoms' densities, scaled to hold `electrons` in each spin."""
+
+    def __init__(self, basis: Basis, ions: Ions, electrons: tuple[float, ...]) -> None:
+        self._basis = basis
+        self._electrons = electrons
+        self._parts = {component: component.of_atoms(ions) for component in basis.densities.components}
+
+    def at(self, positions: Floats) -> Densities:
+        """Return the densities of atoms at these positions [atom, axis]."""
+        atoms = self._basis.densities.zero_densities(1)
+        for component, part in self._parts.items():
+            part.move(positions)
+            atoms.of(component)[0] = part.field
+        number, _ = atoms.moments(positions[0])
+        self._scales = self._basis.backend.to_device(np.array(self._electrons) / number)
+        return atoms.like(self._scales[:, None] * atoms.values)
+
+    def forces(self, potentials: Potentials) -> Floats:
+        """Return the forces [atom, axis] from the energy of the last densities in these potentials."""
+        weighted = self._scales @ potentials.values
+        places = self._basis.densities.places
+        first, *others = (part.forces(weighted[places[component]]) for component, part in self._parts.items())
+        return self._basis.mesh.world.host_total(sum(others, first))
+
+
+def lowest_combinations(hamiltonian: Hamiltonian, channel: Channel, positions: Floats) -> Floats:
+    """Fill the channel with the lowest states of H among the atoms' orbitals. Returns their energies."""
+    basis, space = hamiltonian.basis, channel.space
+    rows = space.spread(*_atomic_orbitals(basis, space, hamiltonian.ions, positions, channel.count))
+    backend, apply = basis.backend, space.regrouped(partial(hamiltonian.apply_to_all, channel))
+    matrix = backend.zeros((len(rows), len(rows)), rows.dtype)
+    for part in shares(len(rows), min(_PARTS, len(rows))):
+        actions = backend.scratch("actions", as_reals(rows[part]).shape).view(rows.dtype)
+        apply(rows[part], actions)
+        matrix[:, part] = (rows @ actions.conj().T).conj()
+    values, coefficients = lowest_of_pencil(basis.mesh.team, rows.conj() @ rows.T, matrix, channel.count)
+    for part in column_slices(backend, rows):
+        rows[: channel.count, part] = coefficients @ rows[:, part]
+    space.unspread(rows[: channel.count], channel.orbitals)
+    return backend.to_host(values)
+
+
+def _atomic_orbitals(basis: Basis, space: OrbitalSpace, ions: Ions, positions: Floats, least: int) -> tuple[Array, int]:
+    """The atoms' orbitals, with smooth noise to make up `least` of them, and their number."""
+    atoms = (
+        in_real_space(basis)
+        .spaces[space.index]
+        .atom_functions(ions, lambda pseudo: [replace(o, weight=1.0) for o in pseudo.orbitals])
+    )
+    atoms.move(positions)
+    count = max(atoms.count, least)
+    orbitals = space.smooth_noise(count)
+    orbitals *= _NOISE
+    ones = np.eye(count, atoms.count, dtype=complex if space.is_complex else float)[space.my_states(count), None]
+    if len(orbitals):
+        atoms.add(basis.backend.to_device(ones.view(float)), orbitals)
+    basis.overlap.apply_root(space, orbitals)
+    return orbitals, count

@@ -1,0 +1,89 @@
+"""The first excited singlet, by direct minimisation: Goedecker and Umrigar, Phys. Rev. A 55, 1765 (1997).
+
+Each shell has its own H, so rotations between the shells change the energy, and are variables like the others.
+"""
+
+import logging
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from gpuaimd.arrays import Array, Floats
+from gpuaimd.basis.densities import Densities
+from gpuaimd.compute.shard import Saved, State
+from gpuaimd.electrons.scf.ground_state import Iteration
+from gpuaimd.electrons.scf.minimisation import Diis
+from gpuaimd.errors import NumericalError
+from gpuaimd.hamiltonian.terms.open_shells import LEAST_SPLITTING
+
+log = logging.getLogger(__name__)
+
+_ROTATION_STEP = 1.5  # per Ha: about the inverse of two shells' distance in energy
+_RELAXATION = 0.025  # Ha: about what a state with mixed open shells gains once its orbitals relax
+
+
+class Singlet(Diis):
+    _floor: float | None = None  # the ground state's energy, while the atoms are where they started
+
+    def excite(self, positions: Floats, ground_energy: float) -> None:
+        """Begin with the ground state's orbitals.
+
+        Turned into each other by 45 degrees, the open shells make a state that is half the ground state. Unless that
+        lies well above, a free minimisation would slide toward it, so they are held.
+        """
+        self.restart(positions, None)
+        (rows,), energies = self._spaces.read(), []
+        start, turn = rows.copy(), block_diag(np.eye(len(rows) - 2), np.array([[1, 1], [-1, 1]]) / np.sqrt(2))
+        for trial in (self._spaces.combine(turn, start), start):
+            self._spaces.write([trial])
+            self.evaluate()
+            energies.append(self.energy)
+        self.electrons.channels[0].is_held, self._floor = energies[0] < energies[1] + _RELAXATION, ground_energy
+        if self.electrons.channels[0].is_held:
+            log.info("The two open shells are held apart, since mixing them would lead toward the ground state.")
+
+    def restart(self, positions: Floats, deformation: Densities | None) -> None:
+        super().restart(positions, deformation)
+        self._floor = None
+
+    def shells(self) -> Floats:
+        """Held ones count as one shell: an extrapolation would otherwise keep up any turning that crept in."""
+        (channel,) = self.electrons.channels
+        return block_diag(np.ones((channel.count - 2,) * 2), np.ones((2, 2)) if channel.is_held else np.eye(2))
+
+    def _rotation(self, matrix: Array) -> Array:
+        """Its antisymmetric part, between the shells that may turn into each other."""
+        return (matrix - matrix.T) / 2 * (1 - self.shells())
+
+    def _add_rotations(self) -> None:
+        occupations = self.electrons.channels[0].occupations[:, None]
+        slopes = self._rotation(occupations * self._multipliers[0])
+        self._residuals[0] += self._spaces.combine(slopes / occupations, self._rows[0])
+        self._steps[0] += self._spaces.combine(_ROTATION_STEP * slopes, self._rows[0])
+
+    def _tangent(self, direction: Array, rows: Array) -> Array:
+        inside = self._spaces.gram(direction, rows)
+        return direction - self._spaces.combine(inside - self._rotation(inside), rows)
+
+    def _levels(self, multipliers: Array) -> Floats:
+        return np.append(np.linalg.eigvalsh(multipliers[:-2, :-2]), multipliers.diagonal()[-2:])
+
+    def iterate(self) -> Iterator[Iteration]:
+        yield from super().iterate()
+        if self._floor is not None and self.energy < self._floor + LEAST_SPLITTING:
+            raise NumericalError(
+                "The excited singlet has collapsed: it lies no higher than the closed shell. This geometry is a "
+                "diradical, or at a conical intersection. Start from one with a gap."
+            )
+
+    def remark_on_occupations(self) -> None:
+        if self.hamiltonian.observables()["singlet_triplet_ha"] < LEAST_SPLITTING:
+            log.warning("The singlet has met the triplet: its open shells do not overlap. Look at homo and lumo cubes.")
+
+    def state(self) -> State:
+        return super().state() | {"floor": self._floor}
+
+    def restore(self, saved: Saved, positions: Floats) -> None:
+        super().restore(saved, positions)
+        self._floor = float(saved.value("floor")) if "floor" in saved else None
