@@ -43,7 +43,7 @@ KERNEL(tabulate_tiles, const int* tile_functions, const int* tile_bricks, const 
 }
 
 // values[tile] = the derivative of its function along directions[function]. A group is a tile.
-KERNEL(tabulate_tile_slopes, const int* tile_functions, const int* tile_bricks, const int* kinds,
+KERNEL(tabulate_tile_derivatives, const int* tile_functions, const int* tile_bricks, const int* kinds,
        const double* centres, const double* tables, const double* reaches2, const double* corners,
        const double* spacing, const Mask* masks, const double* directions, double* values) {
     FOR_GROUPS(tile) {
@@ -54,8 +54,8 @@ KERNEL(tabulate_tile_slopes, const int* tile_functions, const int* tile_bricks, 
             const Vector d = separation(centres + 3 * function, corners + 3 * tile, spacing, p);
             const Dual<1> x = {d.x, {spread(along[0])}}, y = {d.y, {spread(along[1])}}, z = {d.z, {spread(along[2])}};
             const Dual<1> r2 = x * x + y * y + z * z, radial = spline(tables, table, reaches2[table], r2.value);
-            const Dual<1> value = chain(r2, radial.value, radial.slope[0]) * solid_harmonic(harmonic, x, y, z);
-            store(values + tile * BRICK + p, inside(masks[brick], p, value.slope[0]));
+            const Dual<1> value = chain(r2, radial.value, radial.derivative[0]) * solid_harmonic(harmonic, x, y, z);
+            store(values + tile * BRICK + p, inside(masks[brick], p, value.derivative[0]));
         }
     }
 }
@@ -119,12 +119,12 @@ KERNEL(add_tiles, int fields, int count, int functions, Index size, const int* f
     }
 }
 
-// pulls[tile] = sum over its points of grad(function) times the sum over fields of
+// gradients[tile] = sum over its points of grad(function) times the sum over fields of
 // coefficients[field][function] source[field]. A group is a tile.
 KERNEL(tile_gradients, const int* tile_functions, const int* tile_bricks, const int* kinds,
        const double* centres, const double* tables, const double* reaches2, const double* corners,
        const double* spacing, const Mask* masks, int fields, int functions, Index size,
-       const double* coefficients, const double* source, double* pulls) {
+       const double* coefficients, const double* source, double* gradients) {
     FOR_GROUPS(tile) {
         const Index function = tile_functions[tile], brick = tile_bricks[tile];
         const int table = kinds[2 * function], harmonic = kinds[2 * function + 1];
@@ -138,20 +138,20 @@ KERNEL(tile_gradients, const int* tile_functions, const int* tile_bricks, const 
             const Dual<1> radial = spline(tables, table, reaches2[table], d.norm2());
             const Dual<3> angular =
                 solid_harmonic(harmonic, variable<3>(d.x, 0), variable<3>(d.y, 1), variable<3>(d.z, 2));
-            const Lanes outward = 2.0 * radial.slope[0] * angular.value;
-            sum.x += weight * (outward * d.x + radial.value * angular.slope[0]);
-            sum.y += weight * (outward * d.y + radial.value * angular.slope[1]);
-            sum.z += weight * (outward * d.z + radial.value * angular.slope[2]);
+            const Lanes outward = 2.0 * radial.derivative[0] * angular.value;
+            sum.x += weight * (outward * d.x + radial.value * angular.derivative[0]);
+            sum.y += weight * (outward * d.y + radial.value * angular.derivative[1]);
+            sum.z += weight * (outward * d.z + radial.value * angular.derivative[2]);
         }
-        store_group_sum(pulls + 3 * tile, sum);
+        store_group_sum(gradients + 3 * tile, sum);
     }
 }
 
-// sums[function][axis] = sum of pulls[tile][axis] over the function's tiles. A group is one sum.
-KERNEL(sum_tiles, const int* first_tiles, const double* pulls, double* sums) {
+// sums[function][axis] = sum of gradients[tile][axis] over the function's tiles. A group is one sum.
+KERNEL(sum_tiles, const int* first_tiles, const double* gradients, double* sums) {
     FOR_GROUPS(g) {
         double sum = 0.0;  // a hundred terms or so: every lane takes them all
-        for (Index tile = first_tiles[g / 3]; tile < first_tiles[g / 3 + 1]; ++tile) sum += pulls[3 * tile + g % 3];
+        for (Index tile = first_tiles[g / 3]; tile < first_tiles[g / 3 + 1]; ++tile) sum += gradients[3 * tile + g % 3];
         if (is_leader()) sums[g] = sum;
     }
 }

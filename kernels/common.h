@@ -3,16 +3,16 @@
 // A value with its derivatives by N variables. Writing an energy in these gives its potential.
 template <int N>
 struct Dual {
-    Lanes value, slope[N];
+    Lanes value, derivative[N];
 };
 
-#define EACH_SLOPE(i) UNROLL for (int i = 0; i < N; ++i)
+#define EACH_DERIVATIVE(i) UNROLL for (int i = 0; i < N; ++i)
 
 template <int N>
 INLINE Dual<N> variable(Lanes value, int which) {
     Dual<N> result;
     result.value = value;
-    EACH_SLOPE(i) result.slope[i] = spread(i == which ? 1.0 : 0.0);
+    EACH_DERIVATIVE(i) result.derivative[i] = spread(i == which ? 1.0 : 0.0);
     return result;
 }
 
@@ -20,20 +20,20 @@ INLINE Dual<N> variable(Lanes value, int which) {
 template <int N>
 INLINE Dual<N> chain(Dual<N> x, Lanes f, Lanes df) {
     x.value = f;
-    EACH_SLOPE(i) x.slope[i] *= df;
+    EACH_DERIVATIVE(i) x.derivative[i] *= df;
     return x;
 }
 
 template <int N>
 INLINE Dual<N> operator+(Dual<N> a, const Dual<N>& b) {
     a.value += b.value;
-    EACH_SLOPE(i) a.slope[i] += b.slope[i];
+    EACH_DERIVATIVE(i) a.derivative[i] += b.derivative[i];
     return a;
 }
 
 template <int N>
 INLINE Dual<N> operator*(Dual<N> a, const Dual<N>& b) {
-    EACH_SLOPE(i) a.slope[i] = a.slope[i] * b.value + a.value * b.slope[i];
+    EACH_DERIVATIVE(i) a.derivative[i] = a.derivative[i] * b.value + a.value * b.derivative[i];
     a.value *= b.value;
     return a;
 }

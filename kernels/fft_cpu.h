@@ -114,7 +114,7 @@ void fourier_pass(Index done, Index left, const double* roots, const From from, 
     }
 }
 
-// The same for any odd radix, as plain sums. The roots of the radix itself follow the pass's.
+// A pass of any odd radix, as plain sums. The roots of the radix itself follow the pass's.
 template <class From, class To>
 void odd_pass(Index radix, Index done, Index left, const double* roots, const From from, const To to) {
     const double* own = roots + 2 * radix * left;

@@ -1,4 +1,4 @@
-// The stages of three-dimensional transforms for the `cpu` back end. Each does in one pass through the cache what
+// The stages of three-dimensional FFTs for the `cpu` back end. Each does in one pass through the cache what
 // `compute/fourier/staged.py` does in several launches; that file says what they mean.
 
 // Between coefficients and columns[z][transform][column]. The lanes are four columns, and G and -G are in one group.
@@ -189,7 +189,7 @@ struct Sheaf {
         return lines;
     }
 
-    // The same in fields[2 transform + part]. What lies past the last field is `spare`.
+    // Row x of fields[2 transform + part]. What lies past the last field is `spare`.
     INLINE Lines rows_of(double* fields, Index count, Index part, Index x, double* spare) const {
         Lines lines = rows_of(fields, x);
         for (int lane = 0; lane < EDGE; ++lane) {

@@ -25,7 +25,7 @@ struct Ion {
     INLINE Dual<1> anywhere(Lanes r2) const {
         const Lanes reach = spread(reach2);
         const Dual<1> core = spline(tables, table, reach2, r2), outer = tail(r2 < reach ? reach : r2);
-        return {r2 < reach ? core.value : outer.value, {r2 < reach ? core.slope[0] : outer.slope[0]}};
+        return {r2 < reach ? core.value : outer.value, {r2 < reach ? core.derivative[0] : outer.derivative[0]}};
     }
 
     // use(p, separation, potential) for the points of a brick.
@@ -69,26 +69,25 @@ KERNEL(ionic_potential, int atoms, const double* positions, const int* species, 
     }
 }
 
-// pulls[chunk][atom] = sum over a chunk of 64 bricks of density grad(potential of the atom), and of density
-// times that potential.
-// A group is one atom on one chunk.
+// gradients[chunk][atom] = sum over a chunk of 64 bricks of density grad(potential of the atom), and of density
+// times that potential. A group is one atom on one chunk.
 KERNEL(ionic_forces, int atoms, const double* positions, const int* species, const double* tables,
        const double* reaches2, const double* charges, const double* corners, const double* spacing,
-       Index bricks, const double* density, double* pulls) {
+       Index bricks, const double* density, double* gradients) {
     FOR_GROUPS(g) {
         const Ion ion = ion_of(g % atoms, positions, species, tables, reaches2, charges);
         Vector sum = {spread(0.0), spread(0.0), spread(0.0)};
         Lanes energy = spread(0.0);
         for (Index brick = g / atoms * 64; brick < (g / atoms + 1) * 64 && brick < bricks; ++brick) {
             ion.visit(corners + 3 * brick, spacing, [&](int p, const Vector& d, const Dual<1>& v) INLINE_LAMBDA {
-                const Lanes own = load(density + brick * BRICK + p), weight = 2.0 * own * v.slope[0];
+                const Lanes own = load(density + brick * BRICK + p), weight = 2.0 * own * v.derivative[0];
                 energy += own * v.value;
                 sum.x += weight * d.x;
                 sum.y += weight * d.y;
                 sum.z += weight * d.z;
             });
         }
-        store_group_sum(pulls + 4 * g, sum);
-        store_group_sum(pulls + 4 * g + 3, energy);
+        store_group_sum(gradients + 4 * g, sum);
+        store_group_sum(gradients + 4 * g + 3, energy);
     }
 }

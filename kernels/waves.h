@@ -69,8 +69,8 @@ INLINE WaveSum wave_sum(Index field, int paired, Index size, double norm, int te
     return {paired, terms, from, norm, factor, kinetic, source + from * size, base + field * size};
 }
 
-// out = that sum. Coefficient i is read from the columns at places[i] = (z, column, z of -G, column of -G).
-// A group is 1024 coefficients of one field.
+// out = the WaveSum of each field. Coefficient i is read from the columns at
+// places[i] = (z, column, z of -G, column of -G). A group is 1024 coefficients of one field.
 KERNEL(unpack_waves, int transforms, int width, const int* places, int paired, int origin, int count, Index size,
        const double* columns, double norm, int terms, const double* kinetic, const double* source, double scale,
        int imaginary, const double* base, double* out) {
@@ -135,7 +135,7 @@ INLINE AtomWave atom_wave(Index f, const int* functions, int count, const double
 
 INLINE int chunk_length(Index chunk, int count) { return count - chunk * 1024 < 1024 ? count - chunk * 1024 : 1024; }
 
-// out[f] = function f. A group is 1024 coefficients of one.
+// out[f] = function f. A group is 1024 coefficients of one function.
 KERNEL(atom_waves, const int* functions, int count, const double* shapes, const int* indices, int phase_count,
        const double* phases, Index size, double* out) {
     const int chunks = (count + 1023) / 1024;
@@ -145,9 +145,10 @@ KERNEL(atom_waves, const int* functions, int count, const double* shapes, const 
     }
 }
 
-// pulls[f][chunk] = the chunk's share of Re <grad function f|source[f]>. A group is one of those.
+// gradients[f][chunk] = the chunk's share of Re <grad function f|source[f]>. A group is one chunk of one function.
 KERNEL(atom_wave_gradients, const int* functions, int count, const double* shapes, const int* indices,
-       int phase_count, const double* phases, const double* vectors, Index size, const double* source, double* pulls) {
+       int phase_count, const double* phases, const double* vectors, Index size, const double* source,
+       double* gradients) {
     const int chunks = (count + 1023) / 1024;
     FOR_TABLE(f, chunk, chunks) {
         const AtomWave wave = atom_wave(f, functions, count, shapes, indices, phase_count, phases);
@@ -157,6 +158,7 @@ KERNEL(atom_wave_gradients, const int* functions, int count, const double* shape
             const Complex p = wave.at(i), w = complex_at(source + f * size, i);
             UNROLL for (int axis = 0; axis < 3; ++axis) sum[axis] += vectors[3 * i + axis] * (p.re * w.im - p.im * w.re);
         }
-        UNROLL for (int axis = 0; axis < 3; ++axis) store_group_sum(pulls + 3 * (f * chunks + chunk) + axis, sum[axis]);
+        UNROLL for (int axis = 0; axis < 3; ++axis)
+            store_group_sum(gradients + 3 * (f * chunks + chunk) + axis, sum[axis]);
     }
 }

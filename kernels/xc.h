@@ -18,7 +18,7 @@ DUAL pz_phase(const Dual<N>& rs, double gamma, double beta1, double beta2, doubl
     if (!any_below(rs.value, 1.0)) return energy;
     const Dual<N> log_rs = log1p(-1.0 + rs);
     const Dual<N> dense = b + (a * log_rs + rs * (d + c * log_rs));
-    EACH_SLOPE(i) energy.slope[i] = rs.value < 1.0 ? dense.slope[i] : energy.slope[i];
+    EACH_DERIVATIVE(i) energy.derivative[i] = rs.value < 1.0 ? dense.derivative[i] : energy.derivative[i];
     energy.value = rs.value < 1.0 ? dense.value : energy.value;
     return energy;
 }
@@ -35,7 +35,7 @@ DUAL paramagnetic(int model, const Dual<N>& rs) {
     return pw_phase(rs, model == PBE ? 0.0310907 : 0.031091, 0.21370, 7.5957, 3.5876, 1.6382, 0.49294);
 }
 
-// The same at polarisation zeta, where f is the exchange's spin interpolation.
+// Correlation per electron of the gas at polarisation zeta, where f is the exchange's spin interpolation.
 DUAL polarised(int model, const Dual<N>& rs, const Dual<N>& zeta, const Dual<N>& f) {
     const Dual<N> para = paramagnetic(model, rs);
     if (model == PZ)
@@ -114,7 +114,7 @@ DUAL polarised_correlation(int model, const Dual<N>& up, const Dual<N>& down, co
 
 INLINE Lanes at_least(double floor, Lanes x) { return x < floor ? spread(floor) : x; }
 
-// With its derivatives by the two densities and the three sigmas.
+// The correlation energy, with its derivatives by the two densities and the three sigmas.
 INLINE Dual<5> spin_correlation(int model, const Lanes (&spins)[2], const Lanes (&sigmas)[3]) {
     if (model == BLYP) {
         const Dual<5> up = variable<5>(spins[0], 0), down = variable<5>(spins[1], 1);
@@ -123,7 +123,7 @@ INLINE Dual<5> spin_correlation(int model, const Lanes (&spins)[2], const Lanes 
     }
     const Dual<3> e = polarised_correlation(model, variable<3>(spins[0], 0), variable<3>(spins[1], 1),
                                             variable<3>(at_least(0.0, sigmas[0] + 2.0 * sigmas[1] + sigmas[2]), 2));
-    return {e.value, {e.slope[0], e.slope[1], e.slope[2], 2.0 * e.slope[2], e.slope[2]}};
+    return {e.value, {e.derivative[0], e.derivative[1], e.derivative[2], 2.0 * e.derivative[2], e.derivative[2]}};
 }
 
 // Stores `value`, or zero where the density n counts as vacuum.
@@ -140,12 +140,12 @@ KERNEL(xc_unpolarised, int model, double share, Index size, const double* densit
             const Dual<2> e =
                 unpolarised_energy(model == PBE ? PBE : BLYP, share, variable<2>(safe, 0), variable<2>(load(sigma + i), 1));
             store_in_matter(energy + i, n, e.value);
-            store_in_matter(by_density + i, n, e.slope[0]);
-            store_in_matter(by_sigma + i, n, e.slope[1]);
+            store_in_matter(by_density + i, n, e.derivative[0]);
+            store_in_matter(by_sigma + i, n, e.derivative[1]);
         } else {
             const Dual<1> e = unpolarised_energy(model == PZ ? PZ : PW92, share, variable<1>(safe, 0), Dual<1>{});
             store_in_matter(energy + i, n, e.value);
-            store_in_matter(by_density + i, n, e.slope[0]);
+            store_in_matter(by_density + i, n, e.derivative[0]);
         }
     }
 }
@@ -168,12 +168,14 @@ KERNEL(xc_polarised, int model, double share, Index size, const double* density,
             x = chain(x, present * x.value, present);
             total += x.value;
             // Below the floor the energy does not depend on this spin's density.
-            const Lanes slope = x.slope[0] + correlation.slope[spin];
-            store_in_matter(by_density + spin * size + i, n, spins[spin] > SPIN_DENSITY_FLOOR ? slope : spread(0.0));
+            const Lanes derivative = x.derivative[0] + correlation.derivative[spin];
+            store_in_matter(by_density + spin * size + i, n,
+                            spins[spin] > SPIN_DENSITY_FLOOR ? derivative : spread(0.0));
             if (model >= PBE)
-                store_in_matter(by_sigma + 2 * spin * size + i, n, x.slope[1] + correlation.slope[2 + 2 * spin]);
+                store_in_matter(by_sigma + 2 * spin * size + i, n,
+                                x.derivative[1] + correlation.derivative[2 + 2 * spin]);
         }
         store_in_matter(energy + i, n, total);
-        if (model >= PBE) store_in_matter(by_sigma + size + i, n, correlation.slope[3]);
+        if (model >= PBE) store_in_matter(by_sigma + size + i, n, correlation.derivative[3]);
     }
 }

@@ -125,7 +125,7 @@ class GridAtomFunctions:
     def derivative_along(self, directions: Floats) -> Callable[[Array], Array]:
         """Return a `project` for the functions' derivatives along a vector for each atom. It holds until a move."""
         values, along = self._backend.xp.empty(self._values.shape), self._backend.to_device(directions[self.atoms])
-        self._backend.launch("tabulate_tile_slopes", len(values), *self._geometry(slice(None)), along, values)
+        self._backend.launch("tabulate_tile_derivatives", len(values), *self._geometry(slice(None)), along, values)
         return partial(self._project, values)
 
     def project(self, source: Array) -> Array:

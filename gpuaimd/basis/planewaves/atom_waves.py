@@ -12,7 +12,7 @@ from gpuaimd.basis.planewaves.form_factors import FormFactor
 from gpuaimd.basis.planewaves.sphere import Sphere
 from gpuaimd.compute.operations import as_reals
 from gpuaimd.compute.reference_kernels.atom_functions import solid_harmonics
-from gpuaimd.compute.reference_kernels.common import nudged, slope
+from gpuaimd.compute.reference_kernels.common import complex_step_derivative, with_complex_step
 from gpuaimd.species.ions import Ions
 
 
@@ -145,8 +145,8 @@ class WaveFunctions:
         partners, vectors = self._partners(coefficients, source), self._waves.vectors.T
         strained, result = self._backend.zeros(self._values.shape), np.zeros((3, 3))
         for a in range(3):
-            nudged_shapes = self._shapes_at(np.array(nudged(vectors, a)))
-            by_q = slope(nudged_shapes)
+            nudged_shapes = self._shapes_at(np.array(with_complex_step(vectors, a)))
+            by_q = complex_step_derivative(nudged_shapes)
             for b in range(a + 1):
                 self._atoms.tabulate(
                     self._atoms.shapes(-by_q * vectors[b] - (a == b) * nudged_shapes.real / 2), strained

@@ -1,6 +1,7 @@
 """A NumPy reference for each kernel: the oracle in tests, and the `numpy` back end.
 
-A reference kernel has its kernel's name and arguments, and receives every array flattened.
+A reference kernel has its kernel's name and arguments, and receives every array flattened. Its first argument,
+`groups`, is the number of work groups, which few of them need. Shapes in the docstrings are those before flattening.
 """
 
 from collections.abc import Callable
