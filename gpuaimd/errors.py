@@ -2,7 +2,7 @@
 
 
 class GpuaimdError(Exception):
-    """Base of the errors that gpuaimd raises on purpose."""
+    """Base of the errors that gpuaimd raises on purpose. The command ends with the class's `exit_status`."""
 
     exit_status = 1
 

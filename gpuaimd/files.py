@@ -22,7 +22,7 @@ _BYTE_ORDER_MARKS = (
 
 
 def decode(raw: bytes) -> str:
-    """Text with plain spaces and newlines, from UTF-8, UTF-16, UTF-32 or Latin-1."""
+    """Decode UTF-8, UTF-16, UTF-32 or Latin-1 into text with plain spaces and newlines."""
     try:
         text = raw.decode(_encoding(raw))
     except UnicodeDecodeError:
@@ -32,21 +32,32 @@ def decode(raw: bytes) -> str:
 
 
 def _encoding(raw: bytes) -> str:
+    """Guess the encoding from a byte-order mark, or from the zero bytes that UTF-16 gives ASCII characters."""
     for mark, encoding in _BYTE_ORDER_MARKS:
         if raw.startswith(mark):
             return encoding
     if raw[1:4:2] == b"\0\0":
         return "utf-16-le"
-    return "utf-16-be" if raw[0:4:2] == b"\0\0" else "utf-8"
+    if raw[0:4:2] == b"\0\0":
+        return "utf-16-be"
+    return "utf-8"
 
 
 def read_text(path: Path, what: str, *, any_size: bool = False) -> str:
-    """A file's text, as `decode` gives it. See `read_bytes`."""
+    """Return a file's text with plain spaces and newlines, from any encoding that `decode` knows.
+
+    Raises InputError, which calls the file `what`, if it cannot be read or, without `any_size`, is larger than
+    `LARGEST_FILE`.
+    """
     return decode(read_bytes(path, what, any_size=any_size))
 
 
 def read_bytes(path: Path, what: str, *, any_size: bool = False) -> bytes:
-    """A file's contents. `what` names it in messages. Without `any_size`, one beyond `LARGEST_FILE` is refused."""
+    """Return a file's contents.
+
+    Raises InputError, which calls the file `what`, if it cannot be read or, without `any_size`, is larger than
+    `LARGEST_FILE`.
+    """
     raw = read_part(path, what, 0, -1 if any_size else LARGEST_FILE + 1)
     if len(raw) > LARGEST_FILE and not any_size:
         raise InputError(
@@ -56,7 +67,10 @@ def read_bytes(path: Path, what: str, *, any_size: bool = False) -> bytes:
 
 
 def read_part(path: Path, what: str, start: int, size: int) -> bytes:
-    """At most `size` bytes from the offset `start`, or all the rest if `size` is -1."""
+    """Return at most `size` bytes of a file from the offset `start`, or all the rest if `size` is -1.
+
+    Raises InputError, which calls the file `what`, if it cannot be read.
+    """
     try:
         with path.open("rb") as file:
             if start:  # a pipe cannot seek
@@ -70,7 +84,7 @@ def read_part(path: Path, what: str, start: int, size: int) -> bytes:
 
 
 def cache_folder(name: str) -> Path:
-    """Where results that can be made again are kept. It may not exist yet, and may not be writable."""
+    """Return the folder `name` for results that can be made again. It may be absent or read-only."""
     return Path(os.environ.get("GPUAIMD_CACHE") or platformdirs.user_cache_dir("gpuaimd")) / name
 
 
@@ -103,12 +117,13 @@ def replacing(path: Path, *, previous: Path | None = None) -> Iterator[Path]:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write text as UTF-8, so that the file holds either all of it or what it held before."""
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8", errors="backslashreplace")
 
 
 def write_all(descriptor: int, data: bytes, size: int) -> None:
-    """Append to a file of `size` bytes. If the disk fills up, leave none of `data` behind."""
+    """Append `data` to an open file of `size` bytes. If the disk fills up, leave none of `data` behind."""
     try:
         while data:
             data = data[os.write(descriptor, data) :]

@@ -1,39 +1,50 @@
-"""Moves a back end's arrays between ranks: by NCCL, by MPI, or by MPI through the host."""
+"""Moves a back end's arrays between MPI ranks: by NCCL, by MPI, or by MPI through the host."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 
-from gpuaimd.arrays import Array
+from gpuaimd.arrays import Array, HostArray
 from gpuaimd.compute.backend import Backend
-from gpuaimd.compute.ranks import MpiRanks, Ranks
+from gpuaimd.compute.ranks import MpiRanks, Ranks, Summable
 
-Wait = Callable[[], None]
+Wait = Callable[[], None]  # returns once an exchange is complete
 Messages = Mapping[int, Array]  # a contiguous array for each peer
 
 
+def _no_wait() -> None:
+    """Complete an exchange that has no messages under way."""
+
+
 class Communicator:
-    """A group of one rank, and the part that all transports share."""
+    """Sums, broadcasts and exchanges a back end's arrays within a group of MPI ranks.
+
+    This class serves a group of one rank, which sends no messages. `PeerCommunicator` is the base for larger groups.
+    """
 
     def __init__(self, ranks: Ranks, backend: Backend) -> None:
-        self.ranks, self.backend = ranks, backend
-        self.rank, self.size = ranks.rank, ranks.size
+        self.ranks = ranks
+        self.backend = backend
+        self.rank = ranks.rank
+        self.size = ranks.size
 
     def allreduce(self, array: Array) -> Array:
-        """Replace a contiguous array by its sum over the ranks."""
-        return self._collective("sum over ranks", self._allreduce, array)
+        """Replace a contiguous device array by its sum over the ranks, and return it."""
+        return array
 
     def broadcast(self, array: Array) -> Array:
-        """Replace a contiguous array by the root's."""
-        return self._collective("broadcast", self._broadcast, array)
+        """Replace a contiguous device array by that of rank 0, and return it."""
+        return array
 
-    def total(self, array: Array) -> Any:
-        """The sum over the ranks of a small array, on the host."""
+    def total(self, array: Array) -> HostArray:
+        """Return the sum over the ranks of a small device array, on the host."""
         return self.host_total(self.backend.to_host(array))
 
-    def host_total(self, local: Any) -> Any:
+    def host_total(self, local: Summable) -> Summable:
+        """Return the sum over the ranks of a number or a host array. With one rank, the result is `local` itself."""
         if self.size == 1:
             return local
         with self.backend.profile.phase("sum over ranks"):
@@ -41,18 +52,34 @@ class Communicator:
             return self.ranks.sum(local)
 
     def exchange(self, sends: Messages, receives: Messages) -> Wait:
-        """Start sending and receiving. Leave the arrays alone until the result has been called."""
+        """Start to send and receive arrays, each keyed by the peer's rank, and return a function that waits for them.
+
+        Leave the arrays alone until that function has been called. A rank's message to itself is copied at once.
+        """
         if self.rank in sends:
             receives[self.rank][...] = sends[self.rank].reshape(receives[self.rank].shape)
-        sends, receives = (
-            {peer: array for peer, array in messages.items() if peer != self.rank and array.size}
-            for messages in (sends, receives)
-        )
+        return _no_wait
+
+
+class PeerCommunicator(Communicator, ABC):
+    """A communicator of several ranks. It counts the messages for the profile, and a subclass transports them."""
+
+    def allreduce(self, array: Array) -> Array:
+        return self._collective("sum over ranks", self._allreduce, array)
+
+    def broadcast(self, array: Array) -> Array:
+        return self._collective("broadcast", self._broadcast, array)
+
+    def exchange(self, sends: Messages, receives: Messages) -> Wait:
+        super().exchange(sends, receives)
+        sends = {peer: array for peer, array in sends.items() if peer != self.rank and array.size}
+        receives = {peer: array for peer, array in receives.items() if peer != self.rank and array.size}
         if not sends and not receives:
-            return lambda: None
-        profile, outgoing = self.backend.profile, list(sends.values())
+            return _no_wait
+        profile = self.backend.profile
+        outgoing = list(sends.values())
         with profile.phase("start exchange"):
-            for array in sends.values():
+            for array in outgoing:
                 profile.count_message(array.nbytes)
             finish = self._exchange(sends, receives)
 
@@ -64,28 +91,32 @@ class Communicator:
         return wait
 
     def _collective(self, name: str, operation: Callable[[Array], None], array: Array) -> Array:
-        if self.size > 1 and array.size:
+        if array.size:
             with self.backend.profile.phase(name):
                 self.backend.profile.count_message(array.nbytes)
                 operation(array)
         return array
 
+    @abstractmethod
     def _allreduce(self, array: Array) -> None:
-        raise NotImplementedError
+        """Sum an array that is not empty over the ranks, in place."""
 
+    @abstractmethod
     def _broadcast(self, array: Array) -> None:
-        raise NotImplementedError
+        """Overwrite an array that is not empty with that of rank 0."""
 
+    @abstractmethod
     def _exchange(self, sends: Messages, receives: Messages) -> Wait:
-        raise NotImplementedError
+        """Start the messages to and from other ranks. None of them is empty."""
 
 
-class MpiCommunicator(Communicator):
-    """For host arrays, and for device arrays if the MPI library can read them."""
+class MpiCommunicator(PeerCommunicator):
+    """Hands arrays straight to MPI: host arrays, or device arrays if the MPI library is CUDA-aware."""
 
     def __init__(self, ranks: MpiRanks, backend: Backend) -> None:
         super().__init__(ranks, backend)
-        self._mpi, self._communicator = ranks.mpi, ranks.communicator
+        self._mpi = ranks.mpi
+        self._communicator = ranks.communicator
 
     def _allreduce(self, array: Array) -> None:
         self.backend.synchronize()  # MPI knows nothing of streams
@@ -103,7 +134,7 @@ class MpiCommunicator(Communicator):
 
 
 class StagedCommunicator(MpiCommunicator):
-    """Copies through the host: an MPI without CUDA support crashes on a device pointer."""
+    """Copies device arrays through the host, since an MPI without CUDA support crashes on a device pointer."""
 
     def _allreduce(self, array: Array) -> None:
         self._staged(super()._allreduce, array)
@@ -129,12 +160,18 @@ class StagedCommunicator(MpiCommunicator):
         return wait
 
 
-class NcclCommunicator(Communicator):
-    """All of a rank's NCCL calls go in order on one side stream, so exchanges overlap with kernels."""
+class NcclCommunicator(PeerCommunicator):
+    """Moves device arrays by NCCL.
+
+    All of a rank's NCCL calls go in order on one side stream, the CuPy `stream`, so that exchanges overlap with
+    kernels.
+    """
 
     def __init__(self, ranks: Ranks, backend: Backend, stream: Any) -> None:
         super().__init__(ranks, backend)
-        self._cuda, self._nccl, self._stream = backend.xp.cuda, import_module("cupy.cuda.nccl"), stream
+        self._cuda = backend.xp.cuda
+        self._nccl = import_module("cupy.cuda.nccl")
+        self._stream = stream
         identity = ranks.on_root(self._nccl.get_unique_id)
         self._communicator = self._nccl.NcclCommunicator(ranks.size, identity, ranks.rank)
 
@@ -142,13 +179,15 @@ class NcclCommunicator(Communicator):
         pointer, count, kind = self._buffer(array)
         self._begin()
         self._communicator.allReduce(pointer, pointer, count, kind, self._nccl.NCCL_SUM, self._stream.ptr)
-        self._end()()
+        wait = self._end()
+        wait()
 
     def _broadcast(self, array: Array) -> None:
         pointer, count, kind = self._buffer(array)
         self._begin()
         self._communicator.broadcast(pointer, pointer, count, kind, 0, self._stream.ptr)
-        self._end()()
+        wait = self._end()
+        wait()
 
     def _exchange(self, sends: Messages, receives: Messages) -> Wait:
         calls = [(self._communicator.recv, self._buffer(array), peer) for peer, array in receives.items()]
@@ -161,13 +200,16 @@ class NcclCommunicator(Communicator):
         return self._end()
 
     def _buffer(self, array: Array) -> tuple[int, int, int]:
+        """Return an array as NCCL takes it: its address, its number of doubles, and their type's code."""
         if not array.flags.c_contiguous or array.dtype not in (np.float64, np.complex128):
             raise TypeError("NCCL is given contiguous double-precision arrays only")
         return array.data.ptr, array.nbytes // 8, self._nccl.NCCL_FLOAT64  # it has no complex type
 
     def _begin(self) -> None:
+        """Make the side stream wait for the kernels that have been launched so far."""
         self._stream.wait_event(self._cuda.get_current_stream().record())
 
     def _end(self) -> Wait:
+        """Return a function that makes later kernels wait for the NCCL calls made so far."""
         done = self._stream.record()
         return lambda: self._cuda.get_current_stream().wait_event(done)

@@ -4,17 +4,18 @@ import os
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
-from gpuaimd.arrays import Array
+from gpuaimd.arrays import Array, HostArray
 from gpuaimd.compute import sources
-from gpuaimd.compute.backend import Backend
+from gpuaimd.compute.backend import Backend, KernelArguments
 from gpuaimd.errors import InputError
 
 OPTIONS = ("--std=c++17",)
 MAX_BLOCKS = 1 << 20  # enough to fill any device; blocks stride over further groups
+_BATCHES_IN_MEMORY = 16  # a batch needs two work arrays of its size, and the ground state keeps several blocks
 
 
 class NoGpuError(InputError):
@@ -22,6 +23,7 @@ class NoGpuError(InputError):
 
 
 def device_count() -> int:
+    """Return the number of GPUs that this process sees. Raises NoGpuError if there is none, or no CuPy."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # CuPy's own remarks on a missing toolkit
@@ -31,9 +33,11 @@ def device_count() -> int:
             "The cuda back end needs CuPy. Install gpuaimd with its cuda12 or cuda13 extra, or use --backend cpu."
         ) from None
     try:
-        count, cause = cupy.cuda.runtime.getDeviceCount(), "CUDA sees no device"
+        count = cupy.cuda.runtime.getDeviceCount()
+        cause = "CUDA sees no device"
     except RuntimeError as error:
-        count, cause = 0, str(error)
+        count = 0
+        cause = str(error)
     if count == 0:
         raise NoGpuError(
             f"The cuda back end found no GPU ({cause}). Check nvidia-smi and CUDA_VISIBLE_DEVICES, or use "
@@ -43,7 +47,10 @@ def device_count() -> int:
 
 
 def _avoid_read_only_cache() -> None:
-    """CuPy fails where it cannot store what it compiles, as in a home folder that compute nodes may only read."""
+    """Keep CuPy's compiled kernels in memory if its cache folder cannot be written.
+
+    CuPy would otherwise fail, as in a home folder that compute nodes may only read.
+    """
     folder = Path(os.environ.get("CUPY_CACHE_DIR") or Path.home() / ".cupy/kernel_cache").absolute()
     nearest = next(path for path in (folder, *folder.parents) if os.access(path, os.F_OK))
     if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
@@ -51,6 +58,8 @@ def _avoid_read_only_cache() -> None:
 
 
 class CudaBackend(Backend):
+    """The back end for one NVIDIA GPU. The ranks of a node take its GPUs in turn, by `node_rank`."""
+
     name = "cuda"
     on_host = False
 
@@ -60,7 +69,8 @@ class CudaBackend(Backend):
         index = node_rank % device_count()
         import cupy
 
-        self.xp, self.threads = cupy, threads
+        self.xp = cupy
+        self.threads = threads
         self.device = cupy.cuda.Device(index)
         self.device.use()
         model = cupy.cuda.runtime.getDeviceProperties(index)["name"].decode()
@@ -76,33 +86,35 @@ class CudaBackend(Backend):
                 f"The cuda back end cannot use NVRTC, the library that compiles its kernels ({error}). Load the CUDA "
                 "toolkit's module, or use --backend cpu."
             ) from None
-        # A batch needs two work arrays of its size, and the ground state keeps several blocks.
-        self._batch_bytes = self.free_memory() // 16
+        self._batch_bytes = self.free_memory() // _BATCHES_IN_MEMORY
         cupy.fft.config.get_plan_cache().set_memsize(self._batch_bytes)
 
-    def _launch(self, kernel: str, groups: int, arguments: Sequence[Any]) -> None:
+    def _launch(self, kernel: str, groups: int, arguments: KernelArguments) -> None:
         # CuPy would pass a Python int as 64 bits whatever the kernel expects.
         typed = [
             value if parameter.is_array else parameter.dtype.type(value)
             for parameter, value in zip(self._signatures[kernel], arguments, strict=True)
         ]
-        self._kernels[kernel]((min(groups, MAX_BLOCKS),), (sources.BRICK,), (np.int64(groups), *typed))
+        blocks = min(groups, MAX_BLOCKS)
+        self._kernels[kernel]((blocks,), (sources.BRICK,), (np.int64(groups), *typed))
 
-    def zeros(self, shape: Sequence[int], dtype: Any = np.float64) -> Array:
+    def zeros(self, shape: Sequence[int], dtype: DTypeLike = np.float64) -> Array:
         return self.xp.zeros(tuple(shape), dtype=dtype)
 
-    def to_device(self, array: Any, dtype: Any = np.float64) -> Array:
+    def to_device(self, array: ArrayLike, dtype: DTypeLike = np.float64) -> Array:
         host = np.asarray(array, dtype, order="C")
         self.profile.count_transfer(host.nbytes)
         return self.xp.asarray(host)
 
-    def to_host(self, array: Array) -> Any:
+    def to_host(self, array: Array) -> HostArray:
         self.profile.count_transfer(array.nbytes)
         return self.xp.asnumpy(array)
 
     def fft(self, array: Array, axis: int, *, inverse: bool = False) -> None:
-        transform, norm = (self.xp.fft.ifft, "forward") if inverse else (self.xp.fft.fft, "backward")
-        array[...] = transform(array, axis=axis, norm=norm)
+        if inverse:
+            array[...] = self.xp.fft.ifft(array, axis=axis, norm="forward")
+        else:
+            array[...] = self.xp.fft.fft(array, axis=axis, norm="backward")
 
     def real_fft(self, real: Array, spectrum: Array, axis: int, *, inverse: bool = False) -> None:
         if inverse:

@@ -3,22 +3,24 @@
 import ctypes
 from collections.abc import Callable, Sequence
 from math import prod
-from typing import Any
 
 import numpy as np
 import scipy.fft
+from numpy.typing import ArrayLike, DTypeLike
 
-from gpuaimd.arrays import Array
-from gpuaimd.compute.backend import Backend
+from gpuaimd.arrays import Array, HostArray
+from gpuaimd.compute.backend import Backend, KernelArguments
 from gpuaimd.compute.host_build import address, load_kernels
-from gpuaimd.compute.machine import free_host_memory
+from gpuaimd.compute.machine import CACHE_LINE, free_host_memory
 from gpuaimd.compute.reference_kernels import REFERENCE_KERNELS
 from gpuaimd.compute.replay import Recording
 
-_CACHE_LINE = 64
+_BATCH_BYTES = 2 << 20  # with its two work arrays, a batch stays in the last-level cache
 
 
 class NumpyBackend(Backend):
+    """The back end that runs the NumPy reference kernels and SciPy's FFTs. It needs no compiler."""
+
     name = "numpy"
     xp = np
     on_host = True
@@ -26,28 +28,31 @@ class NumpyBackend(Backend):
     def __init__(self, threads: int = 1) -> None:
         super().__init__()
         self.threads = threads
-        self.description = f"{self.name}, {threads} thread{'s' * (threads > 1)}"
+        noun = "threads" if threads > 1 else "thread"
+        self.description = f"{self.name}, {threads} {noun}"
 
-    def _launch(self, kernel: str, groups: int, arguments: Sequence[Any]) -> None:
+    def _launch(self, kernel: str, groups: int, arguments: KernelArguments) -> None:
         flat = (value.reshape(-1) if isinstance(value, np.ndarray) else value for value in arguments)
         REFERENCE_KERNELS[kernel](groups, *flat)
 
-    def zeros(self, shape: Sequence[int], dtype: Any = np.float64) -> Array:
-        """Aligned, so that no vector load straddles two cache lines."""
+    def zeros(self, shape: Sequence[int], dtype: DTypeLike = np.float64) -> Array:
+        """Return an array of zeros that starts on a cache line, so that no vector load straddles two lines."""
         size = prod(shape) * np.dtype(dtype).itemsize
-        raw = np.zeros(size + _CACHE_LINE, np.uint8)
-        start = -raw.ctypes.data % _CACHE_LINE
+        raw = np.zeros(size + CACHE_LINE, np.uint8)
+        start = -raw.ctypes.data % CACHE_LINE
         return raw[start : start + size].view(dtype).reshape(shape)
 
-    def to_device(self, array: Any, dtype: Any = np.float64) -> Array:
+    def to_device(self, array: ArrayLike, dtype: DTypeLike = np.float64) -> Array:
         return np.array(array, dtype, order="C")
 
-    def to_host(self, array: Array) -> Any:
+    def to_host(self, array: Array) -> HostArray:
         return np.array(array, order="C")
 
     def fft(self, array: Array, axis: int, *, inverse: bool = False) -> None:
-        transform, norm = (scipy.fft.ifft, "forward") if inverse else (scipy.fft.fft, "backward")
-        array[...] = transform(array, axis=axis, norm=norm, workers=self.threads)
+        if inverse:
+            array[...] = scipy.fft.ifft(array, axis=axis, norm="forward", workers=self.threads)
+        else:
+            array[...] = scipy.fft.fft(array, axis=axis, norm="backward", workers=self.threads)
 
     def real_fft(self, real: Array, spectrum: Array, axis: int, *, inverse: bool = False) -> None:
         if inverse:
@@ -56,16 +61,18 @@ class NumpyBackend(Backend):
             spectrum[...] = scipy.fft.rfft(real, axis=axis, workers=self.threads)
 
     def batch_bytes(self) -> int:
-        return 2 << 20  # with its two work arrays, a batch stays in the last-level cache
+        return _BATCH_BYTES
 
     def free_memory(self) -> int:
         return free_host_memory()
 
     def synchronize(self) -> None:
-        """Host work is done when its call returns."""
+        """Return at once, since work on the host is done when its call returns."""
 
 
 class CpuBackend(NumpyBackend):
+    """The back end that runs the kernels compiled for this CPU, on OpenMP threads."""
+
     name = "cpu"
     replays = True
 
@@ -81,16 +88,17 @@ class CpuBackend(NumpyBackend):
             self._kernels[name].restype = None
         self._recording: Recording | None = None
 
-    def _launch(self, kernel: str, groups: int, arguments: Sequence[Any]) -> None:
+    def _launch(self, kernel: str, groups: int, arguments: KernelArguments) -> None:
         if self._recording:
             self._recording.add(kernel, groups, arguments)
         else:
-            self._kernels[kernel](
-                self.threads, groups, *[address(a) if type(a) is np.ndarray else a for a in arguments]
-            )
+            raw = [address(value) if type(value) is np.ndarray else value for value in arguments]
+            self._kernels[kernel](self.threads, groups, *raw)
 
     def replay(self, task: Callable[..., object], arrays: Sequence[Array]) -> None:
-        self._recording = recording = Recording(self, arrays)
+        """Record the task's launches for the first state, and repeat them for all states in compiled code."""
+        recording = Recording(self, arrays)
+        self._recording = recording
         try:
             with self.profile.repeated(len(arrays[0])):
                 task(*(array[:1] for array in arrays))

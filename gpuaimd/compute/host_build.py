@@ -23,7 +23,7 @@ from gpuaimd.files import cache_folder
 
 log = logging.getLogger(__name__)
 
-_Tunings = tuple[tuple[str, ...], ...]
+_Tunings = tuple[tuple[str, ...], ...]  # sets of compiler options, of which the first that works is used
 
 FLAGS = ("-std=c++17", "-O3", "-fPIC", "-shared", "-fno-math-errno", "-fno-trapping-math", "-Wno-psabi")
 # Tried in order. Apple's compiler has no OpenMP, and some ARM compilers have no -march=native.
@@ -37,7 +37,7 @@ _LEVELS = {
     },
     "aarch64": {"armv8-a": "fp asimd"},
 }
-_bytes: Any = ctypes.c_char.from_buffer
+_first_byte: Any = ctypes.c_char.from_buffer
 
 
 class NoCompilerError(InputError):
@@ -45,12 +45,15 @@ class NoCompilerError(InputError):
 
 
 def address(array: Array) -> int:
-    """Three times as fast as `array.ctypes.data`, which counts in a small system's step."""
-    return ctypes.addressof(_bytes(array)) if array.size else 0
+    """Return the address of a contiguous host array, or 0 if it is empty.
+
+    This is three times as fast as `array.ctypes.data`, which counts in a small system's time step.
+    """
+    return ctypes.addressof(_first_byte(array)) if array.size else 0
 
 
 def load_library() -> ctypes.CDLL:
-    """The compiled kernels, as `load_kernels` finds them."""
+    """Return the shared library of compiled kernels, which is built on first use."""
     return load_kernels().library
 
 
@@ -77,6 +80,7 @@ def load_kernels() -> Kernels:
 
 
 def _own_kernels(source: str) -> Kernels:
+    """Load the library for this node's compiler and CPU from the cache, or build it and store it there."""
     compiler = find_compiler()
     target = _with_options(this_processor(), compiler)
     path = _path_of(source, compiler, _TUNINGS, target)
@@ -92,7 +96,7 @@ def _own_kernels(source: str) -> Kernels:
 
 
 def fill_cache() -> Iterator[tuple[str, Path]]:
-    """Build the kernels for this CPU and for each level of its architecture. Yields each target and its library."""
+    """Build the kernels for this CPU and each level of its architecture, and yield each target and its library."""
     compiler = find_compiler()
     source = sources.assemble("cpu")
     builds: list[tuple[Processor, _Tunings]] = [(this_processor(), _TUNINGS)]
@@ -121,27 +125,39 @@ def fill_cache() -> Iterator[tuple[str, Path]]:
 
 
 def _with_options(target: Processor, compiler: list[str]) -> Processor:
-    """An option in CXX such as -mavx512f adds instructions that the label cannot name, so no node may borrow those."""
+    """Add the machine options in CXX to a target's instructions.
+
+    An option such as -mavx512f adds instructions that the label cannot name, so no other node may borrow that library.
+    """
     unknown = {option for option in compiler[1:] if option.startswith("-m") and not option.startswith("-mtune=")}
     return Processor(target.model, target.instructions | unknown)
 
 
 def _path_of(source: str, compiler: list[str], tunings: _Tunings, target: Processor) -> Path:
+    """Return the place in the cache of the library that this source, compiler and target give."""
     executable = Path(compiler[0]).resolve()
     tools = (compiler, str(executable), executable.stat().st_size, FLAGS, tunings, platform.libc_ver())
     return library_path(source, (tools, target.model, sorted(target.instructions)))
 
 
 def find_compiler() -> list[str]:
+    """Return the C++ compiler's path and options: CXX if it is set, else the first of g++, clang++ and c++.
+
+    Raises NoCompilerError if there is none.
+    """
     chosen = shlex.split(os.environ.get("CXX", ""))
-    for name, *options in [chosen] if chosen else [["g++"], ["clang++"], ["c++"]]:
-        if path := shutil.which(name):
+    candidates = [chosen] if chosen else [["g++"], ["clang++"], ["c++"]]
+    for name, *options in candidates:
+        path = shutil.which(name)
+        if path:
             return [path, *options]
     raise NoCompilerError("No C++ compiler was found. Install g++ or clang++, or set CXX to one.")
 
 
 def _compile(compiler: list[str], source: str, tunings: _Tunings, folder: Path) -> Path:
-    unit, library = folder / "kernels.cpp", folder / "kernels.so"
+    """Compile the source in `folder` with the first tuning that works, and return the library's path."""
+    unit = folder / "kernels.cpp"
+    library = folder / "kernels.so"
     unit.write_text(source)
     for tuning in tunings:
         command = [*compiler, *FLAGS, *tuning, str(unit), "-o", str(library)]

@@ -14,7 +14,10 @@ from gpuaimd.files import cache_folder, replacing, write_text
 
 @dataclass(frozen=True)
 class Kernels:
-    """A loaded library, its file, and the CPU that it was built for. `is_borrowed` if this node cannot build any."""
+    """A loaded library of kernels, with its file and the CPU that it was built for.
+
+    `is_borrowed` is true if this node cannot build kernels, and took a library that another node had built.
+    """
 
     library: ctypes.CDLL
     path: Path
@@ -23,7 +26,10 @@ class Kernels:
 
 
 def library_path(source: str, build: object) -> Path:
-    """Where the library of this source belongs. `build` is all else that shapes it: the compiler, options and CPU."""
+    """Return the place in the cache of the library of this source.
+
+    `build` is all else that shapes the library: the compiler, its options and the CPU.
+    """
     return cache_folder("kernels") / f"{_digest(source)}-{_digest(repr(build))}.so"
 
 
@@ -41,7 +47,10 @@ def store(built: Path, path: Path, target: Processor) -> None:
 
 
 def cached_targets(source: str) -> dict[Path, Processor]:
-    """The cache's libraries of this source, each with the CPU that it was built for. Damaged labels are passed over."""
+    """Return the cache's libraries of this source, each with the CPU that it was built for.
+
+    A library with a damaged label is passed over.
+    """
     targets = {}
     for path in sorted(cache_folder("kernels").glob(f"{_digest(source)}-*.so")):
         with suppress(OSError, ValueError, KeyError, TypeError):
@@ -51,10 +60,13 @@ def cached_targets(source: str) -> dict[Path, Processor]:
 
 
 def borrow(source: str, here: Processor) -> Kernels | None:
-    """Load the cached library that uses the most of this CPU's instructions, and none that it lacks."""
-    fitting = [pair for pair in cached_targets(source).items() if pair[1].instructions <= here.instructions]
-    fitting.sort(key=lambda pair: (-len(pair[1].instructions), pair[1].model != here.model))
-    for path, target in fitting:
+    """Load the cached library that uses the most of this CPU's instructions and none that it lacks, if any does."""
+    fitting = {path: cpu for path, cpu in cached_targets(source).items() if cpu.instructions <= here.instructions}
+
+    def preference(path: Path) -> tuple[int, bool]:
+        return -len(fitting[path].instructions), fitting[path].model != here.model
+
+    for path in sorted(fitting, key=preference):
         with suppress(OSError):  # damaged, or it needs a system library that this node lacks
-            return Kernels(ctypes.CDLL(str(path)), path, target.model, is_borrowed=True)
+            return Kernels(ctypes.CDLL(str(path)), path, fitting[path].model, is_borrowed=True)
     return None

@@ -7,10 +7,10 @@ _SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP
 
 
 def launched_rank() -> int:
-    """This process's rank by the launcher's word, for when MPI has not started or cannot start."""
+    """Return this process's MPI rank from the launcher's variables, for when MPI has not started or cannot."""
     return next((int(os.environ[name]) for name in _RANKS if name in os.environ), 0)
 
 
 def launched_size() -> int:
-    """The number of processes that were started together, by the launcher's word."""
+    """Return the number of processes that were started together, from the launcher's variables."""
     return next((int(os.environ[name]) for name in _SIZES if name in os.environ), 1)

@@ -1,4 +1,4 @@
-"""What the host lets this process use."""
+"""The cores and the memory that the host lets this process use."""
 
 import os
 import resource
@@ -8,13 +8,18 @@ from pathlib import Path
 
 import psutil
 
+CACHE_LINE = 64  # bytes
+
 
 def usable_cores() -> set[int]:
-    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+    """Return the numbers of the cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
 
 
 def free_host_memory(sharers: int = 1) -> int:
-    """Bytes that this process can still take, if so many processes share the node's memory evenly."""
+    """Return the bytes that this process can still take, if `sharers` processes share the node's memory evenly."""
     free = _free_on_node() // sharers
     held = psutil.Process().memory_info()
     # `ulimit -v` and `ulimit -d` hold for each process, and count what it has mapped already.
@@ -26,7 +31,7 @@ def free_host_memory(sharers: int = 1) -> int:
 
 
 def _free_on_node() -> int:
-    """Bytes, within the limit of the control group by which a scheduler or container confines a job."""
+    """Return the node's free bytes, within the limit of the job's control group (a scheduler's or a container's)."""
     free = psutil.virtual_memory().available
     with suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
@@ -40,14 +45,18 @@ def _free_on_node() -> int:
 
 
 def peak_host_memory() -> int:
-    """The most bytes that this process has held."""
+    """Return the most bytes of host memory that this process has held."""
     with suppress(OSError):  # getrusage would report the parent's peak, if that was higher
         for line in Path("/proc/self/status").read_text().splitlines():
             if line.startswith("VmHWM:"):
                 return 1024 * int(line.split()[1])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    unit = 1 if sys.platform == "darwin" else 1024  # macOS counts bytes, and other systems kilobytes
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
 def describe_bytes(size: float) -> str:
-    name, unit = next(pair for pair in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 0)) if size >= pair[1])
-    return f"{size / (unit or 1e3):.3g} {name}"
+    """Format a number of bytes with three digits and a decimal unit, such as "1.5 GB"."""
+    for name, unit in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
+        if size >= unit:
+            return f"{size / unit:.3g} {name}"
+    return f"{size / 1e3:.3g} kB"

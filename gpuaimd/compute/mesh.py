@@ -1,4 +1,4 @@
-"""The ranks as a mesh of k-point groups, state groups and domains, and the transport between them."""
+"""The MPI ranks as a mesh of k-point groups, state groups and domains, and the transport between them."""
 
 import logging
 import socket
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache, partial
 from importlib import import_module
 from itertools import pairwise
-from typing import Any
+from typing import Any, Literal, TypeAlias, assert_never
 
 from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.communicators import Communicator, MpiCommunicator, NcclCommunicator, StagedCommunicator
@@ -17,75 +17,105 @@ from gpuaimd.errors import InputError
 
 log = logging.getLogger(__name__)
 
+Transport: TypeAlias = Literal["auto", "nccl", "mpi", "cuda-aware-mpi"]
+# Makes the communicator of a group of several ranks, which are `MpiRanks`.
+_Factory: TypeAlias = Callable[[Any, Backend], Communicator]
+
 
 @lru_cache(256)
 def shares(count: int, parts: int) -> Sequence[slice]:
-    """Consecutive slices of range(count) whose lengths differ by one at most."""
-    return [slice(*ends) for ends in pairwise(-(-count * part // parts) for part in range(parts + 1))]
+    """Divide range(count) into `parts` consecutive slices whose lengths differ by one at most."""
+    bounds = [-(-count * part // parts) for part in range(parts + 1)]  # rounded up
+    return [slice(start, stop) for start, stop in pairwise(bounds)]
 
 
 def length(share: slice) -> int:
+    """Return the number of items in a slice with a start, a stop and no step."""
     return share.stop - share.start
 
 
 @dataclass(frozen=True)
 class Mesh:
-    """Rank = (k-point group * state groups + state group) * domains + domain.
+    """The communicators that this rank belongs to, in a mesh of k-point groups x state groups x domains.
 
-    That keeps the domains, which talk most often, within a node.
+    rank = (k-point group * state groups + state group) * domains + domain
+
+    This order keeps the domains, which talk most often, within a node.
     """
 
     world: Communicator
     domains: Communicator  # the ranks that hold these states on other domains
     groups: Communicator  # all ranks on this domain
-    states: Communicator  # those of them that hold other states of these k-points
+    states: Communicator  # the ranks on this domain that hold other states of these k-points
     team: Communicator  # all ranks that hold these k-points
-    transport: str
+    transport: str  # how arrays travel: "none" for one rank, "mpi", "cuda-aware-mpi" or "nccl"
 
     def has_kpoint(self, index: int) -> bool:
-        return index % (self.world.size // self.team.size) == self.world.rank // self.team.size
+        """Return whether this rank holds the k-point `index`. The k-points are dealt to the groups in turn."""
+        kpoint_groups = self.world.size // self.team.size
+        own_group = self.world.rank // self.team.size
+        return index % kpoint_groups == own_group
 
 
 def build_mesh(
-    ranks: Ranks, backend: Backend, domains: int = 1, transport: str = "auto", kpoint_groups: int = 1
+    ranks: Ranks, backend: Backend, domains: int = 1, transport: Transport = "auto", kpoint_groups: int = 1
 ) -> Mesh:
-    name, make = _choose_transport(ranks, backend, transport) if ranks.size > 1 else ("none", Communicator)
+    """Split the ranks into `kpoint_groups` x state groups x `domains`, and make the communicators between them.
 
-    def link(colour: int) -> Communicator:
+    All ranks must call this together. `transport` chooses how arrays travel between GPUs; host arrays go by MPI.
+    """
+    name, factory = _choose_transport(ranks, backend, transport)
+
+    def split(colour: int) -> Communicator:
         group = ranks.split(colour)
-        return (make if group.size > 1 else Communicator)(group, backend)
+        if group.size == 1:
+            return Communicator(group, backend)
+        return factory(group, backend)
 
-    world, domain_link, groups = link(0), link(ranks.rank // domains), link(ranks.rank % domains)
+    domain = ranks.rank % domains
+    world = split(0)
+    same_states = split(ranks.rank // domains)
+    same_domain = split(domain)
     if kpoint_groups == 1:
-        return Mesh(world, domain_link, groups, groups, world, name)
-    team = ranks.rank // (ranks.size // kpoint_groups)
-    return Mesh(world, domain_link, groups, link(team * domains + ranks.rank % domains), link(team), name)
+        return Mesh(world, same_states, same_domain, same_domain, world, name)
+    kpoint_group = ranks.rank // (ranks.size // kpoint_groups)
+    same_kpoints_and_domain = split(kpoint_group * domains + domain)
+    same_kpoints = split(kpoint_group)
+    return Mesh(world, same_states, same_domain, same_kpoints_and_domain, same_kpoints, name)
 
 
-def _choose_transport(
-    ranks: Ranks, backend: Backend, wanted: str
-) -> tuple[str, Callable[[Any, Backend], Communicator]]:
+def _choose_transport(ranks: Ranks, backend: Backend, wanted: Transport) -> tuple[str, _Factory]:
+    """Return the name of the transport that will serve, and what makes its communicators."""
+    if ranks.size == 1:
+        return "none", Communicator
     if not isinstance(backend, CudaBackend):
         return "mpi", MpiCommunicator
-    if wanted == "cuda-aware-mpi":
-        return wanted, MpiCommunicator
-    if wanted != "mpi":
-        obstacle = _nccl_obstacle(ranks, backend)
-        if obstacle is None:
-            return "nccl", partial(NcclCommunicator, stream=backend.xp.cuda.Stream(non_blocking=True))
-        if wanted == "nccl":
-            raise InputError(f'NCCL cannot serve: {obstacle}. Mend that, or set parallel.transport = "mpi".')
-        log.warning("NCCL cannot serve: %s. Arrays go through the host by MPI, which is slower.", obstacle)
-    return "mpi", StagedCommunicator
+    match wanted:
+        case "cuda-aware-mpi":
+            return wanted, MpiCommunicator
+        case "mpi":
+            return wanted, StagedCommunicator
+        case "nccl" | "auto":
+            obstacle = _nccl_obstacle(ranks, backend)
+            if obstacle is None:
+                return "nccl", partial(NcclCommunicator, stream=backend.xp.cuda.Stream(non_blocking=True))
+            if wanted == "nccl":
+                raise InputError(f'NCCL cannot serve: {obstacle}. Mend that, or set parallel.transport = "mpi".')
+            log.warning("NCCL cannot serve: %s. Arrays go through the host by MPI, which is slower.", obstacle)
+            return "mpi", StagedCommunicator
+        case _:
+            assert_never(wanted)
 
 
 def _nccl_obstacle(ranks: Ranks, backend: CudaBackend) -> str | None:
+    """Return why NCCL cannot join these ranks, or None if it can. All ranks get the same answer."""
     try:
         available = bool(import_module("cupy.cuda.nccl").available)
     except ImportError:
         available = False
     if not all(ranks.gather_all(available)):
         return "its library is not installed"
-    if len(set(ranks.gather_all((socket.gethostname(), backend.device.pci_bus_id)))) < ranks.size:
+    gpus = ranks.gather_all((socket.gethostname(), backend.device.pci_bus_id))
+    if len(set(gpus)) < ranks.size:
         return "two ranks share one GPU"
     return None

@@ -32,7 +32,7 @@ def this_processor() -> Processor:
 def read_processor(architecture: str, cpuinfo: str) -> Processor:
     """Describe a CPU from the text of Linux's /proc/cpuinfo.
 
-    Where that lists no instructions, the model stands for them, so that only its like passes for it.
+    If the text lists no instructions, the model stands for them, so that only the same model shares its libraries.
     """
     fields: dict[str, str] = {}
     for line in cpuinfo.splitlines():
@@ -41,4 +41,5 @@ def read_processor(architecture: str, cpuinfo: str) -> Processor:
     model = fields.get("model name") or fields.get("CPU part") or fields.get("cpu") or platform.processor()
     listed = [flag for flag in fields.get("flags", "").split() if _X86_INSTRUCTIONS.fullmatch(flag)]
     listed += fields.get("Features", "").split()
-    return Processor(model or architecture, frozenset([architecture, *(listed or [model])]))
+    instructions = listed or [model]
+    return Processor(model or architecture, frozenset([architecture, *instructions]))

@@ -12,7 +12,7 @@ import nvtx
 
 @dataclass
 class Tally:
-    """Totals of one phase. Time includes the phases inside it; the counts do not."""
+    """The totals of one phase. The time includes the phases inside it; the counts do not."""
 
     seconds: float = 0.0
     calls: int = 0
@@ -25,17 +25,27 @@ class Tally:
 
 
 class Profile:
-    """Counts are always right. Times on a device are right only if `waits`, which stalls it."""
+    """Times and counts nested phases. `tallies` is keyed by a phase's path: the names from the outermost inward.
+
+    The counts are always right. Times on a GPU are right only if `waits` is set, which stalls the device at the start
+    and end of each phase.
+    """
 
     def __init__(self, synchronize: Callable[[], None]) -> None:
-        self.waits, self._repeats = False, 1
+        self.waits = False
+        self._repeats = 1
         self.tallies: dict[tuple[str, ...], Tally] = defaultdict(Tally)
-        self._open: list[tuple[tuple[str, ...], Tally, float]] = [((), Tally(), 0.0)]  # with each phase's start
-        self._synchronize, self._nvtx = synchronize, nvtx.get_domain("gpuaimd")
+        # The path, tally and start time of each open phase, from the outermost to the innermost.
+        self._open: list[tuple[tuple[str, ...], Tally, float]] = [((), Tally(), 0.0)]
+        self._synchronize = synchronize
+        self._nvtx = nvtx.get_domain("gpuaimd")
         self._labels = cache(self._nvtx.get_event_attributes)
 
     def phase(self, name: str, memory_bytes: float = 0.0, flops: float = 0.0) -> "Profile":
-        """For a `with` statement. `memory_bytes` and `flops` are what the phase's algorithm needs."""
+        """Open a phase, which the `with` statement that takes the result closes.
+
+        `memory_bytes` and `flops` are the memory traffic and the arithmetic that the phase's algorithm needs.
+        """
         path = (*self._open[-1][0], name)
         tally = self.tallies[path]
         tally.calls += self._repeats
@@ -60,11 +70,15 @@ class Profile:
 
     @property
     def path(self) -> tuple[str, ...]:
+        """The names of the phases that are open, from the outermost inward."""
         return self._open[-1][0]
 
     @contextmanager
     def repeated(self, times: int) -> Iterator[None]:
-        """For launches that are only recorded. Their time comes later, by `add_time`."""
+        """Count each phase that is opened within the block `times` times.
+
+        This serves launches that are recorded once and replayed. Their time comes later, by `add_time`.
+        """
         self._repeats = times
         try:
             yield
@@ -72,23 +86,25 @@ class Profile:
             self._repeats = 1
 
     def add_time(self, path: tuple[str, ...], seconds: float) -> None:
-        """To those phases of a path that have closed."""
+        """Add `seconds` to each phase along `path` that has closed already."""
         for depth in range(len(self.path), len(path)):
             self.tallies[path[: depth + 1]].seconds += seconds
 
     def count_message(self, size: int) -> None:
+        """Count a message of `size` bytes between ranks, in the innermost open phase."""
         tally = self.tallies[self.path]
         tally.messages += 1
         tally.message_bytes += size
 
     def count_transfer(self, size: int) -> None:
-        """A copy between the host and the device."""
+        """Count a copy of `size` bytes between the host and the device, in the innermost open phase."""
         tally = self.tallies[self.path]
         tally.transfers += 1
         tally.transfer_bytes += size
 
     def total(self, path: tuple[str, ...]) -> Tally:
-        """The counts of a phase and of all inside it."""
+        """Return a phase's tally, with the counts of all the phases inside it added."""
         inside = [astuple(tally) for other, tally in self.tallies.items() if other[: len(path)] == path]
         own = self.tallies[path]
-        return replace(Tally(*map(sum, zip(*inside, strict=True))), seconds=own.seconds, calls=own.calls)
+        sums = [sum(column) for column in zip(*inside, strict=True)]
+        return replace(Tally(*sums), seconds=own.seconds, calls=own.calls)

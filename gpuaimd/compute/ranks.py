@@ -1,4 +1,4 @@
-"""Groups of processes, and what they do with host data. One process needs no MPI."""
+"""Groups of MPI ranks, and their collective operations on host data. One process needs no MPI."""
 
 import os
 import sys
@@ -9,44 +9,56 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from gpuaimd.arrays import HostArray
 from gpuaimd.compute.launcher import launched_size
 from gpuaimd.errors import GpuaimdError, InputError
 
 T = TypeVar("T")
+Summable = TypeVar("Summable", float, HostArray)
 
 _FAILURE_PATIENCE = 3.0  # seconds that a failed rank waits for the others to fail too
+_POLL_INTERVAL = 0.005  # seconds
+_FLUSH_TIME = 0.2  # seconds before an abort, since the launcher drops output that is still in its pipes
 
 
 class Ranks:
-    """A group of one process. `MpiRanks` is the same with more."""
+    """A group of MPI ranks. This class is the group of one process, and `MpiRanks` is a larger group.
+
+    Every method but `fail` is collective: all ranks of the group must call it, in the same order.
+    """
 
     rank = 0
     size = 1
-    node_rank = 0
+    node_rank = 0  # among the ranks that share this node's memory
     node_size = 1
 
     @property
     def is_root(self) -> bool:
+        """Whether this is rank 0 of the group."""
         return self.rank == 0
 
-    def sum(self, values: Any) -> Any:
+    def sum(self, values: Summable) -> Summable:
+        """Return the sum over the ranks of a real number or a host array, on every rank."""
         return values
 
     def gather_all(self, value: T) -> list[T]:
+        """Return every rank's value, in the order of the ranks, on every rank."""
         return [value]
 
     def gather(self, value: T) -> list[T]:
-        """Every rank's value on the root, and an empty list elsewhere."""
+        """Return every rank's value on the root, and an empty list elsewhere."""
         return [value]
 
     def broadcast(self, value: T) -> T:
+        """Return the root's value on every rank."""
         return value
 
     def split(self, group: int) -> "Ranks":
+        """Return the group of the ranks that give the same number `group`, in their present order."""
         return self
 
     def on_root(self, action: Callable[[], T]) -> T:
-        """Do something once, and give every rank its result or its error."""
+        """Call `action` on the root alone, and give every rank its result or its GpuaimdError."""
         outcome: Any = None
         if self.is_root:
             try:
@@ -59,7 +71,7 @@ class Ranks:
         return outcome
 
     def on_all(self, action: Callable[[], T]) -> T:
-        """Do something on every rank. If it fails on any, it fails on all."""
+        """Call `action` on every rank and return its result. A GpuaimdError on any rank is raised on all."""
         failure = None
         try:
             result = action()
@@ -70,19 +82,29 @@ class Ranks:
         return result
 
     def fail(self, report: Callable[[], None], status: int) -> None:
-        """See that one rank reports this rank's failure, and that no rank is left waiting."""
+        """Handle a failure of this rank: see that one rank calls `report`, and that no rank is left waiting.
+
+        If some ranks have not failed, the job is aborted with the exit `status`.
+        """
         report()
 
 
 class MpiRanks(Ranks):
-    def __init__(self, mpi: Any, communicator: Any) -> None:
-        self.mpi, self.communicator = mpi, communicator
-        self.rank, self.size = communicator.Get_rank(), communicator.Get_size()
+    """The ranks of an mpi4py `communicator`. `mpi` is the module mpi4py.MPI, which is imported only if needed."""
 
-    def sum(self, values: Any) -> Any:
-        total = np.array(values, np.complex128 if np.iscomplexobj(values) else np.float64, order="C")
+    def __init__(self, mpi: Any, communicator: Any) -> None:
+        self.mpi = mpi
+        self.communicator = communicator
+        self.rank = communicator.Get_rank()
+        self.size = communicator.Get_size()
+
+    def sum(self, values: Summable) -> Summable:
+        dtype = np.complex128 if np.iscomplexobj(values) else np.float64
+        total: Any = np.array(values, dtype, order="C")  # MPI needs a buffer, so a number becomes an array here
         self.communicator.Allreduce(self.mpi.IN_PLACE, total)
-        return total if total.ndim else float(total)
+        if total.ndim == 0:
+            total = float(total)
+        return total
 
     def gather_all(self, value: T) -> list[T]:
         return self.communicator.allgather(value)
@@ -99,11 +121,14 @@ class MpiRanks(Ranks):
 
 
 class MpiWorld(MpiRanks):
+    """All ranks of the job. This group also knows which ranks share a node, and can end the job on a failure."""
+
     def __init__(self, mpi: Any) -> None:
         super().__init__(mpi, mpi.COMM_WORLD.Dup())
         self._failures = mpi.COMM_WORLD.Dup()
         node = mpi.COMM_WORLD.Split_type(mpi.COMM_TYPE_SHARED)
-        self.node_rank, self.node_size = node.Get_rank(), node.Get_size()
+        self.node_rank = node.Get_rank()
+        self.node_size = node.Get_size()
 
     def fail(self, report: Callable[[], None], status: int) -> None:
         everyone_failed = self._failures.Ibarrier()
@@ -117,17 +142,17 @@ class MpiWorld(MpiRanks):
                 if self.is_root:
                     report()
                 return
-            time.sleep(0.005)
+            time.sleep(_POLL_INTERVAL)
         if self._failures.Iprobe():  # a lower rank has failed too, and will report and abort
             time.sleep(10 * _FAILURE_PATIENCE)
         report()
-        time.sleep(0.2)  # the launcher drops output that is still in its pipes
+        time.sleep(_FLUSH_TIME)
         self.mpi.COMM_WORLD.Abort(status)
 
 
 @cache
 def world() -> Ranks:
-    """All the processes that were started together."""
+    """Return the group of all processes that were started together. Raises InputError if MPI cannot join them."""
     launched = launched_size()
     if launched == 1 and "PMIX_RANK" not in os.environ and "mpi4py.MPI" not in sys.modules:
         return Ranks()

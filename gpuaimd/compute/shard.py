@@ -8,7 +8,10 @@ from gpuaimd.arrays import Array, Integers
 
 @dataclass(frozen=True)
 class Shard:
-    """`array` holds whole[rows, :, blocks, :] of a whole of `shape` (rows, parts, blocks, block size)."""
+    """One rank's part of a distributed array: `array` holds whole[rows, :, blocks, :].
+
+    `shape` is that of the whole: (rows, parts, blocks, block size).
+    """
 
     array: Array
     shape: tuple[int, int, int, int]
@@ -21,12 +24,16 @@ State: TypeAlias = dict[str, Any]
 
 
 class Saved(Protocol):
-    """A `State`, read back."""
+    """A `State` that is read back from a checkpoint."""
 
-    def __contains__(self, name: str) -> bool: ...
+    def __contains__(self, name: str) -> bool:
+        """Return whether anything was stored under `name`."""
 
-    def value(self, name: str) -> Any: ...
+    def value(self, name: str) -> Any:
+        """Return the number, text or host array that was stored under `name`."""
 
-    def part(self, name: str) -> "Saved": ...
+    def part(self, name: str) -> "Saved":
+        """Return the nested state that was stored under `name`."""
 
-    def fill(self, name: str, shard: Shard) -> None: ...
+    def fill(self, name: str, shard: Shard) -> None:
+        """Read this rank's part of the distributed array `name` into `shard.array`."""

@@ -71,7 +71,7 @@ class _Shadow(NumpyBackend):
 class _NoisyCommunicator(Communicator):
     """Stands for a neighbouring rank, whose halo is random numbers."""
 
-    def _exchange(self, sends: Messages, receives: Messages) -> Wait:
+    def exchange(self, sends: Messages, receives: Messages) -> Wait:
         for array in receives.values():
             array[...] = np.random.default_rng(0).random(array.shape)
         return lambda: None

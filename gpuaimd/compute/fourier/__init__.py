@@ -1,4 +1,4 @@
-"""The stages of three-dimensional transforms, which skip what is known to be zero.
+"""The stages of three-dimensional FFTs, which skip what is known to be zero.
 
 A rank transforms its columns along z, trades them for some planes of constant z, and transforms those.
 """
@@ -10,5 +10,8 @@ from gpuaimd.compute.fourier import fused, staged
 
 
 def stages(backend: Backend) -> ModuleType:
-    """`staged`, or a module with the same classes."""
+    """Return the module whose classes `WaveColumns`, `BrickLines` and `Planes` serve this back end.
+
+    `staged` documents the classes, and `fused` has the same ones for the `cpu` back end.
+    """
     return fused if backend.name == "cpu" else staged
