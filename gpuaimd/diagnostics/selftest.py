@@ -11,7 +11,7 @@ from gpuaimd.arrays import Array, Floats
 from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.communicators import Communicator
 from gpuaimd.compute.host import NumpyBackend
-from gpuaimd.compute.mesh import build_mesh
+from gpuaimd.compute.mesh import Transport, build_mesh
 from gpuaimd.compute.ranks import Ranks
 from gpuaimd.diagnostics import kernel_check
 from gpuaimd.diagnostics.fourier_check import stage_differences
@@ -43,7 +43,8 @@ def check_backend(backend: Backend, ranks: Ranks) -> Iterator[Check]:
             yield check(f"kernel {kernel}", difference, kernel_check.TOLERANCE)
         for stage, difference in stage_differences(backend).items():
             yield check(f"transform: {stage}", difference, kernel_check.TOLERANCE)
-    for transport in ("auto",) if backend.on_host else ("auto", "mpi"):
+    transports: tuple[Transport, ...] = ("auto",) if backend.on_host else ("auto", "mpi")
+    for transport in transports:
         if ranks.size > 1:
             mesh = build_mesh(ranks, backend, transport=transport)
             for name, difference in _collectives(mesh.world).items():

@@ -79,7 +79,7 @@ class Subspaces:
         mine = 0.0
         for channel, a, b in zip(self.channels, left, right, strict=True):
             products = self.backend.to_host(row_products(self.backend, as_reals(a), as_reals(b)))
-            mine += channel.space.weight * (channel.occupations @ products if occupied else products.sum())
+            mine += channel.space.weight * float(channel.occupations @ products if occupied else products.sum())
         return float(self._mesh.world.host_total(mine))
 
     def state(self, rows: Sequence[Array]) -> State:
