@@ -2,6 +2,7 @@
 
 import logging
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -25,6 +26,7 @@ from gpuaimd import Simulation
 from gpuaimd.compute.ranks import Ranks
 from gpuaimd.electrons.scf.ground_state import Iteration
 from gpuaimd.electrons.scf.safeguard import Safeguard
+from gpuaimd.errors import NumericalError
 from gpuaimd.settings.reading import read_input
 from gpuaimd.simulation.plan import plan_new_run
 from gpuaimd.simulation.run import Run, start_engine
@@ -165,6 +167,13 @@ def test_a_radical_that_is_breaking_its_symmetry_is_left_to_it(caplog):
     assert "stalls" in troubles(errors)
     assert "SCF" not in caplog.text
     assert solver.gap() > 0.04
+
+
+def test_a_tolerance_below_the_rounding_is_named_as_the_cause():
+    solver = solver_of(rectangle(1.2), **COARSE)
+    solver._convergence = replace(solver._convergence, tolerance=1e-60, max_iterations=60)
+    with pytest.raises(NumericalError, match="Rounding keeps it from falling"):
+        list(solver.iterate())
 
 
 SLOSHING = {
