@@ -94,7 +94,7 @@ def converge(atoms: Atoms, **keywords: Any) -> Outcome:
     energy = solver.energy
     # An eigensolver can overlook a low level of another symmetry. Many more of its iterations bring that level out.
     assert isinstance(solver, MixingSolver)
-    solver.respond(solver.electrons.density.copy(), 0.0, CHECK_ITERATIONS)
+    solver.respond(solver.electrons.densities.copy(), 0.0, CHECK_ITERATIONS)
     solver.evaluate()
     if abs(solver.energy - energy) > CHECK_TOLERANCE:
         return Outcome(solver.iterations, energy, f"The energy moves by {solver.energy - energy:.1e} Ha in the check.")
