@@ -1,4 +1,4 @@
-// Repeats recorded launches for each of many states, with no interpreter between them. See `compute/replay.py`.
+// Repeats recorded launches for each of many states, with no interpreter between them. See `compute/backends/replay.py`.
 #include <atomic>
 #include <chrono>
 #include <cstring>

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpuaimd.compute.ranks import Ranks
+from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.dynamics.methods.method import Method
 from gpuaimd.dynamics.path_integrals.beads import Beads
 from gpuaimd.settings.reading import validate

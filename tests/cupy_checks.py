@@ -15,7 +15,7 @@ def compile_with_nvrtc(architecture):
     import cupy
     from cupy_backends.cuda.libs import nvrtc
 
-    from gpuaimd.compute import cuda
+    from gpuaimd.compute.backends import cuda
 
     def build(code, options):
         program = nvrtc.createProgram(code, "kernels.cu", [], [])
@@ -79,7 +79,8 @@ def compare_interfaces(plant=""):
 
 def run_kernels(old="", new=""):
     """Prints the kernels that differ from their reference kernels, after any change to their source."""
-    from gpuaimd.compute import cuda, sources
+    from gpuaimd.compute import sources
+    from gpuaimd.compute.backends import cuda
     from gpuaimd.diagnostics.kernel_check import TOLERANCE, kernel_differences
 
     source = sources.assemble("cuda")

@@ -23,9 +23,9 @@ from gpuaimd import Simulation
 from gpuaimd.basis.grid.build import build_grid_basis
 from gpuaimd.basis.grid.grid import build_grid
 from gpuaimd.cli.app import app
-from gpuaimd.compute.choose import choose_backend
-from gpuaimd.compute.mesh import build_mesh
-from gpuaimd.compute.ranks import Ranks
+from gpuaimd.compute.backends.choose import choose_backend
+from gpuaimd.compute.parallel.mesh import build_mesh
+from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.settings.reading import merged
 
 TESTS = Path(__file__).parent

@@ -29,7 +29,7 @@ from support import (
 )
 
 from gpuaimd import GPUAIMD, NumericalError
-from gpuaimd.compute.ranks import Ranks
+from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.dynamics.methods.adiabaticity import _change
 from gpuaimd.electrons.response import drag
 from gpuaimd.electrons.subspace import Subspaces

@@ -28,7 +28,7 @@ from support import (
 from gpuaimd import Simulation
 from gpuaimd.basis.grid.poisson import Poisson
 from gpuaimd.compute import sources
-from gpuaimd.compute.cuda import CudaBackend
+from gpuaimd.compute.backends.cuda import CudaBackend
 from gpuaimd.settings.reading import merged
 
 standin_only = pytest.mark.skipif(REAL_GPU, reason="the stand-in is not in use")

@@ -16,7 +16,7 @@ from support import crystal, h2, make_backend
 from test_species import LDA, MODEL, UPF, version_1
 
 from gpuaimd import InputError
-from gpuaimd.compute.ranks import world
+from gpuaimd.compute.parallel.ranks import world
 from gpuaimd.settings.reading import merged, read_input, validate
 from gpuaimd.settings.schema import SECTIONS
 from gpuaimd.settings.structures.formats.cp2k.input import read_cp2k_input

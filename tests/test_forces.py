@@ -13,8 +13,8 @@ from gpuaimd.basis.grid.grid import build_grid, build_periodic_grid
 from gpuaimd.basis.planewaves import sphere
 from gpuaimd.basis.planewaves.build import build_wave_basis
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
-from gpuaimd.compute.mesh import build_mesh
-from gpuaimd.compute.ranks import Ranks
+from gpuaimd.compute.parallel.mesh import build_mesh
+from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.diagnostics.kernel_check import model_pseudopotential
 from gpuaimd.functionals.functional import find_functional
 from gpuaimd.hamiltonian.electrons import Channel, Electrons

@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 from support import frames, h2, invoke, launch, make_backend, make_basis, series, succeed, summary, water, write_input
 
-from gpuaimd.compute import cuda, host_build, sources
-from gpuaimd.compute.host import CpuBackend
+from gpuaimd.compute import sources
+from gpuaimd.compute.backends import cuda, host_build
+from gpuaimd.compute.backends.host import CpuBackend
+from gpuaimd.compute.backends.processor import Processor, read_processor, this_processor
 from gpuaimd.compute.operations import horner
-from gpuaimd.compute.processor import Processor, read_processor, this_processor
 from gpuaimd.compute.reference_kernels import REFERENCE_KERNELS
 from gpuaimd.compute.reference_kernels.atom_functions import solid_harmonics
 from gpuaimd.diagnostics.fourier_check import stage_differences

@@ -139,7 +139,7 @@ def test_the_layout_is_chosen_to_leave_no_rank_idle(tmp_path):
 
 FAULTY = """
 from gpuaimd.cli.app import main
-from gpuaimd.compute.ranks import world
+from gpuaimd.compute.parallel.ranks import world
 from gpuaimd.dynamics.methods.ehrenfest import Ehrenfest
 if world().rank in {ranks}:
     Ehrenfest.advance = lambda self, drift: 1 / 0

@@ -26,10 +26,10 @@ from gpuaimd.analysis.liquid import mean_square_displacements, radial_distributi
 from gpuaimd.basis.cell import Cell
 from gpuaimd.basis.planewaves.build import build_wave_basis
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves, sphere
-from gpuaimd.compute.communicators import Communicator
-from gpuaimd.compute.host import CpuBackend
-from gpuaimd.compute.mesh import build_mesh
-from gpuaimd.compute.ranks import Ranks
+from gpuaimd.compute.backends.host import CpuBackend
+from gpuaimd.compute.parallel.communicators import Communicator
+from gpuaimd.compute.parallel.mesh import build_mesh
+from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.hamiltonian.terms.ewald import Ewald
 
 

@@ -23,7 +23,7 @@ from support import (
 )
 
 from gpuaimd import Simulation
-from gpuaimd.compute.ranks import Ranks
+from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.electrons.scf.ground_state import Iteration
 from gpuaimd.electrons.scf.safeguard import Safeguard
 from gpuaimd.errors import NumericalError

@@ -25,8 +25,8 @@ from espresso import espresso_hybrid, espresso_step
 from limits import kernels, sizes
 from studies import PAPERS, show
 
-from gpuaimd.compute.host import NumpyBackend
-from gpuaimd.compute.ranks import Ranks
+from gpuaimd.compute.backends.host import NumpyBackend
+from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.settings.reading import read_assignments, read_input
 from gpuaimd.simulation.plan import plan_new_run
 

@@ -18,8 +18,8 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from gpuaimd.compute.choose import choose_backend
-from gpuaimd.compute.ranks import world
+from gpuaimd.compute.backends.choose import choose_backend
+from gpuaimd.compute.parallel.ranks import world
 from gpuaimd.electrons.scf.mixing import MixingSolver
 from gpuaimd.errors import NumericalError
 from gpuaimd.settings.reading import from_keywords, validate

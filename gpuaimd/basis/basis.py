@@ -9,7 +9,7 @@ from gpuaimd.basis.densities import DensitySpace
 from gpuaimd.basis.interface import BerryPhases, FieldSpace, OrbitalSpace, RealSpaceFields, RealSpaceOrbitals
 from gpuaimd.basis.overlap import Overlap
 from gpuaimd.compute.backend import Backend
-from gpuaimd.compute.mesh import Mesh
+from gpuaimd.compute.parallel.mesh import Mesh
 
 
 @dataclass(kw_only=True)

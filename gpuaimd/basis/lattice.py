@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuaimd.arrays import Floats, Integers
 from gpuaimd.basis.cell import Cell
-from gpuaimd.compute.ranks import Ranks
+from gpuaimd.compute.parallel.ranks import Ranks
 
 _MOST_RESAMPLING = 30  # times as many points, in a very skewed cell
 

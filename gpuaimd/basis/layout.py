@@ -15,9 +15,9 @@ import numpy as np
 from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.interface import Operator
 from gpuaimd.basis.lattice import Lattice
-from gpuaimd.compute.communicators import Communicator
-from gpuaimd.compute.mesh import Mesh, length, shares
 from gpuaimd.compute.operations import as_reals, row_products
+from gpuaimd.compute.parallel.communicators import Communicator
+from gpuaimd.compute.parallel.mesh import Mesh, length, shares
 
 
 def _end_to_end(sizes: list[int]) -> list[slice]:

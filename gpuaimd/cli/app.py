@@ -196,7 +196,7 @@ def selftest(backend: Annotated[str | None, typer.Option(help="Test this one onl
 def kernels() -> None:
     """Build the cpu back end's kernels into the cache, for nodes that have no compiler."""
     with guarded(parallel=False) as terminal:
-        from gpuaimd.compute.host_build import fill_cache
+        from gpuaimd.compute.backends.host_build import fill_cache
 
         for target, path in fill_cache():
             terminal.say(f"The kernels for {target} are in {path}")

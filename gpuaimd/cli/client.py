@@ -7,7 +7,7 @@ from ase import Atoms
 from ase.calculators.socketio import SocketClient
 
 from gpuaimd.cli.terminal import Terminal
-from gpuaimd.compute.ranks import world
+from gpuaimd.compute.parallel.ranks import world
 from gpuaimd.errors import InputError
 from gpuaimd.functionals.functional import find_functional
 from gpuaimd.settings.reading import read_assignments, read_input

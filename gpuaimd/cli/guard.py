@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 from gpuaimd.cli.signals import heeding_signals
 from gpuaimd.cli.terminal import Terminal
-from gpuaimd.compute.launcher import launched_rank
+from gpuaimd.compute.parallel.launcher import launched_rank
 from gpuaimd.errors import GpuaimdError, InputError
 from gpuaimd.simulation.stop import Stage
 
@@ -28,7 +28,7 @@ def guarded(*, parallel: bool = True, stage: Stage | None = _UNFINISHED) -> Iter
         watch.stop.stage = stage or watch.stop.stage
         try:
             if parallel:
-                from gpuaimd.compute.ranks import world
+                from gpuaimd.compute.parallel.ranks import world
 
                 terminal.speaks = world().is_root
                 fail = world().fail

@@ -10,8 +10,8 @@ from gpuaimd.analysis.reports import Row, write_csv
 from gpuaimd.analysis.spectrum import find_spectra, write_spectra
 from gpuaimd.cli.tables import format_rows
 from gpuaimd.cli.terminal import Terminal
-from gpuaimd.compute.choose import choose_backend
-from gpuaimd.compute.ranks import world
+from gpuaimd.compute.backends.choose import choose_backend
+from gpuaimd.compute.parallel.ranks import world
 from gpuaimd.diagnostics.comparison import FORCE_ERROR, Comparison, Trial, recommended
 from gpuaimd.errors import NumericalError
 from gpuaimd.settings.reading import read_assignments, read_input

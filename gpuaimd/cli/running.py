@@ -8,8 +8,8 @@ from gpuaimd.cli.progress import follow
 from gpuaimd.cli.tables import describe_plan, describe_profile
 from gpuaimd.cli.terminal import Terminal
 from gpuaimd.compute.backend import Backend
-from gpuaimd.compute.choose import choose_backend
-from gpuaimd.compute.ranks import world
+from gpuaimd.compute.backends.choose import choose_backend
+from gpuaimd.compute.parallel.ranks import world
 from gpuaimd.settings.reading import read_assignments, read_input
 from gpuaimd.settings.units import read_wall_time
 from gpuaimd.simulation.memory import check_memory

@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from types import FrameType
 
-from gpuaimd.compute.launcher import launched_rank, launched_size
+from gpuaimd.compute.parallel.launcher import launched_rank, launched_size
 from gpuaimd.simulation.stop import GRACE, StopRequest
 
 SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from gpuaimd.cli.tables import format_rows
 from gpuaimd.cli.terminal import Terminal
-from gpuaimd.compute.choose import choose_backend
-from gpuaimd.compute.cuda import NoGpuError
-from gpuaimd.compute.ranks import Ranks, world
+from gpuaimd.compute.backends.choose import choose_backend
+from gpuaimd.compute.backends.cuda import NoGpuError
+from gpuaimd.compute.parallel.ranks import Ranks, world
 from gpuaimd.diagnostics.scaling_study import Study
 from gpuaimd.diagnostics.selftest import check_backend
 from gpuaimd.errors import InputError, NumericalError

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from gpuaimd.compute.backend import Backend
-from gpuaimd.compute.ranks import Ranks
+from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.dynamics.frame import Frame
 from gpuaimd.errors import GpuaimdError, InputError, NumericalError, StorageError
 from gpuaimd.settings.reading import Table, changed, validate

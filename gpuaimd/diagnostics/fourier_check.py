@@ -6,9 +6,9 @@ import numpy as np
 
 from gpuaimd.arrays import Array
 from gpuaimd.compute.backend import Backend
+from gpuaimd.compute.backends.host import NumpyBackend
 from gpuaimd.compute.fourier import stages
 from gpuaimd.compute.fourier.staged import Sum, Waves, kept_size
-from gpuaimd.compute.host import NumpyBackend
 from gpuaimd.compute.operations import as_reals
 from gpuaimd.compute.sources import BRICK, EDGE
 

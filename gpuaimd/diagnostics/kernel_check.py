@@ -18,10 +18,10 @@ from gpuaimd.basis.planewaves.build import build_wave_basis
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
 from gpuaimd.compute import sources
 from gpuaimd.compute.backend import Backend
-from gpuaimd.compute.communicators import Communicator, Messages, Wait
-from gpuaimd.compute.host import NumpyBackend
-from gpuaimd.compute.mesh import Mesh, build_mesh
-from gpuaimd.compute.ranks import Ranks
+from gpuaimd.compute.backends.host import NumpyBackend
+from gpuaimd.compute.parallel.communicators import Communicator, Messages, Wait
+from gpuaimd.compute.parallel.mesh import Mesh, build_mesh
+from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.functionals.functional import find_functional
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian

@@ -19,7 +19,7 @@ import tomli_w
 from ase import Atoms
 from ase.build import molecule
 
-from gpuaimd.compute.cuda import device_count
+from gpuaimd.compute.backends.cuda import device_count
 from gpuaimd.compute.machine import usable_cores
 from gpuaimd.errors import InputError, NumericalError
 from gpuaimd.files import read_text, write_text

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from gpuaimd.analysis.reports import Row, save, write_csv
-from gpuaimd.compute.host import NumpyBackend
-from gpuaimd.compute.ranks import Ranks
+from gpuaimd.compute.backends.host import NumpyBackend
+from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.diagnostics.projection import most_ranks, project
 from gpuaimd.diagnostics.scaling import Case, Measurement, benzene_array, measure, weak_settings
 from gpuaimd.settings.schema import Settings

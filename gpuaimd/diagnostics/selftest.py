@@ -9,10 +9,10 @@ from ase import Atoms
 
 from gpuaimd.arrays import Array, Floats
 from gpuaimd.compute.backend import Backend
-from gpuaimd.compute.communicators import Communicator
-from gpuaimd.compute.host import NumpyBackend
-from gpuaimd.compute.mesh import Transport, build_mesh
-from gpuaimd.compute.ranks import Ranks
+from gpuaimd.compute.backends.host import NumpyBackend
+from gpuaimd.compute.parallel.communicators import Communicator
+from gpuaimd.compute.parallel.mesh import Transport, build_mesh
+from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.diagnostics import kernel_check
 from gpuaimd.diagnostics.fourier_check import stage_differences
 from gpuaimd.dynamics.frame import Frame

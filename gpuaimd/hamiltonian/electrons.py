@@ -8,7 +8,7 @@ import numpy as np
 from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.basis import Basis
 from gpuaimd.basis.interface import OrbitalSpace
-from gpuaimd.compute.mesh import shares
+from gpuaimd.compute.parallel.mesh import shares
 from gpuaimd.compute.shard import Saved, State
 
 

@@ -16,7 +16,7 @@ from gpuaimd.basis.planewaves.build import build_wave_basis
 from gpuaimd.basis.planewaves.fields import WaveFields
 from gpuaimd.basis.planewaves.ionic import WaveAtomField, WaveElectrostatics
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves, fast_shape, least_shape
-from gpuaimd.compute.mesh import Mesh
+from gpuaimd.compute.parallel.mesh import Mesh
 from gpuaimd.hamiltonian.term import NuclearTerm, Term
 from gpuaimd.hamiltonian.terms.electrostatic import Electrostatic
 from gpuaimd.hamiltonian.terms.kinetic import Kinetic

@@ -8,8 +8,8 @@ from typing import Any
 
 from ase import Atoms
 
-from gpuaimd.compute.choose import choose_backend
-from gpuaimd.compute.ranks import world
+from gpuaimd.compute.backends.choose import choose_backend
+from gpuaimd.compute.parallel.ranks import world
 from gpuaimd.dynamics.frame import Frame
 from gpuaimd.settings.reading import anchored, from_keywords, read_input, validate
 from gpuaimd.simulation.plan import plan_new_run

@@ -9,7 +9,7 @@ from itertools import islice
 
 import numpy as np
 
-from gpuaimd.compute.mesh import build_mesh
+from gpuaimd.compute.parallel.mesh import build_mesh
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.dynamics.frame import Frame
 from gpuaimd.dynamics.integrator import Integrator

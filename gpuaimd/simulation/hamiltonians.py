@@ -7,7 +7,7 @@ from gpuaimd.basis.gaussian.build import Gaussians, build_gaussian_basis
 from gpuaimd.basis.grid.build import augment_grid, build_grid_basis
 from gpuaimd.basis.grid.grid import Grid
 from gpuaimd.basis.planewaves.build import build_wave_basis
-from gpuaimd.compute.mesh import Mesh
+from gpuaimd.compute.parallel.mesh import Mesh
 from gpuaimd.functionals.functional import find_functional
 from gpuaimd.hamiltonian.dipole import middle
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian

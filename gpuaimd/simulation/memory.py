@@ -11,7 +11,7 @@ from gpuaimd.basis.planewaves.orbitals import HOST_BATCH_BYTES
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
 from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.machine import describe_bytes, free_host_memory
-from gpuaimd.compute.ranks import Ranks
+from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.compute.sources import BRICK
 from gpuaimd.electrons.scf.mixing import block_sizes
 from gpuaimd.errors import InputError

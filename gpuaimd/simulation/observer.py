@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuaimd.arrays import Floats
-from gpuaimd.compute.ranks import Ranks
+from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.dynamics.frame import Frame, vector_columns
 from gpuaimd.dynamics.nuclei import Nuclei

@@ -9,7 +9,7 @@ from ase import Atoms
 
 from gpuaimd.basis.planewaves.build import best_kpoint_groups
 from gpuaimd.compute.backend import Backend
-from gpuaimd.compute.ranks import Ranks
+from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.errors import InputError
 from gpuaimd.settings.reading import Table, merged
 from gpuaimd.settings.schema import Settings

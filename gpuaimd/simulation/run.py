@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuaimd.basis.basis import in_real_space
 from gpuaimd.compute.backend import Backend
-from gpuaimd.compute.ranks import Ranks
+from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.dynamics.frame import Frame
 from gpuaimd.electrons.scf.ground_state import Iteration
 from gpuaimd.errors import NumericalError

@@ -17,7 +17,7 @@ import numpy as np
 
 from gpuaimd import __version__
 from gpuaimd.compute.backend import Backend
-from gpuaimd.compute.ranks import Ranks
+from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.compute.shard import Saved, Shard, State
 from gpuaimd.errors import InputError
 from gpuaimd.files import replacing

@@ -13,8 +13,8 @@ from gpuaimd.basis.gaussian.frame import Frame
 from gpuaimd.basis.gaussian.integrals import Integrals, use_threads
 from gpuaimd.basis.gaussian.matrices import MatrixFields, MatrixOrbitals
 from gpuaimd.compute.backend import Backend
-from gpuaimd.compute.mesh import build_mesh
-from gpuaimd.compute.ranks import Ranks
+from gpuaimd.compute.parallel.mesh import build_mesh
+from gpuaimd.compute.parallel.ranks import Ranks
 
 
 @dataclass(frozen=True)

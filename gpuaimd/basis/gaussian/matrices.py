@@ -14,8 +14,8 @@ from gpuaimd.arrays import Array, Floats, HostArray
 from gpuaimd.basis.gaussian.frame import Frame
 from gpuaimd.basis.interface import AtomField, Operator, Selection
 from gpuaimd.basis.layout import FieldLayout, OrbitalLayout
-from gpuaimd.compute.mesh import Mesh
 from gpuaimd.compute.operations import scaled_sum, times_i
+from gpuaimd.compute.parallel.mesh import Mesh
 from gpuaimd.compute.shard import Shard
 from gpuaimd.compute.sources import BRICK
 from gpuaimd.species.ions import Ions

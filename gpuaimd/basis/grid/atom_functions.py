@@ -11,8 +11,8 @@ from gpuaimd.arrays import Array, Floats, Integers
 from gpuaimd.basis.grid.band_limit import Table
 from gpuaimd.basis.grid.region import Region
 from gpuaimd.basis.interface import Selection
-from gpuaimd.compute.communicators import Communicator
-from gpuaimd.compute.mesh import length, shares
+from gpuaimd.compute.parallel.communicators import Communicator
+from gpuaimd.compute.parallel.mesh import length, shares
 from gpuaimd.compute.sources import BRICK, EDGE, PACK
 from gpuaimd.species.ions import Ions
 from gpuaimd.species.pseudopotential import Pseudopotential, Radial

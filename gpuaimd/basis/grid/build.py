@@ -15,9 +15,9 @@ from gpuaimd.basis.grid.orbitals import GridOrbitals
 from gpuaimd.basis.grid.partition import Partition
 from gpuaimd.basis.grid.region import Region
 from gpuaimd.basis.paw.build import Augmented, augment
-from gpuaimd.compute.communicators import Communicator
-from gpuaimd.compute.mesh import Mesh
-from gpuaimd.compute.ranks import Ranks
+from gpuaimd.compute.parallel.communicators import Communicator
+from gpuaimd.compute.parallel.mesh import Mesh
+from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.compute.sources import BRICK
 from gpuaimd.species.ions import Ions
 from gpuaimd.species.pseudopotential import Radial

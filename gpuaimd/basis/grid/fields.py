@@ -12,7 +12,7 @@ from gpuaimd.basis.grid.region import Region
 from gpuaimd.basis.interface import AtomField, Electrostatics, Operator, Selection
 from gpuaimd.basis.lattice import Lattice
 from gpuaimd.basis.layout import PointFieldLayout
-from gpuaimd.compute.mesh import Mesh
+from gpuaimd.compute.parallel.mesh import Mesh
 from gpuaimd.compute.shard import Shard
 from gpuaimd.functionals.functional import ExactExchange
 from gpuaimd.species.ions import Ions

@@ -10,9 +10,9 @@ from gpuaimd.basis.grid.band_limit import charge_width, gaussian_charge_table, l
 from gpuaimd.basis.grid.poisson import Poisson
 from gpuaimd.basis.grid.region import Region
 from gpuaimd.basis.interface import Selection
-from gpuaimd.compute.communicators import Communicator
 from gpuaimd.compute.operations import row_products
-from gpuaimd.compute.ranks import Ranks
+from gpuaimd.compute.parallel.communicators import Communicator
+from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.species.ions import Ions
 from gpuaimd.species.pseudopotential import Radial
 

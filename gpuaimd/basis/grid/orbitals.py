@@ -13,8 +13,8 @@ from gpuaimd.basis.grid.band_limit import filtered_table, function_table
 from gpuaimd.basis.grid.region import Region
 from gpuaimd.basis.interface import AtomFunctions, Operator, Selection
 from gpuaimd.basis.layout import OrbitalLayout
-from gpuaimd.compute.mesh import Mesh
 from gpuaimd.compute.operations import add_squares, scaled_sum, times_i
+from gpuaimd.compute.parallel.mesh import Mesh
 from gpuaimd.compute.reference_kernels.common import inside
 from gpuaimd.compute.shard import Shard
 from gpuaimd.compute.sources import BRICK, EDGE, KINETIC_SHELLS

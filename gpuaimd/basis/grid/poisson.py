@@ -13,10 +13,10 @@ from gpuaimd.arrays import Array, Floats, Integers
 from gpuaimd.basis.grid.grid import Grid
 from gpuaimd.basis.grid.region import Region
 from gpuaimd.basis.interaction import periodic_exchange, sampled_part
-from gpuaimd.compute.communicators import Messages
 from gpuaimd.compute.fourier import stages
 from gpuaimd.compute.fourier.lengths import quick_even_length
-from gpuaimd.compute.mesh import length, shares
+from gpuaimd.compute.parallel.communicators import Messages
+from gpuaimd.compute.parallel.mesh import length, shares
 from gpuaimd.compute.sources import EDGE
 from gpuaimd.functionals.functional import COULOMB, ExactExchange
 

@@ -9,7 +9,7 @@ from gpuaimd.arrays import Array, Integers
 from gpuaimd.basis.grid.grid import Grid
 from gpuaimd.basis.grid.partition import face_neighbours
 from gpuaimd.basis.lattice import Lattice
-from gpuaimd.compute.communicators import Communicator, Wait
+from gpuaimd.compute.parallel.communicators import Communicator, Wait
 from gpuaimd.compute.reference_kernels.common import inside
 from gpuaimd.compute.shard import Shard
 from gpuaimd.compute.sources import BRICK, EDGE

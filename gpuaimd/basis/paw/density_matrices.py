@@ -11,7 +11,7 @@ from gpuaimd.basis.interface import AtomField, OrbitalSpace
 from gpuaimd.basis.overlap import SmoothOrbitals
 from gpuaimd.basis.paw.matrices import AtomMatrices
 from gpuaimd.basis.paw.overlap import PawOverlap
-from gpuaimd.compute.mesh import Mesh, length, shares
+from gpuaimd.compute.parallel.mesh import Mesh, length, shares
 from gpuaimd.compute.shard import Shard
 from gpuaimd.compute.sources import BRICK
 from gpuaimd.species.ions import Ions

@@ -13,7 +13,7 @@ from gpuaimd.basis.densities import Densities, ResidualMetric
 from gpuaimd.basis.interface import AtomFunctions
 from gpuaimd.basis.paw.density_matrices import AtomicDensityMatrices
 from gpuaimd.basis.paw.overlap import PawOverlap
-from gpuaimd.compute.mesh import Mesh
+from gpuaimd.compute.parallel.mesh import Mesh
 
 
 class SphereMetric(ResidualMetric):

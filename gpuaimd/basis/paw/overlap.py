@@ -9,7 +9,7 @@ from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.interface import MovingAtomFunctions, Operator, OrbitalSpace
 from gpuaimd.basis.overlap import Overlap, SmoothOrbitals
 from gpuaimd.basis.paw.matrices import AtomMatrices
-from gpuaimd.compute.mesh import Mesh, length, shares
+from gpuaimd.compute.parallel.mesh import Mesh, length, shares
 from gpuaimd.compute.sources import PACK
 from gpuaimd.errors import NumericalError
 

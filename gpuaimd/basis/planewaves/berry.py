@@ -15,8 +15,8 @@ from gpuaimd.basis.cell import Cell
 from gpuaimd.basis.longest_waves import LongestWaves, longest_waves, loop_phase
 from gpuaimd.basis.planewaves.orbitals import WaveOrbitals
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves, sphere
-from gpuaimd.compute.mesh import Mesh, length, shares
 from gpuaimd.compute.operations import as_reals
+from gpuaimd.compute.parallel.mesh import Mesh, length, shares
 
 
 def _find(wanted: Integers, among: Integers) -> Integers:

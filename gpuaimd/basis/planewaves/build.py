@@ -9,7 +9,7 @@ from gpuaimd.basis.planewaves.berry import WaveBerryPhases
 from gpuaimd.basis.planewaves.fields import WaveFields
 from gpuaimd.basis.planewaves.orbitals import WaveOrbitals
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
-from gpuaimd.compute.mesh import Mesh, shares
+from gpuaimd.compute.parallel.mesh import Mesh, shares
 from gpuaimd.errors import InputError
 
 _LEAST_PLANES = 8  # on a domain, before state groups do better

@@ -16,8 +16,8 @@ from gpuaimd.basis.planewaves.ionic import WaveAtomField, WaveElectrostatics, de
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
 from gpuaimd.basis.planewaves.sphere import Sphere
 from gpuaimd.basis.planewaves.transform import SphereTransform, plane_pitch
-from gpuaimd.compute.mesh import Mesh, length
 from gpuaimd.compute.operations import as_reals
+from gpuaimd.compute.parallel.mesh import Mesh, length
 from gpuaimd.compute.shard import Shard
 from gpuaimd.functionals.functional import COULOMB, ExactExchange
 from gpuaimd.species.ions import Ions

@@ -13,8 +13,8 @@ from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
 from gpuaimd.basis.planewaves.sphere import Sphere
 from gpuaimd.basis.planewaves.transform import SphereTransform, plane_pitch
 from gpuaimd.compute.fourier.staged import Sum
-from gpuaimd.compute.mesh import Mesh, length, shares
 from gpuaimd.compute.operations import add_squares, times_i
+from gpuaimd.compute.parallel.mesh import Mesh, length, shares
 from gpuaimd.compute.shard import Shard
 from gpuaimd.compute.sources import BRICK
 from gpuaimd.species.ions import Ions

@@ -7,7 +7,7 @@ import numpy as np
 from gpuaimd.arrays import Array, Floats, Integers
 from gpuaimd.basis.cell import Cell
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves, sphere
-from gpuaimd.compute.communicators import Communicator
+from gpuaimd.compute.parallel.communicators import Communicator
 from gpuaimd.compute.sources import BRICK
 from gpuaimd.errors import InputError
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from gpuaimd.arrays import Array, Integers
 from gpuaimd.basis.planewaves.sphere import Sphere
-from gpuaimd.compute.communicators import Messages
 from gpuaimd.compute.fourier import stages
 from gpuaimd.compute.fourier.staged import Sum, Waves, kept_size
-from gpuaimd.compute.mesh import length
+from gpuaimd.compute.parallel.communicators import Messages
+from gpuaimd.compute.parallel.mesh import length
 from gpuaimd.compute.sources import BRICK
 
 

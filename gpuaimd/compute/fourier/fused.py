@@ -9,9 +9,9 @@ import numpy as np
 
 from gpuaimd.arrays import Array, HostArray, Integers
 from gpuaimd.compute.backend import Backend
+from gpuaimd.compute.backends.host_build import address, load_library
 from gpuaimd.compute.fourier.lengths import radices
 from gpuaimd.compute.fourier.staged import Sum, Waves
-from gpuaimd.compute.host_build import address, load_library
 from gpuaimd.compute.sources import EDGE
 
 _ELEMENT = 2 * EDGE * 8  # the bytes of an element of a line: a complex number in each of the four vector lanes

@@ -8,8 +8,8 @@ from typing import TypeVar
 import numpy as np
 
 from gpuaimd.arrays import Floats
-from gpuaimd.compute.mesh import shares
-from gpuaimd.compute.ranks import Ranks
+from gpuaimd.compute.parallel.mesh import shares
+from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.dynamics.methods.method import Drift, Method
 from gpuaimd.dynamics.monitoring.health import Health, worst

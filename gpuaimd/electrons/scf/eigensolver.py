@@ -6,8 +6,8 @@ Vectors are rows, and each rank has a share of the columns.
 from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.interface import Operator
 from gpuaimd.compute.backend import Backend
-from gpuaimd.compute.communicators import Communicator
 from gpuaimd.compute.operations import as_reals, row_products
+from gpuaimd.compute.parallel.communicators import Communicator
 
 _DEPENDENT = 1e-11  # directions with less of their norm left than this are dropped
 _LEAST_WIDTH = 1024

@@ -9,8 +9,8 @@ from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.basis import Basis, in_real_space
 from gpuaimd.basis.densities import Densities, Potentials
 from gpuaimd.basis.interface import OrbitalSpace
-from gpuaimd.compute.mesh import shares
 from gpuaimd.compute.operations import as_reals
+from gpuaimd.compute.parallel.mesh import shares
 from gpuaimd.electrons.scf.eigensolver import column_slices, lowest_of_pencil
 from gpuaimd.hamiltonian.electrons import Channel
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian

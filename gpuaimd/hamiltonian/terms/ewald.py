@@ -9,8 +9,8 @@ from scipy.special import erfc
 
 from gpuaimd.arrays import Floats
 from gpuaimd.basis.cell import Cell
-from gpuaimd.compute.communicators import Communicator
-from gpuaimd.compute.mesh import shares
+from gpuaimd.compute.parallel.communicators import Communicator
+from gpuaimd.compute.parallel.mesh import shares
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.hamiltonian.term import NuclearTerm, StressTerm
 from gpuaimd.species.ions import Ions

@@ -8,8 +8,8 @@ import numpy as np
 
 from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.basis import RealSpaceBasis
-from gpuaimd.compute.mesh import shares
 from gpuaimd.compute.operations import scaled_sum, times_i
+from gpuaimd.compute.parallel.mesh import shares
 from gpuaimd.functionals.functional import ExactExchange
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
 from gpuaimd.hamiltonian.term import OrbitalFunctional

@@ -3,8 +3,8 @@
 import numpy as np
 
 from gpuaimd.arrays import Floats
-from gpuaimd.compute.communicators import Communicator
-from gpuaimd.compute.mesh import shares
+from gpuaimd.compute.parallel.communicators import Communicator
+from gpuaimd.compute.parallel.mesh import shares
 from gpuaimd.hamiltonian.term import NuclearTerm
 from gpuaimd.species.ions import Ions
 

@@ -3,7 +3,7 @@
 from gpuaimd.basis.basis import RealSpaceBasis
 from gpuaimd.basis.gaussian.build import GaussianBasis
 from gpuaimd.basis.paw.build import Augmented
-from gpuaimd.compute.communicators import Communicator
+from gpuaimd.compute.parallel.communicators import Communicator
 from gpuaimd.functionals.functional import Functional
 from gpuaimd.hamiltonian.term import DensityFunctional, Term
 from gpuaimd.hamiltonian.terms.electrostatic import Electrostatic

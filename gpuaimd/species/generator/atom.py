@@ -7,7 +7,7 @@ from scipy.interpolate import CubicSpline
 from scipy.linalg import eigh_tridiagonal, solve_banded
 
 from gpuaimd.arrays import Floats
-from gpuaimd.compute.host import NumpyBackend
+from gpuaimd.compute.backends.host import NumpyBackend
 from gpuaimd.errors import NumericalError
 from gpuaimd.functionals.functional import Functional
 from gpuaimd.species.generator.configuration import Shell, ground_configuration

@@ -8,7 +8,7 @@ from gpuaimd.arrays import Array, Floats, Integers
 from gpuaimd.basis.densities import Potentials
 from gpuaimd.basis.gaussian.integrals import STORED_BYTES, second_derivative
 from gpuaimd.basis.gaussian.matrices import MatrixFields, whole_bricks
-from gpuaimd.compute.communicators import Communicator
+from gpuaimd.compute.parallel.communicators import Communicator
 from gpuaimd.compute.sources import BRICK
 from gpuaimd.functionals.functional import Functional, XcValues
 from gpuaimd.hamiltonian.electrons import Electrons

@@ -15,8 +15,8 @@ from gpuaimd.basis.grid.band_limit import CHARGE_REACH, Table, charge_width, fil
 from gpuaimd.basis.grid.build import GridBasis
 from gpuaimd.basis.grid.ionic import ShortRangeField
 from gpuaimd.basis.paw.density_matrices import AtomicDensityMatrices
-from gpuaimd.compute.communicators import Communicator
-from gpuaimd.compute.ranks import Ranks
+from gpuaimd.compute.parallel.communicators import Communicator
+from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.hamiltonian.term import DensityFunctional
 from gpuaimd.hamiltonian.terms.paw import multipoles

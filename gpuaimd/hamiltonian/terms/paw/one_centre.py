@@ -6,7 +6,7 @@ from gpuaimd.arrays import Array
 from gpuaimd.basis.densities import Potentials
 from gpuaimd.basis.paw.build import Augmented
 from gpuaimd.compute.backend import Backend
-from gpuaimd.compute.mesh import shares
+from gpuaimd.compute.parallel.mesh import shares
 from gpuaimd.functionals.functional import Functional
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.hamiltonian.term import DensityFunctional

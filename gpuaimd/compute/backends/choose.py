@@ -10,11 +10,11 @@ from typing import Literal, TypeAlias, assert_never
 from threadpoolctl import threadpool_limits
 
 from gpuaimd.compute.backend import Backend
-from gpuaimd.compute.cuda import CudaBackend, NoGpuError
-from gpuaimd.compute.host import CpuBackend, NumpyBackend
-from gpuaimd.compute.host_build import NoCompilerError
+from gpuaimd.compute.backends.cuda import CudaBackend, NoGpuError
+from gpuaimd.compute.backends.host import CpuBackend, NumpyBackend
+from gpuaimd.compute.backends.host_build import NoCompilerError
 from gpuaimd.compute.machine import usable_cores
-from gpuaimd.compute.ranks import Ranks
+from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.errors import InputError
 
 log = logging.getLogger(__name__)

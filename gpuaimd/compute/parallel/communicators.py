@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuaimd.arrays import Array, HostArray
 from gpuaimd.compute.backend import Backend
-from gpuaimd.compute.ranks import MpiRanks, Ranks, Summable
+from gpuaimd.compute.parallel.ranks import MpiRanks, Ranks, Summable
 
 Wait = Callable[[], None]  # returns once an exchange is complete
 Messages = Mapping[int, Array]  # a contiguous array for each peer

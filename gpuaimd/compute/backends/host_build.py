@@ -16,8 +16,8 @@ from typing import Any
 
 from gpuaimd.arrays import Array
 from gpuaimd.compute import sources
-from gpuaimd.compute.kernel_cache import Kernels, borrow, cached_targets, library_path, store
-from gpuaimd.compute.processor import Processor, this_processor
+from gpuaimd.compute.backends.kernel_cache import Kernels, borrow, cached_targets, library_path, store
+from gpuaimd.compute.backends.processor import Processor, this_processor
 from gpuaimd.errors import InputError, StorageError
 from gpuaimd.files import cache_folder
 

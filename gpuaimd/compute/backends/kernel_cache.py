@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from gpuaimd.compute.processor import Processor
+from gpuaimd.compute.backends.processor import Processor
 from gpuaimd.files import cache_folder, replacing, write_text
 
 

@@ -10,9 +10,9 @@ from itertools import pairwise
 from typing import Any, Literal, TypeAlias, assert_never
 
 from gpuaimd.compute.backend import Backend
-from gpuaimd.compute.communicators import Communicator, MpiCommunicator, NcclCommunicator, StagedCommunicator
-from gpuaimd.compute.cuda import CudaBackend
-from gpuaimd.compute.ranks import Ranks
+from gpuaimd.compute.backends.cuda import CudaBackend
+from gpuaimd.compute.parallel.communicators import Communicator, MpiCommunicator, NcclCommunicator, StagedCommunicator
+from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.errors import InputError
 
 log = logging.getLogger(__name__)

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from gpuaimd.arrays import Array, HostArray
 from gpuaimd.compute.backend import Backend, KernelArguments
-from gpuaimd.compute.host_build import address, load_kernels
+from gpuaimd.compute.backends.host_build import address, load_kernels
+from gpuaimd.compute.backends.replay import Recording
 from gpuaimd.compute.machine import CACHE_LINE, free_host_memory
 from gpuaimd.compute.reference_kernels import REFERENCE_KERNELS
-from gpuaimd.compute.replay import Recording
 
 _BATCH_BYTES = 2 << 20  # with its two work arrays, a batch stays in the last-level cache
 

@@ -10,7 +10,7 @@ import numpy as np
 from gpuaimd.arrays import Array
 from gpuaimd.compute import sources
 from gpuaimd.compute.backend import Backend, KernelArguments
-from gpuaimd.compute.host_build import address, load_library
+from gpuaimd.compute.backends.host_build import address, load_library
 from gpuaimd.compute.machine import CACHE_LINE
 
 # An argument is three 64-bit words: its value for state 0 and thread 0, its step by state, and its step by thread.

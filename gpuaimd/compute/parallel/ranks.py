@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from gpuaimd.arrays import HostArray
-from gpuaimd.compute.launcher import launched_size
+from gpuaimd.compute.parallel.launcher import launched_size
 from gpuaimd.errors import GpuaimdError, InputError
 
 T = TypeVar("T")

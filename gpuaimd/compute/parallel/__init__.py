@@ -1,0 +1,1 @@
+"""MPI ranks, their mesh, and the communicators that move arrays between them."""
