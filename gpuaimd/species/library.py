@@ -28,8 +28,12 @@ BUILT_IN = ("tm", "gth")
 def find_pseudopotentials(
     elements: Iterable[str], source: str | Mapping[str, str], functional: Functional
 ) -> dict[str, Pseudopotential]:
-    """`source` is "tm", "gth", "paw", a folder, or a table with one of those or a file for each element."""
-    found, functional = {}, functional.parent
+    """Return each element's pseudopotential, and warn of any that was made with another functional.
+
+    `source` is "tm", "gth", "paw", a folder, or a table with one of those or a file for each element.
+    """
+    functional = functional.parent
+    found = {}
     for element in sorted(set(elements)):
         if not isinstance(source, str) and element not in source:
             raise InputError(
@@ -39,22 +43,26 @@ def find_pseudopotentials(
         entry = source if isinstance(source, str) else source[element]
         if entry in BUILT_IN:
             found[element] = _built_in(element, entry, functional)
+        elif entry == "paw":
+            found[element] = _read(element, _packaged_paw(element, functional), functional)
         else:
-            found[element] = _read(
-                element, _packaged_paw(element, functional) if entry == "paw" else Path(entry), functional
-            )
+            found[element] = _read(element, Path(entry), functional)
         if found[element].functional not in ("", functional.name):
             log.warning(
                 "The pseudopotential of %s (%s) was made with the functional %s, but this run uses %s. Match "
                 "them, unless you mean to mix.",
-                element, entry, found[element].functional, functional.name,
-            )  # fmt: skip
+                element,
+                entry,
+                found[element].functional,
+                functional.name,
+            )
     if len({pseudo.augmentation is None for pseudo in found.values()}) > 1:
         raise InputError("system.pseudopotentials mixes PAW data sets with norm-conserving ones. Give one kind.")
     return found
 
 
 def export_built_in(elements: Iterable[str], family: str, xc: str, folder: Path, *, overwrite: bool) -> list[Path]:
+    """Write the elements' pseudopotentials of the family "tm" or "gth" as UPF files, and return their paths."""
     paths = {element.capitalize(): folder / f"{element.capitalize()}.upf" for element in elements}
     if family.lower() not in BUILT_IN:
         raise InputError(f"There is no family {family!r}. Choose tm or gth.")
@@ -73,13 +81,15 @@ def export_built_in(elements: Iterable[str], family: str, xc: str, folder: Path,
 
 
 def _built_in(element: str, family: str, functional: Functional) -> Pseudopotential:
+    """Return a built-in pseudopotential from the cache, or make it and put it there."""
     generated = family == "tm" and element in troullier_martins.CORE_RADII
     if family == "tm" and not generated:
         log.info("%s takes a GTH pseudopotential: generated ones end at Ar.", element)
     key = hashlib.sha256(repr((generated, functional.name, troullier_martins.VERSION)).encode()).hexdigest()
     path = cache_folder("pseudopotentials") / f"{element}-{key[:16]}.upf"
     with suppress(InputError):  # not cached yet, or damaged
-        if (text := read_text(path, "cached file")).endswith("</UPF>\n"):
+        text = read_text(path, "cached file")
+        if text.endswith("</UPF>\n"):
             cached = read_upf(text, str(path))
             check_pseudopotential(cached, str(path))
             return cached
@@ -101,6 +111,7 @@ def _packaged_paw(element: str, functional: Functional) -> Path:
 
 
 def _read(element: str, path: Path, functional: Functional) -> Pseudopotential:
+    """Read and check an element's pseudopotential. `path` is its file, or a folder that holds it."""
     try:
         path = _file_in(path, element, functional) if path.is_dir() else path
     except OSError as error:
@@ -114,6 +125,7 @@ def _read(element: str, path: Path, functional: Functional) -> Pseudopotential:
 
 
 def _file_in(folder: Path, element: str, functional: Functional) -> Path:
+    """Find the element's one file in a folder. A name with nothing but the symbol and a suffix comes first."""
     pattern = re.compile(rf"{element}(([._-].*)?\.(upf|xml)|\.{re.escape(functional.name)})(\.gz)?", re.IGNORECASE)
     files = sorted(path for path in folder.iterdir() if pattern.fullmatch(path.name))
     files = [path for path in files if path.stem.lower() == element.lower()] or files

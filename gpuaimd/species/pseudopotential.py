@@ -13,8 +13,10 @@ MAX_L = 3
 
 @dataclass(frozen=True)
 class Radial:
-    """r times a radial function of angular momentum l. `weight` is a projector's energy in the
-    Kleinman-Bylander sum, or an orbital's occupation."""
+    """A projector or an orbital. `values` is r times its radial function, and `l` its angular momentum.
+
+    `weight` is a projector's energy in the Kleinman-Bylander sum, or an orbital's occupation.
+    """
 
     l: int
     weight: float
@@ -23,7 +25,10 @@ class Radial:
 
 @dataclass(frozen=True, eq=False)
 class Augmentation:
-    """What a PAW data set has beside a pseudopotential's parts. Waves are r times a radial function, by projector."""
+    """The parts that a PAW data set has beside those of a pseudopotential.
+
+    The all-electron and smooth partial waves are [projector, r], and hold r times the radial function.
+    """
 
     nuclear_charge: float
     radius: float  # of the sphere
@@ -32,13 +37,18 @@ class Augmentation:
     smooth_waves: Floats
     occupations: Floats
     core_density: Floats  # of all core electrons
-    kinetic_differences: Floats
+    kinetic_differences: Floats  # [projector, projector]: between all-electron waves, less that between smooth ones
     energy_offset: float  # the core's kinetic energy, less the whole energy of the reference atom
 
 
 @dataclass(frozen=True, eq=False)
 class Pseudopotential:
-    """For a PAW data set `local` is the zero potential, and the projectors have the weight 1."""
+    """An element's ion on the radial mesh `r`: V = local(r) + sum_i |projector_i> weight_i <projector_i|.
+
+    `valence` is the ion's charge, and `orbitals` are the occupied ones of the neutral atom. `core_density` is the
+    smooth core that exchange and correlation see, if there is one. For a PAW data set `local` is the zero potential,
+    and the projectors have the weight 1.
+    """
 
     element: str
     valence: float
@@ -52,22 +62,24 @@ class Pseudopotential:
     augmentation: Augmentation | None = None
 
     def radial_charge(self) -> Floats:
-        """4 pi r^2 times the valence density of the neutral atom."""
+        """Return 4 pi r^2 times the valence density of the neutral atom, on the mesh."""
         charge = np.sum([orbital.weight * orbital.values**2 for orbital in self.orbitals], axis=0)
         return charge if self.augmentation else charge * (self.valence / (charge @ self.dr))
 
     def resample(self, values: Floats, r: Floats) -> Floats:
-        """A function on this mesh at other radii. Zero beyond the mesh."""
+        """Interpolate a function from the mesh to the radii `r`. It is zero beyond the mesh."""
         return np.where(r <= self.r[-1], CubicSpline(self.r, values)(r), 0.0)
 
     def short_range_local(self, r: Floats) -> Floats:
-        """r V(r) + Z, which vanishes outside the core."""
+        """Return r V_local(r) + valence at the radii `r`. It vanishes outside the core."""
         return self.resample(self.r * self.local + self.valence, r)
 
     def extent(self, values: Floats, threshold: float) -> float:
-        """The radius beyond which a function stays below the threshold."""
+        """Return the radius beyond which the magnitude of a function on the mesh stays below `threshold`."""
         above = np.flatnonzero(np.abs(values) > threshold)
-        return float(self.r[min(above[-1] + 1, len(self.r) - 1)]) if len(above) else 0.0
+        if not len(above):
+            return 0.0
+        return float(self.r[min(above[-1] + 1, len(self.r) - 1)])
 
 
 def diagonal_projectors(ls: Sequence[int], functions: Sequence[Floats], coupling: Floats) -> tuple[Radial, ...]:
@@ -77,5 +89,7 @@ def diagonal_projectors(ls: Sequence[int], functions: Sequence[Floats], coupling
         members = [index for index, own in enumerate(ls) if own == l]
         energies, vectors = np.linalg.eigh(coupling[np.ix_(members, members)])
         mixed = vectors.T @ np.array([functions[index] for index in members])
-        projectors += [Radial(l, float(e), f) for e, f in zip(energies, mixed, strict=True) if e and f.any()]
+        for energy, function in zip(energies, mixed, strict=True):
+            if energy and function.any():
+                projectors.append(Radial(l, float(energy), function))
     return tuple(projectors)

@@ -23,6 +23,7 @@ def check_pseudopotential(pseudo: Pseudopotential, origin: str) -> None:
 
 
 def _checks(pseudo: Pseudopotential) -> Iterator[_Check]:
+    """Yield the conditions one at a time, so that each may rely on those before it."""
     r = pseudo.r
     number = atomic_numbers.get(pseudo.element, 0)
     yield 0 < pseudo.valence <= number, f"{pseudo.element[:20]!r} cannot have {pseudo.valence:g} valence electrons"

@@ -15,7 +15,7 @@ from gpuaimd.errors import InputError
 from gpuaimd.settings.numbers import read_number
 from gpuaimd.species.pseudopotential import MAX_L, Pseudopotential, Radial, diagonal_projectors
 
-_RYDBERG = 0.5
+_RYDBERG = 0.5  # hartree
 _ATTRIBUTES = r"""((?:"[^"]*"|'[^']*'|[^>"'])*)"""
 _FUNCTIONALS = {
     "PZ": ("SLA PZ", "PZ", "LDA", "SLA PZ PZ"),
@@ -34,8 +34,13 @@ class _Section:
 
 
 def read_upf(text: str, origin: str) -> Pseudopotential:
-    """`origin` names the file in messages."""
+    """Read the text of a norm-conserving UPF file, or raise an InputError. `origin` names the file in messages."""
     return _Reader(text, origin).read()
+
+
+def _item(texts: list[str], index: int) -> str:
+    """Return an entry of a list, or an empty text if the list is too short."""
+    return texts[index] if index < len(texts) else ""
 
 
 class _Reader:
@@ -56,16 +61,21 @@ class _Reader:
         if not 0 < valence <= atomic_numbers[element]:
             self._fail(f"{element} cannot have {valence:g} valence electrons")
         self._size = self._integer(self._entry(self._header, "mesh_size"), "mesh_size")
-        r, dr = self._array("PP_R"), self._array("PP_RAB")
+        r = self._array("PP_R")
+        dr = self._array("PP_RAB")
         if len(r) < 16 or r[0] < 0 or np.any(np.diff(r) <= 0) or np.any(dr < 0):
             self._fail("PP_R and PP_RAB are not a rising mesh of 16 points or more")
         return Pseudopotential(
-            element, valence, self._functional(), r, dr,
+            element=element,
+            valence=valence,
+            functional=self._functional(),
+            r=r,
+            dr=dr,
             local=_RYDBERG * self._array("PP_LOCAL"),
             projectors=self._projectors(),
             orbitals=self._orbitals(),
             core_density=self._array("PP_NLCC") if self._flag("core_correction") else None,
-        )  # fmt: skip
+        )
 
     def _refuse_other_kinds(self) -> None:
         kind = self._header.get("pseudo_type", "NC").upper()
@@ -79,6 +89,7 @@ class _Reader:
             self._fail(f"it is of the kind {kind!r}", _NORM_CONSERVING)
 
     def _version_1_header(self, body: str) -> dict[str, str]:
+        """Return the lines of a version 1 header under the names of version 2's attributes."""
         lines = [line for line in body.splitlines() if line.strip()]
         if len(lines) < 11 or len(lines[10].split()) < 2:
             self._fail("PP_HEADER is incomplete")
@@ -88,6 +99,7 @@ class _Reader:
         return header | {"functional": " ".join(functional), "number_of_proj": lines[10].split()[1]}
 
     def _functional(self) -> str:
+        """Return gpuaimd's name of the file's functional, or the file's own words if it has none."""
         words = re.split(r"[\s-]+", self._header.get("functional", "").upper())
         spelled = " ".join(word for word in words if word not in ("", "NOGX", "NOGC"))
         return next((name for name, spellings in _FUNCTIONALS.items() if spelled in spellings), spelled)
@@ -103,17 +115,22 @@ class _Reader:
         return diagonal_projectors(ls, functions, _RYDBERG * self._coupling(count))
 
     def _projector(self, section: _Section) -> tuple[int, Floats]:
+        """Return a projector's l, and its values on the whole mesh."""
         if self._is_version_1:  # a line with the index and l, a line with the length, the values
-            head, length, body = [*section.body.strip().split("\n", 2), "", ""][:3]
-            l, used = [*head.split(), "", ""][1], self._integer([*length.split(), ""][0], "PP_BETA's length")
+            lines = section.body.strip().split("\n", 2)
+            l = _item(lines[0].split(), 1)
+            used = self._integer(_item(_item(lines, 1).split(), 0), "PP_BETA's length")
+            words = _item(lines, 2).split()
         else:
-            l, body = self._entry(section.attributes, "angular_momentum"), section.body
+            l = self._entry(section.attributes, "angular_momentum")
+            words = section.body.split()
             used = self._integer(section.attributes.get("cutoff_radius_index", "0"), "cutoff_radius_index")
-            used = max(used or self._size, len(body.split()))
-        values = self._numbers(body.split(), min(used, self._size), section.tag)
+            used = max(used or self._size, len(words))
+        values = self._numbers(words, min(used, self._size), section.tag)
         return self._angular_momentum(l), np.pad(values, (0, self._size - len(values)))
 
     def _coupling(self, count: int) -> Floats:
+        """Return the matrix D_ij between the projectors, in rydberg."""
         body = self._one("PP_DIJ").body
         if not self._is_version_1:
             coupling = self._numbers(body.split(), count**2, "PP_DIJ").reshape(count, count)
@@ -128,10 +145,12 @@ class _Reader:
             i, j, value = self._numbers(words, 3, "PP_DIJ")
             if not (1 <= i <= count and 1 <= j <= count):
                 self._fail(f"PP_DIJ couples projectors {i:g} and {j:g}, of {count}")
-            coupling[int(i) - 1, int(j) - 1] = coupling[int(j) - 1, int(i) - 1] = value
+            coupling[int(i) - 1, int(j) - 1] = value
+            coupling[int(j) - 1, int(i) - 1] = value
         return coupling
 
     def _orbitals(self) -> tuple[Radial, ...]:
+        """Return the occupied orbitals."""
         if self._is_version_1:  # each is a line "2s 0 2.00 Wavefunction" and then the values
             body = "".join(section.body for section in self._sections("PP_PSWFC"))
             pieces = re.split(r"(\S+)[ \t]+(\S+)[ \t]+Wavefunction", body, flags=re.IGNORECASE)[1:]
@@ -150,24 +169,28 @@ class _Reader:
         return tuple(orbital for orbital in orbitals if orbital.weight > 0)
 
     def _sections(self, tag: str) -> list[_Section]:
+        """Return the sections whose tags match the pattern `tag`. A body ends at the next tag of any kind."""
         sections = []
         for match in re.finditer(rf"<({tag})(?=[\s/>]){_ATTRIBUTES}>([^<]*)(<?)", self._text, re.IGNORECASE):
-            if not match[4]:
-                self._fail(f"it ends within {match[1]}")
-            pairs = re.findall(r"""(\w+)\s*=\s*(?:"([^"]*)"|'([^']*)')""", match[2])
-            sections.append(_Section(match[1], {key.lower(): (a or b).strip() for key, a, b in pairs}, match[3]))
+            name, attribute_text, body, next_tag = match.groups()
+            if not next_tag:
+                self._fail(f"it ends within {name}")
+            pairs = re.findall(r"""(\w+)\s*=\s*(?:"([^"]*)"|'([^']*)')""", attribute_text)
+            attributes = {key.lower(): (in_double or in_single).strip() for key, in_double, in_single in pairs}
+            sections.append(_Section(name, attributes, body))
         return sections
 
     def _one(self, tag: str) -> _Section:
-        if sections := self._sections(tag):
-            return sections[0]
-        self._fail(f"it has no {tag}")
+        sections = self._sections(tag)
+        if not sections:
+            self._fail(f"it has no {tag}")
+        return sections[0]
 
     def _array(self, tag: str) -> Floats:
         return self._numbers(self._one(tag).body.split(), self._size, tag)
 
     def _numbers(self, words: list[str], count: int, place: str) -> Floats:
-        """The first `count`: some writers pad their arrays."""
+        """Read only the first `count` words as numbers, since some writers pad their arrays."""
         if len(words) < count:
             self._fail(f"{place} has {len(words)} values where {count} are needed")
         return np.array([self._number(word, place) for word in words[:count]])
@@ -185,7 +208,8 @@ class _Reader:
         return int(value)
 
     def _angular_momentum(self, word: str) -> int:
-        if (l := self._integer(word, "an angular momentum")) > MAX_L:
+        l = self._integer(word, "an angular momentum")
+        if l > MAX_L:
             self._fail(f"it has a function with l = {l}", f"Use a file that stops at l = {MAX_L}.")
         return l
 

@@ -1,5 +1,6 @@
 """Writes UPF version 2, as Quantum ESPRESSO reads it."""
 
+from collections.abc import Iterator
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
@@ -12,7 +13,21 @@ _FUNCTIONALS = {"PZ": "SLA PZ NOGX NOGC", "LDA": "SLA PW NOGX NOGC"}
 
 
 def write_upf(pseudo: Pseudopotential) -> str:
-    header: dict[str, object] = {
+    """Return the text of a UPF file for a norm-conserving pseudopotential. The format's energies are in rydberg."""
+    lines = ['<UPF version="2.0.1">', "<PP_INFO>", "Written by gpuaimd.", "</PP_INFO>"]
+    lines.append(f"<PP_HEADER{_attributes(_header(pseudo))}/>")
+    lines += ["<PP_MESH>", _array("PP_R", pseudo.r), _array("PP_RAB", pseudo.dr), "</PP_MESH>"]
+    if pseudo.core_density is not None:
+        lines.append(_array("PP_NLCC", pseudo.core_density))
+    lines.append(_array("PP_LOCAL", _RYDBERGS * pseudo.local))
+    lines += ["<PP_NONLOCAL>", *_projectors(pseudo), "</PP_NONLOCAL>"]
+    lines += ["<PP_PSWFC>", *_orbitals(pseudo), "</PP_PSWFC>"]
+    lines += [_array("PP_RHOATOM", pseudo.radial_charge()), "</UPF>", ""]
+    return "\n".join(lines)
+
+
+def _header(pseudo: Pseudopotential) -> dict[str, object]:
+    return {
         "generated": "gpuaimd",
         "element": pseudo.element,
         "pseudo_type": "NC",
@@ -27,25 +42,23 @@ def write_upf(pseudo: Pseudopotential) -> str:
         "number_of_wfc": len(pseudo.orbitals),
         "number_of_proj": len(pseudo.projectors),
     }
-    lines = ['<UPF version="2.0.1">', "<PP_INFO>", "Written by gpuaimd.", "</PP_INFO>"]
-    lines += [f"<PP_HEADER{_attributes(header)}/>"]
-    lines += ["<PP_MESH>", _array("PP_R", pseudo.r), _array("PP_RAB", pseudo.dr), "</PP_MESH>"]
-    if pseudo.core_density is not None:
-        lines += [_array("PP_NLCC", pseudo.core_density)]
-    lines += [_array("PP_LOCAL", _RYDBERGS * pseudo.local), "<PP_NONLOCAL>"]
+
+
+def _projectors(pseudo: Pseudopotential) -> Iterator[str]:
     for index, projector in enumerate(pseudo.projectors, start=1):
         reach = pseudo.extent(projector.values, 1e-12)
         used = min(int(np.searchsorted(pseudo.r, reach)) + 4, len(pseudo.r))
         details = {"angular_momentum": projector.l, "cutoff_radius_index": used, "cutoff_radius": reach}
-        lines += [_array(f"PP_BETA.{index}", projector.values, index=index, **details)]
-    lines += [_array("PP_DIJ", np.diag([_RYDBERGS * p.weight for p in pseudo.projectors]).ravel())]
-    lines += ["</PP_NONLOCAL>", "<PP_PSWFC>"]
+        yield _array(f"PP_BETA.{index}", projector.values, index=index, **details)
+    energies = [_RYDBERGS * projector.weight for projector in pseudo.projectors]
+    yield _array("PP_DIJ", np.diag(energies).ravel())
+
+
+def _orbitals(pseudo: Pseudopotential) -> Iterator[str]:
     for index, orbital in enumerate(pseudo.orbitals, start=1):
         label = f"{orbital.l + 1}{'SPDF'[orbital.l]}"
-        lines += [_array(f"PP_CHI.{index}", orbital.values, index=index, label=label, l=orbital.l,
-                         occupation=float(orbital.weight))]  # fmt: skip
-    lines += ["</PP_PSWFC>", _array("PP_RHOATOM", pseudo.radial_charge()), "</UPF>", ""]
-    return "\n".join(lines)
+        occupation = float(orbital.weight)
+        yield _array(f"PP_CHI.{index}", orbital.values, index=index, label=label, l=orbital.l, occupation=occupation)
 
 
 def _attributes(attributes: dict[str, object]) -> str:

@@ -13,14 +13,22 @@ from gpuaimd.functionals.functional import Functional
 from gpuaimd.species.generator.configuration import Shell, ground_configuration
 
 _SECOND_DERIVATIVE = np.array([1 / 90, -3 / 20, 3 / 2, -49 / 18, 3 / 2, -3 / 20, 1 / 90])
-_BAND = 3
+_BAND = 3  # the diagonals on each side of the main one that the sixth-order stencil above fills
+_MOST_ITERATIONS = 200
+_TOLERANCE = 1e-7  # hartree, of the integral of the charge times the potential's residual
+_MIXING = 0.5
 
 
 class LogMesh:
-    """r = exp(x) / Z with x evenly spaced. With u = r R = sqrt(r) y, the radial equation reads
-    -y''/2 + ((l + 1/2)^2 / 2 + r^2 V) y = E r^2 y."""
+    """The radial mesh r = exp(x) / Z with evenly spaced x, and the equations of a spherical atom on it.
 
-    start, step, size = -8.0, 0.0125, 1216
+    With u = r R = sqrt(r) y, the radial equation reads -y''/2 + ((l + 1/2)^2 / 2 + r^2 V) y = E r^2 y.
+    `dr` holds the weights of an integral over r. All is in Hartree atomic units.
+    """
+
+    start = -8.0
+    step = 0.0125
+    size = 1216
 
     def __init__(self, atomic_number: int) -> None:
         self.x = self.start + self.step * np.arange(self.size)
@@ -28,36 +36,45 @@ class LogMesh:
         self.dr = self.r * self.step
 
     def derivative(self, values: Floats) -> Floats:
+        """Return the derivative by r of a function on the mesh."""
         return CubicSpline(self.x, values)(self.x, 1) / self.r
 
     def integral_to(self, values: Floats) -> Floats:
-        """The integral over r from the origin to each point."""
+        """Return the integral of a function over r, from the origin to each point."""
         return CubicSpline(self.x, values * self.r).antiderivative()(self.x)
 
     def bound_state(self, potential: Floats, l: int, nodes: int) -> tuple[float, Floats]:
-        """The energy and u(r): located by bisection at second order, then refined at sixth."""
+        """Return the energy and the normalised u(r) of the state with this l and number of radial nodes.
+
+        Bisection locates the energy with a second-order stencil, and inverse iteration refines it at sixth order.
+        """
         diagonal = (self.step**-2 + (l + 0.5) ** 2 / 2) / self.r**2 + potential
         diagonal[0] -= np.exp(-(l + 0.5) * self.step) / (2 * (self.step * self.r[0]) ** 2)
         coupling = -0.5 / (self.step**2 * self.r[1:] * self.r[:-1])
         energy = eigh_tridiagonal(diagonal, coupling, True, "i", (nodes, nodes), tol=1e-7)[0]
         y = np.exp(-self.r)
-        for iteration in range(4):  # inverse iteration
+        for iteration in range(4):
             y /= np.sqrt((self.r * y**2) @ self.dr)
-            last, y = y, self._solve(potential, l, energy, self.r**2 * y)
-            if iteration == 2:
+            last = y
+            y = self._solve(potential, l, energy, self.r**2 * last)
+            if iteration == 2:  # the small offset keeps the last solve from being singular
                 energy += ((self.r * y * last) @ self.dr) / ((self.r * y**2) @ self.dr) + 1e-10
         energy += ((self.r * y * last) @ self.dr) / ((self.r * y**2) @ self.dr)
         u = np.sqrt(self.r) * y
         return float(energy), u / np.sqrt(u**2 @ self.dr)
 
     def regular_solution(self, potential: Floats, l: int, energy: float, radius: float) -> Floats:
-        """u(r) at any energy, valid within `radius`: the response to a source beyond it."""
+        """Return the u(r) that is regular at the origin, at any energy.
+
+        It is the response to a source beyond `radius`, and so is valid only within `radius`.
+        """
         source = np.zeros(self.size)
         source[np.searchsorted(self.r, 1.5 * radius)] = 1
         u = np.sqrt(self.r) * self._solve(potential, l, energy, source)
         return u / np.sqrt(u**2 @ self.dr)
 
     def _solve(self, potential: Floats, l: int, energy: float, source: Floats) -> Floats:
+        """Return the y for which (H - E r^2) y = source, where H y is the radial equation's left side."""
         weights = -0.5 * _SECOND_DERIVATIVE / self.step**2
         bands = np.tile(weights[:, None], self.size)
         bands[_BAND] += (l + 0.5) ** 2 / 2 + self.r**2 * (potential - energy)
@@ -69,12 +86,12 @@ class LogMesh:
         return solve_banded((_BAND, _BAND), bands, source)
 
     def hartree(self, charge: Floats) -> Floats:
-        """The potential of `charge` = 4 pi r^2 n."""
+        """Return the Hartree potential of `charge` = 4 pi r^2 n."""
         outward = self.integral_to(charge / self.r)
         return self.integral_to(charge) / self.r + outward[-1] - outward
 
     def exchange_correlation(self, functional: Functional, charge: Floats) -> tuple[float, Floats]:
-        """The energy and the potential."""
+        """Return the exchange-correlation energy and potential of `charge` = 4 pi r^2 n."""
         area = 4 * np.pi * self.r**2
         density = charge / area
         gradient = self.derivative(density)[None, None] if functional.uses_gradient else None
@@ -87,6 +104,8 @@ class LogMesh:
 
 @dataclass(frozen=True)
 class Atom:
+    """A self-consistent all-electron atom: its Kohn-Sham potential, total energy and occupied levels."""
+
     mesh: LogMesh
     potential: Floats
     energy: float
@@ -94,21 +113,24 @@ class Atom:
 
 
 def solve_atom(atomic_number: int, functional: Functional) -> Atom:
-    mesh, shells = LogMesh(atomic_number), ground_configuration(atomic_number)
+    """Solve the Kohn-Sham equations of the neutral atom in its ground configuration, by linear mixing."""
+    mesh = LogMesh(atomic_number)
+    shells = ground_configuration(atomic_number)
     nuclear = -atomic_number / mesh.r
-    # Start from a Thomas-Fermi-like screening that leaves one charge far away.
-    screening = (atomic_number - 1) / mesh.r * (1 - 1 / (1 + 0.6 * atomic_number ** (1 / 3) * mesh.r) ** 2)
-    for _ in range(200):
-        levels = {s: mesh.bound_state(nuclear + screening, s.l, s.n - s.l - 1) for s in shells}
+    # The first guess is like Thomas and Fermi's, and leaves one charge unscreened far away.
+    hartree_xc = (atomic_number - 1) / mesh.r * (1 - 1 / (1 + 0.6 * atomic_number ** (1 / 3) * mesh.r) ** 2)
+    for _ in range(_MOST_ITERATIONS):
+        potential = nuclear + hartree_xc
+        levels = {shell: mesh.bound_state(potential, shell.l, shell.n - shell.l - 1) for shell in shells}
         charge = np.sum([shell.electrons * u**2 for shell, (_, u) in levels.items()], axis=0)
         hartree = mesh.hartree(charge)
         xc_energy, xc_potential = mesh.exchange_correlation(functional, charge)
-        change = hartree + xc_potential - screening
-        if (charge * np.abs(change)) @ mesh.dr < 1e-7:
-            band = sum(shell.electrons * eigenvalue for shell, (eigenvalue, _) in levels.items())
-            energy = band + (charge * (hartree / 2 - screening)) @ mesh.dr + xc_energy
-            return Atom(mesh, nuclear + screening, float(energy), levels)
-        screening += 0.5 * change
+        residual = hartree + xc_potential - hartree_xc
+        if (charge * np.abs(residual)) @ mesh.dr < _TOLERANCE:
+            band_energy = sum(shell.electrons * eigenvalue for shell, (eigenvalue, _) in levels.items())
+            energy = band_energy + (charge * (hartree / 2 - hartree_xc)) @ mesh.dr + xc_energy
+            return Atom(mesh, potential, float(energy), levels)
+        hartree_xc += _MIXING * residual
     raise NumericalError(
         f"The atom with Z = {atomic_number} did not converge with {functional.name}. Give "
         "system.pseudopotentials as UPF files."
