@@ -1,7 +1,7 @@
 """The input's sections for collisions: the projectile, and corrections of the repulsion at short range."""
 
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -14,6 +14,8 @@ Element = Annotated[str, BeforeValidator(lambda name: name.strip().capitalize() 
 
 
 class Projectile(Section):
+    """The [projectile] section: one atom that is shot at the others with a given kinetic energy."""
+
     atom: Positive | None = None
     energy: Energy
     direction: Direction
@@ -21,8 +23,8 @@ class Projectile(Section):
     path: Length | None = None
 
 
-def _read_curve(value: Any) -> Any:
-    """A file's rows take its name's place, so that a checkpoint has them."""
+def _read_curve(value: object) -> object:
+    """Replace a file's name by its rows, so that a checkpoint has them."""
     if not isinstance(value, str):
         return value
     try:
@@ -32,6 +34,8 @@ def _read_curve(value: Any) -> Any:
 
 
 class PairCorrection(Section):
+    """A [[pair_correction]] section: an added energy between two elements, as rows of angstrom and eV."""
+
     elements: Annotated[list[Element], Field(min_length=2, max_length=2)]
     table: Annotated[list[Annotated[list[Finite], Field(min_length=2, max_length=2)]], BeforeValidator(_read_curve)]
 

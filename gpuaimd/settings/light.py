@@ -20,11 +20,15 @@ from gpuaimd.settings.values import (
 
 
 class Kick(Section):
+    """The [kick] section: a sudden, uniform change of the electrons' momentum, for an absorption spectrum."""
+
     strength: WaveNumber = Field(default=read_quantity("0.001 au", "wave number"))
     direction: Direction
 
 
 class Pulse(Section):
+    """A [[pulse]] section: a laser pulse with an amplitude or an intensity, and a photon energy or a wavelength."""
+
     direction: Direction
     duration: Time
     start: Delay = Field(default=read_quantity("0 fs", "time"))
@@ -43,5 +47,7 @@ class Pulse(Section):
 
 
 class Absorber(Section):
+    """The [absorber] section: an imaginary potential at the box's walls that takes up escaping electrons."""
+
     width: Length = Field(default=read_quantity("4 bohr", "length"))
     strength: Energy = Field(default=read_quantity("0.5 Ha", "energy"))

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 
 # Fortran drops the letter from a three-digit exponent: 1.0-100.
 NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:(?:[eEdD]|\*\^)[+-]?\d+|(?<=\d)[+-]\d{3})?"
@@ -10,7 +11,7 @@ _EXPONENT = re.compile(r"[dD]|\*\^|(?<=\d)(?=[+-])")
 
 
 def read_number(word: str) -> float | None:
-    """The value, or None if the word is not a finite number."""
+    """Return a word's value, or None if the word is not a finite number."""
     word = word.replace("\N{MINUS SIGN}", "-")
     if not _WHOLE.fullmatch(word):
         return None
@@ -19,3 +20,8 @@ def read_number(word: str) -> float | None:
     except ValueError:
         value = float(_EXPONENT.sub("e", word))
     return value if math.isfinite(value) else None
+
+
+def numbers_among(words: Iterable[str]) -> list[float]:
+    """Return the values of those words that are finite numbers."""
+    return [number for number in map(read_number, words) if number is not None]

@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 
 from gpuaimd.errors import InputError
-from gpuaimd.settings.numbers import read_number
+from gpuaimd.settings.numbers import numbers_among, read_number
 
 _DISTANCE_WORDS = {"r", "rij", "d", "dist", "distance", "distances", "sep", "separation", "radius", "length"}
 _ENERGY_WORDS = {"e", "de", "v", "dv", "u", "epot", "energy", "energies", "potential", "pot", "phi", "correction"}
@@ -29,24 +29,30 @@ class _Header:
 
     @property
     def width(self) -> int:
+        """The number of columns."""
         return len(self.names)
 
 
 def read_pair_table(text: str, origin: str) -> list[list[float]]:
-    """Rows of a distance and an energy. A header chooses the columns by name; without one there must be two."""
+    """Return the rows of a distance and an energy in a file's text. `origin` names the file in messages.
+
+    A header chooses the columns by name. Without a header there must be two.
+    """
     lines = text.split("\n")
     start = next((row for row, line in enumerate(lines) if _is_data(line)), len(lines))
-    header = _find_header(lines[:start], len(_cells(_COMMENT.sub("", "".join(lines[start : start + 1])))), origin)
+    first_data = _COMMENT.sub("", lines[start]) if start < len(lines) else ""
+    header = _find_header(lines[:start], len(_cells(first_data)), origin)
     rows: list[list[float]] = []
     for row, line in enumerate(lines):
         content = _COMMENT.sub("", line)
         words = re.findall(r'[^\s,;"]+', content)
-        is_heading = not rows and ((header and row <= header.row) or all(read_number(word) is None for word in words))
+        is_heading = not rows and ((header and row <= header.row) or not numbers_among(words))
         if header and row >= header.row and header.width > 2 and (words or row == header.row):
             cells = header.names if row == header.row else _cells(content, header.width)
             if len(cells) == header.width:
                 words = [cells[column] for column in header.columns]
-                line = " ".join(words) + ("" if row == header.row else line.removeprefix(content))
+                comment = "" if row == header.row else line.removeprefix(content)
+                line = " ".join(words) + comment  # the units of the other columns do not matter
             elif not is_heading:
                 raise InputError(
                     f"line {row + 1} of {origin} has {len(cells)} columns, and the header has {header.width}. Give "
@@ -59,7 +65,7 @@ def read_pair_table(text: str, origin: str) -> list[list[float]]:
             raise InputError(f"{origin} speaks of {unit[0]}, but is read as angstrom and eV. Convert it.")
         if is_heading or not words:
             continue
-        numbers = [number for number in map(read_number, words) if number is not None]
+        numbers = numbers_among(words)
         if not len(words) == len(numbers) == 2:
             remedy = f" {_REMEDY}" if len(words) > 2 and not header else ""
             raise InputError(
@@ -70,21 +76,26 @@ def read_pair_table(text: str, origin: str) -> list[list[float]]:
 
 
 def _is_data(line: str) -> bool:
-    """Whether two or more of a line's cells are numbers, be it with a decimal comma."""
+    """Tell whether two or more of a line's cells are numbers, be it with a decimal comma."""
     content = _COMMENT.sub("", line)
     return sum(read_number(cell.replace(",", ".")) is not None for cell in _cells(content)) >= 2
 
 
 def _cells(line: str, width: int | None = None) -> list[str]:
-    """A line's cells. Empty ones at its end are left out, as far as there are more than `width`."""
-    delimiters = [mark for mark in ";\t," if mark in re.sub(r'"[^"]*"', "", line)]
-    readings = [_split(line, delimiter, width) for delimiter in (*delimiters, None)]
+    """Split a line into cells, by a delimiter that gives `width` of them if there is one."""
+    unquoted = re.sub(r'"[^"]*"', "", line)
+    delimiters = [mark for mark in ";\t," if mark in unquoted]
+    if not delimiters:
+        return _split(line, None, width)
     # A note may hold another delimiter, and aligned columns may be parted by several tabs.
-    is_aligned = delimiters == ["\t"] and len(readings[0]) > (width or 0)
-    return next((cells for cells in readings[: len(delimiters) + is_aligned] if len(cells) == width), readings[0])
+    readings = [_split(line, delimiter, width) for delimiter in delimiters]
+    if delimiters == ["\t"] and len(readings[0]) > (width or 0):
+        readings.append(_split(line, None, width))
+    return next((cells for cells in readings if len(cells) == width), readings[0])
 
 
 def _split(line: str, delimiter: str | None, width: int | None) -> list[str]:
+    """Split a line at a delimiter, or at white space for None. Empty cells at its end, beyond `width`, are dropped."""
     if delimiter is None:  # a unit in brackets, or after a slash, belongs to the name before it
         cells = re.findall(r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^)\]]{0,40}[)\]]|\s+/\s+\S+)*', line)
     else:
@@ -99,7 +110,7 @@ def _split(line: str, delimiter: str | None, width: int | None) -> list[str]:
 
 
 def _role(name: str) -> str:
-    """What a column's name says that it holds: "distance", "energy", "other", or "" if it does not tell."""
+    """Tell what a column's name says that it holds: "distance", "energy", "other", or "" if it does not say."""
     words = re.findall(r"[a-z]+", re.sub(r"[(\[].*", "", name.lower()))
     if _OTHER_WORDS & set(words) or words == ["f"]:
         return "other"
@@ -109,7 +120,7 @@ def _role(name: str) -> str:
 
 
 def _find_header(lines: list[str], width: int, origin: str) -> _Header | None:
-    """The last of the lines above the data that names its columns. `width` counts the cells of the first row."""
+    """Find the last line above the data that names the columns. `width` counts the cells of the first row."""
     for row, line in reversed(list(enumerate(lines))):
         names = _cells(line.lstrip("# "))
         if "\t\t" in line:  # aligned columns

@@ -14,8 +14,9 @@ from gpuaimd.errors import InputError
 from gpuaimd.files import read_text
 from gpuaimd.settings.schema import SECTIONS, Settings
 from gpuaimd.settings.system import System
+from gpuaimd.settings.values import PSEUDOPOTENTIAL_FAMILIES
 
-Table = dict[str, Any]
+Table = dict[str, Any]  # an input as TOML gives it, before any check
 
 # Setting one of a pair drops the other, so that a change need not know which the input used.
 _ALTERNATIVES = {
@@ -38,7 +39,7 @@ _TOML_HINTS = (
 
 
 def read_input(path: Path, changes: Table) -> Settings:
-    """Paths are relative to the input file, in `changes` too."""
+    """Read and check an input file, with `changes` laid over it. Paths in both are relative to the file."""
     text = read_text(path, "input file")
     try:
         table = tomllib.loads(text)
@@ -49,11 +50,13 @@ def read_input(path: Path, changes: Table) -> Settings:
         raise InputError(f"{path} is not valid TOML: {error}, in `{line[:200]}`. {hint}") from None
     except (ValueError, RecursionError):
         raise InputError(f"{path} has {_BEYOND_TOML}. Mend it.") from None
-    return validate(anchored(merged(_lowered(table, 2, path), changes), path.parent), str(path))
+    table = _lowered(table, 2, path)  # the names of sections and of their keys
+    table = merged(table, changes)
+    return validate(anchored(table, path.parent), str(path))
 
 
 def read_assignments(assignments: Iterable[str]) -> Table:
-    """`section.key=value` words. A value that is not TOML is a string."""
+    """Turn the `section.key=value` words of `--set` into a table. A value that is not TOML is a string."""
     changes: Table = {}
     for assignment in assignments:
         name, equals, text = assignment.partition("=")
@@ -71,13 +74,14 @@ def read_assignments(assignments: Iterable[str]) -> Table:
 
 
 def from_keywords(keywords: Mapping[str, Any]) -> Table:
-    """Sections as dictionaries; the keys of `system` may also stand by themselves."""
+    """Turn Python keywords into a table. Each is a section as a dictionary, or a key of `system`."""
     table = {name: _plain(value) for name, value in keywords.items() if value is not None}
     loose = {name: table.pop(name) for name in System.model_fields if name in table}
     return merged(table, {"system": loose})
 
 
 def _plain(value: Any) -> Any:
+    """Turn mappings, tuples and paths into the dictionaries, lists and strings that TOML would give."""
     if isinstance(value, Mapping):
         return {key: _plain(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
@@ -86,6 +90,11 @@ def _plain(value: Any) -> Any:
 
 
 def merged(table: Table, changes: Table) -> Table:
+    """Return the table with `changes` laid over it, key by key.
+
+    A changed key drops its alternative, as `steps` drops `duration`. A repeatable section, such as [[pulse]], is
+    changed key by key if the table has just one, and is replaced otherwise.
+    """
     result = dict(table)
     for name, keys in changes.items():
         section = result.get(name, {})
@@ -99,6 +108,7 @@ def merged(table: Table, changes: Table) -> Table:
 
 
 def _lowered(table: Any, depth: int, path: Path) -> Any:
+    """Put the keys of the outer `depth` levels in lower case. `path` names the input in messages."""
     if depth and isinstance(table, list):
         return [_lowered(entry, depth, path) for entry in table]
     if not (depth and isinstance(table, dict)):
@@ -112,12 +122,12 @@ def _lowered(table: Any, depth: int, path: Path) -> Any:
 
 
 def anchored(table: Table, folder: Path) -> Table:
-    """With every path made absolute."""
+    """Return the table with every path made absolute. Relative paths start from `folder`."""
 
     def path(entry: Any) -> Any:
         if isinstance(entry, dict):
             return {key: path(value) for key, value in entry.items()}
-        if not isinstance(entry, str) or entry.strip().lower() in ("tm", "gth", "paw"):
+        if not isinstance(entry, str) or entry.strip().lower() in PSEUDOPOTENTIAL_FAMILIES:
             return entry
         if "\0" in entry:
             raise InputError(f"The path {entry!r} holds a null character. Mend it.")
@@ -126,7 +136,9 @@ def anchored(table: Table, folder: Path) -> Table:
     def curve(entry: Any) -> Any:
         if isinstance(entry, list):
             return list(map(curve, entry))
-        return entry | {"table": path(entry["table"])} if isinstance(entry, dict) and "table" in entry else entry
+        if isinstance(entry, dict) and "table" in entry:
+            return entry | {"table": path(entry["table"])}
+        return entry
 
     table = {name: curve(keys) if name == "pair_correction" else keys for name, keys in table.items()}
     system = table.get("system")
@@ -137,6 +149,7 @@ def anchored(table: Table, folder: Path) -> Table:
 
 
 def validate(table: Table, origin: str) -> Settings:
+    """Check a table against the schema. The InputError has a line for each fault, which starts with `origin`."""
     try:
         return Settings.model_validate(table)
     except ValidationError as error:
@@ -144,10 +157,12 @@ def validate(table: Table, origin: str) -> Settings:
 
 
 def changed(settings: Settings, **changes: Table) -> Settings:
+    """Return the settings with some keys changed and checked, as in `changed(settings, dynamics={"steps": 50})`."""
     return validate(merged(settings.as_table(), changes), "defaults")
 
 
 def _explain(detail: Mapping[str, Any]) -> str:
+    """Word one of pydantic's errors in the terms of the input."""
     place = [part for part in detail["loc"] if isinstance(part, str)][:2]
     name = ".".join(place)
     if detail["type"] == "extra_forbidden":
@@ -164,9 +179,11 @@ def _explain(detail: Mapping[str, Any]) -> str:
 
 
 def _suggest(place: list[str]) -> str:
+    """Name the key or section nearest to an unknown one, in any section, or else list the choices."""
     own = list(SECTIONS[place[0]].model_fields) if len(place) == 2 else list(SECTIONS)
     homes = {key: f"{name}.{key}" for name, section in SECTIONS.items() for key in section.model_fields}
     homes |= {key: ".".join([*place[:-1], key]) for key in own}
-    if nearest := difflib.get_close_matches(place[-1], homes, n=1):
+    nearest = difflib.get_close_matches(place[-1], homes, n=1)
+    if nearest:
         return f"Did you mean {homes[nearest[0]]}?"
     return f"The choices are {', '.join(own)}."

@@ -34,7 +34,8 @@ _HOTTEST = 100.0  # Ha
 _CELL_FORMS = 'Give one length for a cube, as in "9.85 A", or three lengths, or three vectors of three lengths.'
 
 
-def _component(value: Any) -> Quantity:
+def _component(value: object) -> Quantity:
+    """Read a length of the cell. A zero needs no unit."""
     is_zero = value == 0 and not isinstance(value, bool | Quantity)
     try:
         return read_quantity("0 A" if is_zero else value, "length")
@@ -42,12 +43,12 @@ def _component(value: Any) -> Quantity:
         raise ValueError(f"{error} {_CELL_FORMS}") from None
 
 
-def _is_triple(value: Any) -> bool:
+def _is_triple(value: object) -> bool:
     return isinstance(value, list | tuple) and len(value) == 3
 
 
 def _cell(value: Any) -> Any:
-    """The cell in the shape that it was written in, with a quantity for each length."""
+    """Return the cell in the shape that it was written in, with a quantity for each length."""
     if _is_triple(value) and all(map(_is_triple, value)):
         return [[_component(length) for length in vector] for vector in value]
     if isinstance(value, list | tuple) and not _is_triple(value):
@@ -62,7 +63,7 @@ def _as_written(value: Any) -> Any:
     return [_as_written(entry) for entry in value] if isinstance(value, list) else value.text
 
 
-def _element(value: Any) -> str:
+def _element(value: object) -> str:
     symbol = value.strip().capitalize() if isinstance(value, str) else ""
     if not (atomic_numbers.get(symbol) or symbol in ("D", "T")):
         raise ValueError(f'{value!r} is no element. Give a symbol for each atom type from 1, as in ["O", "H"].')
@@ -101,14 +102,14 @@ class System(Section):
 
     @model_serializer(mode="wrap")
     def _without_default_charge(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        """Written out, the default would count as a key of the input, and override the structure's charge."""
+        """Leave out a default charge: read back, it would count as a key and override the structure's charge."""
         table: dict[str, Any] = serialize(self)
         if "charge" not in self.model_fields_set:
             table.pop("charge", None)
         return table
 
     def cell_vectors(self) -> Floats | None:
-        """The rows of `cell` as a 3 x 3 matrix in bohr, or None if the key is not given."""
+        """Return the rows of `cell` as a 3 x 3 matrix in bohr, or None if the key is not given."""
         if self.cell is None:
             return None
         lengths = np.array(self.cell, float)

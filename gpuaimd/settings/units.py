@@ -3,13 +3,13 @@
 import re
 import unicodedata
 from math import radians
-from typing import Any
 
 from ase import units as ase_units
 
 from gpuaimd.errors import InputError
 from gpuaimd.settings.numbers import NUMBER, read_number
 
+# Each constant is that unit in atomic units: multiply by it on the way in, and divide on the way out.
 ANGSTROM = 1 / ase_units.Bohr
 ELECTRONVOLT = 1 / ase_units.Hartree
 KELVIN = ase_units.kB * ELECTRONVOLT
@@ -22,7 +22,7 @@ GIGAPASCAL = ase_units.GPa * ELECTRONVOLT / ANGSTROM**3
 _VOLT_PER_METRE = ELECTRONVOLT / (1e10 * ANGSTROM)
 _WATT_PER_CM2 = 2e4 * _VOLT_PER_METRE**2 / (ase_units._eps0 * ase_units._c)  # as the square of the peak field
 
-# For each kind of quantity: the units that messages offer, and further spellings of them.
+# For each kind of quantity: the units that messages offer, each with its size and its further spellings.
 _UNITS: dict[str, dict[str, tuple[float, str]]] = {
     "length": {
         "bohr": (1.0, "bohrs a0 au"),
@@ -80,11 +80,19 @@ _UNITS: dict[str, dict[str, tuple[float, str]]] = {
         "d": (86400.0, "day days"),
     },
 }
-_FACTORS = {
-    kind: {word: factor for name, (factor, others) in units.items() for word in (name.lower(), *others.split())}
-    for kind, units in _UNITS.items()
-}
 _QUANTITY = re.compile(rf"({NUMBER})\s*(.*)", re.ASCII | re.DOTALL)
+_SLURM_TIME = re.compile(r"(?:(?:(\d{1,9})-)?(\d{1,9}):)?(\d{1,9}):(\d{1,9})", re.ASCII)
+_SLURM_SECONDS = (86400, 3600, 60, 1)  # in each field of that pattern
+
+
+def _sizes_by_spelling(units: dict[str, tuple[float, str]]) -> dict[str, float]:
+    sizes: dict[str, float] = {}
+    for name, (size, spellings) in units.items():
+        sizes |= dict.fromkeys([name.lower(), *spellings.split()], size)
+    return sizes
+
+
+_FACTORS = {kind: _sizes_by_spelling(units) for kind, units in _UNITS.items()}
 
 
 class Quantity(float):
@@ -93,8 +101,11 @@ class Quantity(float):
     text: str
 
 
-def read_quantity(text: Any, kind: str) -> Quantity:
-    """The messages of its errors are made to follow the key's name."""
+def read_quantity(text: object, kind: str) -> Quantity:
+    """Read a number with a unit, such as "0.5 fs". `kind` is what it measures, such as "time".
+
+    The message of an InputError is worded to follow the name of the key.
+    """
     offered = list(_UNITS[kind])
     if isinstance(text, Quantity):
         text = text.text
@@ -105,6 +116,7 @@ def read_quantity(text: Any, kind: str) -> Quantity:
     number = read_number(match[1]) if match else None
     if match is None or number is None:
         raise InputError(f'"{written}" is not a finite number with a unit. Write it like "1.5 {offered[0]}".')
+    # Without its accents, the sign for angstrom is a plain A.
     unit = "".join(c for c in unicodedata.normalize("NFKD", match[2]) if not unicodedata.combining(c))
     if unit == "MeV":
         raise InputError(f'"{written}" would be read as meV, since letter case is ignored. Write it in keV or meV.')
@@ -122,6 +134,7 @@ def read_quantity(text: Any, kind: str) -> Quantity:
 
 
 def read_option(option: str, text: str, kind: str, *, zero_allowed: bool = False) -> Quantity:
+    """Read the positive quantity of a command-line option. Messages start with the name `option`."""
     try:
         quantity = read_quantity(text, kind)
     except InputError as error:
@@ -132,9 +145,10 @@ def read_option(option: str, text: str, kind: str, *, zero_allowed: bool = False
 
 
 def read_wall_time(text: str) -> float:
-    """Seconds, from "90 min", a bare number of seconds, or Slurm's [[days-]hours:]minutes:seconds."""
-    if clock := re.fullmatch(r"(?:(?:(\d{1,9})-)?(\d{1,9}):)?(\d{1,9}):(\d{1,9})", text.strip(), re.ASCII):
-        return float(sum(int(n or 0) * size for n, size in zip(clock.groups(), (86400, 3600, 60, 1), strict=True)))
+    """Return the seconds in "90 min", in a bare number, or in Slurm's [[days-]hours:]minutes:seconds."""
+    clock = _SLURM_TIME.fullmatch(text.strip())
+    if clock:
+        return float(sum(int(field or 0) * size for field, size in zip(clock.groups(), _SLURM_SECONDS, strict=True)))
     try:
         seconds = read_number(text.strip()) or float(read_quantity(text, "wall time"))
     except InputError as error:

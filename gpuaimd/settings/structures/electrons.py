@@ -24,7 +24,7 @@ class _UnusableError(Exception):
 
 
 def stated_electrons(settings: Settings, atoms: Atoms, origin: str) -> dict[str, int]:
-    """The keys `charge` and `unpaired_electrons`, as far as the atoms state them and the input does not.
+    """Return the keys `charge` and `unpaired_electrons`, as far as the atoms state them and the input does not.
 
     A key of the input wins, with a warning if the atoms say otherwise. `origin` names the atoms in messages.
     """
@@ -47,7 +47,8 @@ def stated_electrons(settings: Settings, atoms: Atoms, origin: str) -> dict[str,
     unpaired = _default_spin(settings, atoms, info, origin, used if charge is None else charge, used)
     if unpaired is not None:
         taken["unpaired_electrons"] = unpaired
-    if said := [f"system.{key} = {value}" for key, value in taken.items() if value]:
+    said = [f"system.{key} = {value}" for key, value in taken.items() if value]
+    if said:
         log.info("%s sets %s.", origin, " and ".join(said))
     return taken
 
@@ -55,7 +56,10 @@ def stated_electrons(settings: Settings, atoms: Atoms, origin: str) -> dict[str,
 def _default_spin(
     settings: Settings, atoms: Atoms, info: dict[str, Any], origin: str, own_charge: int, charge: int
 ) -> int | None:
-    """`own_charge` is the charge that the atoms' spin belongs to, and `charge` is the run's."""
+    """Return the number of unpaired electrons that the run takes from the atoms, or None if it takes none.
+
+    `own_charge` is the charge that the atoms' spin belongs to, and `charge` is the run's.
+    """
     system = settings.system
     chosen = _chosen_spin(settings)
     try:
@@ -88,17 +92,18 @@ def _default_spin(
 
 
 def _chosen_spin(settings: Settings) -> tuple[str, int] | None:
-    """The key that fixes the spin, if the input has one, and the number of unpaired electrons that it gives."""
+    """Return the key that fixes the spin, if the input has one, and the number of unpaired electrons that it gives."""
     system = settings.system
     if system.unpaired_electrons is not None:
         return f"system.unpaired_electrons = {system.unpaired_electrons}", system.unpaired_electrons
-    if occupations := settings.chosen_occupations:
+    occupations = settings.chosen_occupations
+    if occupations:
         return "the key occupations", round(sum(occupations[0]) - sum(occupations[-1]))
     return ('system.state = "s1"', 0) if system.state == "s1" else None
 
 
 def _with_pair(atoms: Atoms, origin: str) -> dict[str, Any]:
-    """The atoms' `info`. A comment of two integers, as in "-1 2", counts as a charge and a multiplicity if it can."""
+    """Return the atoms' `info`, with a comment such as "-1 2" as a charge and a multiplicity if those fit."""
     if "charge_and_multiplicity" not in atoms.info:
         return atoms.info
     charge, multiplicity = atoms.info["charge_and_multiplicity"]
@@ -121,6 +126,7 @@ def _whole(value: Any, what: str) -> int:
 
 
 def _charge(atoms: Atoms, info: dict[str, Any], origin: str) -> int | None:
+    """Return the stated total charge, or else the sum of the atoms' charges, or None if there is neither."""
     charges = atoms.get_initial_charges()
     key = next((key for key in _CHARGES if key in info), None)
     if key is None:
@@ -134,6 +140,7 @@ def _charge(atoms: Atoms, info: dict[str, Any], origin: str) -> int | None:
 
 
 def _unpaired(atoms: Atoms, info: dict[str, Any], electrons: int) -> int | None:
+    """Return the unpaired electrons by a stated total moment, a multiplicity or the atoms' moments, or None."""
     moments = atoms.get_initial_magnetic_moments()
     if not np.all(np.abs(moments) < 1e9):
         raise _UnusableError("has a magnetic moment that is not finite")

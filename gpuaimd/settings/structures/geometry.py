@@ -32,7 +32,8 @@ def check_cell(atoms: Atoms, origin: str) -> None:
 def check_distances(atoms: Atoms, origin: str) -> None:
     """Refuse atoms that overlap, periodic images included, and warn of coordinates that seem to be in bohr."""
     lattice = atoms.cell.array[atoms.pbc]
-    if overlap := find_overlap(atoms.positions, lattice, _CLOSEST_APPROACH):
+    overlap = find_overlap(atoms.positions, lattice, _CLOSEST_APPROACH)
+    if overlap:
         first, second, distance = overlap
         raise InputError(
             f"{origin}: atoms {first + 1} and {second + 1} overlap, {distance:.3f} A apart. Remove a "
@@ -48,7 +49,10 @@ def check_distances(atoms: Atoms, origin: str) -> None:
 
 
 def find_overlap(positions: Floats, lattice: Floats, limit: float) -> tuple[int, int, float] | None:
-    """Two atoms that are nearer than `limit` in the lattice of these rows, and their distance. None if none are."""
+    """Return two atoms that are nearer than `limit`, and their distance, or None if no two are.
+
+    Periodic images count. The rows of `lattice` are the periodic vectors.
+    """
     points, owners, _ = with_images(positions, lattice, limit)
     # A tree is slow on a heap of points in one place, so first look for two in one small cube.
     cubes = np.floor(points * (np.sqrt(3) / limit))
@@ -66,7 +70,7 @@ def find_overlap(positions: Floats, lattice: Floats, limit: float) -> tuple[int,
 
 
 def _seems_in_bohr(numbers: Integers, positions: Floats, lattice: Floats) -> bool:
-    """Whether no atom has a bond as the structure is read, and nearly all would have a usual one if it were in bohr."""
+    """Tell whether no atom has a bond as the structure is read, but nearly all would if it were in bohr."""
     if len(numbers) < (1 if len(lattice) else 3):
         return False
     radii, shortest, longest = _usual_bonds(numbers)
@@ -86,7 +90,7 @@ def _seems_in_bohr(numbers: Integers, positions: Floats, lattice: Floats) -> boo
 
 
 def _usual_bonds(numbers: Integers) -> tuple[Floats, float, float]:
-    """Each atom's radius, and the range of the shortest bonds as a factor on the sum of two radii."""
+    """Return each atom's radius, and the range of the shortest bonds as a factor on the sum of two radii."""
     elements, kinds = np.unique(numbers, return_inverse=True)
     if elements.tolist() == [1]:
         return np.full(len(numbers), _HYDROGEN_BOND / 2), 0.94, 1.06
@@ -102,7 +106,7 @@ def _is_simple_metal(element: int) -> bool:
 
 
 def _metallic_radius(element: int) -> float:
-    """Half the distance between neighbours in the element's crystal."""
+    """Return half the distance between neighbours in the element's crystal."""
     crystal = bulk(chemical_symbols[element])
     points = with_images(crystal.positions, crystal.cell.array, float(crystal.cell.lengths().min()))[0]
     return float(np.linalg.norm(points[1:] - points[0], axis=1).min() / 2)

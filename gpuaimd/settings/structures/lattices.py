@@ -12,7 +12,7 @@ _GENERIC_STRAIN = np.eye(3) + 1e-4 * np.array([[0.0, 0.137, 0.293], [0.137, 0.71
 
 
 def reduction(vectors: Floats) -> Integers:
-    """The unimodular matrix U for which U @ vectors is the Minkowski-reduced basis of up to three independent rows.
+    """Return the unimodular U for which U @ vectors is the Minkowski-reduced basis of up to three independent rows.
 
     The reduced basis depends on the lattice alone, in its order and its signs too. The shortest vector comes first.
     """
@@ -25,7 +25,7 @@ def reduction(vectors: Floats) -> Integers:
 
 
 def with_images(positions: Floats, vectors: Floats, reach: float) -> tuple[Floats, Integers, Integers]:
-    """The atoms wrapped into the reduced cell of the rows `vectors`, and then their images within `reach` of that cell.
+    """Wrap the atoms into the reduced cell of the rows `vectors`, and append their images within `reach` of it.
 
     Returns the points [point, axis], the atom at each, and the multiples of `vectors` that were added to it.
     """
@@ -48,7 +48,7 @@ def with_images(positions: Floats, vectors: Floats, reach: float) -> tuple[Float
 
 
 def is_flat(vectors: Floats, thickness: float) -> bool:
-    """Whether the lattice of these rows is thinner than `thickness` in some direction, however it is written."""
+    """Tell whether the lattice of these rows is thinner than `thickness` in some direction, however it is written."""
     if not len(vectors):
         return False
     if np.linalg.svd(vectors)[1].prod() < thickness ** len(vectors):
@@ -60,6 +60,6 @@ def is_flat(vectors: Floats, thickness: float) -> bool:
 
 
 def open_parts(vectors: Floats, periodic: Integers) -> Floats:
-    """The cell's vectors along its open axes, less their parts in the span of the periodic vectors."""
+    """Return the cell's vectors along its open axes, less their parts in the span of the periodic vectors."""
     lattice = vectors[periodic]
     return vectors[~periodic] - vectors[~periodic] @ np.linalg.pinv(lattice) @ lattice

@@ -33,7 +33,7 @@ class Structure:
     unpaired_electrons: int | None = None
 
     def as_atoms(self) -> Atoms:
-        """In ASE's units, with the masses and the fixed axes, and at rest."""
+        """Return the atoms in ASE's units, at rest, with their masses and fixed axes."""
         atoms = Atoms(self.symbols, self.positions / ANGSTROM, cell=self.cell / ANGSTROM, pbc=self.periodic)
         atoms.set_masses(self.masses / DALTON)
         hold_axes(atoms, self.free)
@@ -47,7 +47,10 @@ def hold_axes(atoms: Atoms, free: Integers) -> None:
 
 
 def check_structure(atoms: Atoms, origin: str, periodic: bool | None, cell: Floats | None = None) -> Structure:
-    """`origin` names the structure in messages. `periodic` and `cell`, in bohr, are the keys of `[system]`."""
+    """Check ASE's atoms, make whole what the wall of an open axis has cut, and convert to atomic units.
+
+    `origin` names the structure in messages. `periodic` and `cell`, in bohr, are the keys of `[system]`.
+    """
     if len(atoms) == 0 or not atoms.numbers.all():
         raise InputError(f"{origin} has no atoms, or a dummy atom X. Give every atom an element.")
     check_atom_count(len(atoms), origin)
@@ -61,28 +64,39 @@ def check_structure(atoms: Atoms, origin: str, periodic: bool | None, cell: Floa
     was_periodic = atoms.pbc.copy()
     atoms.pbc = atoms.pbc if periodic is None else periodic
     check_cell(atoms, origin)
-    masses = atoms.get_masses()
-    for what, values in (("position", atoms.positions), ("momentum", atoms.get_momenta()), ("mass", masses)):
-        bad = ~(np.abs(values) < 1e9).reshape(len(atoms), -1).all(axis=1) | ((what == "mass") & (masses <= 0))
-        if bad.any():
-            raise InputError(f"{origin}: atom {bad.argmax() + 1} has the {what} {values[bad.argmax()]}. Mend it.")
+    _check_values(atoms, origin)
     _check_occupancies(atoms, origin)
     atoms.positions = whole_positions(atoms.numbers, atoms.positions, atoms.cell.array, atoms.pbc, was_periodic, origin)
     check_distances(atoms, origin)
-    if unread := {"vel", "velo", "velocity", "velocities"} & set(atoms.arrays):
+    unread = {"vel", "velo", "velocity", "velocities"} & set(atoms.arrays)
+    if unread:
         log.warning("%s: the column %s has no known unit and is ignored. Give momenta instead.", origin, min(unread))
     if atoms.get_momenta()[~free].any():
         log.warning("%s: the velocities along fixed axes are left out.", origin)
     velocities = free * atoms.get_velocities() * ASE_VELOCITY
     return Structure(
         tuple(atoms.get_chemical_symbols()),
-        masses * DALTON,
+        atoms.get_masses() * DALTON,
         atoms.positions * ANGSTROM,
         velocities,
         free,
         atoms.cell.array * ANGSTROM,
         atoms.pbc.copy(),
     )
+
+
+def _check_values(atoms: Atoms, origin: str) -> None:
+    """Refuse a position, momentum or mass that is huge or no number, and a mass that is not positive."""
+    momenta = atoms.get_momenta()
+    masses = atoms.get_masses()
+    for what, values, is_sound in (
+        ("position", atoms.positions, (np.abs(atoms.positions) < 1e9).all(axis=1)),
+        ("momentum", momenta, (np.abs(momenta) < 1e9).all(axis=1)),
+        ("mass", masses, (masses > 0) & (masses < 1e9)),
+    ):
+        if not is_sound.all():
+            atom = is_sound.argmin()
+            raise InputError(f"{origin}: atom {atom + 1} has the {what} {values[atom]}. Mend it.")
 
 
 def _check_occupancies(atoms: Atoms, origin: str) -> None:
@@ -95,6 +109,7 @@ def _check_occupancies(atoms: Atoms, origin: str) -> None:
 
 
 def _free_axes(atoms: Atoms, origin: str) -> Integers:
+    """Turn ASE's constraints into a mask [atom, axis] that is False where an atom is held."""
     free = np.ones((len(atoms), 3), bool)
     for constraint in atoms.constraints:
         match type(constraint).__name__:

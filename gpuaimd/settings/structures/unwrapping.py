@@ -30,7 +30,7 @@ def whole_positions(
     origin: str,
     angstrom: float = 1.0,
 ) -> Floats:
-    """The positions [atom, axis], moved by cell vectors so that no wall across an open axis cuts a molecule or a slab.
+    """Move the positions [atom, axis] by cell vectors so that no wall across an open axis cuts a molecule or a slab.
 
     `periodic` has the run's three booleans, and `was_periodic` those of the file or the run that the atoms come from.
     `angstrom` is that length in the unit of `positions` and `cell`, and `origin` names the structure in messages.
@@ -80,21 +80,21 @@ def whole_positions(
 
 
 def _is_wrapped(fractions: Floats) -> Integers:
-    """For each axis, whether all atoms lie in the cell that starts at the origin or in the one around it."""
+    """Tell for each axis whether all atoms lie in the cell that starts at the origin, or in the one around it."""
     from_corner = np.abs(fractions - 0.5).max(axis=0)
     around_origin = np.abs(fractions).max(axis=0)
     return np.minimum(from_corner, around_origin) < 0.5 + _ROUNDING
 
 
 def _is_crowded(numbers: Integers, positions: Floats, lattice: Floats) -> bool:
-    """Whether atoms would overlap in this lattice. Where none do, each has few enough bonds to list."""
+    """Tell whether atoms would overlap in this lattice. Where none do, each has few enough bonds to list."""
     if is_flat(lattice, covalent_radii[numbers].max()) or find_overlap(positions, lattice, _SHORTEST_BOND):
         return True
     return any(find_overlap(positions[numbers == z], lattice, covalent_radii[z]) for z in np.unique(numbers))
 
 
 def _bonds(numbers: Integers, positions: Floats, lattice: Floats) -> tuple[Integers, Integers, Integers]:
-    """Bonded atoms i and j, in both orders, and the multiples of the lattice's rows that bring j beside i."""
+    """Return bonded atoms i and j, in both orders, and the multiples of the lattice's rows that bring j beside i."""
     radii = _BOND * covalent_radii
     elements = np.setdiff1d(numbers, NOBLE_GASES)
     points, owners, shifts = with_images(positions, lattice, 2 * radii[elements].max(initial=0))
@@ -112,6 +112,7 @@ def _bonds(numbers: Integers, positions: Floats, lattice: Floats) -> tuple[Integ
 
 
 def _components(count: int, first: Integers, second: Integers) -> Integers:
+    """Label each of `count` atoms with the connected piece that the bonds from `first` to `second` put it in."""
     graph = coo_array((np.ones(len(first), bool), (first, second)), (count, count))
     return np.asarray(connected_components(graph, directed=False)[1])
 
@@ -119,7 +120,7 @@ def _components(count: int, first: Integers, second: Integers) -> Integers:
 def _unwrapped(
     molecules: Integers, first: Integers, second: Integers, crossings: Integers
 ) -> tuple[Integers, Integers]:
-    """Each atom's shift that undoes its molecule's crossings, and whether the molecule is bonded to its own image."""
+    """Return for each atom the shift that makes its molecule whole, and whether that is bonded to its own image."""
     is_cut = crossings.any(axis=1)
     pieces = _components(len(molecules), first[~is_cut], second[~is_cut])
     neighbours: dict[int, dict[int, int]] = {}
@@ -147,7 +148,7 @@ def _has_too_many_bonds(numbers: Integers, first: Integers, second: Integers) ->
 
 
 def _gathering(molecules: Integers, positions: Floats, edges: Floats) -> Integers:
-    """Each atom's shift in multiples of `edges` that puts the widest gaps between the molecules' centres outside."""
+    """Return each atom's shift, in multiples of `edges`, that puts the widest gaps between molecules outside."""
     matrix = reduction(edges)
     shifts = []
     for fractions in (positions @ np.linalg.pinv(matrix @ edges)).T:
@@ -160,7 +161,7 @@ def _gathering(molecules: Integers, positions: Floats, edges: Floats) -> Integer
 
 
 def _warn_of_parted_layers(fractions: Floats, edges: Floats, is_inside: Integers, origin: str) -> None:
-    """Without a bond, layers that the wall has parted look like fragments that are meant to be apart."""
+    """Warn of layers that the wall may have parted: without a bond, they look like fragments meant to be apart."""
     thicknesses = 1 / np.linalg.norm(np.linalg.pinv(edges), axis=0)[is_inside]
     for heights, thickness in zip(np.sort(fractions, axis=0).T, thicknesses, strict=True):
         through_wall = thickness * (1 - np.ptp(heights))

@@ -2,15 +2,15 @@
 
 import logging
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from ase.data import atomic_masses, atomic_numbers, chemical_symbols
 
 from gpuaimd.errors import InputError
-from gpuaimd.settings.structures.formats.labels import ISOTOPE_MASSES
+from gpuaimd.settings.structures.formats.labels import ISOTOPE_MASSES, ORGANIC, leading_letters, spelled_elements
 from gpuaimd.settings.structures.formats.source import Source
 
 log = logging.getLogger(__name__)
@@ -18,7 +18,6 @@ log = logging.getLogger(__name__)
 # To plutonium. Polonium's weight cannot be told from that of bismuth, which is the one that people simulate.
 _WEIGHTS = [(symbol, atomic_masses[atomic_numbers[symbol]]) for symbol in chemical_symbols[1:95] if symbol != "Po"]
 _WEIGHTS += [("H", mass) for mass in ISOTOPE_MASSES.values()]
-_FORCE_FIELD_INITIALS = "HCNOSP"  # with a second letter these name a role: CA is an alpha carbon, or calcium
 
 
 @dataclass(frozen=True)
@@ -30,10 +29,10 @@ class AtomType:
     element: str = ""
 
     def identified(self) -> str | None:
-        """The one element that the label and the mass allow, or None if they allow none or several."""
+        """Return the one element that the label and the mass allow, or None if they allow none or several."""
         if self.element:
             return self.element
-        letters = _letters(self.label)
+        letters = leading_letters(self.label)
         if letters in ISOTOPE_MASSES:
             return "H"
         spelled = spelled_elements(self.label)
@@ -48,14 +47,16 @@ class AtomType:
             return weighed.pop() if len(weighed) == 1 else None
         if len(letters) > 2:
             return None
-        if letters[:1].upper() not in _FORCE_FIELD_INITIALS:
+        if letters[:1].upper() not in ORGANIC:
             return letters.capitalize() if letters.capitalize() in spelled else None
         return spelled.pop() if len(spelled) == 1 else None
 
     def final_mass(self) -> float:
-        """The stated mass, or else that of the isotope that the label names, or else that of `element`."""
+        """Return the stated mass, or else that of the isotope that the label names, or else that of `element`."""
+        if self.mass:
+            return self.mass
         natural = atomic_masses[atomic_numbers[self.element]]
-        return self.mass or (ISOTOPE_MASSES.get(_letters(self.label), natural) if self.element == "H" else natural)
+        return ISOTOPE_MASSES.get(leading_letters(self.label), natural) if self.element == "H" else natural
 
     def warn_of_odd_mass(self, path: Path) -> None:
         """Warn of a stated mass that no isotope of `element` comes near."""
@@ -67,23 +68,43 @@ class AtomType:
 
     def __str__(self) -> str:
         label = f"the label {self.label[:40]!r}" if self.label else "no label"
-        return f"{label} and {f'the mass {self.mass:g}' if self.mass else 'no mass'}"
+        mass = f"the mass {self.mass:g}" if self.mass else "no mass"
+        return f"{label} and {mass}"
 
 
-def spelled_elements(label: str) -> set[str]:
-    """The elements whose symbols a label starts with, in any letter case."""
-    letters = _letters(label).capitalize()
-    return {symbol for symbol in (letters[:1], letters[:2]) if atomic_numbers.get(symbol)}
+def symbols_of_types(source: Source, types: Sequence[int]) -> list[str]:
+    """Return each atom's element by `system.elements`, for a file that gives only its type number, from 1."""
+    if source.elements is None:
+        raise InputError(
+            f"{source.path} numbers its atom types and names no elements. Give the element of each type from 1, as in "
+            'system.elements = ["O", "H"].'
+        )
+    if min(types) < 1 or max(types) > len(source.elements):
+        raise InputError(
+            f"{source.path} has atom types from {min(types)} to {max(types)}, but system.elements names types 1 to "
+            f"{len(source.elements)}. Give one element for each type from 1."
+        )
+    unused = sorted(set(range(1, len(source.elements) + 1)) - set(types))
+    if unused:
+        log.warning("%s has no atom of type %d, which system.elements names.", source.path, unused[0])
+    return [source.elements[number - 1] for number in types]
+
+
+def refuse_elements(source: Source) -> None:
+    """Refuse `system.elements` for a file that has no atom types for it to name."""
+    if source.elements is not None:
+        raise InputError(
+            f"system.elements is for numbered atom types, but {source.path} names its atoms. Leave it out."
+        )
 
 
 def name_types(source: Source, types: Mapping[int, AtomType]) -> dict[int, AtomType]:
-    """The types by their numbers from 1, each with its element. `system.elements` overrides what the file implies."""
+    """Return the types, by their numbers from 1, with their elements. `system.elements` overrides the file."""
     # Files that were made for static calculations give every type the mass 1.
     is_weighed = any(kind.mass != 1 for kind in types.values())
-    implied = {
-        number: (kind if is_weighed else AtomType(kind.label, None, kind.element)).identified()
-        for number, kind in types.items()
-    }
+    implied = {}
+    for number, kind in types.items():
+        implied[number] = replace(kind, mass=kind.mass if is_weighed else None).identified()
     named = {}
     for number, kind in sorted(types.items()):
         if source.elements is not None and not 1 <= number <= len(source.elements):
@@ -106,6 +127,7 @@ def name_types(source: Source, types: Mapping[int, AtomType]) -> dict[int, AtomT
 
 
 def _check_against_file(path: Path, elements: dict[int, str], implied: Mapping[int, str | None]) -> None:
+    """Refuse elements that are those of the file in another order, and warn of any other difference."""
     differing = [number for number, element in elements.items() if implied[number] not in (None, element)]
     given = [elements[number] for number in differing]
     stated = [str(implied[number]) for number in differing]
@@ -118,12 +140,8 @@ def _check_against_file(path: Path, elements: dict[int, str], implied: Mapping[i
         log.warning("%s: type %d is %s, as system.elements says. The file suggests %s.", path, number, element, other)
 
 
-def _letters(label: str) -> str:
-    return re.split("[^A-Za-z]", label, maxsplit=1)[0]
-
-
 def _elements_of_mass(mass: float) -> set[str]:
-    """Those within the mass's rounding, or within the spread of the weights that have been published."""
+    """Return the elements within the mass's rounding, or within the spread of published atomic weights."""
     decimals = len(np.format_float_positional(mass).partition(".")[2])
     tolerance = max(0.012, 8e-4 * mass, 0.5 * 10.0**-decimals)
     return {symbol for symbol, weight in _WEIGHTS if abs(weight - mass) <= tolerance}

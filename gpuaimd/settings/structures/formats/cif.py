@@ -4,7 +4,6 @@ import io
 import logging
 import re
 from collections import Counter
-from typing import Any
 
 import numpy as np
 from ase import Atoms
@@ -14,10 +13,11 @@ from scipy.spatial import KDTree
 from gpuaimd.arrays import Floats
 from gpuaimd.errors import InputError
 from gpuaimd.settings.numbers import read_number
+from gpuaimd.settings.structures.formats.atom_types import refuse_elements
 from gpuaimd.settings.structures.formats.labels import (
     ISOTOPE_MASSES,
     is_element,
-    refuse_elements,
+    leading_letters,
     set_elements,
     symbol_of,
 )
@@ -34,17 +34,18 @@ log = logging.getLogger(__name__)
 
 _SAME_SITE = 0.2  # angstrom: no two atoms are this close, but the images of a rounded special position are
 _CELL_TAGS = [f"_cell_length_{axis}" for axis in "abc"] + [f"_cell_angle_{a}" for a in ("alpha", "beta", "gamma")]
+_MOST_OPERATIONS = 1536  # the 192 of the largest group, in a cell that is doubled along each axis
 _LIST_THEM = "List the operations under _space_group_symop_operation_xyz."
 _SETTING = re.compile(r"(?:\s*:\s*|\s*\(?origin choice )([12HR])\)?$|\s*([SZHR])$", re.IGNORECASE)
 
 
 def looks_like_cif(text: str) -> bool:
-    """Whether the text has a data block with atomic sites."""
+    """Tell whether the text has a data block with atomic sites."""
     return all(re.search(rf"^[ \t]*{start}", text, re.MULTILINE | re.IGNORECASE) for start in ("data_", "_atom_site"))
 
 
 def read_cif(source: Source) -> Atoms:
-    """The whole cell of the last block that has sites, checked against the formula and multiplicities it states."""
+    """Read the whole cell of the last block that has sites, and check it against its formula and multiplicities."""
     from ase.io.cif import parse_cif
 
     refuse_elements(source)
@@ -60,14 +61,36 @@ def read_cif(source: Source) -> Atoms:
     return blocks[-1].atoms()
 
 
+def _measured(word: str) -> float | None:
+    """Read a number that may end in its uncertainty, as 5.431(2) does."""
+    return read_number(re.sub(r"\(\d*\)$", "", word))
+
+
+def _readings(label: str, is_type: bool, formula: dict[str, float]) -> list[str]:
+    """Return the elements that a site's label may stand for. `is_type` says that it is from _atom_site_type_symbol."""
+    symbol = symbol_of(label)
+    if is_type and symbol:
+        return [symbol]
+    letters = leading_letters(label)
+    if letters.lower() == "wat":  # mineralogists' name for a whole water molecule
+        return []
+    if symbol == letters and (not formula or symbol in formula):
+        return [letters]
+    starts = {letters[:1].upper(), letters[:2].capitalize()}
+    options = sorted(option for option in starts if is_element(option) and option != "T")
+    return [option for option in options if option in formula] or options
+
+
 class _Block:
-    def __init__(self, source: Source, tags: dict[str, Any]) -> None:
+    """A data block of a CIF file, with its tags in lower case."""
+
+    def __init__(self, source: Source, tags: dict[str, object]) -> None:
         self._source = source
         self._path = source.path
         self._tags = tags
 
     def column(self, *tags: str) -> list[str]:
-        """The values of the first of these tags that has any."""
+        """Return the values of the first of these tags that has any."""
         for tag in tags:
             value = self._tags.get(tag, [])
             values = [str(entry).strip() for entry in (value if isinstance(value, list) else [value])]
@@ -81,13 +104,14 @@ class _Block:
     def _numbers(self, tag: str) -> list[float]:
         numbers = []
         for word in self.column(tag) or ["?"]:
-            number = read_number(re.sub(r"\(\d*\)$", "", word))
+            number = _measured(word)
             if number is None or abs(number) > 1e6:
                 raise InputError(f"{self._path}: {tag} has {word!r}. Give a number with a decimal point.")
             numbers.append(number)
         return numbers
 
     def atoms(self) -> Atoms:
+        """Return the block's crystal, or its molecule if it has Cartesian sites and no cell."""
         symbols = self._symbols()
         is_fractional = bool(self.column("_atom_site_fract_x"))
         columns = [self._numbers(f"_atom_site_{'fract' if is_fractional else 'cartn'}_{axis}") for axis in "xyz"]
@@ -107,7 +131,7 @@ class _Block:
 
     def _check_occupancies(self) -> None:
         for word in self.column("_atom_site_occupancy"):
-            share = 1.0 if word in ("?", ".") else read_number(re.sub(r"\(\d*\)$", "", word))
+            share = 1.0 if word in ("?", ".") else _measured(word)
             if share is None or 0 < share < 0.999:
                 raise InputError(
                     f"{self._path} has a site with the partial occupancy {word}. Choose one ordered arrangement."
@@ -116,7 +140,7 @@ class _Block:
                 log.warning("%s has a site with the occupancy 0, which is filled like the others.", self._path)
 
     def _formula(self) -> dict[str, float]:
-        """What _chemical_formula_sum states, with D as H; empty if it is missing or is no plain formula."""
+        """Return the amounts in _chemical_formula_sum, with D as H. Empty if it is missing or no plain formula."""
         text = self._text("_chemical_formula_sum")
         amounts: dict[str, float] = {}
         if re.fullmatch(r"([A-Z][a-z]?(\d+\.?\d*)? *)+", text):
@@ -130,21 +154,10 @@ class _Block:
         labels = types or self.column("_atom_site_label")
         if not labels:
             raise InputError(f"{self._path} names no elements. Add the column _atom_site_type_symbol.")
-        known = self._formula()
+        formula = self._formula()
         symbols = []
         for label in labels:
-            symbol = symbol_of(label)
-            letters = re.split(r"[^A-Za-z]", label)[0]
-            options = [symbol] if symbol else []
-            if not (types and symbol):
-                readings = {letters[:1].upper(), letters[:2].capitalize()}
-                options = sorted(option for option in readings if is_element(option) and option != "T")
-                if letters.lower() == "wat":  # mineralogists' name for a whole water molecule
-                    options = []
-                elif symbol == letters and (not known or symbol in known):
-                    options = [letters]
-                elif len(options) == 2:
-                    options = [option for option in options if option in known] or options
+            options = _readings(label, bool(types), formula)
             if len(options) != 1:
                 doubt = f"may be {' or '.join(options)}" if options else "tells no element"
                 raise InputError(
@@ -154,6 +167,7 @@ class _Block:
         return symbols
 
     def _crystal(self, symbols: list[str], sites: Floats, cell: Floats) -> Atoms:
+        """Expand the fractional sites by the first set of operations that agrees with the rest of the block."""
         candidates = [_expanded(symbols, sites, cell, operations) for operations in self._operations(cell)]
         faults = [self._contradiction(atoms, multiplicities) for atoms, multiplicities in candidates]
         sound = [index for index, fault in enumerate(faults) if fault is None]
@@ -168,12 +182,13 @@ class _Block:
                 sound[0] + 1,
                 *(own.get_chemical_formula() for own, _ in candidates),
             )
-        if missing := sorted(set(self._formula()) - set(atoms.symbols)):
+        missing = sorted(set(self._formula()) - set(atoms.symbols))
+        if missing:
             log.warning("%s: the formula has %s, but no site does.", self._path, ", ".join(missing))
         return atoms
 
     def _contradiction(self, atoms: Atoms, multiplicities: list[int]) -> str | None:
-        """How the cell's atoms differ from what the file says of them, if they do."""
+        """Say how the cell's atoms differ from what the file states of them, or return None if they agree."""
         stated = self.column("_atom_site_symmetry_multiplicity", "_atom_site_site_symmetry_multiplicity")
         # Some writers put 1 in this column for every site.
         if set(stated) != {"1"} and not self._listed_operations():
@@ -202,7 +217,7 @@ class _Block:
         return self.column("_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz")
 
     def _operations(self, cell: Floats) -> list[Operations]:
-        """One set, or one for each origin if the file does not choose."""
+        """Return one set of symmetry operations, or one for each origin if the file does not choose."""
         from ase.spacegroup.spacegroup import parse_sitesym
 
         listed = [text.lower().replace(" ", "") for text in self._listed_operations()]
@@ -215,16 +230,18 @@ class _Block:
             if not re.fullmatch(r"[xyz\d./+-]+(,[xyz\d./+-]+){2}", text):
                 raise InputError(f"{self._path}: {text!r} is no symmetry operation. Write it like -x,y+1/2,z.")
         operations = Operations(*parse_sitesym(listed))
-        if len(listed) > 1536 or not operations.are_closed():
+        if len(listed) > _MOST_OPERATIONS or not operations.are_closed():
             raise InputError(f"{self._path}: the {len(listed)} symmetry operations form no group. List them all.")
         return [operations]
 
     def _named_operations(self) -> list[Operations]:
+        """Return the operations of each setting that the space group's symbol or number may mean."""
         name = self._text("_space_group_name_h-m_alt", "_symmetry_space_group_name_h-m")
         stated = self._text("_space_group_it_number", "_symmetry_int_tables_number")
         hall = self._text("_space_group_name_hall", "_symmetry_space_group_name_hall")
         choice = self._text("_space_group_it_coordinate_system_code", "_symmetry_space_group_setting")
-        if suffix := _SETTING.search(name):
+        suffix = _SETTING.search(name)
+        if suffix:
             choice = (suffix[1] or suffix[2]).upper()
             name = name[: suffix.start()]
         if not (name or stated):
@@ -242,15 +259,25 @@ class _Block:
             raise InputError(f"{self._path}: {name} is space group {number}, but the file says {stated}. Mend one.")
         settings = [1, 2] if number in RHOMBOHEDRAL else [1]  # the cell's shape tells hexagonal axes from rhombohedral
         if number in TWO_ORIGINS:
-            by_hall = [2 if hall.startswith("-") else 1] if hall else [1, 2]
-            settings = {"1": [1], "S": [1], "2": [2], "Z": [2]}.get(choice[:1], by_hall)
+            settings = _origin_choices(choice, hall)
         elif choice == "2" and number <= 15:
             settings = [2]
         return [group_operations(number, setting, axes) for setting in settings]
 
 
+def _origin_choices(choice: str, hall: str) -> list[int]:
+    """Return the origins that a stated setting, or else a Hall symbol, leaves open in a group that has two."""
+    if choice.startswith(("1", "S")):
+        return [1]
+    if choice.startswith(("2", "Z")):
+        return [2]
+    if hall:
+        return [2] if hall.startswith("-") else [1]  # the second origin is a centre of inversion
+    return [1, 2]
+
+
 def _expanded(symbols: list[str], sites: Floats, cell: Floats, operations: Operations) -> tuple[Atoms, list[int]]:
-    """All images of the sites, and how many each has. A rounded special position is first made exact."""
+    """Return all images of the sites, and how many each has. A rounded special position is first made exact."""
 
     def offsets(points: Floats, centre: Floats) -> Floats:
         return points - centre - np.rint(points - centre)

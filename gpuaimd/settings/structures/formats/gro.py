@@ -5,8 +5,8 @@ import re
 import numpy as np
 from ase import Atoms, units
 
-from gpuaimd.settings.numbers import read_number
-from gpuaimd.settings.structures.formats.labels import Site, named_atoms
+from gpuaimd.settings.numbers import numbers_among, read_number
+from gpuaimd.settings.structures.formats.residues import Site, named_atoms
 from gpuaimd.settings.structures.formats.source import Source
 
 _FIRST_NUMBER = 20  # the column after the residue's number and name and the atom's name and number
@@ -14,12 +14,12 @@ _BOX_ORDER = (0, 4, 8, 1, 2, 3, 5, 6, 7)  # where the box's numbers go in the ma
 
 
 def looks_like_gro(text: str) -> bool:
-    """Whether the text starts with a title, a count and an atom in the format's columns."""
+    """Tell whether the text starts with a title, a count and an atom in the format's columns."""
     return bool(re.match(r".*\n *\d+ *\n[ \d]{4}\d.{10}[ \d]{4}\d( *-?\d+\.\d+){3}", text))
 
 
 def read_gro(source: Source) -> Atoms:
-    """The last frame, with its velocities and box. Elements come from the names of atoms and residues."""
+    """Return the last frame, with its velocities and box. Elements come from the names of atoms and residues."""
     lines = source.text.rstrip().split("\n")
     first, count = _last_frame(source, lines)
     rows = range(first + 2, first + 2 + count)
@@ -46,7 +46,7 @@ def read_gro(source: Source) -> Atoms:
 
 
 def _last_frame(source: Source, lines: list[str]) -> tuple[int, int]:
-    """The row of the last whole frame's title, and its number of atoms."""
+    """Return the row of the last whole frame's title, and its number of atoms."""
     frames: list[tuple[int, int]] = []
     row = 0
     while row < len(lines):
@@ -65,13 +65,13 @@ def _last_frame(source: Source, lines: list[str]) -> tuple[int, int]:
 
 
 def _numbers(source: Source, row: int, line: str) -> list[float]:
-    """Three or six numbers. They may touch, so their width is the distance between two decimal points."""
+    """Read an atom's three or six numbers. They may touch, so their width is that between two decimal points."""
     text = line[_FIRST_NUMBER:].rstrip()
     points = [match.start() for match in re.finditer(r"\.", text)]
     width = points[1] - points[0] if len(points) > 1 else 8
     columns = [text[start : start + width].strip() for start in range(0, len(text), width)]
     for words in (text.split(), columns):
-        numbers = [number for number in map(read_number, words) if number is not None]
+        numbers = numbers_among(words)
         if len(numbers) == len(words) and len(words) in (3, 6) and line[15:_FIRST_NUMBER].strip().isdecimal():
             return numbers
     source.fail(row, "this is no atom with 3 or 6 numbers from column 21", "Keep the format's fixed columns.")

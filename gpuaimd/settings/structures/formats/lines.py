@@ -44,7 +44,7 @@ class Line:
         raise InputError(f"{self.path}, line {self.number}: {cause}. {remedy}")
 
     def real(self, word: str, *, arithmetic: bool = False) -> float:
-        """A word of this line as a finite number. With `arithmetic`, it may be an expression such as 1/3."""
+        """Return a word of this line as a finite number. With `arithmetic`, it may be an expression such as 1/3."""
         value = read_number(word)
         if value is None and arithmetic:
             value = _evaluate(word)
@@ -54,25 +54,25 @@ class Line:
         return value
 
     def reals(self, words: list[str], count: int, *, arithmetic: bool = False) -> list[float]:
-        """Exactly `count` words of this line as finite numbers."""
+        """Return exactly `count` words of this line as finite numbers."""
         if len(words) != count:
             self.fail(f"this has {len(words)} values where {count} are needed")
         return [self.real(word, arithmetic=arithmetic) for word in words]
 
     def whole(self, word: str) -> int:
-        """A word of this line as a whole number."""
+        """Return a word of this line as a whole number."""
         if not is_whole(word):
             self.fail(f"{word[:40]!r} is not a whole number")
         return int(word)
 
 
 def is_whole(word: str) -> bool:
-    """Whether a word is an integer that fits 64 bits."""
+    """Tell whether a word is an integer that fits 64 bits."""
     return re.fullmatch(r"[+-]?[0-9]{1,18}", word) is not None
 
 
 def filled_lines(path: Path, text: str, comment_marks: str, first_number: int = 1) -> list[Line]:
-    """The lines that hold more than a comment. Any character of `comment_marks` starts a comment."""
+    """Return the lines that hold more than a comment. Any character of `comment_marks` starts a comment."""
     mark = re.compile(f"[{comment_marks}]")
     lines = []
     for number, whole in enumerate(text.replace("\N{MINUS SIGN}", "-").split("\n"), first_number):
@@ -83,7 +83,7 @@ def filled_lines(path: Path, text: str, comment_marks: str, first_number: int = 
 
 
 def _evaluate(word: str) -> float | None:
-    """The value of an expression of numbers, parentheses and + - * / ^, or None if it has none."""
+    """Return the value of an expression of numbers, parentheses and + - * / ^, or None if it has none."""
     if not re.fullmatch(r"[0-9.eEdD()+\-*/^]{1,100}", word):
         return None
     try:

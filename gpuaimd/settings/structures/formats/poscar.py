@@ -11,21 +11,16 @@ from ase import Atoms, units
 from ase.formula import Formula
 
 from gpuaimd.errors import InputError
-from gpuaimd.settings.numbers import read_number
-from gpuaimd.settings.structures.formats.labels import (
-    is_element,
-    refuse_elements,
-    set_elements,
-    symbol_of,
-    symbols_of_types,
-)
+from gpuaimd.settings.numbers import numbers_among, read_number
+from gpuaimd.settings.structures.formats.atom_types import refuse_elements, symbols_of_types
+from gpuaimd.settings.structures.formats.labels import is_element, set_elements, symbol_of
 from gpuaimd.settings.structures.formats.source import Source
 
 log = logging.getLogger(__name__)
 
 
 def looks_like_poscar(text: str) -> bool:
-    """Whether the text starts with a title, a scale, three vectors and the atoms' counts, and is no XDATCAR."""
+    """Tell whether the text starts with a title, a scale, three vectors and the atoms' counts, and is no XDATCAR."""
     lines = text.split("\n", 9)[:9]
     return (
         len(lines) > 7
@@ -36,26 +31,29 @@ def looks_like_poscar(text: str) -> bool:
 
 
 def read_poscar(source: Source) -> Atoms:
-    """The cell, the atoms, the flags of selective dynamics, and Cartesian velocities, which are in A/fs."""
+    """Return the cell, the atoms, the flags of selective dynamics, and Cartesian velocities, which are in A/fs."""
     from ase.io.vasp import read_vasp
 
-    lines = [*source.text.rstrip().split("\n"), *[""] * 9]
+    lines = [*source.text.rstrip().split("\n"), *[""] * 9]  # so that a short file fails with a line's number
     scale = _numbers(lines[1])
     if len(scale) not in (1, 3) or 0 in scale or (len(scale) == 3 and min(scale) < 0):
         source.fail(1, "the scale should stand here", "Give one number, or three positive ones, below the title.")
     vectors = [_vector(source, lines, row, "a lattice vector") for row in (2, 3, 4)]
-    row = 5 if _counts(lines[5]) else 6
+    has_names = not _counts(lines[5])  # VASP 5 added the line of elements
+    row = 6 if has_names else 5
     counts = _counts(lines[row])
     if not sum(counts):
         source.fail(row, "the number of atoms of each element should stand here", "Give whole numbers.")
-    species = _named_species(source, lines[5], len(counts)) if row == 6 else _unnamed_species(source, lines[0], counts)
+    species = _named_species(source, lines[5], len(counts)) if has_names else _unnamed_species(source, lines[0], counts)
     is_selective = lines[row + 1].strip().lower().startswith("s")
-    row += 1 + is_selective
+    row += 2 if is_selective else 1
     mode = lines[row].strip().lower()[:1]
     if _numbers(lines[row]):
         source.fail(row, "the word Direct or Cartesian should stand here", "Add it.")
     rows = range(row + 1, row + 1 + sum(counts))
-    tidied = ["", " ".join(map(repr, scale)), *vectors, "H", str(len(rows)), *["Selective"] * is_selective]
+    tidied = ["", " ".join(map(repr, scale)), *vectors, "H", str(len(rows))]
+    if is_selective:
+        tidied.append("Selective")
     tidied.append("Cartesian" if mode in ("c", "k") else "Direct")
     for row in rows:
         position = _vector(source, lines, row, f"atom {row - rows.start + 1} of {len(rows)}")
@@ -73,9 +71,8 @@ def _words(line: str) -> list[str]:
 
 
 def _numbers(line: str) -> list[float]:
-    """Those that the line starts with."""
-    numbers = takewhile(lambda number: number is not None, map(read_number, _words(line)))
-    return [number for number in numbers if number is not None]
+    """Return the numbers that a line starts with."""
+    return numbers_among(takewhile(lambda word: read_number(word) is not None, _words(line)))
 
 
 def _counts(line: str) -> list[int]:
@@ -84,6 +81,7 @@ def _counts(line: str) -> list[int]:
 
 
 def _vector(source: Source, lines: list[str], row: int, what: str) -> str:
+    """Return the first three numbers of a line, as text that ASE can read. `what` names them in messages."""
     numbers = _numbers(lines[row])
     if len(numbers) < 3:
         source.fail(row, f"{what} should stand here", "Give three numbers with decimal points, parted by spaces.")
@@ -91,7 +89,7 @@ def _vector(source: Source, lines: list[str], row: int, what: str) -> str:
 
 
 def _flags(source: Source, row: int, line: str) -> str:
-    """Fortran reads a logical value by its first letter, after a full stop if there is one."""
+    """Return an atom's three flags. Fortran reads each by its first letter, after a full stop if there is one."""
     flags = [word.lstrip(".")[:1].upper() for word in _words(line)[3:6]]
     if len(flags) < 3 or set(flags) - {"T", "F"}:
         source.fail(row, "selective dynamics needs three flags after the position", "Give T or F for each.")
@@ -113,7 +111,7 @@ def _named_species(source: Source, line: str, count: int) -> list[str]:
 
 
 def _unnamed_species(source: Source, title: str, counts: list[int]) -> list[str]:
-    """VASP 4 has no line of elements. They come from `system.elements`, the POTCAR, or a title that lists them."""
+    """Find the elements of a VASP 4 file: in `system.elements`, in the POTCAR, or in a title that lists them."""
     from ase.io.vasp import get_atomtypes
 
     if source.elements is None:
@@ -127,7 +125,7 @@ def _unnamed_species(source: Source, title: str, counts: list[int]) -> list[str]
 
 
 def _in_title(title: str, counts: list[int]) -> list[str]:
-    """A title that is a list of symbols, or whose only formula has the counts' proportions."""
+    """Return the elements of a title that lists symbols, or whose only formula has the counts' proportions."""
     words = re.findall(r"[A-Za-z]\w*", title)
     symbols = [word.partition("_")[0] for word in words]
     if len(symbols) == len(counts) and all(map(is_element, symbols)):
@@ -144,6 +142,7 @@ def _in_title(title: str, counts: list[int]) -> list[str]:
 
 
 def _set_velocities(source: Source, lines: list[str], row: int, atoms: Atoms) -> None:
+    """Give the atoms the velocities that follow their positions, which end above `row`."""
     if len(_numbers(lines[row])) >= 3:
         source.fail(row, f"this is an atom beyond the {len(atoms)} that were announced", "Mend the counts.")
     if lines[row].strip().lower().startswith("l"):

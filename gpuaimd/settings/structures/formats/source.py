@@ -43,7 +43,7 @@ class Source:
             log.warning("%s holds %d frames. The last one is used.", self.path, count)
 
     def cell(self, row: int | None, parameters: Sequence[float]) -> Floats:
-        """Vectors as rows, with a along x and b in the xy plane, from three lengths and three angles in degrees."""
+        """Return the vectors as rows, with a along x and b in the xy plane, of three lengths and angles in degrees."""
         angles = np.array(parameters[3:])
         if min(parameters) <= 0 or angles.sum() >= 360 or 2 * angles.max() >= angles.sum():
             self.fail(row, "no cell has these lengths and angles", "Give positive lengths, and angles in degrees.")

@@ -36,26 +36,27 @@ class Operations:
     translations: Floats
 
     def fit(self, cell: Floats) -> bool:
-        """Whether they keep the lengths and angles of a cell, whose vectors are rows, to 1%."""
+        """Tell whether the operations keep the lengths and angles of a cell, whose vectors are rows, to 1%."""
         metric = cell @ cell.T
         turned = self.rotations.transpose(0, 2, 1) @ metric @ self.rotations
         lengths = np.sqrt(metric.diagonal())
         return bool(np.all(np.abs(turned - metric) <= 0.02 * np.outer(lengths, lengths)))
 
     def are_closed(self) -> bool:
-        """Whether every product of two of them is one of them, as in a group."""
+        """Tell whether every product of two operations is among them, as in a group."""
         rotations = self.rotations[:, None] @ self.rotations
         translations = np.einsum("aij,bj->abi", self.rotations, self.translations) + self.translations[:, None]
         return _codes(rotations, translations) <= _codes(self.rotations, self.translations)
 
 
 def _codes(rotations: Floats, translations: Floats) -> set[bytes]:
+    """Return a key for each operation, with its translation in 24ths and modulo the lattice."""
     steps = np.rint(24 * translations.reshape(-1, 3)) % 24
     return set(map(bytes, np.hstack([rotations.reshape(-1, 9), steps]).astype(np.int8)))
 
 
 def find_group(symbol: str) -> tuple[int, Floats] | None:
-    """A symbol's number, and its axes as rows in terms of the standard ones. None if the symbol is not known."""
+    """Return a symbol's number, and its axes as rows in terms of the standard ones. None if the symbol is not known."""
     key = _compact(symbol)
     unique_b = re.fullmatch(r"([a-z])1(.+)1", key)
     keys = [key, unique_b[1] + unique_b[2]] if unique_b else [key]
@@ -67,7 +68,10 @@ def find_group(symbol: str) -> tuple[int, Floats] | None:
 
 
 def group_operations(number: int, setting: int, axes: Floats) -> Operations:
-    """Setting 2 is the second origin, or rhombohedral axes. `axes` is as `find_group` gives it."""
+    """Return a space group's operations in the `axes` that `find_group` gives.
+
+    `setting` is 1, or 2 for the second origin or for rhombohedral axes.
+    """
     from ase.spacegroup import Spacegroup
 
     rotations, translations = map(np.array, zip(*Spacegroup(number, setting).get_symop(), strict=True))
@@ -81,6 +85,7 @@ def _compact(symbol: str) -> str:
 
 @cache
 def _symbols() -> dict[str, tuple[int, Floats]]:
+    """Return the number and the axes of every known symbol, by its compact spelling."""
     from ase.spacegroup import Spacegroup
 
     table: dict[str, tuple[int, Floats]] = {}
@@ -93,6 +98,7 @@ def _symbols() -> dict[str, tuple[int, Floats]]:
 
 
 def _other_settings(number: int, symbol: str) -> Iterator[tuple[str, Floats]]:
+    """Yield a group's standard symbol and its other ones, each with its axes."""
     yield symbol, np.eye(3)
     if number >= 200:  # older tables have no bar: F m 3 m
         yield symbol.replace("-3", "3"), np.eye(3)

@@ -9,15 +9,10 @@ from ase.data import atomic_masses, chemical_symbols
 from scipy.spatial import KDTree
 
 from gpuaimd.settings.numbers import read_number
-from gpuaimd.settings.structures.formats.labels import (
-    bonded_as_first_letter,
-    refuse_elements,
-    set_elements,
-    symbol_of,
-    symbols_of_types,
-)
+from gpuaimd.settings.structures.formats.atom_types import refuse_elements, symbols_of_types
+from gpuaimd.settings.structures.formats.labels import bonded_as_first_letter, set_elements, symbol_of
 from gpuaimd.settings.structures.formats.source import Source
-from gpuaimd.settings.structures.formats.xyz_comment import apply_comment
+from gpuaimd.settings.structures.formats.xyz_comment import apply_comment, read_logical
 
 _PLAIN_COLUMNS = "species:S:1:pos:R:3"
 _OTHER_NAMES = {"positions": "pos", "element": "species", "symbols": "species", "numbers": "z", "mass": "masses"}
@@ -39,7 +34,7 @@ _LONGEST_HYDROGEN_BOND = 1.05  # angstrom; no two atoms of another element are t
 
 
 def read_xyz(source: Source) -> Atoms:
-    """The last whole frame of a plain, extended, CP2K or i-PI file."""
+    """Return the last whole frame of a plain, extended, CP2K or i-PI file."""
     lines = source.text.rstrip().split("\n")
     frames = _frames(source, lines)
     source.warn_of_frames(len(frames))
@@ -62,7 +57,7 @@ def read_xyz(source: Source) -> Atoms:
 
 
 def looks_like_xyz(text: str) -> bool:
-    """Whether the text starts with a count, a comment and an atom."""
+    """Tell whether the text starts with a count, a comment and an atom."""
     lines = text.lstrip().split("\n", 3)
     has_count = len(lines) > 2 and lines[0].strip().isdecimal()
     return has_count and (_is_atom(lines[2]) or "properties=" in lines[1].lower())
@@ -75,6 +70,7 @@ def _is_atom(line: str) -> bool:
 
 
 def _count(line: str) -> int:
+    """Return the number of atoms that a line announces, or 0 if it starts no frame."""
     match = re.match(r"\s*(\d{1,9})\s*($|\s[^\d\s.+-])", line)
     return int(match[1]) if match else 0
 
@@ -86,7 +82,7 @@ def _next_filled(lines: list[str], row: int) -> int:
 
 
 def _vector_rows(lines: list[str], row: int) -> range:
-    """The lines VEC1 to VEC3 below a frame, which give its periodic cell."""
+    """Return the lines VEC1 to VEC3 below a frame, which give its periodic cell."""
     end = row
     while end < min(row + 3, len(lines)) and re.fullmatch(rf"\s*VEC{end - row + 1}(\s+\S+){{3}}\s*", lines[end]):
         end += 1
@@ -94,10 +90,13 @@ def _vector_rows(lines: list[str], row: int) -> range:
 
 
 def _frames(source: Source, lines: list[str]) -> list[tuple[int, int]]:
-    """The first row and the number of atoms of each whole frame."""
+    """Return the first row and the number of atoms of each whole frame."""
     frames: list[tuple[int, int]] = []
     row = _next_filled(lines, 0)
-    while row < len(lines) and (count := _count(lines[row])):
+    while row < len(lines):
+        count = _count(lines[row])
+        if not count:
+            break
         if row + 2 + count > len(lines):
             if not frames:
                 source.fail(
@@ -119,7 +118,7 @@ def _frames(source: Source, lines: list[str]) -> list[tuple[int, int]]:
 
 
 def _table(source: Source, lines: list[str], rows: range) -> dict[str, list[list[str]]]:
-    """For each column's name, each atom's words."""
+    """Return the atoms' words by column, as {name: [atom][word]}, and warn of the columns that are not used."""
     header = rows.start - 1
     declared = re.search(r"""\bProperties\s*=\s*["']?((?:[\w.-]+:[SRIL]:\d{1,4}:?)+)""", lines[header], re.IGNORECASE)
     fields = (declared[1] if declared else _PLAIN_COLUMNS).lower().rstrip(":").split(":")
@@ -135,13 +134,16 @@ def _table(source: Source, lines: list[str], rows: range) -> dict[str, list[list
             source.fail(row, f"an atom needs {sum(widths)} columns, and this has {len(own)}", "Part them with spaces.")
     table = {}
     for name, width, end in zip(names, widths, np.cumsum(widths).tolist(), strict=True):
-        if width not in (_USED[name][1] if name in _USED else (1,) if name in _LABELS else (width,)):
+        if (name in _USED and width not in _USED[name][1]) or (name in _LABELS and width != 1):
             source.fail(header, f"the column {name} cannot be {width} wide", "Mend Properties.")
         table[name] = [own[end - width : end] for own in words]
     hint = "Velocities are read only from a column momenta, in ASE's units"
-    if unused := [name for name in names if name not in (*_USED, *_LABELS, *_RESULTS)]:
-        has_velocities = any(name.startswith("vel") for name in unused)
-        source.warn(header, f"the column(s) {', '.join(unused)} are left out" + f". {hint}" * has_velocities)
+    unused = [name for name in names if name not in (*_USED, *_LABELS, *_RESULTS)]
+    if unused:
+        warning = f"the column(s) {', '.join(unused)} are left out"
+        if any(name.startswith("vel") for name in unused):
+            warning += f". {hint}"
+        source.warn(header, warning)
     for row, own in zip(rows, words, strict=True):
         if len(own) > sum(widths):
             source.warn(row, f"the columns after the first {sum(widths)} have no name, and are left out. {hint}")
@@ -158,13 +160,14 @@ def _number(source: Source, row: int, word: str) -> float:
 
 
 def _logical(source: Source, row: int, word: str) -> str:
-    if word.upper() not in ("T", "TRUE", "1", "F", "FALSE", "0"):
+    value = read_logical(word)
+    if value is None:
         source.fail(row, f"{word!r} is neither true nor false", "Give T or F.")
-    return "T" if word[0] in "Tt1" else "F"
+    return "T" if value else "F"
 
 
 def _by_ase(source: Source, rows: range, table: dict[str, list[list[str]]]) -> Atoms:
-    """Atoms with all that the columns hold, but with no elements yet."""
+    """Return atoms with all that the columns hold, but with no elements yet."""
     from ase.io.extxyz import read_xyz as read_extended
 
     properties = "".join(f":{name}:{_USED[name][0]}:{len(column[0])}" for name, column in table.items())
@@ -179,6 +182,7 @@ def _by_ase(source: Source, rows: range, table: dict[str, list[list[str]]]) -> A
 
 
 def _symbols(source: Source, rows: range, table: dict[str, list[list[str]]], atoms: Atoms, comment: str) -> list[str]:
+    """Return each atom's element, from its symbol, its atomic number or its type number."""
     column = next(name for name in _LABELS if name in table)
     labels = [label for (label,) in table[column]]
     if column != "z" and all(label.isdecimal() and len(label) < 9 for label in labels):
@@ -206,7 +210,10 @@ def _symbol(source: Source, row: int, label: str) -> str:
 
 
 def _may_be_types(numbers: list[int], atoms: Atoms, comment: str) -> bool:
-    """Types count up from 0 or 1, as the atomic numbers of real systems hardly do. LAMMPS also signs its comment."""
+    """Tell whether numbers in place of symbols may be atom types rather than atomic numbers.
+
+    Types count up from 0 or 1, as the atomic numbers of real systems hardly do. LAMMPS also signs its comment.
+    """
     present = set(numbers)
     if 0 in present or re.search(r"\bAtoms\. Timestep", comment):
         return True
@@ -217,6 +224,6 @@ def _may_be_types(numbers: list[int], atoms: Atoms, comment: str) -> bool:
 
 
 def _check_mass_unit(source: Source, row: int, atoms: Atoms) -> None:
-    """GPUMD and OVITO write the column `mass` in daltons, and QUIP in a unit that is 103.6 times smaller."""
+    """Refuse a column `mass` in QUIP's unit, which is 103.6 times smaller than the dalton of GPUMD and OVITO."""
     if np.all(atoms.get_masses() > 50 * atomic_masses[atoms.numbers]):
         source.fail(row, "the column mass is not in daltons", "Convert it, and name it masses.")

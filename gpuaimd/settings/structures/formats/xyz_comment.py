@@ -5,10 +5,11 @@ import re
 import numpy as np
 from ase import Atoms, units
 
-from gpuaimd.settings.numbers import read_number
+from gpuaimd.settings.numbers import numbers_among, read_number
 from gpuaimd.settings.structures.electrons import STATED_KEYS
 from gpuaimd.settings.structures.formats.source import Source
 
+_LOGICALS = {"T": True, "TRUE": True, "1": True, "F": False, "FALSE": False, "0": False}
 _IPI_LENGTHS = {"angstrom": 1.0, "ase": 1.0, "atomic_unit": units.Bohr, "bohr": units.Bohr, "nanometer": units.nm}
 _IPI_CELL = re.compile(r"CELL[(\[{](abcABC|GENH|H)[)\]}]\s*:?(.*)", re.IGNORECASE)
 
@@ -18,18 +19,25 @@ def apply_comment(source: Source, row: int, comment: str, atoms: Atoms, *, is_on
     _apply_lattice(source, row, comment, atoms)
     _apply_ipi(source, row, comment, atoms)
     for key in STATED_KEYS:
-        if match := re.search(rf"""(?<![\w-]){key}\s*[=:]\s*["']?([^\s"';]*)""", comment, re.IGNORECASE):
+        match = re.search(rf"""(?<![\w-]){key}\s*[=:]\s*["']?([^\s"';]*)""", comment, re.IGNORECASE)
+        if match:
             value = read_number(re.sub(r"^(\d+)([+-])$", r"\2\1", match[1].rstrip(",)")))
             if value is None:
                 source.warn(row, f"{key} is {match[1]!r}, which is no number, and is left out")
             else:
                 atoms.info[key] = value
-    if is_only_frame and (pair := re.fullmatch(r"\s*([+-]?\d)[\s,]+([1-9])\s*", comment)):
+    pair = re.fullmatch(r"\s*([+-]?\d)[\s,]+([1-9])\s*", comment)
+    if is_only_frame and pair:
         atoms.info["charge_and_multiplicity"] = (int(pair[1]), int(pair[2]))
 
 
+def read_logical(word: str) -> bool | None:
+    """Return the value of a logical word of extended XYZ, or None if the word is neither true nor false."""
+    return _LOGICALS.get(word.upper())
+
+
 def _words(comment: str, key: str) -> list[str] | None:
-    """Those of an extended XYZ key's value, which is in quotation marks or brackets, or else bare."""
+    """Return the words of an extended XYZ key's value, which is quoted, bracketed or bare. None without the key."""
     value = rf"""\b{key}\s*=\s*("[^"]*"|'[^']*'|\{{[^}}]*\}}|\[[^=]*\]|[^=]*?(?=\s+\w+\s*=|$))"""
     match = re.search(value, comment, re.IGNORECASE)
     return re.findall(r"""[^\s,"'\[\]{}]+""", match[1]) if match else None
@@ -49,13 +57,14 @@ def _apply_lattice(source: Source, row: int, comment: str, atoms: Atoms) -> None
             source.warn(row, "Lattice is not nine numbers, and is left out")
     flags = _words(comment, "pbc")
     if flags is not None and (is_extended or atoms.cell.any()):
-        if len(flags) not in (1, 3) or {flag.upper() for flag in flags} - {"T", "TRUE", "1", "F", "FALSE", "0"}:
+        periodic = [read_logical(flag) for flag in flags]
+        if len(periodic) not in (1, 3) or None in periodic:
             source.fail(row, "pbc needs three flags", 'Write it like pbc="T T F".')
-        atoms.pbc = [flag[0] in "Tt1" for flag in flags]
+        atoms.pbc = periodic
 
 
 def _apply_ipi(source: Source, row: int, comment: str, atoms: Atoms) -> None:
-    """i-PI writes `CELL(abcABC): a b c alpha beta gamma`, and units as in `positions{angstrom} cell{angstrom}`."""
+    """Apply i-PI's cell, as in `CELL(abcABC): a b c alpha beta gamma`, and units, as in `positions{angstrom}`."""
     cell = _IPI_CELL.search(comment)
     stated = {name.lower(): unit.lower() for name, unit in re.findall(r"(\w+)\{(\w*)\}(?!\s*:)", comment)}
     of_cell = stated.pop("cell", None)
@@ -75,7 +84,7 @@ def _apply_ipi(source: Source, row: int, comment: str, atoms: Atoms) -> None:
         source.warn(row, f"positions{{...}} or cell{{...}} is missing, so both are read in {unit}")
     form = cell[1].upper()
     size = 6 if form == "ABCABC" else 9
-    numbers = [number for number in map(read_number, cell[2].split()[:size]) if number is not None]
+    numbers = numbers_among(cell[2].split()[:size])
     if len(numbers) < size:
         source.fail(row, f"CELL({cell[1]}) needs {size} numbers", "Give them with decimal points.")
     vectors = source.cell(row, numbers) if size == 6 else np.reshape(numbers, (3, 3))

@@ -12,7 +12,7 @@ from ase.geometry import cellpar_to_cell
 
 from gpuaimd.arrays import Floats, Integers
 from gpuaimd.errors import InputError
-from gpuaimd.settings.structures.formats.atom_types import AtomType, spelled_elements
+from gpuaimd.settings.structures.formats.atom_types import AtomType
 from gpuaimd.settings.structures.formats.cp2k.syntax import (
     Section,
     quantities,
@@ -21,10 +21,11 @@ from gpuaimd.settings.structures.formats.cp2k.syntax import (
     unit_factor,
     value_of,
 )
-from gpuaimd.settings.structures.formats.held import hold
+from gpuaimd.settings.structures.formats.labels import spelled_elements
 from gpuaimd.settings.structures.formats.lines import Line, filled_lines, is_whole
 from gpuaimd.settings.structures.formats.source import Source
 from gpuaimd.settings.structures.size import check_atom_count
+from gpuaimd.settings.structures.structure import hold_axes
 
 log = logging.getLogger(__name__)
 
@@ -36,13 +37,13 @@ _AXES = ("X", "Y", "Z", "XY", "XZ", "YZ", "XYZ", "NONE")
 
 
 def looks_like_cp2k_input(text: str) -> bool:
-    """Whether a text has a section that only CP2K's inputs and restart files have."""
+    """Tell whether a text has a section that only CP2K's inputs and restart files have."""
     pattern = r"^[ \t]*&(GLOBAL|FORCE_EVAL|SUBSYS|MOTION)\s"
     return re.search(pattern, text[:20_000], re.MULTILINE | re.IGNORECASE) is not None
 
 
 def read_cp2k_input(source: Source) -> Atoms:
-    """The atoms of a CP2K input, with their cell, masses, velocities, fixed axes, moments, total charge and spin."""
+    """Read the atoms of a CP2K input, with their cell, masses, velocities, fixed axes, moments, charge and spin."""
     if source.elements is not None:
         raise InputError(f"{source.path} has no numbered types for system.elements to name. Give ELEMENT in &KIND.")
     top = read_sections(source.path, source.text)
@@ -55,7 +56,8 @@ def read_cp2k_input(source: Source) -> Atoms:
     shifts = np.array(list(product(*map(range, repeats[::-1]))))[:, ::-1] @ cell  # the first axis runs fastest
     lines *= len(shifts)
     labels = [line.words[0] for line in lines]
-    kinds = {label: _kind(subsys, line, dft) for label, line in dict(zip(labels, lines, strict=True)).items()}
+    line_by_label = dict(zip(labels, lines, strict=True))
+    kinds = {label: _kind(subsys, line, dft) for label, line in line_by_label.items()}
     symbols, masses, moments = zip(*(kinds[label] for label in labels), strict=True)
     atoms = Atoms(symbols, (shifts[:, None] + positions).reshape(-1, 3), masses=masses)
     atoms.cell = np.array(repeats)[:, None] * cell
@@ -64,14 +66,14 @@ def read_cp2k_input(source: Source) -> Atoms:
         atoms.set_initial_magnetic_moments(moments)
     if subsys.section("VELOCITY").lines:
         atoms.set_velocities(_velocities(subsys.section("VELOCITY"), len(atoms)))
-    hold(atoms, _held_axes(top.section("MOTION").section("CONSTRAINT"), lines))
+    hold_axes(atoms, ~_held_axes(top.section("MOTION").section("CONSTRAINT"), lines))
     _set_charge_and_spin(atoms, dft)
     _warn_of_the_rest(top, force_eval)
     return atoms
 
 
 def _force_eval(top: Section) -> Section:
-    """The section that holds &SUBSYS. People also keep &SUBSYS in a file of its own."""
+    """Return the section that holds &SUBSYS. People also keep &SUBSYS in a file of its own."""
     holders = [section for section in (top, *top.sections("FORCE_EVAL")) if section.sections("SUBSYS")]
     if not holders:
         raise InputError(f"{top.heading.path} has no section &SUBSYS. Check that it is a whole CP2K input.")
@@ -81,7 +83,7 @@ def _force_eval(top: Section) -> Section:
 
 
 def _cell(section: Section) -> Floats:
-    """The vectors as rows, in angstrom. Zero if the file has no cell."""
+    """Return the vectors as rows, in angstrom. Zero if the file has no cell."""
     named_file = section.keyword("CELL_FILE_NAME")
     lengths = section.keyword("ABC")
     angles = section.keyword("ALPHA_BETA_GAMMA", "ANGLES")
@@ -111,7 +113,7 @@ def _axes(section: Section, keyword: str, default: str) -> list[bool]:
 
 
 def _periodic_axes(cell: Section, poisson: Section) -> list[bool]:
-    """The Poisson solver's axes come first, since they are the ones that the electrons feel."""
+    """Return the periodic axes. Those of &POISSON come first, since they are the ones that the electrons feel."""
     of_cell = _axes(cell, "PERIODIC", "XYZ" if cell.lines else "NONE")
     if not poisson.keyword("PERIODIC"):
         return of_cell
@@ -122,7 +124,7 @@ def _periodic_axes(cell: Section, poisson: Section) -> list[bool]:
 
 
 def _coordinates(subsys: Section, cell: Floats) -> tuple[list[Line], Floats]:
-    """Each atom's line, and the positions in angstrom."""
+    """Return each atom's line, and the positions in angstrom."""
     coord = subsys.section("COORD")
     lines = [line for line in coord.lines if line.words[0].upper() not in ("UNIT", "SCALED")]
     unit = coord.keyword("UNIT")
@@ -139,7 +141,7 @@ def _coordinates(subsys: Section, cell: Floats) -> tuple[list[Line], Floats]:
 
 
 def _coordinate_file(topology: Section) -> list[Line]:
-    """The atoms' lines in the last frame of the XYZ file that &TOPOLOGY names."""
+    """Return the atoms' lines in the last frame of the XYZ file that &TOPOLOGY names."""
     name = topology.keyword("COORD_FILE_NAME")
     if name is None:
         topology.heading.fail("there are no atoms", "Give &COORD, or COORD_FILE_NAME in &TOPOLOGY.")
@@ -156,8 +158,7 @@ def _coordinate_file(topology: Section) -> list[Line]:
             Line(path, start + 1, count).fail("this is not the number of the atoms that follow")
         frames.append((start + 2, start + 2 + int(count)))
         start = frames[-1][1]
-    if len(frames) > 1:
-        log.warning("%s holds %d frames. The last one is used.", path, len(frames))
+    Source(path, "", None).warn_of_frames(len(frames))
     first, end = frames[-1]
     lines = filled_lines(path, "\n".join(rows[first:end]), "#!", first + 1)
     if len(lines) < end - first:
@@ -166,10 +167,16 @@ def _coordinate_file(topology: Section) -> list[Line]:
 
 
 def _repeats(subsys: Section, count: int) -> list[int]:
-    """How often MULTIPLE_UNIT_CELL repeats the `count` atoms along each axis."""
-    lines = [subsys.section(name).keyword("MULTIPLE_UNIT_CELL") for name in ("CELL", "TOPOLOGY")]
-    of_cell, of_atoms = ([line.whole(word) for word in line.words[1:]] if line else [1, 1, 1] for line in lines)
-    place = lines[0] or lines[1] or subsys.heading
+    """Return how often MULTIPLE_UNIT_CELL repeats the `count` atoms along each axis."""
+
+    def factors(line: Line | None) -> list[int]:
+        return [line.whole(word) for word in line.words[1:]] if line else [1, 1, 1]
+
+    in_cell = subsys.section("CELL").keyword("MULTIPLE_UNIT_CELL")
+    in_topology = subsys.section("TOPOLOGY").keyword("MULTIPLE_UNIT_CELL")
+    of_cell = factors(in_cell)
+    of_atoms = factors(in_topology)
+    place = in_cell or in_topology or subsys.heading
     if of_cell != of_atoms:
         place.fail("MULTIPLE_UNIT_CELL differs between &CELL and &TOPOLOGY", "Give the same in both.")
     if len(of_cell) != 3 or min(of_cell) < 1:
@@ -179,7 +186,7 @@ def _repeats(subsys: Section, count: int) -> list[int]:
 
 
 def _kind(subsys: Section, atom: Line, dft: Section) -> tuple[str, float, float]:
-    """An atom's element, its mass in daltons, and its moment in Bohr magnetons."""
+    """Return an atom's element, its mass in daltons, and its moment in Bohr magnetons."""
     label = atom.words[0]
     sections = {value_of(section.heading).upper(): section for section in subsys.sections("KIND")}
     own = sections.get(label.upper(), Section(atom, "KIND"))
@@ -214,7 +221,7 @@ def _velocities(section: Section, count: int) -> Floats:
 
 
 def _held_axes(constraint: Section, atoms: list[Line]) -> Integers:
-    """[atom, axis]: true where &FIXED_ATOMS holds the atom."""
+    """Return a mask [atom, axis] that is true where &FIXED_ATOMS holds the atom."""
     held = np.zeros((len(atoms), 3), bool)
     path = constraint.heading.path
     for section in constraint.sections("FIXED_ATOMS"):
@@ -232,7 +239,7 @@ def _held_axes(constraint: Section, atoms: list[Line]) -> Integers:
 
 
 def _selected(line: Line, atoms: list[Line]) -> list[int]:
-    """The indices of the atoms that a line of &FIXED_ATOMS names."""
+    """Return the indices of the atoms that a line of &FIXED_ATOMS names."""
     keyword, *words = line.text.upper().split()
     indices: list[int] = []
     if keyword == "LIST":

@@ -26,34 +26,34 @@ class Section:
     children: list["Section"] = field(default_factory=list)
 
     def sections(self, name: str) -> list["Section"]:
-        """The sections of that name."""
+        """Return the sections of that name."""
         return [child for child in self.children if child.name == name]
 
     def section(self, name: str) -> "Section":
-        """The one section of that name. It is empty if the file has none."""
+        """Return the one section of that name. It is empty if the file has none."""
         found = self.sections(name)
         if len(found) > 1:
             found[1].heading.fail(f"this is a second section &{name}", "Remove one.")
         return found[0] if found else Section(self.heading, name)
 
     def keywords(self, *names: str) -> list[Line]:
-        """The lines that start with any of these names."""
+        """Return the lines that start with any of these names."""
         return [line for line in self.lines if line.words[0].upper() in names]
 
     def keyword(self, *names: str) -> Line | None:
-        """The one line that starts with any of these names."""
+        """Return the one line that starts with any of these names."""
         found = self.keywords(*names)
         if len(found) > 1:
             found[1].fail(f"{names[0]} is given twice", "Remove one.")
         return found[0] if found else None
 
     def word(self, name: str, default: str = "") -> str:
-        """A keyword's value, in upper case."""
+        """Return a keyword's value, in upper case."""
         line = self.keyword(name)
         return default if line is None else value_of(line).upper()
 
     def flag(self, name: str) -> bool:
-        """A logical keyword. It is true if it stands alone, and false if it is absent."""
+        """Return a logical keyword. It is true if it stands alone, and false if it is absent."""
         line = self.keyword(name)
         if line is not None and self.word(name) not in _TRUE + _FALSE:
             line.fail(f"{name} is neither true nor false")
@@ -61,12 +61,12 @@ class Section:
 
 
 def value_of(line: Line) -> str:
-    """What follows a line's first word, without quotation marks."""
+    """Return what follows a line's first word, without quotation marks."""
     return line.text.removeprefix(line.words[0]).strip().strip("'\"")
 
 
 def unit_factor(line: Line, unit: str, units: Mapping[str, float]) -> float:
-    """The size of a unit that a line names, in brackets or not."""
+    """Return the size of a unit that a line names, in brackets or not."""
     name = unit.strip("[]").lower()
     if name not in units:
         line.fail(f"the unit {unit[:40]} is not on offer here", f"Use {', '.join(units) or 'none'}.")
@@ -74,7 +74,7 @@ def unit_factor(line: Line, unit: str, units: Mapping[str, float]) -> float:
 
 
 def quantities(line: Line, count: int, units: Mapping[str, float]) -> list[float]:
-    """A keyword's numbers. A unit in brackets holds for those after it; before any, the factor is 1."""
+    """Return a keyword's numbers. A unit in brackets holds for those after it; before any, the factor is 1."""
     factor = 1.0
     values = []
     for word in line.words[1:]:
@@ -88,7 +88,7 @@ def quantities(line: Line, count: int, units: Mapping[str, float]) -> list[float
 
 
 def read_sections(path: Path, text: str) -> Section:
-    """The whole input as one section, after the preprocessor."""
+    """Return the whole input as one section, after the preprocessor."""
     stack = [Section(Line(path, 1, ""), "")]
     for line in _Preprocessor(path.parent).lines(path, text, (path.resolve(),)):
         words = line.text.upper().split()
@@ -107,7 +107,7 @@ def read_sections(path: Path, text: str) -> Section:
 
 
 def read_named_file(line: Line, path: Path) -> str:
-    """The text of a file that a line names."""
+    """Return the text of a file that a line names."""
     try:
         if not path.is_file():
             line.fail(f"there is no file {path}", "A name is relative to the folder of the CP2K input.")
@@ -117,12 +117,15 @@ def read_named_file(line: Line, path: Path) -> str:
 
 
 class _Preprocessor:
+    """CP2K's @SET, @IF and @INCLUDE. Included files are sought in `folder`."""
+
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._variables: dict[str, str] = {}
         self._includes = 0
 
     def lines(self, path: Path, text: str, parents: tuple[Path, ...]) -> Iterator[Line]:
+        """Yield a file's active lines. `parents` are this file and those that include it."""
         conditions: list[tuple[Line, bool]] = []
         for line in _joined(filled_lines(path, text, "#!")):
             directive = line.words[0].upper()
@@ -171,7 +174,7 @@ class _Preprocessor:
 
 
 def _joined(lines: list[Line]) -> Iterator[Line]:
-    """A line that ends in a backslash goes on in the next."""
+    """Join each line that ends in a backslash to the next."""
     parts: list[Line] = []
     for line in lines:
         parts.append(line)
@@ -183,7 +186,7 @@ def _joined(lines: list[Line]) -> Iterator[Line]:
 
 
 def _holds(condition: str) -> bool:
-    """An @IF compares two texts by == or /=. Any other text is true unless it is empty or 0."""
+    """Evaluate an @IF, which compares two texts by == or /=. Any other text is true unless it is empty or 0."""
     sides = [side.strip() for side in re.split("(==|/=)", condition.strip(" \t()"), maxsplit=1)]
     if len(sides) == 3:
         return (sides[0] == sides[2]) == (sides[1] == "==")

@@ -48,7 +48,10 @@ _SAME_SITE = 1e-3  # in crystal coordinates
 
 
 def bravais_cell(line: Line, ibrav: int, celldm: dict[int, float]) -> Floats:
-    """The primitive vectors as rows, in units of alat, as pw.x 6.5 and later set them. `line` is that of ibrav."""
+    """Return the primitive vectors as rows, in units of alat, as pw.x 6.5 and later set them.
+
+    `line` is the one that sets ibrav, for messages.
+    """
     if ibrav not in _LATTICES:
         line.fail(f"ibrav = {ibrav} is no lattice", f"Give 0, or one of {', '.join(map(str, _LATTICES))}.")
     return np.array(_LATTICES[ibrav][1]) / 2 @ _conventional_cell(line, ibrav, celldm)
@@ -103,13 +106,18 @@ class SpaceGroup:
         origin = system.whole("origin_choice", 1)
         if origin not in (1, 2):
             system.line("origin_choice").fail("origin_choice is neither 1 nor 2")
+        setting = origin
+        if centring == "R":
+            setting = 2  # rhombohedral axes
+        elif number <= 15:
+            setting = 1  # ASE's second setting of a monoclinic group is not another origin
         try:
-            self._group = Spacegroup(number, 2 if centring == "R" else 1 if number <= 15 else origin)
+            self._group = Spacegroup(number, setting)
         except SpacegroupNotFoundError:  # the group has one origin
             self._group = Spacegroup(number)
 
     def expanded(self, sites: Floats) -> tuple[Floats, Integers]:
-        """From sites in the conventional cell: all atoms in the primitive cell's coordinates, and the site of each."""
+        """Expand sites of the conventional cell. Return all atoms in primitive coordinates, and each one's site."""
         rotations, translations = self._group.get_op()
         to_primitive = np.linalg.inv(np.array(_LATTICES[self.ibrav][1]) / 2)
         positions = []

@@ -9,13 +9,14 @@ from ase.data import atomic_numbers
 
 from gpuaimd.arrays import Floats, Integers
 from gpuaimd.errors import InputError
-from gpuaimd.settings.structures.formats.atom_types import AtomType, name_types, spelled_elements
+from gpuaimd.settings.structures.formats.atom_types import AtomType, name_types
 from gpuaimd.settings.structures.formats.espresso.bravais import SpaceGroup, bravais_cell
 from gpuaimd.settings.structures.formats.espresso.namelists import Card, Namelist, read_namelists_and_cards
-from gpuaimd.settings.structures.formats.held import hold
+from gpuaimd.settings.structures.formats.labels import leading_letters, spelled_elements
 from gpuaimd.settings.structures.formats.lines import Line
 from gpuaimd.settings.structures.formats.source import Source
 from gpuaimd.settings.structures.size import check_atom_count
+from gpuaimd.settings.structures.structure import hold_axes
 
 log = logging.getLogger(__name__)
 
@@ -34,14 +35,14 @@ _CLOSED_SHELLS = (0, 2, 10, 18, 30, 36, 48, 54, 68, 80, 86)  # electrons that a 
 
 
 def looks_like_espresso_input(text: str) -> bool:
-    """Whether a text has the namelist &SYSTEM of pw.x."""
+    """Tell whether a text has the namelist &SYSTEM of pw.x."""
     head = text[:20_000]
     has_system = re.search(r"^[ \t]*&system\b", head, re.MULTILINE | re.IGNORECASE)
     return bool(has_system and re.search(r"\b(nat|ntyp|ibrav)\s*=", head, re.IGNORECASE))
 
 
 def read_espresso_input(source: Source) -> Atoms:
-    """The atoms of a pw.x input, with their cell, masses, velocities, fixed axes, moments and total charge."""
+    """Return the atoms of a pw.x input, with their cell, masses, velocities, fixed axes, moments and total charge."""
     return _Reader(source).read()
 
 
@@ -75,7 +76,7 @@ class _Reader:
         atoms.set_masses([types[number].final_mass() for number in kinds])
         if "ATOMIC_VELOCITIES" in self._cards:
             atoms.set_velocities(self._velocities(card))
-        hold(atoms, np.array(list(map(_held_axes, card.lines)))[sites])
+        hold_axes(atoms, np.array([_free_axes(line) for line in card.lines])[sites])
         self._set_spin(atoms, kinds)
         if "tot_charge" in self._system:
             atoms.info["charge"] = self._system.real("tot_charge")
@@ -83,20 +84,19 @@ class _Reader:
         return atoms
 
     def _card(self, name: str, count_key: str | None) -> Card:
-        """A card with as many lines as a key of &SYSTEM says, or with three."""
+        """Return a card with as many lines as a key of &SYSTEM says, or with three."""
         if name not in self._cards:
             raise InputError(f"{self._path} has no card {name}. Check that it is whole, and that namelists end in /.")
         card = self._cards[name]
         count = self._system.whole(count_key) if count_key else 3
-        is_data = [len(line.words) >= 3 and re.search(r"\s[-+(.]*\d", line.text) for line in card.lines]
-        surplus = sum(map(bool, is_data[max(count, 0) :]))
-        if not 0 < count <= len(card.lines) or surplus:
+        is_data = [len(line.words) >= 3 and bool(re.search(r"\s[-+(.]*\d", line.text)) for line in card.lines]
+        if not 0 < count <= len(card.lines) or any(is_data[count:]):
             wanted = f"{count_key} is {count}" if count_key else "a cell has three"
-            card.heading.fail(f"{name} has {sum(map(bool, is_data))} lines of data, but {wanted}")
+            card.heading.fail(f"{name} has {is_data.count(True)} lines of data, but {wanted}")
         return Card(card.heading, card.option, card.lines[:count])
 
     def _celldm(self, ibrav: int) -> dict[int, float]:
-        """The lattice parameters as celldm has them, but with alat in angstrom. Empty if none is given."""
+        """Return the lattice parameters as celldm has them, but with alat in angstrom. Empty if none is given."""
         system = self._system
         celldm = system.array("celldm")
         a = system.real("a")
@@ -108,7 +108,7 @@ class _Reader:
         return {1: a, 2: system.real("b") / a, 3: system.real("c") / a} | dict(enumerate(map(system.real, cosines), 4))
 
     def _cell(self) -> tuple[Floats, float]:
-        """The vectors as rows, and alat, in angstrom."""
+        """Return the vectors as rows, and alat, in angstrom."""
         ibrav = self._group.ibrav if self._group else self._system.whole("ibrav")
         line = self._system.line("space_group" if self._group else "ibrav")
         celldm = self._celldm(ibrav)
@@ -135,7 +135,7 @@ class _Reader:
         return scale * vectors, alat or float(np.linalg.norm(scale * vectors[0]))
 
     def _positions(self, card: Card, cell: Floats, alat: float) -> tuple[Floats, Integers]:
-        """In angstrom, and the line of the card that each atom comes from."""
+        """Return the positions in angstrom, and the line of the card that each atom comes from."""
         scales = {"": alat, "alat": alat, "bohr": units.Bohr, "angstrom": 1.0}
         if card.option not in (*scales, "crystal", "crystal_sg"):
             card.heading.fail("the positions have no known unit", "Give alat, bohr, angstrom, crystal or crystal_sg.")
@@ -212,18 +212,19 @@ class _Reader:
 
 
 def _fields(line: Line) -> list[str]:
-    """Fortran lets commas part values. Only those that cannot be a decimal comma are taken so."""
+    """Split a line into its values. Fortran lets commas part them, but one before a digit may be a decimal comma."""
     return re.sub(r",(?!\d)", " ", line.text).split()
 
 
 def _atom_type(line: Line) -> AtomType:
-    """A species. pw.x takes its element from the pseudopotential, whose name mostly starts with it."""
+    """Return a species. pw.x takes its element from the pseudopotential, whose name mostly starts with it."""
     words = _fields(line)
     if len(words) < 3:
         line.fail("a species needs a label, a mass and a pseudopotential")
     mass = line.real(words[1])
     kind = AtomType(words[0], mass if mass > 0 else None)  # without a positive mass pw.x takes the natural one
-    prefix = re.split("[^A-Za-z]", words[2].strip("'\"").rpartition("/")[2], maxsplit=1)[0].capitalize()
+    file_name = words[2].strip("'\"").rpartition("/")[2]
+    prefix = leading_letters(file_name).capitalize()
     if prefix in spelled_elements(kind.label):
         return AtomType(kind.label, kind.mass, prefix)
     if atomic_numbers.get(prefix) and kind.identified() not in (None, prefix):
@@ -231,8 +232,8 @@ def _atom_type(line: Line) -> AtomType:
     return kind
 
 
-def _held_axes(line: Line) -> list[bool]:
+def _free_axes(line: Line) -> list[bool]:
     flags = _fields(line)[4:] or ["1"] * 3
     if len(flags) != 3 or not set(flags) <= {"0", "1"}:
         line.fail("only three flags of 0 or 1 may follow the coordinates")
-    return [flag == "0" for flag in flags]
+    return [flag == "1" for flag in flags]

@@ -28,11 +28,11 @@ class Namelist:
         return key in self.entries
 
     def line(self, key: str) -> Line:
-        """The line that sets a key."""
+        """Return the line that sets a key."""
         return self.entries[key][0]
 
     def word(self, key: str, default: str = "") -> str:
-        """A key's one value, in lower case and without quotation marks."""
+        """Return a key's one value, in lower case and without quotation marks."""
         if key not in self.entries:
             return default
         line, words = self.entries[key]
@@ -41,19 +41,19 @@ class Namelist:
         return words[0].strip("'\" ").lower()
 
     def real(self, key: str) -> float:
-        """A key's number, or zero."""
+        """Return a key's number, or zero."""
         return self.line(key).real(self.word(key)) if key in self else 0.0
 
     def whole(self, key: str, default: int = 0) -> int:
-        """A key's whole number."""
+        """Return a key's whole number."""
         return self.line(key).whole(self.word(key)) if key in self else default
 
     def flag(self, key: str, *, default: bool = False) -> bool:
-        """A key's logical value."""
+        """Return a key's logical value."""
         return self.word(key).lstrip(".").startswith("t") if key in self else default
 
     def array(self, name: str) -> dict[int, float]:
-        """The elements that are set, by their index from 1: by `name(2) = 1.5`, or by `name = 1, 1.5`."""
+        """Return the elements that are set, by their index from 1: by `name(2) = 1.5`, or by `name = 1, 1.5`."""
         values = {}
         for key, (line, words) in self.entries.items():
             match = re.fullmatch(rf"{name}(?:\((\d+)(?::\d*)?\))?", key)
@@ -80,7 +80,7 @@ class Card:
 
 
 def read_namelists_and_cards(path: Path, text: str) -> tuple[dict[str, Namelist], dict[str, Card]]:
-    """The namelists by their names in lower case, and the cards by theirs in upper case."""
+    """Return the namelists by their names in lower case, and the cards by theirs in upper case."""
     namelists: dict[str, Namelist] = {}
     cards: dict[str, Card] = {}
     namelist: Namelist | None = None
@@ -91,7 +91,8 @@ def read_namelists_and_cards(path: Path, text: str) -> tuple[dict[str, Namelist]
         if opening:
             if namelist is not None or opening[1].lower() in namelists:
                 line.fail("this namelist repeats another, or the one before it does not end", "End each with /.")
-            namelist = namelists[opening[1].lower()] = Namelist()
+            namelist = Namelist()
+            namelists[opening[1].lower()] = namelist
             values = []
             card_lines = []
         if namelist is None:

@@ -42,25 +42,25 @@ class AtomTable:
             self.lines = [by_id[number] for number in sorted(by_id)]
 
     def has(self, *names: str) -> bool:
-        """Whether the table has all these columns."""
+        """Tell whether the table has all these columns."""
         return set(names) <= set(self.names)
 
     def words(self, name: str) -> list[str]:
-        """A column as it is written."""
+        """Return a column as it is written."""
         index = self.names.index(name)
         return [line.words[index] for line in self.lines]
 
     def wholes(self, name: str) -> list[int]:
-        """A column of whole numbers."""
+        """Return a column of whole numbers."""
         return [line.whole(word) for line, word in zip(self.lines, self.words(name), strict=True)]
 
     def reals(self, *names: str) -> Floats:
-        """Columns of finite numbers, as [atom, column]."""
+        """Return columns of finite numbers, as [atom, column]."""
         return np.array([list(map(Line.real, self.lines, self.words(name))) for name in names]).T
 
 
 def atoms_in_box(table: AtomTable, box: Box, style: UnitStyle, symbols: Sequence[str]) -> Atoms:
-    """The atoms with their charges and moments, unwrapped by their image flags. The box's corner is the origin."""
+    """Return the atoms with charges and moments, unwrapped by their image flags. The box's corner is the origin."""
     axes = next((axes for axes in _COORDINATES if table.has(*axes)), None)
     if axes is None:
         table.heading.fail("the atoms have no three coordinates", "Give the columns x y z, or xs ys zs.")
@@ -80,7 +80,7 @@ def atoms_in_box(table: AtomTable, box: Box, style: UnitStyle, symbols: Sequence
 
 
 def restricted_box(heading: Line, bounds: Floats, tilts: Sequence[float]) -> Box:
-    """The box of the bounds [axis, low or high] and the tilts xy, xz and yz."""
+    """Return the box of the bounds [axis, low or high] and the tilts xy, xz and yz."""
     lengths = bounds[:, 1] - bounds[:, 0]
     if lengths.min() <= 0:
         heading.fail(f"the box has no extent along {'xyz'[lengths.argmin()]}", "Give the low bound, then the high.")
@@ -90,7 +90,7 @@ def restricted_box(heading: Line, bounds: Floats, tilts: Sequence[float]) -> Box
 
 
 def positive_mass(line: Line, word: str, style: UnitStyle) -> float:
-    """A word of a line as a mass in daltons."""
+    """Return a word of a line as a mass in daltons."""
     mass = line.real(word) * style.mass
     if mass <= 0:
         line.fail(f"the mass {word} is not positive")

@@ -51,14 +51,14 @@ _UNITS = re.compile(r"\bunits\b\s*[=:]?\s*(real|metal|electron|si|cgs|micro|nano
 
 
 def looks_like_lammps_data(text: str) -> bool:
-    """Whether a text starts with the header of a LAMMPS data file."""
+    """Tell whether a text starts with the header of a LAMMPS data file."""
     head = text[:20_000]
     has_count = re.search(r"^[ \t]*\d+[ \t]+atoms[ \t]*(#|$)", head, re.MULTILINE | re.IGNORECASE)
     return bool(has_count and re.search(r"\d[ \t]+(xlo[ \t]+xhi|avec|atom[ \t]+types)\b", head, re.IGNORECASE))
 
 
 def read_lammps_data(source: Source) -> Atoms:
-    """The atoms of a LAMMPS data file in the order of their ids, with masses, velocities, charges and moments."""
+    """Read the atoms of a data file in the order of their ids, with masses, velocities, charges and moments."""
     return _Reader(source).read()
 
 
@@ -82,13 +82,15 @@ class _Reader:
         self._labels = {line.words[1]: line.whole(line.words[0]) for line in self._pairs("atom type labels")}
 
     def _split(self, lines: list[Line]) -> None:
+        """Sort the lines into the entries of the header and the sections."""
         section: list[Line] | None = None
         for line in lines:
             name = " ".join(line.words).lower()
             if _SECTION.fullmatch(name) or (section is not None and re.fullmatch(r"[a-z]+", name)):
                 if name in self._sections:
                     line.fail(f"this is a second section {line.text}", "Remove one.")
-                section = self._sections[name] = []
+                section = []
+                self._sections[name] = section
                 self._headings[name] = line
             elif section is not None:
                 section.append(line)
@@ -110,8 +112,10 @@ class _Reader:
             remedy = "To use them, add `units = real` or `units = metal` to its first line."
             atoms.set_velocities(self._style.velocities(self._velocities(table), self._source.path, remedy))
         dropped = [line.text for name, line in self._headings.items() if name not in _READ_SECTIONS]
-        dropped += ["the atoms' dipoles"] if table.has("mux") else []
-        dropped += ["the columns of the hybrid style after z"] if table.has("other") else []
+        if table.has("mux"):
+            dropped.append("the atoms' dipoles")
+        if table.has("other"):
+            dropped.append("the columns of the hybrid style after z")
         if dropped:
             log.warning("%s: the force field is not read. Dropped: %s.", self._source.path, ", ".join(dropped))
         return atoms
@@ -184,6 +188,7 @@ class _Reader:
         return self._labels[word] if word in self._labels else int(word)
 
     def _pairs(self, name: str) -> list[Line]:
+        """Return the lines of a section that gives one value for each type."""
         for line in self._sections.get(name, []):
             if len(line.words) != 2:
                 line.fail(f"a line of {self._headings[name].text} needs a type and one value")

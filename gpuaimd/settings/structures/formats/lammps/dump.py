@@ -25,12 +25,12 @@ _Items = dict[str, list[Line]]  # an item's heading, and then its lines
 
 
 def looks_like_lammps_dump(text: str) -> bool:
-    """Whether a text starts as a LAMMPS dump does."""
+    """Tell whether a text starts as a LAMMPS dump does."""
     return re.search(r"^[ \t]*ITEM:[ \t]+(TIMESTEP|NUMBER OF ATOMS)\b", text[:2000], re.MULTILINE) is not None
 
 
 def read_lammps_dump(source: Source) -> Atoms:
-    """The last whole frame of a LAMMPS dump in the order of the ids, with masses, velocities, charges and moments."""
+    """Read a dump's last whole frame in the order of the ids, with masses, velocities, charges and moments."""
     items = _last_frame(source)
     stated = re.search(r"ITEM:\s+UNITS\W+(\S+)", source.text[:2000])  # only the first frame has it
     style = unit_style(stated[1] if stated else None, source.path)
@@ -69,8 +69,7 @@ def _last_frame(source: Source) -> _Items:
     heading = items["NUMBER OF ATOMS"][0]
     if _is_cut_short(items) or len(items["ATOMS"]) != _count(items) + 1 or len(items["ATOMS"]) == 1:
         heading.fail("this frame lacks its box, or has not as many atoms as it announces", "Check that it is whole.")
-    if frames > 1:
-        log.warning("%s holds %d frames. The last one is used.", source.path, frames)
+    source.warn_of_frames(frames)
     return items
 
 
@@ -101,7 +100,7 @@ def _is_cut_short(items: _Items) -> bool:
 
 
 def _box(item: list[Line]) -> tuple[Box, list[bool]]:
-    """The box, and whether each axis is shrink-wrapped."""
+    """Return the box, and whether each axis is shrink-wrapped."""
     heading, *lines = item
     words = heading.text.lower().split()[3:]
     flags = [word for word in words if _BOUNDARY.fullmatch(word)]
@@ -121,15 +120,16 @@ def _box(item: list[Line]) -> tuple[Box, list[bool]]:
         # A dump gives the bounds of the upright box that holds the tilted one.
         overhang = [[min(0, xy, xz, xy + xz), max(0, xy, xz, xy + xz)], [min(0, yz), max(0, yz)], [0, 0]]
         box = restricted_box(heading, values[:, :2] - overhang, tilts)
-    return replace(box, periodic=tuple(flag == "pp" for flag in flags)), [flag not in ("pp", "ff") for flag in flags]
+    periodic = tuple(flag == "pp" for flag in flags)
+    is_tight = [flag not in ("pp", "ff") for flag in flags]
+    return replace(box, periodic=periodic), is_tight
 
 
 def _symbols_and_masses(source: Source, table: AtomTable, style: UnitStyle) -> tuple[list[str], list[float]]:
     count = len(table.lines)
     has_numbers = table.has("type") and all(map(is_whole, table.words("type")))
-    named = [
-        name for name in ("element", "typelabel", "type") if table.has(name) and (name != "type" or not has_numbers)
-    ]
+    label_columns = ("element", "typelabel") if has_numbers else ("element", "typelabel", "type")
+    named = [name for name in label_columns if table.has(name)]
     labels = table.words(named[0]) if named else [""] * count
     masses: list[float | None] = [None] * count
     if table.has("mass"):

@@ -23,7 +23,7 @@ class UnitStyle:
     charge: float = 1.0
 
     def velocities(self, values: Floats, path: Path, remedy: str) -> Floats:
-        """Velocities in ASE's unit. Those of an unknown style are dropped with a warning that ends in `remedy`."""
+        """Convert velocities to ASE's unit. An unknown style's are dropped, with a warning that ends in `remedy`."""
         if self.time is not None:
             return values * self.length / self.time
         if values.any():
@@ -43,7 +43,7 @@ _STYLES = {
 
 
 def unit_style(name: str | None, path: Path) -> UnitStyle:
-    """The style of that name. Without a name, lengths and masses are those that `real` and `metal` share."""
+    """Return the style of that name. Without a name, lengths and masses are those that `real` and `metal` share."""
     if name is None:
         log.info("%s does not state its unit style. Its lengths are read as angstrom.", path)
         return UnitStyle()
