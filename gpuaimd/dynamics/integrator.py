@@ -1,4 +1,4 @@
-"""A step as a symmetric sequence of small moves around a method's own."""
+"""A time step as a symmetric sequence of small moves, around the step of a method of dynamics."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from gpuaimd.dynamics.methods.method import Method
 
 @dataclass(frozen=True)
 class Ramp:
-    """A value that goes evenly from `first` to `last`, and stays there."""
+    """A function of time that goes linearly from `first` to `last` over `duration`, and then stays at `last`."""
 
     first: float
     last: float
@@ -20,27 +20,32 @@ class Ramp:
 
 
 class Move:
-    """Each hook gets the time at which it ends, and how long it lasts."""
+    """One factor of the time step's Trotter splitting, such as Verlet's kicks and drift, or a thermostat.
+
+    Each hook gets the `time` at which it ends and its `duration`, in atomic units. A hook does nothing by default.
+    """
 
     @property
     def extended_energy(self) -> float:
-        """Its share of the conserved energy."""
+        """Return the move's share of the conserved energy, in Ha."""
         return 0.0
 
     def open(self, time: float, duration: float) -> None:
-        """In the first half of a step, before the drift."""
+        """Act in the first half of a step, before the drift."""
 
     def drift(self, time: float, duration: float) -> None:
-        """Changes the positions."""
+        """Change the positions."""
 
     def close(self, time: float, duration: float) -> None:
-        """In the second half, once the new forces are known."""
+        """Act in the second half of a step, once the new forces are known. By default this repeats `open`."""
         self.open(time, duration)
 
     def observe(self) -> dict[str, float]:
+        """Return the move's columns of the table of observables."""
         return {}
 
     def state(self) -> State:
+        """Return what a checkpoint must hold for the move to go on bit for bit."""
         return {}
 
     def restore(self, saved: Saved) -> None:
@@ -48,18 +53,27 @@ class Move:
 
 
 class Integrator:
-    """`moves` are named, and go from the outermost to the innermost."""
+    """Advances the nuclei and the electrons by whole time steps.
+
+    `moves` go from the outermost to the innermost, and their names are their keys in a checkpoint. `timestep` is in
+    atomic units.
+    """
 
     def __init__(self, method: Method, moves: Mapping[str, Move], timestep: float) -> None:
-        self.method, self._moves, self._timestep = method, moves, timestep
+        self.method = method
+        self._moves = moves
+        self._timestep = timestep
 
     @property
     def extended_energy(self) -> float:
+        """Return what the method and the moves add to the potential and kinetic energy to make it conserved, in Ha."""
         return self.method.extended_energy + sum(move.extended_energy for move in self._moves.values())
 
     def step(self, done: int) -> None:
-        """Follows this many steps."""
-        moves, timestep, drifted = list(self._moves.values()), self._timestep, 0.0
+        """Take one time step. `done` is the number of steps that came before it."""
+        moves = list(self._moves.values())
+        timestep = self._timestep
+        drifted = 0.0
 
         def drift(fraction: float) -> None:
             nonlocal drifted
@@ -76,15 +90,18 @@ class Integrator:
         self.method.damp()
 
     def observe(self, *, thorough: bool) -> dict[str, float | None]:
+        """Return the observables of the method and of the moves. Costly ones are None unless `thorough`."""
         columns = self.method.observe(thorough=thorough)
         for move in self._moves.values():
             columns |= move.observe()
         return columns
 
     def state(self) -> State:
+        """Return the state of the method and of each move, for a checkpoint."""
         return {"method": self.method.state(), "moves": {name: move.state() for name, move in self._moves.items()}}
 
     def restore(self, saved: Saved) -> None:
+        """Take back what `state` gave. A move that the checkpoint lacks keeps its initial state."""
         self.method.restore(saved.part("method"))
         for name, move in self._moves.items():
             if f"moves/{name}" in saved:

@@ -1,4 +1,4 @@
-"""The way to the nearest minimum: limited-memory BFGS, preconditioned by the spring model."""
+"""Geometry optimisation by limited-memory BFGS (L-BFGS), preconditioned by the spring model."""
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array
@@ -9,11 +9,11 @@ from gpuaimd.compute.shard import Saved, State
 
 _BENDING = 0.06  # Ha/bohr^2, in every direction: springs along bonds leave the others with no stiffness
 _LONGEST_MOVE = 0.3  # bohr
-_MEMORY = 50
+_MEMORY = 50  # steps
 
 
 def _newton_step(stiffness: csr_array, moves: Floats, changes: Floats, gradient: Floats) -> Floats:
-    """The inverse Hessian times the gradient, by the two loops of Nocedal, Math. Comput. 35, 773 (1980).
+    """Apply the inverse Hessian to the gradient, by the two loops of Nocedal, Math. Comput. 35, 773 (1980).
 
     `stiffness` is the first guess of the Hessian. `moves` and the gradient's `changes` are [step, coordinate].
     """
@@ -29,13 +29,17 @@ def _newton_step(stiffness: csr_array, moves: Floats, changes: Floats, gradient:
 
 
 class Relaxation:
+    """The L-BFGS search for the nearest minimum. `free` [atom, axis] is False where an atom is held."""
+
     def __init__(self, free: Integers) -> None:
-        self._free, self.steps = free.ravel(), 0
-        self._visited = np.zeros((0, 2, int(free.sum())))  # positions and gradients
+        self._free = free.ravel()
+        self.steps = 0
+        self._visited = np.zeros((0, 2, int(free.sum())))  # [step, positions or gradient, free coordinate]
 
     def next_positions(self, positions: Floats, forces: Floats, hessian: csr_array) -> Floats:
-        """The positions [atom, axis] to try next, from the present ones, their forces and the springs' Hessian."""
-        free, self.steps = self._free, self.steps + 1
+        """Return the positions [atom, axis] to try next, given the forces and the springs' Hessian here."""
+        free = self._free
+        self.steps = self.steps + 1
         gradient = -forces.ravel()[free]
         self._visited = np.concatenate([self._visited[-_MEMORY:], [[positions.ravel()[free], gradient]]])
         moves, changes = np.diff(self._visited, axis=0).swapaxes(0, 1)
@@ -46,7 +50,10 @@ class Relaxation:
         return positions + move * min(1, _LONGEST_MOVE / np.linalg.norm(move, axis=1).max())
 
     def state(self) -> State:
+        """Return the count of steps and the remembered points, for a checkpoint."""
         return {"steps": self.steps, "visited": self._visited}
 
     def restore(self, saved: Saved) -> None:
-        self.steps, self._visited = int(saved.value("steps")), saved.value("visited")
+        """Take back what `state` gave."""
+        self.steps = int(saved.value("steps"))
+        self._visited = saved.value("visited")

@@ -12,14 +12,26 @@ from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 
 
 class AbsorbingBoundary:
-    """W rises as sin^2 over `width` to `strength` at the edge."""
+    """A complex absorbing potential -i W, which removes the electrons that reach the edge.
+
+    W rises as sin^2 over `width` (bohr) to `strength` (Ha) at the edge. `energy` is the energy absorbed so far, in Ha.
+    """
 
     def __init__(
-        self, hamiltonian: Hamiltonian, electrons: Electrons, centre: Floats, *, width: float, strength: float,
+        self,
+        hamiltonian: Hamiltonian,
+        electrons: Electrons,
+        centre: Floats,
+        *,
+        width: float,
+        strength: float,
         timestep: float,
-    ) -> None:  # fmt: skip
-        self._hamiltonian, self._electrons, self._timestep = hamiltonian, electrons, timestep
-        basis = self._basis = hamiltonian.basis
+    ) -> None:
+        self._hamiltonian = hamiltonian
+        self._electrons = electrons
+        self._timestep = timestep
+        basis = hamiltonian.basis
+        self._basis = basis
         clearance = in_real_space(basis).fields.lattice(centre).clearance(basis.mesh.world.ranks)
         rates = strength * np.cos(np.pi / 2 * np.minimum(clearance / width, 1)) ** 2
         self._rates = basis.backend.zeros((basis.fields.domain_size,))
@@ -28,12 +40,13 @@ class AbsorbingBoundary:
         self._power: float | None = None
 
     def damp(self) -> None:
-        """exp(-W dt / 2), to second order."""
+        """Multiply the orbitals by exp(-W dt / 2), to second order."""
         exponentiate(self._electrons, times_field(self._rates), -self._timestep / 2, 2)
 
     def add_loss(self) -> None:
-        """Integrates the power 2 f Re <W psi|H psi> by the trapezoid rule. Follows each new H."""
-        backend, power = self._basis.backend, 0.0
+        """Integrate the absorbed power 2 f Re <W psi|H psi> by the trapezoid rule. Call this after each new H."""
+        backend = self._basis.backend
+        power = 0.0
         for channel in self._electrons.mine:
             products = backend.zeros(channel.orbitals.shape[:2])
             for batch in channel.space.batches(channel.orbitals):
@@ -44,11 +57,15 @@ class AbsorbingBoundary:
                 products[batch] = row_products(backend, weighted, action)
             power += 2 * channel.weights @ backend.to_host(products).sum(axis=1)
         power = float(self._basis.mesh.world.host_total(power))
-        self.energy += 0.0 if self._power is None else self._timestep * (power + self._power) / 2
+        if self._power is not None:
+            self.energy += self._timestep * (power + self._power) / 2
         self._power = power
 
     def state(self) -> State:
+        """Return the absorbed energy and the last power, for a checkpoint."""
         return {"energy": self.energy, "power": self._power}
 
     def restore(self, saved: Saved) -> None:
-        self.energy, self._power = float(saved.value("energy")), float(saved.value("power"))
+        """Take back what `state` gave."""
+        self.energy = float(saved.value("energy"))
+        self._power = float(saved.value("power"))

@@ -11,14 +11,22 @@ from gpuaimd.electrons.subspace import Rows, Subspaces
 
 
 class BornOppenheimer(Method):
+    """Born-Oppenheimer molecular dynamics (BOMD), which converges the SCF at every step.
+
+    `solver` holds the ground state at the nuclei's present positions. Each SCF starts from orbitals and a deformation
+    density that are extrapolated from the steps before it.
+    """
+
     def __init__(self, solver: GroundState, nuclei: Nuclei) -> None:
-        self.nuclei, self.electrons, self._solver = nuclei, solver.electrons, solver
+        self.nuclei = nuclei
+        self.electrons = solver.electrons
+        self._solver = solver
         self._spaces = Subspaces(solver.electrons)
         self._orbitals: list[Rows] = []  # of the steps before this one, the newest first
         self._deformations: list[Densities] = []
         solver.hamiltonian.move(nuclei.positions)
         solver.evaluate()
-        self._take()
+        self._take_energy_and_forces()
 
     def advance(self, drift: Drift) -> None:
         with self.electrons.basis.backend.profile.phase("extrapolate"):
@@ -29,14 +37,16 @@ class BornOppenheimer(Method):
         self._solver.restart(self.nuclei.positions, deformation)
         for _ in self._solver.iterate():
             pass
-        self._take()
+        self._take_energy_and_forces()
 
-    def _take(self) -> None:
-        self.energy, self.forces = self._solver.energy, self._solver.hamiltonian.forces(self.electrons)
+    def _take_energy_and_forces(self) -> None:
+        self.energy = self._solver.energy
+        self.forces = self._solver.hamiltonian.forces(self.electrons)
 
     def _predict_orbitals(self) -> None:
-        """Extrapolates the projector on the orbitals, which no mixing among them can upset."""
-        spaces, now = self._spaces, [rows.copy() for rows in self._spaces.read()]
+        """Extrapolate the projector on the orbitals, which no mixing among them can upset."""
+        spaces = self._spaces
+        now = [rows.copy() for rows in self._spaces.read()]
         first, *weights = extrapolation_weights(len(self._orbitals) + 1)
         predicted = [first * rows for rows in now]
         for weight, past in zip(weights, self._orbitals, strict=True):
@@ -46,9 +56,12 @@ class BornOppenheimer(Method):
         self._orbitals = [now, *self._orbitals][: HISTORY - 1]
 
     def _predict_deformation(self) -> Densities | None:
-        if (now := self._solver.deformation(self.nuclei.positions)) is None:
+        """Extrapolate the density less that of the free atoms, if the solver has such a density."""
+        now = self._solver.deformation(self.nuclei.positions)
+        if now is None:
             return None
-        known, self._deformations = [now, *self._deformations], [now, *self._deformations][: HISTORY - 1]
+        known = [now, *self._deformations]
+        self._deformations = known[: HISTORY - 1]
         terms = [weight * value for weight, value in zip(extrapolation_weights(len(known)), known, strict=True)]
         return sum(terms[1:], terms[0])
 
@@ -70,7 +83,8 @@ class BornOppenheimer(Method):
 
     def restore(self, saved: Saved) -> None:
         basis = self.electrons.basis
-        self.forces, self._solver.iterations = saved.value("forces"), int(saved.value("iterations"))
+        self.forces = saved.value("forces")
+        self._solver.iterations = int(saved.value("iterations"))
         self._solver.recall(saved)
         while (name := f"orbitals/{len(self._orbitals)}") in saved:
             self._orbitals.append(self._spaces.load(saved.part(name)))

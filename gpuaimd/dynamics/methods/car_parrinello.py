@@ -6,7 +6,7 @@ The orbitals carry momenta, not velocities, so that only the inverse of their ma
 
 import numpy as np
 
-from gpuaimd.arrays import Array
+from gpuaimd.arrays import Array, HostArray
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.dynamics.ensembles.thermostats import Chains
 from gpuaimd.dynamics.methods.fictitious import Inertia
@@ -19,31 +19,50 @@ from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 
 
 class CarParrinello(Method):
-    """`damping` and `annealing` are the factors by which a step scales the orbitals' and the nuclei's velocities.
+    """Car-Parrinello molecular dynamics (CPMD), in which the orbitals move as classical fields of a fictitious mass.
 
+    `damping` and `annealing` are the factors by which a step scales the orbitals' and the nuclei's velocities.
     `target` is the fictitious kinetic energy that a thermostat holds, and that thermostat's frequency.
     """
 
     follows_ground_state = False
 
     def __init__(
-        self, hamiltonian: Hamiltonian, electrons: Electrons, nuclei: Nuclei, *, timestep: float, inertia: Inertia,
-        damping: float, annealing: float, target: tuple[float, float] | None,
-    ) -> None:  # fmt: skip
-        self.nuclei, self.electrons, self._hamiltonian, self._timestep = nuclei, electrons, hamiltonian, timestep
-        self._damping, self._annealing, self._backend = damping, annealing, hamiltonian.basis.backend
-        self._spaces = spaces = Subspaces(electrons)
-        self._mass, self._softeners = inertia.mass, inertia.softeners(spaces, timestep)
+        self,
+        hamiltonian: Hamiltonian,
+        electrons: Electrons,
+        nuclei: Nuclei,
+        *,
+        timestep: float,
+        inertia: Inertia,
+        damping: float,
+        annealing: float,
+        target: tuple[float, float] | None,
+    ) -> None:
+        self.nuclei = nuclei
+        self.electrons = electrons
+        self._hamiltonian = hamiltonian
+        self._timestep = timestep
+        self._damping = damping
+        self._annealing = annealing
+        self._backend = hamiltonian.basis.backend
+        spaces = Subspaces(electrons)
+        self._spaces = spaces
+        self._mass = inertia.mass
+        self._softeners = inertia.softeners(spaces, timestep)
         self._rows = [rows.copy() for rows in spaces.read()]
         self._momenta = [self._backend.zeros(rows.shape, rows.dtype) for rows in self._rows]
         self._kick_factors = [self._backend.to_device(-timestep / 2 * c.occupations[:, None]) for c in spaces.channels]
         self._potential = hamiltonian.new_potential()
-        self._fictitious_energy = self._removed_energy = 0.0
-        self._chain, self._thermal_energy = None, 0.0
+        self._fictitious_energy = 0.0
+        self._removed_energy = 0.0
+        self._chain: Chains | None = None
+        self._thermal_energy = 0.0
         if target is not None:  # equation (271), with the number of orbitals for that of their coordinates
             count = sum(channel.count for channel in electrons.channels)
-            self._thermal_energy = 2 * target[0] / count
-            self._chain = Chains(np.array([count]), self._thermal_energy, target[1])
+            kinetic_energy, frequency = target
+            self._thermal_energy = 2 * kinetic_energy / count
+            self._chain = Chains(np.array([count]), self._thermal_energy, frequency)
         self._evaluate()
 
     @property
@@ -62,7 +81,7 @@ class CarParrinello(Method):
             self._fictitious_energy = self._spaces.dot(self._momenta, velocities, occupied=False)
 
     def _evaluate(self) -> None:
-        """The energy, the forces on the nuclei, and half a step's impulse on the orbitals."""
+        """Compute the energy, the forces on the nuclei, and half a step's impulse on the orbitals."""
         hamiltonian = self._hamiltonian
         hamiltonian.move(self.nuclei.positions)
         self.electrons.update_densities(before_h=True)
@@ -75,31 +94,41 @@ class CarParrinello(Method):
             impulse *= factors
 
     def _velocities(self, index: int, momenta: Array, time: float = 1.0) -> Array:
+        """Return the velocities that these momenta give the orbitals of one channel, times `time`."""
         soften = self._softeners[index]
         return (momenta if soften is None else soften(momenta)) * (time / self._mass)
 
     def _moved_orbitals(self, index: int) -> Array:
-        """The first kick and the drift, with the impulse along the orbitals that keeps them orthonormal."""
-        spaces, rows, momenta = self._spaces, self._rows[index], self._momenta[index]
+        """Return a channel's orbitals after the first kick, the drift, and the impulse that keeps them orthonormal."""
+        spaces = self._spaces
+        rows = self._rows[index]
+        momenta = self._momenta[index]
         momenta += self._impulses[index]
         self._hold_open_shells(index)
         moved = self._velocities(index, momenta, self._timestep)
         moved += rows
+        pushes: HostArray | float
         if self._softeners[index] is None:  # the push is along the orbitals themselves, whose overlaps are known
             reach = self._timestep / self._mass
-            mixed, pushes, linear = reach * spaces.gram(rows, moved), reach**2, Lyapunov(reach)
+            mixed = reach * spaces.gram(rows, moved)
+            pushes = reach**2
+            linear = Lyapunov(reach)
         else:
             pushed = self._velocities(index, rows, self._timestep)
-            mixed, pushes = spaces.gram(pushed, moved), spaces.gram(pushed, pushed)
+            mixed = spaces.gram(pushed, moved)
+            pushes = spaces.gram(pushed, pushed)
             linear = Lyapunov((mixed + mixed.conj().T) / 2)
-        constraint = spaces.combine(position_multipliers(spaces.gram(moved, moved), mixed, pushes, linear), rows)
+        multipliers = position_multipliers(spaces.gram(moved, moved), mixed, pushes, linear)
+        constraint = spaces.combine(multipliers, rows)
         momenta += constraint
         moved += self._velocities(index, constraint, self._timestep)
         return moved
 
     def _finish_momenta(self, index: int) -> Array:
-        """The second kick, and the impulse that stops the overlaps from changing. Returns the velocities."""
-        spaces, rows, momenta = self._spaces, self._rows[index], self._momenta[index]
+        """Apply the second kick and the impulse that keeps the overlaps constant. Return the velocities."""
+        spaces = self._spaces
+        rows = self._rows[index]
+        momenta = self._momenta[index]
         momenta += self._impulses[index]
         self._hold_open_shells(index)
         rate = spaces.gram(self._velocities(index, momenta), rows)
@@ -108,18 +137,22 @@ class CarParrinello(Method):
         return self._velocities(index, momenta)
 
     def _hold_open_shells(self, index: int) -> None:
-        """The impulse that stops a singlet's two open shells from turning into each other, if they must not."""
+        """Apply the impulse that stops a singlet's two open shells from rotating into each other, if they must not."""
         if not self._spaces.channels[index].is_held:
             return
-        spaces, rows, momenta = self._spaces, self._rows[index], self._momenta[index]
+        spaces = self._spaces
+        rows = self._rows[index]
+        momenta = self._momenta[index]
         turn = np.zeros((len(rows), len(rows)))
-        turn[-2, -1], turn[-1, -2] = 1, -1
+        turn[-2, -1] = 1
+        turn[-1, -2] = -1
         turned = spaces.combine(turn, rows)
-        rate, response = (np.trace(spaces.gram(self._velocities(index, push), turned)) for push in (momenta, turned))
+        rate = np.trace(spaces.gram(self._velocities(index, momenta), turned))
+        response = np.trace(spaces.gram(self._velocities(index, turned), turned))
         momenta -= float(rate / response) * turned
 
     def damp(self) -> None:
-        """The energy that friction takes stays in the conserved sum."""
+        """Apply annealing, damping and the electrons' thermostat. What they take stays in the conserved energy."""
         if self._annealing != 1:
             self._removed_energy += (1 - self._annealing) * self.nuclei.kinetic_energy
             self.nuclei.velocities = self.nuclei.velocities * np.sqrt(self._annealing)
@@ -134,24 +167,28 @@ class CarParrinello(Method):
                 momenta *= float(np.sqrt(scale))
 
     def observe(self, *, thorough: bool) -> dict[str, float | None]:
-        return {
+        columns: dict[str, float | None] = {
             "fictitious_kinetic_ha": self._fictitious_energy,
             "removed_ha": self._removed_energy,
-            **({"electron_thermostat_ha": self._chain.energy} if self._chain else {}),
-            "orthonormality_error": self.electrons.orthonormality_error() if thorough else None,
         }
+        if self._chain:
+            columns["electron_thermostat_ha"] = self._chain.energy
+        columns["orthonormality_error"] = self.electrons.orthonormality_error() if thorough else None
+        return columns
 
     def state(self) -> State:
-        state = {
+        return {
             "electrons": self.electrons.state(),
             "momenta": self._spaces.state(self._momenta),
             "forces": self.forces,
-            "chain": self._chain and self._chain.state(),
+            "chain": self._chain.state() if self._chain else None,
+            "fictitious_energy": self._fictitious_energy,
+            "removed_energy": self._removed_energy,
         }
-        return state | {"fictitious_energy": self._fictitious_energy, "removed_energy": self._removed_energy}
 
     def restore(self, saved: Saved) -> None:
-        self._momenta, self.forces = self._spaces.load(saved.part("momenta")), saved.value("forces")
+        self._momenta = self._spaces.load(saved.part("momenta"))
+        self.forces = saved.value("forces")
         self._fictitious_energy = float(saved.value("fictitious_energy"))
         self._removed_energy = float(saved.value("removed_energy"))
         if self._chain:

@@ -20,16 +20,36 @@ from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 
 
 class Ehrenfest(Method):
+    """Ehrenfest dynamics: real-time TDDFT for the electrons, and their mean-field forces on the nuclei.
+
+    `mu` = 1 is the electrons' true motion. `timestep` is the nuclei's, in atomic units. `impulse` [axis] is a kick that
+    `light` gives at the start.
+    """
+
     follows_ground_state = False
 
     def __init__(
-        self, hamiltonian: Hamiltonian, electrons: Electrons, occupation_rule: OccupationRule, nuclei: Nuclei, *,
-        timestep: float, mu: float, propagator: Propagator, light: Light | None, absorber: AbsorbingBoundary | None,
+        self,
+        hamiltonian: Hamiltonian,
+        electrons: Electrons,
+        occupation_rule: OccupationRule,
+        nuclei: Nuclei,
+        *,
+        timestep: float,
+        mu: float,
+        propagator: Propagator,
+        light: Light | None,
+        absorber: AbsorbingBoundary | None,
         impulse: Floats | None,
-    ) -> None:  # fmt: skip
-        """`impulse` is a kick to begin with."""
-        self.nuclei, self._hamiltonian, self.electrons = nuclei, hamiltonian, electrons
-        self._timestep, self._mu, self._light, self._absorber, self._steps = timestep, mu, light, absorber, 0.0
+    ) -> None:
+        self.nuclei = nuclei
+        self._hamiltonian = hamiltonian
+        self.electrons = electrons
+        self._timestep = timestep
+        self._mu = mu
+        self._light = light
+        self._absorber = absorber
+        self._steps = 0.0
         self._entropy_energy = occupation_rule.entropy_energy(electrons.channels)
         self._propagator = propagator
         hamiltonian.move(nuclei.positions)
@@ -37,19 +57,20 @@ class Ehrenfest(Method):
             light.work -= sum(self._propagator.evaluate().values()) + nuclei.kinetic_energy
             light.kick(impulse)
             light.work += sum(self._propagator.evaluate().values()) + nuclei.kinetic_energy
-        self._take(self._propagator.evaluate(), nuclei.velocities)
+        self._take_energy_and_forces(self._propagator.evaluate(), nuclei.velocities)
 
     @property
     def extended_energy(self) -> float:
         return (self._absorber.energy if self._absorber else 0.0) - (self._light.work if self._light else 0.0)
 
     def advance(self, drift: Drift) -> None:
-        energies = self._propagator.advance(self._timestep / self._mu, partial(self._move_on, drift))
+        energies = self._propagator.advance(self._timestep / self._mu, partial(self._move_nuclei, drift))
         ahead = replace(self.nuclei)  # a force may depend on the velocities at the step's end
         ahead.kick(self.forces, self._timestep / 2)
-        self._take(energies, ahead.velocities)
+        self._take_energy_and_forces(energies, ahead.velocities)
 
-    def _move_on(self, drift: Drift, fraction: float) -> Floats:
+    def _move_nuclei(self, drift: Drift, fraction: float) -> Floats:
+        """Advance the field and the nuclei by a fraction of a step. Return the velocities on the electrons' clock."""
         self._steps += fraction
         if self._light:
             self._light.set_time(self._steps * self._timestep)
@@ -58,7 +79,7 @@ class Ehrenfest(Method):
             self._hamiltonian.move_past(self.electrons, self.nuclei.positions)
         return self._mu * self.nuclei.velocities
 
-    def _take(self, energies: dict[str, float], velocities: Floats) -> None:
+    def _take_energy_and_forces(self, energies: dict[str, float], velocities: Floats) -> None:
         self.energy = sum(energies.values()) + self._entropy_energy
         self.forces = self._hamiltonian.forces(self.electrons, self._mu * velocities)
         if self._light:
@@ -68,7 +89,8 @@ class Ehrenfest(Method):
             self._absorber.add_loss()
 
     def observe(self, *, thorough: bool) -> dict[str, float | None]:
-        electrons, columns = self.electrons, self._light.columns() if self._light else {}
+        electrons = self.electrons
+        columns = self._light.columns() if self._light else {}
         number, _ = electrons.densities.moments(self.nuclei.positions[0])
         if self._absorber:
             return columns | {"absorbed_ha": self._absorber.energy, "absorbed_electrons": electrons.number - number}
@@ -82,8 +104,8 @@ class Ehrenfest(Method):
             "electrons": self.electrons.state(),
             "propagator": self._propagator.state(),
             "forces": self.forces,
-            "light": self._light and self._light.state() | {"steps": self._steps},
-            "absorber": self._absorber and self._absorber.state(),
+            "light": self._light.state() | {"steps": self._steps} if self._light else None,
+            "absorber": self._absorber.state() if self._absorber else None,
         }
 
     def restore(self, saved: Saved) -> None:

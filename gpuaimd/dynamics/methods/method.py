@@ -1,4 +1,4 @@
-"""A way for the electrons to follow the nuclei. The integrator gives it thermostats, constraints and beads."""
+"""The interface of a method of dynamics. The integrator adds thermostats, constraints and beads to any method."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -13,29 +13,31 @@ Drift = Callable[[float], None]  # moves the nuclei on by a fraction of the step
 
 
 class Method(ABC):
+    """A way for the electrons to follow the nuclei. It holds the energy (Ha) and the forces of the present step."""
+
     energy: float  # the potential energy of the nuclei
-    forces: Floats
+    forces: Floats  # [atom, axis]
     electrons: Electrons
     nuclei: Nuclei
     follows_ground_state = True  # or else the electrons have a motion of their own, and a crossing costs no energy
 
     @property
     def extended_energy(self) -> float:
-        """Its share of the conserved energy, beside the potential."""
+        """Return the method's share of the conserved energy beside the potential energy, in Ha."""
         return 0.0
 
     @property
     def copies(self) -> list[Electrons]:
-        """Those that this rank has of the electrons, over which observables are averaged."""
+        """Return this rank's copies of the electrons, over which observables are averaged. PIMD has several."""
         return [self.electrons]
 
     @property
     def places(self) -> list[Floats]:
-        """The atoms of each of the `copies`."""
+        """Return the positions [atom, axis] that belong to each of the `copies`."""
         return [self.nuclei.positions]
 
     def health(self) -> Health:
-        """What it has noticed in its last step. All ranks must ask, and they get the same answer."""
+        """Report what the method noticed in its last step. All ranks must ask, and they get the same answer."""
         return Health()
 
     @abstractmethod
@@ -43,16 +45,16 @@ class Method(ABC):
         """Take the nuclei through a step's drift, and find the energy and the forces at its end."""
 
     def damp(self) -> None:  # noqa: B027
-        """Half a step of its own friction, at each end of a step."""
+        """Apply half a step of the method's own friction. The integrator calls this at each end of a step."""
 
     @abstractmethod
     def observe(self, *, thorough: bool) -> dict[str, float | None]:
-        """Its own columns of the table, always the same ones. Costly ones are None unless `thorough`."""
+        """Return the method's observables, always the same ones. Costly ones are None unless `thorough`."""
 
     @abstractmethod
     def state(self) -> State:
-        """All that it needs, beside the nuclei, to go on bit for bit."""
+        """Return all that the method needs, beside the nuclei, to go on bit for bit."""
 
     @abstractmethod
     def restore(self, saved: Saved) -> None:
-        """Take back what `state` gave, but for the "electrons", with which it was constructed."""
+        """Take back what `state` gave, except for the "electrons", which were given to the constructor."""

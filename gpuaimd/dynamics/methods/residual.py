@@ -28,14 +28,14 @@ class ResidualControl:
         self.revisions = 0
 
     def has_grown(self, residual: float) -> bool:
-        """Take the residual of a step."""
+        """Take the residual of a step, and say whether it has grown."""
         self._steps += 1
         if self._steps <= _WINDOW:
             self._peak = max(self._peak, residual)
         return residual > min(max(_GROWTH * self._peak, _HARMLESS), INTOLERABLE)
 
     def raised(self, iterations: Iterations, *, has_eigensolver: bool) -> Iterations | None:
-        """More iterations, of the eigensolver and of the SCF in turn. None if no more may be added."""
+        """Return more iterations, of the eigensolver and of the SCF in turn, or None if none may be added."""
         options = []
         may_refine = has_eigensolver and "eigensolver_iterations" in self.automatic
         if may_refine and iterations.eigensolver < _MOST_EIGENSOLVER:
@@ -46,13 +46,13 @@ class ResidualControl:
         return options[self.revisions % len(options)] if options else None
 
     def begin_again(self) -> None:
-        """Follows a revision."""
+        """Count a revision, and start to measure the residual's peak again."""
         self.revisions += 1
         self._steps = 0
         self._peak = 0.0
 
     def state(self) -> State:
-        """All that it needs to revise a resumed run at the same step."""
+        """Return what is needed to revise a resumed run at the same step."""
         automatic = " ".join(sorted(self.automatic)) or None
         return {"automatic": automatic, "steps": self._steps, "peak": self._peak, "revisions": self.revisions}
 

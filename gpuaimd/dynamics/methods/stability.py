@@ -18,101 +18,127 @@ from gpuaimd.electrons.scf.fixed_scf import FixedScf
 
 _DISPLACEMENT = 5e-3  # bohr
 _PERTURBATION = 3e-3  # of the density
-_TOLERANCE, _MOST_ITERATIONS = 1e-13, 25  # of the eigensolver; the first is for each electron
-_LEAST_VECTORS, _MOST_VECTORS = 4, 24
+_TOLERANCE = 1e-13  # of the eigensolver, for each electron
+_MOST_ITERATIONS = 25  # of the eigensolver
+_SETTLED = 0.02  # the relative change of A's extreme eigenvalues at which Arnoldi's method stops
+_SPECTRUM_POINTS = 200  # at which K is sampled between the extremes of A
+_LEAST_VECTORS = 4
+_MOST_VECTORS = 24
 _ROUNDING = 1e-11  # of the density's norm
 
 
 @dataclass(frozen=True)
 class Krylov:
-    """The response to one motion of unit mass, in the space that A spans from it."""
+    """The response to one motion of unit mass, in the Krylov space that A spans from that motion."""
 
     matrix: Floats  # A
     source: Floats  # the preconditioned residual that the motion makes
-    pulls: Floats  # the change of the force along the motion, by the density
+    force_derivatives: Floats  # the change of the force along the motion, by the density
     stiffness: float  # at a fixed deformation density
 
     @property
     def extremes(self) -> Floats:
+        """Return the lowest and the highest eigenvalue of A."""
         values = np.linalg.eigvals(self.matrix).real
         return np.array([values.min(), values.max()])
 
     @property
-    def follower(self) -> Floats:
-        """The ground state's change."""
+    def density_response(self) -> Floats:
+        """Return the change of the ground-state density along the motion, in the Krylov basis."""
         return np.linalg.solve(self.matrix, self.source).astype(float)
 
     @property
     def frequency(self) -> float:
-        return float(np.sqrt(abs(self.stiffness - self.pulls @ self.follower)))
+        """Return the motion's angular frequency on the Born-Oppenheimer surface, in atomic units."""
+        return float(np.sqrt(abs(self.stiffness - self.force_derivatives @ self.density_response)))
 
     def frequency_error(self, count: int, mixing: float, omega: float) -> float:
+        """Return the relative error of the frequency with `count` SCF iterations in a step: equation (50)."""
         step = np.eye(len(self.matrix)) - mixing * self.matrix
         before_last = np.linalg.matrix_power(step, count - 1)  # the forces are those of the last input
-        lag = np.linalg.solve(np.eye(len(step)) - step @ before_last, self.follower)
-        return float(-self.pulls @ before_last @ lag / (2 * omega**2))
+        lag = np.linalg.solve(np.eye(len(step)) - step @ before_last, self.density_response)
+        return float(-self.force_derivatives @ before_last @ lag / (2 * omega**2))
 
 
 @dataclass(frozen=True)
 class Verdict:
-    lowest: float  # eigenvalues of K
+    """The stability and accuracy of one choice of the iterations, the mixing, omega and the time step."""
+
+    lowest: float  # the extreme eigenvalues of K
     highest: float
     verlet: float  # (omega dt)^2 max(K), which must stay below 4
     adiabatic: float  # omega^2 min(K) over the fastest vibration's square, which must be well above 1: (49)
-    frequency_error: float  # (50)
-    worst_error: float  # the larger of that one's size and a random motion's
+    frequency_error: float  # relative: (50)
+    worst_error: float  # the larger of |frequency_error| and the same error of a random motion
 
     @property
     def is_stable(self) -> bool:
+        """Say whether the auxiliary density stays bounded: K is positive, and Verlet's limit is met."""
         return self.lowest > 0 and self.verlet < 4
 
 
 @dataclass(frozen=True)
 class Dielectric:
-    lowest: float  # eigenvalues of A
+    """The measured spectrum of A, and the response to each motion that was probed."""
+
+    lowest: float  # the extreme eigenvalues of A
     highest: float
     frequency: float  # of the fastest vibration
     motions: list[Krylov]
 
     def verdict(self, count: int, mixing: float, omega: float, timestep: float) -> Verdict:
-        values = 1 - (1 - mixing * np.linspace(self.lowest, self.highest, 200)) ** count
+        """Judge `count` SCF iterations of simple mixing in each step. `omega` and `timestep` are in atomic units."""
+        values = 1 - (1 - mixing * np.linspace(self.lowest, self.highest, _SPECTRUM_POINTS)) ** count
         errors = [motion.frequency_error(count, mixing, omega) for motion in self.motions] or [0.0]
-        adiabatic = omega**2 * values.min() / max(self.frequency**2, 1e-20)
         return Verdict(
-            values.min(),
-            values.max(),
-            (omega * timestep) ** 2 * values.max(),
-            adiabatic,
-            errors[-1],
-            max(map(abs, errors)),
+            lowest=values.min(),
+            highest=values.max(),
+            verlet=(omega * timestep) ** 2 * values.max(),
+            adiabatic=omega**2 * values.min() / max(self.frequency**2, 1e-20),
+            frequency_error=errors[-1],
+            worst_error=max(map(abs, errors)),
         )
 
 
 def measure_dielectric(scf: FixedScf, nuclei: Nuclei) -> Generator[None, None, Dielectric]:
-    """`scf` has a ground state that it may spoil. Yields after each diagonalisation.
+    """Measure A about the ground state that `scf` holds, and spoil that state. Yield after each diagonalisation.
 
     A random motion finds A's extremes. The error is that of the nuclei's motion if they have one, and
     otherwise of the fastest vibration.
     """
     hamiltonian = scf.solver.hamiltonian
-    ranks, roots = hamiltonian.basis.mesh.world.ranks, np.sqrt(nuclei.masses)[:, None]
+    ranks = hamiltonian.basis.mesh.world.ranks
+    root_masses = np.sqrt(nuclei.masses)[:, None]
     frequency, mode = ranks.on_root(lambda: fastest_mode(hamiltonian.ions.symbols, nuclei, hamiltonian.basis.cell))
-    free = nuclei.free if nuclei.free.any() else ~nuclei.free
+    can_move = nuclei.free.any()
+    free = nuclei.free if can_move else ~nuclei.free
     motions = [np.random.default_rng(0).normal(size=free.shape) * free]
-    motions += [v.reshape(-1, 3) for v in (roots * nuclei.velocities, mode) if v.any()][:1]
-    probe, spaces = _Probe(scf, nuclei.positions), []
+    present_motion = root_masses * nuclei.velocities
+    if present_motion.any():
+        motions.append(present_motion)
+    elif mode.any():
+        motions.append(mode.reshape(-1, 3))
+
+    probe = _Probe(scf, nuclei.positions)
+    spaces = []
     for motion in motions:
-        spaces.append((yield from probe.krylov(motion / np.linalg.norm(motion) / roots)))
+        space = yield from probe.krylov(motion / np.linalg.norm(motion) / root_masses)
+        spaces.append(space)
     extremes = np.array([space.extremes for space in spaces])
     if hamiltonian.basis.cell.dimensions:
-        extremes = np.vstack([extremes, (yield from probe.krylov(motions[0], long_waves=True)).extremes])
+        long_waves = yield from probe.krylov(motions[0], long_waves=True)
+        extremes = np.vstack([extremes, long_waves.extremes])
     frequency = max(frequency, *(space.frequency for space in spaces))
-    return Dielectric(float(extremes.min()), float(extremes.max()), frequency, spaces * bool(nuclei.free.any()))
+    return Dielectric(float(extremes.min()), float(extremes.max()), frequency, spaces if can_move else [])
 
 
 class _Probe:
+    """Finite differences of the Kohn-Sham map about a ground state."""
+
     def __init__(self, scf: FixedScf, positions: Floats) -> None:
-        self._scf, self._solver, self._positions = scf, scf.solver, positions
+        self._scf = scf
+        self._solver = scf.solver
+        self._positions = positions
         self._deformation = scf.solver.deformation(positions)
         self._residual, self._forces = self._respond(positions, self._deformation)
 
@@ -121,6 +147,7 @@ class _Probe:
         return change.dot(change) <= _ROUNDING**2 * density.dot(density)
 
     def _respond(self, positions: Floats, deformation: Densities) -> tuple[Densities, Floats]:
+        """Return the preconditioned residual and the forces, for these positions and this deformation density."""
         solver = self._solver
         solver.hamiltonian.move(positions)
         density = solver.atoms.at(positions) + deformation
@@ -129,7 +156,7 @@ class _Probe:
         return self._scf.precondition(solver.electrons.densities - density), forces
 
     def _linear_step(self, vector: Densities) -> float:
-        """Small in the density, and in the potential, which a long wave makes large."""
+        """Return a step along `vector` that is small in the density, and in the potential, which long waves enlarge."""
         electrons = self._solver.electrons
         densities = electrons.densities
         potential = self._coulomb_potential(vector.spin_sum())
@@ -144,7 +171,7 @@ class _Probe:
         return potential
 
     def _with_long_waves(self, vector: Densities) -> Densities:
-        """The density times the vector over G^4, less what would change the number of electrons."""
+        """Return the density times the vector over G^4, less what would change the number of electrons."""
         electrons = self._solver.electrons
         densities = electrons.densities
         potential = self._coulomb_potential(self._coulomb_potential(vector.spin_sum()))
@@ -152,10 +179,15 @@ class _Probe:
         return densities.like(densities.values * (potential - mean))
 
     def krylov(self, direction: Floats, *, long_waves: bool = False) -> Generator[None, None, Krylov]:
-        """Neutral atoms hardly make long waves, but noise does. With `long_waves` only the matrix has a meaning."""
+        """Measure the response to a motion [atom, axis] of the nuclei.
+
+        Neutral atoms hardly make long waves, but noise does. `long_waves` puts them into the first vector, and then
+        only the matrix of the result has a meaning.
+        """
         size = _DISPLACEMENT / np.linalg.norm(direction, axis=1).max()
         residual, forces = self._respond(self._positions + size * direction, self._deformation)
-        stiffness, vector = np.vdot(self._forces - forces, direction) / size, (residual - self._residual) / size
+        stiffness = np.vdot(self._forces - forces, direction) / size
+        vector = (residual - self._residual) / size
         is_carried = self._is_rounding(size * vector)
         if is_carried:  # a lone atom takes its Gaussians along, so another vector must show A
             vector = self._deformation
@@ -163,23 +195,34 @@ class _Probe:
                 return Krylov(np.eye(1), np.zeros(1), np.zeros(1), float(stiffness))
         if long_waves:
             vector = self._with_long_waves(vector)
-        vectors, pulls, matrix = list[Densities](), list[float](), np.zeros((_MOST_VECTORS + 1, _MOST_VECTORS))
+        return (yield from self._arnoldi(vector, direction, float(stiffness), is_source=not is_carried))
+
+    def _arnoldi(
+        self, vector: Densities, direction: Floats, stiffness: float, *, is_source: bool
+    ) -> Generator[None, None, Krylov]:
+        """Span the Krylov space of `vector` until A's extremes settle. `is_source` if the motion made the vector."""
+        vectors: list[Densities] = []
+        force_derivatives: list[float] = []
+        matrix = np.zeros((_MOST_VECTORS + 1, _MOST_VECTORS))
         length = np.sqrt(vector.dot(vector)) + 1e-100
-        source = 0.0 if is_carried else length
+        source = length if is_source else 0.0
         extremes = np.zeros(2)
         for n in range(1, _MOST_VECTORS + 1):
             yield
             vectors.append(vector / length)
             step = self._linear_step(vectors[-1])
             residual, forces = self._respond(self._positions, self._deformation + step * vectors[-1])
-            pulls.append(float(np.vdot(forces - self._forces, direction) / step))
+            force_derivatives.append(float(np.vdot(forces - self._forces, direction) / step))
             vector = (self._residual - residual) / step
             for row, earlier in enumerate(vectors):
                 matrix[row, n - 1] = earlier.dot(vector)
                 vector = vector - float(matrix[row, n - 1]) * earlier
-            matrix[n, n - 1] = length = np.sqrt(vector.dot(vector))
-            found = Krylov(matrix[:n, :n], source * np.eye(n)[0], np.array(pulls), float(stiffness))
-            has_settled, extremes = np.allclose(found.extremes, extremes, rtol=0.02, atol=0), found.extremes
-            if (has_settled and n >= _LEAST_VECTORS) or length < 0.02 * abs(extremes[0]):  # what is left is noise
+            length = np.sqrt(vector.dot(vector))
+            matrix[n, n - 1] = length
+            found = Krylov(matrix[:n, :n], source * np.eye(n)[0], np.array(force_derivatives), stiffness)
+            has_settled = np.allclose(found.extremes, extremes, rtol=_SETTLED, atol=0)
+            extremes = found.extremes
+            is_noise = length < _SETTLED * abs(extremes[0])
+            if (has_settled and n >= _LEAST_VECTORS) or is_noise:
                 break
         return found

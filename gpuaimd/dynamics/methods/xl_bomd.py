@@ -1,8 +1,8 @@
-"""Born-Oppenheimer dynamics with a fixed number of SCF iterations.
+"""Extended-Lagrangian Born-Oppenheimer dynamics (XL-BOMD), with a fixed number of SCF iterations in each step.
 
-This is extended-Lagrangian Born-Oppenheimer dynamics (XL-BOMD), which is time-reversible,
-if their first guess follows rho'' = omega^2 (rho_SCF - rho): equation (26) of Lin, Lu and Shao, Entropy 16, 110
-(2014). Without omega each step starts where the last one ended, and the energy drifts.
+The dynamics is time-reversible because the SCF's first guess follows rho'' = omega^2 (rho_SCF - rho): equation (26) of
+Lin, Lu and Shao, Entropy 16, 110 (2014). Without omega each step starts where the last one ended, and the energy
+drifts.
 """
 
 from collections.abc import Callable
@@ -28,7 +28,7 @@ _GOOD_ENOUGH = 1e-7  # Ha for each electron
 
 
 class XlBomd(Method):
-    """`timestep` and the angular frequency `omega` are in au.
+    """The XL-BOMD method. `timestep` and the angular frequency `omega` are in atomic units.
 
     When the residual grows, iterations are added. If it has become large, the step is also converged, and the auxiliary
     variables start again from it. Only the keys of [dynamics] in `automatic` are revised, and only with dissipation,
@@ -48,9 +48,16 @@ class XlBomd(Method):
         new_solver: Callable[[], GroundState],
         is_start: bool,
     ) -> None:
-        self.nuclei, self.electrons, self._scf = nuclei, scf.solver.electrons, scf
+        self.nuclei = nuclei
+        self.electrons = scf.solver.electrons
+        self._scf = scf
         self._stiffness = None if omega is None else (omega * timestep) ** 2
-        self._memory = 1 if omega is None else len(_FRICTION) if dissipation else 2
+        if omega is None:
+            self._memory = 1
+        elif dissipation:
+            self._memory = len(_FRICTION)
+        else:
+            self._memory = 2
         self._guesses: list[Guess] = []  # of this step and those before it
         self._control = ResidualControl(automatic)
         self._dissipation = dissipation
@@ -75,6 +82,7 @@ class XlBomd(Method):
         return self._health
 
     def _meet_growth(self) -> None:
+        """Add iterations after the residual has grown, or report the trouble if none may be added."""
         scf = self._scf
         finding = f"the SCF residual has grown to {self._residual:.1e}"
         raised = self._control.raised(scf.iterations, has_eigensolver=scf.has_orbitals)
@@ -118,7 +126,10 @@ class XlBomd(Method):
         return f"Leave {', '.join(given)} out of [dynamics], so that the run can add iterations as it needs them"
 
     def _with_better_mixing(self, iterations: Iterations, converged: Guess) -> Iterations:
-        """A narrower gap screens more strongly, and a mixing that is then too large diverges with more iterations."""
+        """Return the iterations with a gentler mixing, if that comes nearer to the converged step.
+
+        A narrower gap screens more strongly, and a mixing that is then too large diverges with more iterations.
+        """
 
         def error(trial: Iterations) -> float:
             self._scf.iterations = trial
@@ -129,7 +140,11 @@ class XlBomd(Method):
         return gentler if self._ranks.broadcast(error(gentler) < error(iterations)) else iterations
 
     def _converge(self) -> None:
-        """Mixing with no empty states can fail once the gap has narrowed, where direct minimisation does not."""
+        """Converge the SCF at the present positions.
+
+        After a revision a new solver does it: mixing with no empty states can fail once the gap has narrowed, where
+        direct minimisation does not.
+        """
         solver = self._new_solver() if self._control.revisions else self._scf.solver
         solver.restart(self.nuclei.positions, self._found.deformation)
         try:
@@ -145,13 +160,15 @@ class XlBomd(Method):
             raise
 
     def _next_guess(self) -> Guess:
+        """Advance the auxiliary variables by Verlet's recurrence, with friction once enough steps are known."""
         if self._stiffness is None:
             return self._found
         if len(self._guesses) == 1:  # a converged step gives the guess its velocity
             self._converge()
             return self._scf.present(self.nuclei.positions, self._guesses[0])
         weights = [*_FRICTION] if len(self._guesses) == len(_FRICTION) else [0.0, 0.0]
-        weights[0], weights[1] = weights[0] + 2 - self._stiffness, weights[1] - 1
+        weights[0] = weights[0] + 2 - self._stiffness
+        weights[1] = weights[1] - 1
         guess = self._found.scaled(self._stiffness)
         for weight, earlier in zip(weights, self._guesses, strict=False):
             guess.add(weight, earlier)
@@ -160,7 +177,8 @@ class XlBomd(Method):
     def _solve(self, guess: Guess) -> None:
         self._guesses = [guess, *self._guesses][: self._memory]
         with self.electrons.basis.backend.profile.phase("scf"):
-            self._found, (self.energy, self.forces, self._residual) = self._scf.solve(self.nuclei.positions, guess)
+            self._found, outcome = self._scf.solve(self.nuclei.positions, guess)
+        self.energy, self.forces, self._residual = outcome
 
     def observe(self, *, thorough: bool) -> dict[str, float | None]:
         return {"scf_residual": self._residual}
@@ -179,8 +197,10 @@ class XlBomd(Method):
         }
 
     def restore(self, saved: Saved) -> None:
-        self.energy, self._residual = float(saved.value("energy")), float(saved.value("residual"))
-        self.forces, self._found = saved.value("forces"), self._scf.load(saved.part("found"))
+        self.energy = float(saved.value("energy"))
+        self._residual = float(saved.value("residual"))
+        self.forces = saved.value("forces")
+        self._found = self._scf.load(saved.part("found"))
         self._scf.solver.recall(saved)
         if "control" in saved:
             self._control.restore(saved.part("control"))

@@ -81,9 +81,7 @@ class Diagnosis:
             self.note_health(frame.step, Health(self._probes.gap()))
 
     def explain(self, frame: Frame, *, lag: Cause | None = None) -> str:
-        """Sentences with the likely cause and its remedy. `lag` describes electrons that have lost adiabaticity."""
-        positions = frame.positions_bohr
-        has_places = bool(np.isfinite(positions).all())
+        """Return the likely cause and its remedy, as sentences. `lag` describes a loss of adiabaticity."""
         cause = (
             self._fast_vibration()
             or self._closed_gap()
@@ -92,22 +90,27 @@ class Diagnosis:
             or self._fast_atom()
             or self._suspect
             or self._sudden_fall(frame)
-            or (self._probes.edge(positions) or self._probes.spheres(positions) if has_places else None)
+            or self._misplaced_atom(frame.positions_bohr)
             or lag
         )
         return f"The likely cause is that {cause}" if cause else self._advice
 
     def explain_norm(self) -> str:
-        """The same for orbitals that are no longer orthonormal, which only their propagation can bring about."""
+        """Return the likely cause of a loss of orthonormality, which only the propagation can bring about."""
         return f"The likely cause is that {self._suspect}" if self._suspect else self._advice
 
     def behind(self, trouble: Cause) -> Cause:
-        """The method's trouble, put down to the gap if that has closed."""
+        """Return the method's trouble, put down to the gap if the gap has closed."""
         gap = self._closed_gap()
         return Cause(f"{trouble.finding}, and {gap.finding}", gap.remedy) if gap else trouble
 
     def _closed_gap(self) -> Cause | None:
         return closed_gap(self._gap, f"at step {self._gap_step}") if self._gap < CLOSED_GAP else None
+
+    def _misplaced_atom(self, positions: Floats) -> Cause | None:
+        if not np.isfinite(positions).all():
+            return None
+        return self._probes.edge(positions) or self._probes.spheres(positions)
 
     def _fast_vibration(self) -> Cause | None:
         frequency = self._probes.frequency()
@@ -128,7 +131,10 @@ class Diagnosis:
         )
 
     def _sudden_fall(self, frame: Frame) -> Cause | None:
-        """Filled orbitals alone can stay on the upper level past a crossing. The gap is wide again when they fall."""
+        """Describe a sudden fall of the energy, after a level crossing.
+
+        Occupied orbitals alone can stay on the upper level past a crossing. The gap is wide again when they fall.
+        """
         if self._probes.gap is None or len(self._energies) < 2:
             return None
         earlier, last = self._energies
@@ -141,7 +147,7 @@ class Diagnosis:
         )
 
     def state(self) -> State:
-        """The evidence that outlasts a step."""
+        """Return the evidence that outlasts a step, for a checkpoint."""
         return {"gap": self._gap, "gap_step": self._gap_step}
 
     def restore(self, saved: Saved) -> None:

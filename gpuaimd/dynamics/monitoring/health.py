@@ -42,7 +42,7 @@ def worst(reports: Sequence[Health]) -> Health:
 
 
 def needed_gap(solver: GroundState) -> float:
-    """The solver's gap in Ha. It is infinite for smeared or chosen occupations, which need no gap."""
+    """Return the solver's gap in Ha. It is infinite for smeared or chosen occupations, which need no gap."""
     return inf if solver.occupation_rule.temperature or solver.occupation_rule.chosen else solver.gap()
 
 

@@ -41,10 +41,13 @@ class EnergyBalance:
         self._in_play = 0.0
 
     def is_lost(self, frame: Frame) -> bool:
-        """Take a frame. To take the same frame again, as a resumed run does, changes nothing."""
-        conserved, potential, kinetic = (
-            frame.observables[name] or 0.0 for name in ("conserved_ha", "potential_ha", "kinetic_ha")
-        )
+        """Take a frame, and say whether the energy is lost.
+
+        To take the same frame again, as a resumed run does, changes nothing.
+        """
+        conserved = frame.observables["conserved_ha"] or 0.0
+        potential = frame.observables["potential_ha"] or 0.0
+        kinetic = frame.observables["kinetic_ha"] or 0.0
         if self._time is None:
             self._time = frame.time_fs
             self._mean = conserved
@@ -56,7 +59,7 @@ class EnergyBalance:
         return abs(conserved - self._mean) > limit
 
     def state(self) -> State:
-        """All that it needs to stop a resumed run at the same step."""
+        """Return what is needed to stop a resumed run at the same step."""
         return {"time": self._time, "mean": self._mean, "in_play": self._in_play}
 
     def restore(self, saved: Saved) -> None:
@@ -103,7 +106,7 @@ class Monitor:
             self._warn("trouble", step, self._diagnosis.behind(health.trouble))
 
     def checked(self, frame: Frame) -> Frame:
-        """Return the frame. Raises NumericalError before a frame that is useless can be written."""
+        """Check a frame and return it. Raise NumericalError before a useless frame can be written."""
         values = {name: value for name, value in frame.observables.items() if value is not None}
         if not isfinite(sum(values.values()) + np.vdot(frame.positions_bohr, frame.forces_ha_bohr)):
             raise self.overflow(frame.step, frame)
@@ -121,7 +124,7 @@ class Monitor:
         return frame
 
     def overflow(self, step: int, frame: Frame) -> NumericalError:
-        """The error for a step whose numbers are not finite. `frame` is the last one that there is."""
+        """Return the error for a step whose numbers are not finite. `frame` is the latest frame of the run."""
         return _unstable(step, f"its numbers overflowed. {self._diagnosis.explain(frame, lag=self._lag)}")
 
     def _check_norm(self, frame: Frame, values: dict[str, float]) -> None:
@@ -170,7 +173,7 @@ class Monitor:
             log.warning("At step %d %s", step, message)
 
     def state(self) -> State:
-        """All that it needs to stop a resumed run at the same step. A warning may then come once more."""
+        """Return what is needed to stop a resumed run at the same step. A warning may then come once more."""
         return {
             "balance": self._balance.state(),
             "diagnosis": self._diagnosis.state(),

@@ -1,4 +1,4 @@
-"""The electrons of all beads as one method. Each group of ranks has some of the beads."""
+"""The electrons of all beads as one method of dynamics. Each group of MPI ranks has some of the beads."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -21,10 +21,15 @@ T = TypeVar("T")
 
 
 class Beads(Method):
-    """`across` has one rank of each group, and `make` gives a bead's method from its number and its nuclei."""
+    """One copy of a method for each bead. The energy and the forces are the means over the beads.
+
+    `across` has one MPI rank of each group, and `make` builds a bead's method from its number and its nuclei.
+    """
 
     def __init__(self, paths: Paths, across: Ranks, make: Callable[[int, Nuclei], Method]) -> None:
-        self.paths, self._across, positions = paths, across, paths.positions()
+        self.paths = paths
+        self._across = across
+        positions = paths.positions()
         mine = range(len(positions))[shares(len(positions), across.size)[across.rank]]
         self._nuclei = {bead: replace(paths.nuclei, positions=positions[bead]) for bead in mine}
         self._methods = across.on_all(lambda: {bead: make(bead, own) for bead, own in self._nuclei.items()})
@@ -38,17 +43,20 @@ class Beads(Method):
 
     @property
     def places(self) -> list[Floats]:
-        """The atoms of each of the `copies`."""
+        """Return the positions [atom, axis] that belong to each of the `copies`."""
         return [nuclei.positions for nuclei in self._nuclei.values()]
 
     def _of_all(self, mine: list[T]) -> list[T]:
+        """Join the values of this group's beads with those of the other groups, in the order of the beads."""
         return [value for values in self._across.gather_all(mine) for value in values]
 
     def gather(self) -> None:
-        """The mean energy and forces, once the beads have theirs."""
-        energies, forces = zip(*self._of_all([(m.energy, m.forces) for m in self._methods.values()]), strict=True)
+        """Collect each bead's forces, and set the mean energy and forces. All ranks must call this."""
+        results = self._of_all([(method.energy, method.forces) for method in self._methods.values()])
+        energies, forces = zip(*results, strict=True)
         self.bead_forces = np.array(forces)
-        self.energy, self.forces = float(np.mean(energies)), self.bead_forces.mean(axis=0)
+        self.energy = float(np.mean(energies))
+        self.forces = self.bead_forces.mean(axis=0)
 
     @property
     def extended_energy(self) -> float:
@@ -66,7 +74,7 @@ class Beads(Method):
         self.gather()
 
     def health(self) -> Health:
-        """The worst over the beads."""
+        """Return the worst report of any bead."""
         return worst(self._of_all([method.health() for method in self._methods.values()]))
 
     def damp(self) -> None:
@@ -74,7 +82,7 @@ class Beads(Method):
             method.damp()
 
     def observe(self, *, thorough: bool) -> dict[str, float | None]:
-        """Means over the beads."""
+        """Return the mean of each observable over the beads."""
         rows = self._of_all([method.observe(thorough=thorough) for method in self._methods.values()])
         columns = {name: np.array([row[name] for row in rows], float) for name in rows[0]}
         return {name: None if rows[0][name] is None else float(values.mean()) for name, values in columns.items()}
@@ -84,11 +92,12 @@ class Beads(Method):
         return {"beads": beads, "amplitudes": self.paths.amplitudes, "velocities": self.paths.velocities}
 
     def restore(self, saved: Saved) -> None:
-        """It was constructed with the saved paths."""
+        """Restore each bead's method. The saved paths were given to the constructor."""
         for bead, method in self._methods.items():
             method.restore(saved.part(f"beads/{bead}"))
         self.gather()
 
 
 def _jump(nuclei: Nuclei, positions: Floats, fraction: float) -> None:
+    """Stand in for a bead's drift: the ring has already moved, so the bead goes straight to its new positions."""
     nuclei.positions = positions
