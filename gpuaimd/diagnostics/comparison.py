@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gpuaimd.arrays import Floats
 from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.dynamics.frame import Frame
@@ -38,6 +39,8 @@ FORCE_ERROR = 0.1  # of the forces, for a method to be recommended
 
 @dataclass(frozen=True)
 class Trial:
+    """The cost and the accuracy of one method, at the longest time step that it could use."""
+
     method: str
     keys: Table  # of [dynamics]: what to put in an input for this
     seconds_per_ps: float
@@ -47,14 +50,14 @@ class Trial:
 
 
 def recommended(trials: Sequence[Trial]) -> Trial:
-    """The fastest whose forces are near enough to Born-Oppenheimer's, or else the nearest."""
+    """Return the fastest trial whose forces are near enough to Born-Oppenheimer's, or else the nearest."""
     accurate = [trial for trial in trials if trial.force_error <= FORCE_ERROR]
     return min(accurate, key=lambda t: t.seconds_per_ps) if accurate else min(trials, key=lambda t: t.force_error)
 
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """A trial's warnings are of steps that are then turned down."""
+    """Silence the warnings of a trial, which are about time steps that are then turned down."""
     logger = logging.getLogger("gpuaimd")
     level = logger.level
     logger.setLevel(logging.ERROR)
@@ -65,6 +68,8 @@ def _quiet() -> Iterator[None]:
 
 
 class Comparison:
+    """Runs each method of dynamics for `duration`, from one ground state that it stores under `folder`."""
+
     def __init__(self, settings: Settings, folder: Path, duration: str, backend: Backend, ranks: Ranks) -> None:
         if settings.is_driven or settings.chosen_occupations or settings.projectile:
             raise InputError("Only Ehrenfest dynamics can follow excited electrons. Compare without the excitation.")
@@ -74,14 +79,16 @@ class Comparison:
         self._table = {name: keys for name, keys in settings.as_table().items() if name not in ensemble}
         self._duration = duration
         self._dynamics = {"temperature": "300 K"} if settings.dynamics is None else settings.dynamics.given()
-        self._folder, self._hardware = RunFolder(folder / "ground-state.run"), (backend, ranks)
+        self._folder = RunFolder(folder / "ground-state.run")
+        self._backend = backend
+        self._ranks = ranks
         self._most_kinetic = 0.0  # Born-Oppenheimer dynamics comes first, and sets the scale of the energy's error
 
     def outcomes(self) -> Iterator[tuple[str, Trial | str]]:
-        """Each method's trial, or why it has none."""
+        """Yield each method's name with its trial, or with the reason why it has none."""
         static = validate({name: keys for name, keys in self._table.items() if name != "dynamics"}, "compare")
         log.info("Finding the ground state.")
-        plan = plan_new_run(static, None, *self._hardware)
+        plan = plan_new_run(static, None, self._backend, self._ranks)
         for _ in Run.new(plan, self._folder, StopRequest(), overwrite=True).events():
             pass
         for method in sorted(METHODS, key=lambda method: method != "born-oppenheimer"):
@@ -97,10 +104,11 @@ class Comparison:
 
     def _engine(self, settings: Settings) -> Engine:
         gc.collect()
-        self._hardware[0].release_scratch()
-        return start_engine(plan_new_run(settings, None, *self._hardware))
+        self._backend.release_scratch()
+        return start_engine(plan_new_run(settings, None, self._backend, self._ranks))
 
     def _try(self, method: str) -> Trial:
+        """Try ever shorter time steps, and return the first trial that conserves the energy."""
         left_out = {"timestep", "steps", "duration", *Dynamics.foreign_keys(method)}
         own = {key: value for key, value in self._dynamics.items() if key not in left_out}
         table = {name: keys for name, keys in self._table.items() if name != "relax"}
@@ -124,26 +132,27 @@ class Comparison:
         raise failure
 
     def _settled(self, settings: Settings) -> Settings:
+        """Run no steps, and return the settings with the automatic choices filled in."""
         engine = self._engine(settings)
         for _ in engine.events():
             pass
         return engine.job.settings
 
     def _trial(self, settings: Settings) -> Trial:
+        """Run and measure one trajectory. Raise NumericalError if its energy strays."""
         tracemalloc.start()
         engine = self._engine(settings)
         engine.job = engine.job.with_settings(dynamics={"steps": max(engine.job.steps, _LEAST_STEPS)})
-        (backend, ranks), frames, memory, start = self._hardware, list[Frame](), 0, 0.0
+        ranks = self._ranks
+        frames: list[Frame] = []
+        memory = 0
+        start = 0.0
         for frame in (event for event in engine.events() if isinstance(event, Frame)):
             frames.append(frame)
             if frame.step == 0:
                 tracemalloc.reset_peak()
             elif frame.step == _WARM_UP:
-                memory = (
-                    tracemalloc.get_traced_memory()[1]
-                    if backend.on_host
-                    else backend.xp.get_default_memory_pool().used_bytes()
-                )
+                memory = self._memory_bytes()
                 tracemalloc.stop()
                 start = time.perf_counter()
             if self._most_kinetic:
@@ -151,33 +160,51 @@ class Comparison:
         seconds = ranks.broadcast(time.perf_counter() - start)
         most_kinetic = self._most_kinetic or float(_column(frames, "kinetic_ha").max())
         self._check_energy(frames, most_kinetic)
-        self._most_kinetic, times = most_kinetic, _column(frames, "time_fs") / 1000
-        slope = np.polyfit(times, _column(frames, "conserved_ha"), 1)[0] / len(engine.job.ions)
+        self._most_kinetic = most_kinetic
+        times = _column(frames, "time_fs") / 1000
+        drift = np.polyfit(times, _column(frames, "conserved_ha"), 1)[0] / len(engine.job.ions)
         assert settings.dynamics is not None
-        keys = {k: v for k, v in settings.dynamics.model_dump().items() if k in _CHOSEN_KEYS and v is not None}
+        values = settings.dynamics.model_dump()
+        stride = len(frames) // _FORCE_SAMPLES
+        samples = frames[::-stride][:_FORCE_SAMPLES]
         return Trial(
-            settings.dynamics.method, keys, seconds / (times[-1] - times[_WARM_UP]), max(ranks.gather_all(memory)),
-            float(slope), _force_error(engine, frames[:: -(len(frames) // _FORCE_SAMPLES)][:_FORCE_SAMPLES]),
-        )  # fmt: skip
+            method=settings.dynamics.method,
+            keys={key: value for key, value in values.items() if key in _CHOSEN_KEYS and value is not None},
+            seconds_per_ps=seconds / (times[-1] - times[_WARM_UP]),
+            memory_bytes=max(ranks.gather_all(memory)),
+            drift=float(drift),
+            force_error=_force_error(engine, samples),
+        )
+
+    def _memory_bytes(self) -> int:
+        if self._backend.on_host:
+            _, peak = tracemalloc.get_traced_memory()
+            return peak
+        return self._backend.xp.get_default_memory_pool().used_bytes()
 
     def _check_energy(self, frames: Sequence[Frame], most_kinetic: float) -> None:
         energies = _column(frames, "conserved_ha")
-        if (error := np.abs(energies - energies[0]).max()) > ENERGY_ERROR * most_kinetic + 1e-8:
+        error = np.abs(energies - energies[0]).max()
+        if error > ENERGY_ERROR * most_kinetic + 1e-8:
             raise NumericalError(f"Its energy strayed by {error:.1e} Ha at the shortest step that was tried")
 
 
-def _column(frames: Sequence[Frame], name: str) -> np.ndarray:
+def _column(frames: Sequence[Frame], name: str) -> Floats:
     return np.array([frame.observables[name] for frame in frames], float)
 
 
 def _force_error(engine: Engine, frames: Sequence[Frame]) -> float:
-    """Against a tightly converged ground state at the same positions."""
+    """Return the relative error of the frames' forces, against tightly converged ground states at their positions."""
     engine.integrator = None
     tolerance = min(1e-10, engine.job.settings.scf.tolerance)
     solver = new_solver(engine.job.with_settings(scf={"tolerance": f"{tolerance:g} Ha"}), engine.hamiltonian)
-    wanted, last = [], None
+    wanted = []
+    last = None
     for positions in (frame.positions_bohr for frame in frames):
-        solver.start(positions) if last is None else solver.restart(positions, solver.deformation(last))
+        if last is None:
+            solver.start(positions)
+        else:
+            solver.restart(positions, solver.deformation(last))
         for _ in solver.iterate():
             pass
         wanted.append(engine.nuclei.free * engine.hamiltonian.forces(solver.electrons))

@@ -1,4 +1,4 @@
-"""A back end's stages of the transforms against NumPy's, on random values."""
+"""The check of a back end's FFT stages against NumPy's, on random values."""
 
 from collections.abc import Iterator
 
@@ -14,10 +14,12 @@ from gpuaimd.compute.sources import BRICK, EDGE
 
 
 def stage_differences(backend: Backend, shape: tuple[int, int, int] = (20, 21, 52)) -> dict[str, float]:
-    """The largest relative difference of each stage."""
+    """Return each stage's largest relative difference from NumPy, on an FFT grid of this shape."""
     worst: dict[str, float] = {}
+    host = NumpyBackend()
     for stage in (_planes, _wave_columns, _brick_lines):
-        for (name, wanted), (_, found) in zip(stage(NumpyBackend(), *shape), stage(backend, *shape), strict=True):
+        for (name, reference), (_, found) in zip(stage(host, *shape), stage(backend, *shape), strict=True):
+            wanted = host.to_host(reference)
             difference = np.abs(backend.to_host(found) - wanted).max() / np.abs(wanted).max()
             worst[name] = max(worst.get(name, 0.0), float(np.nan_to_num(difference, nan=np.inf)))
     return worst
@@ -28,20 +30,22 @@ def _noise(backend: Backend, *shape: int) -> Array:
 
 
 def _planes(backend: Backend, nx: int, ny: int, _: int) -> Iterator[tuple[str, Array]]:
-    """Two peers have columns. The numbers of planes leave some lanes of the `cpu` back end idle."""
+    """Run the stages within planes, for two peers' columns. The counts leave some lanes of the `cpu` back end idle."""
     places = np.random.default_rng(0).permutation(nx * ny)[: nx * ny // 2 + 1]
-    places, height, pitch = np.union1d(places[places % ny % 3 == 0], 0), 5, nx * ny + 3
+    places = np.union1d(places[places % ny % 3 == 0], 0)
+    height = 5
+    pitch = nx * ny + 3
     planes = stages(backend).Planes(backend, (nx, ny), height, pitch, np.array_split(places, 2))
     for fields in (1, 4, 7):
         count = (fields + 1) // 2
         columns = _noise(backend, 2 * height * count * len(places)).view(np.complex128)
-        points, field = _noise(backend, fields, height * pitch), _noise(backend, height * pitch)
+        points = _noise(backend, fields, height * pitch)
+        field = _noise(backend, height * pitch)
         planes.multiply(columns, count, field)
         yield "product in planes", columns
         for kept in (None, backend.zeros((count, kept_size(height, nx * ny)))):
-            planes.add_squares(
-                columns, count, _noise(backend, 2 * count), density := _noise(backend, *field.shape), kept
-            )
+            density = _noise(backend, *field.shape)
+            planes.add_squares(columns, count, _noise(backend, 2 * count), density, kept)
             yield "squares in planes", density
         planes.multiply(columns, count, field, kept)
         yield "product in planes", columns
@@ -55,7 +59,7 @@ def _planes(backend: Backend, nx: int, ny: int, _: int) -> Iterator[tuple[str, A
 
 
 def _wave_columns(backend: Backend, _nx: int, _ny: int, nz: int) -> Iterator[tuple[str, Array]]:
-    """Three pairs of mirror images, and the column through the origin."""
+    """Run the stages between waves and columns, for three pairs of mirror images and the column through the origin."""
     half = [(z, column, -z % nz, column + 1) for column in (0, 2, 4) for z in range(0, nz, 2)]
     places = np.array(half + [(z, 6, -z % nz, 6) for z in range((nz + 1) // 2)])
     size = BRICK * (2 * len(places) // BRICK + 1)
@@ -64,7 +68,8 @@ def _wave_columns(backend: Backend, _nx: int, _ny: int, nz: int) -> Iterator[tup
         own = places if paired else places[:, [0, 1, 0, 1]]
         stage = stages(backend).WaveColumns(backend, Waves(nz, 7, own, paired, len(half), size))
         source, base, out = _noise(backend, 3, fields, size)
-        columns = backend.zeros((nz, -(-fields // (1 + paired)), 7), np.complex128)
+        count = (fields + 1) // 2 if paired else fields  # two real fields share a complex transform
+        columns = backend.zeros((nz, count, 7), np.complex128)
         stage.fill(source, columns)
         yield "waves to columns", columns
         as_reals(columns)[...] += _noise(backend, *as_reals(columns).shape)
@@ -73,9 +78,11 @@ def _wave_columns(backend: Backend, _nx: int, _ny: int, nz: int) -> Iterator[tup
 
 
 def _brick_lines(backend: Backend, _nx: int, _ny: int, nz: int) -> Iterator[tuple[str, Array]]:
+    """Run the stages between the grid's bricks and their spectrum along z."""
     length = 2 * max(nz, 6)
     lines = stages(backend).BrickLines(backend, length, np.array([1, 0, 1, 2]), np.array([0, 1, 2, 0]))
-    field, spectrum = _noise(backend, 4 * BRICK), backend.zeros((length // 2 + 1, 3 * EDGE**2), np.complex128)
+    field = _noise(backend, 4 * BRICK)
+    spectrum = backend.zeros((length // 2 + 1, 3 * EDGE**2), np.complex128)
     lines.to_spectrum(field, spectrum)
     yield "bricks to spectrum", spectrum
     spectrum *= _noise(backend, *spectrum.shape)

@@ -1,4 +1,4 @@
-"""Every kernel against its NumPy reference kernel, with the arguments that a small and awkward system gives it."""
+"""The check of every kernel against its NumPy reference kernel, with the arguments of a small and awkward system."""
 
 from collections.abc import Sequence
 from itertools import product
@@ -33,7 +33,7 @@ TOLERANCE = 1e-10
 
 
 def model_pseudopotential(element: str, width: float) -> Pseudopotential:
-    """Made of Gaussians, with all that a real one can have: a core, and several projectors up to l = 3."""
+    """Build a pseudopotential of Gaussians, with all that a real one can have: a core, and projectors up to l = 3."""
     r = np.linspace(0, 8, 401)
     bell = np.exp(-((r / width) ** 2))
     projectors = tuple(Radial(l, 0.7 - 0.4 * n, r ** (l + 1 + n % 2) * bell) for n, l in enumerate((0, 0, 1, 2, 3)))
@@ -42,8 +42,8 @@ def model_pseudopotential(element: str, width: float) -> Pseudopotential:
     return Pseudopotential(element, 2.0, "", r, np.full_like(r, r[1]), local, projectors, orbitals, 0.1 * bell)
 
 
-def _memory(value: Any) -> object:
-    """The same for two views of one array, which must share one copy."""
+def _memory(value: object) -> object:
+    """Return a key that is the same for two views of one array, which must share one copy."""
     return (value.ctypes.data, value.nbytes) if isinstance(value, np.ndarray) and value.size else id(value)
 
 
@@ -78,10 +78,11 @@ class _NoisyCommunicator(Communicator):
 
 
 def kernel_differences(backend: Backend) -> dict[str, float]:
-    """The largest relative difference of each kernel; infinite if the kernel was never reached."""
+    """Return each kernel's largest relative difference from its reference. It is infinite if it was never reached."""
     shadow = _Shadow(backend)
     positions = np.array([[0.1, -0.9, 0.3], [0.9, 1.2, -0.2], [-0.8, 0.4, 1.9]])
-    grid, mesh = build_grid(positions, 0.47, 3.3), build_mesh(Ranks(), shadow)
+    grid = build_grid(positions, 0.47, 3.3)
+    mesh = build_mesh(Ranks(), shadow)
     on_grid = build_grid_basis(grid, mesh)
     for name, spins in product(("PZ", "LDA", "PBE", "BLYP"), (1, 2)):
         _exercise(on_grid, positions, name, spins)
@@ -89,7 +90,7 @@ def kernel_differences(backend: Backend) -> dict[str, float]:
     waves = PlaneWaves(cell, 9.0, np.array([20, 18, 25]), np.array([3, 1, 1]), True)
     _exercise(build_wave_basis(waves, mesh), positions, "PBE", 1)
     _exercise_halo(grid, shadow)
-    _exercise_slopes(grid, positions, mesh)
+    _exercise_derivatives(grid, positions, mesh)
     return {kernel: shadow.differences.get(kernel, np.inf) for kernel in sources.signatures()}
 
 
@@ -97,7 +98,7 @@ def _ions() -> Ions:
     return Ions(["He", "Be", "He"], {"He": model_pseudopotential("He", 0.6), "Be": model_pseudopotential("Be", 0.8)})
 
 
-def _exercise_slopes(grid: Grid, positions: Floats, mesh: Mesh) -> None:
+def _exercise_derivatives(grid: Grid, positions: Floats, mesh: Mesh) -> None:
     _, region, _ = divide_grid(grid, mesh)
     projectors = GridAtomFunctions(region, mesh.states, _ions(), lambda pseudo: pseudo.projectors, function_table)
     projectors.move(positions)
@@ -105,13 +106,15 @@ def _exercise_slopes(grid: Grid, positions: Floats, mesh: Mesh) -> None:
 
 
 def _exercise(basis: RealSpaceBasis, positions: Floats, functional: str, spins: int) -> None:
+    """Launch the kernels of the density, the energy, the forces and H, on random orbitals."""
     ions = _ions()
-    hamiltonian, channels = (
-        Hamiltonian(basis, ions, spins, norm_conserving_terms(basis, ions, find_functional(functional), spins)),
-        [],
-    )
+    terms = norm_conserving_terms(basis, ions, find_functional(functional), spins)
+    hamiltonian = Hamiltonian(basis, ions, spins, terms)
+    is_thorough = functional == "PBE"  # one functional is enough for several states and for complex orbitals
+    count = 3 if is_thorough else 1
+    channels = []
     for spin, space in product(range(spins), basis.spaces):
-        parts, count = (1 + (not space.is_complex), 3) if functional == "PBE" else (1, 1)
+        parts = 2 if is_thorough and not space.is_complex else 1
         noise = space.smooth_noise(count * (parts + spin))[: count * parts].reshape(count, parts, -1)
         channels.append(Channel(space, spin, np.full(count, 150.0 - 70 * spin), noise))
     electrons = Electrons(basis, channels)
@@ -123,7 +126,7 @@ def _exercise(basis: RealSpaceBasis, positions: Floats, functional: str, spins: 
     hamiltonian.set_potential(potential)
     for channel in channels[: len(basis.spaces)]:
         out = channel.orbitals.copy()
-        hamiltonian.apply(channel, channel.orbitals, out, -0.1j if functional == "PBE" else 0.3, out)
+        hamiltonian.apply(channel, channel.orbitals, out, -0.1j if is_thorough else 0.3, out)
 
 
 def _exercise_halo(grid: Grid, shadow: _Shadow) -> None:

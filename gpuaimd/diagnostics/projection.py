@@ -10,6 +10,7 @@ from math import ceil, log2
 
 import numpy as np
 
+from gpuaimd.arrays import Integers
 from gpuaimd.basis.grid.band_limit import function_table
 from gpuaimd.basis.grid.build import best_domain_count
 from gpuaimd.basis.grid.grid import Grid
@@ -24,7 +25,7 @@ _SMALL_SUMS = 12  # energies, forces, the dipole and the vote on stopping
 
 @dataclass(frozen=True)
 class Projection:
-    """For the busiest rank, in one step."""
+    """The communication and the memory of the busiest MPI rank, in one step."""
 
     state_groups: int
     domains: int
@@ -33,52 +34,66 @@ class Projection:
     memory_bytes: float
 
     def seconds(self, latency: float, bandwidth: float) -> float:
-        """With nothing hidden behind computation."""
+        """Return the time of communication, with none hidden behind computation. The units are s and bytes/s."""
         return self.messages * latency + self.message_bytes / bandwidth
 
 
 def most_ranks(job: Job) -> int:
-    """Up to which the model holds: it is of Ehrenfest dynamics of a molecule, with a column of bricks on each rank."""
-    dynamics, grid = job.settings.dynamics, job.basis
+    """Return the most MPI ranks for which the model holds, or 0 if it does not apply.
+
+    The model is of Ehrenfest dynamics of a molecule on the grid, with a column of bricks or more on each rank.
+    """
+    dynamics = job.settings.dynamics
+    grid = job.basis
     if not isinstance(grid, Grid) or grid.periodic or dynamics is None or dynamics.method != "ehrenfest":
         return 0
     return int(np.count_nonzero(grid.masks.any(axis=2)))
 
 
 def project(job: Job, ranks: int, calls: Mapping[str, float], domains: int | None = None) -> Projection:
-    """`calls` gives each phase's calls per step, and those of H on all states.
+    """Model one step of a job on this many MPI ranks.
 
-    A spin's states go through H in one batch, as on a GPU.
+    `calls` gives each phase's calls per step, and under "H" the applications of H to all states. A spin's states go
+    through H in one batch, as on a GPU.
     """
-    grid, counts = job.basis, job.occupation_rule.states()
+    grid = job.basis
+    counts = job.occupation_rule.states()
     assert isinstance(grid, Grid)
     domains = domains or best_domain_count(grid, counts, ranks)
-    groups, spins = ranks // domains, len(counts)
+    groups = ranks // domains
+    spins = len(counts)
     partition = Partition(grid, groups, domains)
     fields = 2 * sum(ceil(count / groups) for count in counts)
     domain_bytes = 8 * BRICK * np.bincount(partition.domain_of).max()
     projectors = job.ions.projector_count
     sweeps = calls["H"] + 1  # and one for the kinetic energy
     assert job.settings.dynamics is not None
-    pieces = spins * (1 + (job.settings.dynamics.propagator == "splitting"))  # which sends each part by itself
+    # The splitting propagator sends the real and the imaginary part by themselves.
+    pieces = 2 * spins if job.settings.dynamics.propagator == "splitting" else spins
     peers, border = _halo(partition, face_neighbours(grid))
     planes = padded_shape(grid.shape)[2] // 2 + 1
     lines = EDGE**2 * np.count_nonzero(grid.masks.any(axis=2))
     poisson_bytes = 16 * lines * (planes / ranks + ceil(planes / ranks)) * (ranks - 1) / ranks
+    projector_sums = sweeps if domains > 1 and projectors > 0 else 0
+    small_sums = _SMALL_SUMS if ranks > 1 else 0
     traffic = [  # times per step, messages, bytes
         (sweeps, pieces * peers, 8 * BRICK * fields * border),
-        (sweeps * (domains > 1 and projectors > 0), pieces * ceil(log2(domains)), 8 * fields * projectors),
+        (projector_sums, pieces * ceil(log2(domains)), 8 * fields * projectors),
         (calls["density"] + calls["set potential"], spins * (groups - 1), spins * domain_bytes * (groups - 1) / groups),
         (calls["move atoms"], groups - 1, _tile_bytes(job, float(grid.spacing.max())) * (groups - 1) / ranks),
         (calls["poisson"], min(ranks - 1, planes) + ranks - 1, poisson_bytes),
-        (_SMALL_SUMS * (ranks > 1), ceil(log2(ranks)), 8 * len(job.ions)),
+        (small_sums, ceil(log2(ranks)), 8 * len(job.ions)),
     ]
-    messages, message_bytes = (sum(row[0] * row[column] for row in traffic) for column in (1, 2))
+    messages = sum(times * count for times, count, _ in traffic)
+    message_bytes = sum(times * size for times, _, size in traffic)
     return Projection(groups, domains, messages, message_bytes, estimate_memory(job, 1, 1, groups, domains).arrays)
 
 
 def _tile_bytes(job: Job, spacing: float) -> float:
-    """Of all projectors. A sphere touches the bricks whose corners lie in its Minkowski sum with one of them."""
+    """Estimate the bytes of all projectors' tiles.
+
+    A sphere touches the bricks whose corners lie in its Minkowski sum with one brick.
+    """
     each = []
     for pseudo in job.ions.species:
         r = max((function_table(pseudo, p, spacing).reach for p in pseudo.projectors), default=0.0) / spacing
@@ -87,8 +102,8 @@ def _tile_bytes(job: Job, spacing: float) -> float:
     return float(np.take(each, job.ions.kinds).sum())
 
 
-def _halo(partition: Partition, faces: np.ndarray) -> tuple[int, int]:
-    """The most neighbours that a domain has, and the most bricks that one sends."""
+def _halo(partition: Partition, faces: Integers) -> tuple[int, int]:
+    """Return the most neighbours that a domain has, and the most bricks that a domain sends."""
     owners = partition.domain_of
     bricks, sides = np.nonzero((faces >= 0) & (owners[faces] != owners[:, None]))
     sent = np.unique(np.stack([owners[bricks], owners[faces[bricks, sides]], bricks]), axis=1)

@@ -41,9 +41,13 @@ srun {command}
 
 
 def benzene_array(ranks: int) -> Atoms:
-    """Work grows as states times points, so the square root of `ranks` molecules keep a rank's about level."""
+    """Build the system of the weak study: a flat array of benzene molecules, 9 A apart.
+
+    Work grows as states times points, so sqrt(`ranks`) molecules keep each rank's work about level.
+    """
     count = ceil(sqrt(ranks))
-    side, array = ceil(sqrt(count)), Atoms()
+    side = ceil(sqrt(count))
+    array = Atoms()
     for row, column in list(product(range(side), repeat=2))[:count]:
         benzene = molecule("C6H6")
         benzene.translate((9.0 * row, 9.0 * column, 0))
@@ -52,12 +56,14 @@ def benzene_array(ranks: int) -> Atoms:
 
 
 def weak_settings(settings: Settings) -> Settings:
-    """The input's basis, functional and dynamics, for benzene."""
+    """Return the settings of the weak study: the input's basis, functional and dynamics, without its system."""
     return validate(settings.as_table() | {"system": {"xc": settings.system.xc}}, "the weak study")
 
 
 @dataclass(frozen=True)
 class Case:
+    """One run of a study, on one back end and one number of MPI ranks. Its files go in the folder `parent`."""
+
     study: str  # "strong" or "weak"
     backend: str
     ranks: int
@@ -65,23 +71,29 @@ class Case:
 
     @property
     def name(self) -> str:
+        """Return the stem of the case's files, such as "strong-cpu-4"."""
         return f"{self.study}-{self.backend}-{self.ranks}"
 
     @property
     def folder(self) -> RunFolder:
+        """Return the case's run folder."""
         return RunFolder(self.parent / f"{self.name}.run")
 
     @property
     def script(self) -> Path:
+        """Return the path of the case's Slurm script."""
         return self.parent / f"{self.name}.sbatch"
 
     def command(self) -> list[str]:
+        """Return the command that runs the case, without an MPI launcher."""
         options = ["-o", str(self.folder.path), "--backend", self.backend, "--threads", "1", "--overwrite"]
         return [sys.executable, "-m", "gpuaimd", "run", str(self.parent / f"{self.name}.toml"), *options]
 
 
 @dataclass(frozen=True)
 class Measurement:
+    """What a finished case measured."""
+
     case: Case
     state_groups: int
     domains: int
@@ -93,18 +105,22 @@ class Measurement:
     calls: Mapping[str, float]
 
     def speedup(self, reference: "Measurement") -> float:
-        """In work per second."""
+        """Return the work per second, over that of `reference`."""
         return self.work / self.seconds_per_step / (reference.work / reference.seconds_per_step)
 
 
 def measure(case: Case, settings: Settings, backend_is_here: bool) -> Measurement | None:
-    """The case's result. If it has none yet, it is run here; if it cannot be, it gets a Slurm script."""
+    """Return the case's result, after running the case here if it has none yet.
+
+    A case that cannot run here gets a Slurm script, and the result is None.
+    """
     _write_input(case, settings)
-    if (found := _result(case)) is not None:
+    found = _result(case)
+    if found is not None:
         return found
     launcher = _launcher(case) if backend_is_here else None
     if launcher is None:
-        gpus = "#SBATCH --gpus-per-task=1\n" * (case.backend == "cuda")
+        gpus = "#SBATCH --gpus-per-task=1\n" if case.backend == "cuda" else ""
         if not case.script.exists():  # it may hold the user's account by now
             text = _SLURM_SCRIPT.format(name=case.name, ranks=case.ranks, gpus=gpus, command=shlex.join(case.command()))
             write_text(case.script, text)
@@ -123,13 +139,15 @@ def _write_input(case: Case, settings: Settings) -> None:
         structure = case.parent / f"{case.name}.xyz"
         benzene_array(case.ranks).write(structure)
         table = merged(weak_settings(settings).as_table(), {"system": {"structure": structure.name}})
-    path, text = case.parent / f"{case.name}.toml", tomli_w.dumps(table)
+    path = case.parent / f"{case.name}.toml"
+    text = tomli_w.dumps(table)
     if case.folder.summary.exists() and path.exists() and read_text(path, "input file") != text:
         raise InputError(f"{case.parent} holds a study with other settings. Choose another folder with -o.")
     write_text(path, text)
 
 
 def _launcher(case: Case) -> list[str] | None:
+    """Return the words that start the case's ranks, or None if this machine cannot run them."""
     if case.ranks == 1:
         return []
     mpiexec = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()]))
@@ -138,21 +156,33 @@ def _launcher(case: Case) -> list[str] | None:
 
 
 def _result(case: Case) -> Measurement | None:
+    """Read the measurement from the case's run folder, if the run has finished."""
     folder = case.folder
-    if not folder.summary.exists() or (summary := json.loads(folder.summary.read_text()))["status"] != "finished":
+    if not folder.summary.exists():
+        return None
+    summary = json.loads(folder.summary.read_text())
+    if summary["status"] != "finished":
         return None
     keys = ("calls", "messages", "message_bytes", "memory_bytes")
     totals: dict[str, Counter[str]] = {key: Counter() for key in keys}
     for row in csv.DictReader(folder.profile.read_text().splitlines()):
-        if (path := row["phase"].split("/"))[0] == "step":
+        path = row["phase"].split("/")
+        if path[0] == "step":
             for key, counter in totals.items():
                 counter[path[-1]] += int(float(row[key]))
-    steps, read = totals["calls"]["step"], totals["memory_bytes"]
+    steps = totals["calls"]["step"]
+    read = totals["memory_bytes"]
     calls = {name: count / steps for name, count in totals["calls"].items()}
     if read["squares"]:  # the density reads each value of the orbitals once, and the stencil makes four passes
         calls["H"] = calls["density"] * read["stencil"] / (4 * read["squares"])
     return Measurement(
-        case, summary["state_groups"], summary["domains"], summary["basis_size"] * sum(summary["states"]),
-        summary["seconds_per_step"], summary["peak_host_memory_bytes"], totals["messages"].total() / steps,
-        totals["message_bytes"].total() / steps, calls,
-    )  # fmt: skip
+        case=case,
+        state_groups=summary["state_groups"],
+        domains=summary["domains"],
+        work=summary["basis_size"] * sum(summary["states"]),
+        seconds_per_step=summary["seconds_per_step"],
+        memory_bytes=summary["peak_host_memory_bytes"],
+        messages=totals["messages"].total() / steps,
+        message_bytes=totals["message_bytes"].total() / steps,
+        calls=calls,
+    )

@@ -22,6 +22,12 @@ _PROJECTED_RANKS = (2, 4, 8, 16, 32, 64, 128, 256, 512, 1024)
 
 @dataclass(frozen=True)
 class Study:
+    """A scaling study of one input, whose runs, tables and picture go in `folder`.
+
+    `kinds` holds "strong", "weak" or both. The projection assumes a network of this `latency` (s) and `bandwidth`
+    (bytes/s).
+    """
+
     settings: Settings
     folder: Path
     kinds: Sequence[str]
@@ -32,15 +38,20 @@ class Study:
     bandwidth: float
 
     def job(self, kind: str, ranks: int) -> Job:
-        settings, atoms = (
-            (weak_settings(self.settings), benzene_array(ranks)) if kind == "weak" else (self.settings, None)
-        )
-        return plan_new_run(settings, atoms, NumpyBackend(), Ranks()).job
+        """Plan, without running it, the job that a kind of study gives to this many MPI ranks."""
+        if kind == "weak":
+            return plan_new_run(weak_settings(self.settings), benzene_array(ranks), NumpyBackend(), Ranks()).job
+        return plan_new_run(self.settings, None, NumpyBackend(), Ranks()).job
 
     def carry_out(self) -> tuple[list[Row], list[Row], list[Case]]:
-        """The measured rows, the projected ones, and the cases that wait for a batch job."""
+        """Run the cases, and write the tables and the picture.
+
+        Return the measured rows, the projected rows, and the cases that wait for a batch job.
+        """
         jobs = {kind: self.job(kind, 1) for kind in self.kinds}  # bad input is found before anything is written
-        measured, projected, waiting = [], [], []
+        measured = []
+        projected = []
+        waiting = []
         with RunFolder(self.folder).writing():
             self.folder.mkdir(parents=True, exist_ok=True)
             for kind in self.kinds:
@@ -60,6 +71,9 @@ class Study:
         case = result.case
         fewest = next(other for other in done if other.case.backend == case.backend)
         job = self.job("weak", case.ranks) if case.study == "weak" else job
+        modelled_mb: float | str = ""
+        if most_ranks(job):
+            modelled_mb = project(job, case.ranks, result.calls, result.domains).message_bytes / 1e6
         return {
             "study": case.study,
             "backend": case.backend,
@@ -72,9 +86,7 @@ class Study:
             "host_memory_mb": result.memory_bytes / 1e6,
             "messages": result.messages,
             "counted_mb": result.message_bytes / 1e6,
-            "modelled_mb": project(job, case.ranks, result.calls, result.domains).message_bytes / 1e6
-            if most_ranks(job)
-            else "",
+            "modelled_mb": modelled_mb,
         }
 
     def _projected_rows(self, kind: str, counted: Measurement, job: Job) -> list[Row]:
@@ -109,9 +121,8 @@ class Study:
         for axes, (rows, x, y, title, label) in zip(figure.subplots(2, 2).flat, panels, strict=True):
             for kind in self.kinds:
                 own = [row for row in rows if row["study"] == kind and row.get("backend", self.backend) == self.backend]
-                axes.plot(
-                    [row[x] for row in own], [row[y] for row in own], "o-" if rows is measured else "s--", label=kind
-                )
+                style = "o-" if rows is measured else "s--"
+                axes.plot([row[x] for row in own], [row[y] for row in own], style, label=kind)
             axes.set_xscale("log", base=2)
             axes.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
             axes.set(title=title, xlabel=f"{self.backend} ranks" if x == "ranks" else "GPUs", ylabel=label, ylim=0)
