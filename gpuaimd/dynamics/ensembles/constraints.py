@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpuaimd.arrays import Floats
+from gpuaimd.arrays import Floats, HostArray
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.dynamics.ensembles.coordinates import Coordinate
 from gpuaimd.dynamics.integrator import Ramp
@@ -51,7 +51,7 @@ class Surface:
             gradients.append(gradient[self._free])
         return np.array(excesses), np.array(gradients) / self._root_masses
 
-    def cartesian(self, vector: Floats) -> Floats:
+    def cartesian(self, vector: HostArray) -> Floats:
         """Convert a mass-weighted vector to displacements [atom, axis]."""
         displacements = np.zeros(self._free.shape)
         displacements[self._free] = vector / self._root_masses
@@ -118,7 +118,7 @@ class Rattle(Verlet):
     def _weighted_velocities(self) -> Floats:
         return (self._root_masses * self._nuclei.velocities)[self._nuclei.free]
 
-    def _push(self, impulses: Floats, rates: Floats) -> None:
+    def _push(self, impulses: HostArray, rates: Floats) -> None:
         """Apply impulses along the normals, which take the coordinates from their last rates of change to `rates`."""
         self._work += float(impulses @ (self._rates + rates)) / 2
         self._impulses += impulses
