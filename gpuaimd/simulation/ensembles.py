@@ -23,7 +23,7 @@ from gpuaimd.simulation.job import Job, nuclei_of
 
 log = logging.getLogger(__name__)
 
-_CHAINS = {"distance": Distance, "angle": Angle, "torsion": Torsion}
+_CHAINS: dict[str, type[Coordinate]] = {"distance": Distance, "angle": Angle, "torsion": Torsion}
 _SLOWEST = 500 * WAVE_NUMBER  # stands for the fastest vibration if there is no bond
 _ADIABATIC = 3.0  # the rings' inner modes over the fastest vibration, in centroid dynamics
 
