@@ -23,10 +23,10 @@ lint: .venv/test-ready
 	$(BIN)/lint-imports
 
 benchmark: .venv/test-ready
-	$(BIN)/python tools/benchmark.py "$(BENCHMARKS)"
+	$(BIN)/python tools/benchmarks/benchmark.py "$(BENCHMARKS)"
 
 validate: .venv/test-ready
-	$(BIN)/python tools/validate.py
+	$(BIN)/python tools/validation/validate.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

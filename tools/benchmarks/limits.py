@@ -12,9 +12,8 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
-from andrade import FIRST_GUESS, benzene_array
+from borrowed import FIRST_GUESS, benzene_array, show
 from clocks import KEEP_FREED_MEMORY
-from studies import show
 
 from gpuaimd import Simulation
 from gpuaimd.compute.machine import peak_host_memory

@@ -20,7 +20,7 @@ from ase.units import Bohr
 from gpuaimd import Simulation
 from gpuaimd.species.library import export_built_in
 
-VALUES = Path(__file__).parents[1] / "tests/data/pw_values.json"
+VALUES = Path(__file__).parents[2] / "tests/data/pw_values.json"
 # Each has its functional, pw.x's cutoff in Ry and box in bohr, and the grid's radius in bohr.
 CASES = {
     "N2": ("PZ", 160, (18, 18, 20), 8),

@@ -16,7 +16,7 @@ from ase.units import Bohr
 
 from gpuaimd import GPUAIMD, Simulation
 
-RUNS = Path(__file__).parents[1] / "runs"
+RUNS = Path(__file__).parents[2] / "runs"
 Figures = Iterator[tuple[str, float, float]]  # what, its value, and its upper limit
 
 

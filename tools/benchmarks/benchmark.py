@@ -19,11 +19,11 @@ from pathlib import Path
 from statistics import median
 
 import tomli_w
+from borrowed import PAPERS, show
 from clocks import KEEP_FREED_MEMORY, run, seconds_until, seconds_until_scf, stepped, yardstick
 from compare_with_gpaw import step_beside_gpaw
 from espresso import espresso_hybrid, espresso_step
 from limits import kernels, sizes
-from studies import PAPERS, show
 
 from gpuaimd.compute.backends.host import NumpyBackend
 from gpuaimd.compute.parallel.ranks import Ranks

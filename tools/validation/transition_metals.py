@@ -4,7 +4,7 @@ A run that stops and asks for smearing is run again with the smearing of its mes
 Each converged density is then checked by one more iteration with a far tighter eigensolver, which must leave the
 energy as it is. The exit status is 1 if a molecule fails. Usage:
 
-    python tools/transition_metals.py [--radius "6 bohr"] [--verbose] [NAME ...]
+    python tools/validation/transition_metals.py [--radius "6 bohr"] [--verbose] [NAME ...]
 """
 
 import argparse

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpuaimd import Simulation
 
-INPUTS = Path(__file__).parents[1] / "runs/papers/marx-hutter-table-1"
+INPUTS = Path(__file__).parents[2] / "runs/papers/marx-hutter-table-1"
 # Method, step in au, our tolerance in Ha, and the review's drift in Ha/ps and seconds.
 ROWS = [
     ("car-parrinello", 5, 1e-10, 6e-8, 3230),

@@ -10,7 +10,7 @@ from gpuaimd.analysis.recording import Recording
 from gpuaimd.cli.tables import format_rows
 from gpuaimd.storage.folder import RunFolder
 
-PAPERS = Path(__file__).parents[1] / "runs/papers"
+PAPERS = Path(__file__).parents[2] / "runs/papers"
 
 
 def summary(folder: Path) -> dict:

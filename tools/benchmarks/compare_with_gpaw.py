@@ -11,8 +11,8 @@ import numpy as np
 from ase import Atoms, units
 from ase.build import molecule
 from ase.io import read
+from borrowed import main, show
 from clocks import KEEP_FREED_MEMORY
-from studies import main, show
 
 from gpuaimd import GPUAIMD, Simulation
 from gpuaimd.settings.units import ANGSTROM, FEMTOSECOND, read_quantity
