@@ -94,12 +94,13 @@ class LogMesh:
         """Return the exchange-correlation energy and potential of `charge` = 4 pi r^2 n."""
         area = 4 * np.pi * self.r**2
         density = charge / area
-        gradient = self.derivative(density)[None, None] if functional.uses_gradient else None
-        values = functional.evaluate(NumpyBackend(), density[None], gradient)
-        potential = values.by_density[0]
+        backend = NumpyBackend()
+        gradient = backend.to_device(self.derivative(density)[None, None]) if functional.uses_gradient else None
+        values = functional.evaluate(backend, backend.to_device(density[None]), gradient)
+        potential = backend.to_host(values.by_density)[0]
         if values.by_gradient is not None:
-            potential = potential - self.derivative(area * values.by_gradient[0, 0]) / area
-        return float((area * values.energy) @ self.dr), potential
+            potential = potential - self.derivative(area * backend.to_host(values.by_gradient)[0, 0]) / area
+        return float((area * backend.to_host(values.energy)) @ self.dr), potential
 
 
 @dataclass(frozen=True)
