@@ -14,17 +14,22 @@ from gpuaimd.settings.units import ANGSTROM, ASE_VELOCITY
 
 
 def write_cube(path: Path, structure: Structure, positions: Floats, lattice: Lattice, values: Floats) -> None:
+    """Write a Gaussian cube file of `values`, which are on the points of `lattice` and in atomic units.
+
+    `positions` is [atom, axis], in bohr.
+    """
     from ase.io import cube
 
     steps, values = lattice.in_written_cell(values)
-    atoms = Atoms(structure.symbols, positions / ANGSTROM, cell=np.array(values.shape)[:, None] * steps / ANGSTROM)
+    cell = np.array(values.shape)[:, None] * steps
+    atoms = Atoms(structure.symbols, positions / ANGSTROM, cell=cell / ANGSTROM)
     path.parent.mkdir(exist_ok=True)
     with replacing(path) as scratch, scratch.open("w") as file:
         cube.write_cube(file, atoms, values, lattice.origin / ANGSTROM, f"{path.stem}, in atomic units")
 
 
 def write_structure(path: Path, structure: Structure, system: System, positions: Floats) -> None:
-    """Extended XYZ that reads back as the run's system, with the atoms at `positions`."""
+    """Write extended XYZ that reads back as the run's system, with the atoms at `positions` [atom, axis] in bohr."""
     atoms = described_atoms(structure, system)
     atoms.positions = positions / ANGSTROM
     if structure.velocities.any():
@@ -34,7 +39,7 @@ def write_structure(path: Path, structure: Structure, system: System, positions:
 
 
 def described_atoms(structure: Structure, system: System) -> Atoms:
-    """The atoms with their masses and fixed axes, and with the run's charge and spin in `info`."""
+    """Return the atoms with their masses and fixed axes, and with the run's charge and spin in `info`."""
     atoms = structure.as_atoms()
     atoms.info["charge"] = system.charge
     if system.unpaired_electrons is not None:

@@ -14,12 +14,13 @@ import h5py
 _OVERHEAD = 1 << 18  # bytes of metadata and half-filled chunks
 
 
-class _Forbearing(io.FileIO):
-    """Keeps its first failure to itself, and writes nothing after it."""
+class _DeferredFailureFile(io.FileIO):
+    """A file that stores its first error in `failure` instead of raising it, and writes nothing after it."""
 
     failure: OSError | None = None
 
     def write(self, data: Any) -> int:
+        """Write all of `data`, and return its size in bytes whether or not the writing succeeded."""
         left = memoryview(data).cast("B")
         size = len(left)
         try:
@@ -30,6 +31,7 @@ class _Forbearing(io.FileIO):
         return size
 
     def truncate(self, size: int | None = None) -> int:
+        """Resize the file, and store an error instead of raising it."""
         try:
             return super().truncate(size)
         except OSError as error:
@@ -39,10 +41,13 @@ class _Forbearing(io.FileIO):
 
 @contextmanager
 def writing_hdf5(path: Path, mode: str, size: int, **options: Any) -> Iterator[h5py.File]:
-    """Raises OSError if the writing fails, and before it starts if `size` more bytes will plainly not fit."""
+    """Open an HDF5 file for writing, with h5py's `mode` and `options`.
+
+    Raise OSError if the writing fails, and before it starts if `size` more bytes will plainly not fit.
+    """
     if shutil.disk_usage(path.parent).free < size + _OVERHEAD:
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-    with _Forbearing(path, "w+" if mode == "w" else mode) as raw:
+    with _DeferredFailureFile(path, "w+" if mode == "w" else mode) as raw:
         try:
             with h5py.File(raw, mode, **options) as file:
                 yield file

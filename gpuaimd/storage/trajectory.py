@@ -8,13 +8,14 @@ and is made anew from the journal on a restart. A clean end removes the journal.
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import h5py
 import numpy as np
 from ase import Atoms
 from ase import units as ase_units
 from ase.data import atomic_numbers
+from numpy.typing import NDArray
 
 from gpuaimd import __version__
 from gpuaimd.dynamics.frame import Frame
@@ -31,33 +32,46 @@ _PARTICLES = "particles/trajectory"
 _EDGES = f"{_PARTICLES}/box/edges/value"
 _UNITS = {"position": "Angstrom", "velocity": "Angstrom fs-1", "force": "kJ mol-1 Angstrom-1"}
 FORCE_UNIT = ase_units.kJ / ase_units.mol / ase_units.Hartree / ANGSTROM  # in Ha/bohr
-_BLOCK_BYTES = 8 << 20
+_BLOCK_BYTES = 8 << 20  # of frames that are in memory at a time
+_SCALARS_PER_CHUNK = 512
+_VECTORS_PER_CHUNK = 1024
 
-Records = Any  # a structured array of `_record`
+# A structured array [frame] with the fields step, time (fs), position, velocity and force ([atom, axis], in the units
+# of the H5MD file), and edges (the cell's vectors as rows, in Angstrom).
+FrameRecords: TypeAlias = NDArray[np.void]
 
 
-def _record(atoms: int) -> np.dtype[Any]:
+def _record_type(atoms: int) -> np.dtype[np.void]:
+    """Return the layout of one frame in the journal."""
     by_atom = ((name, "<f8", (atoms, 3)) for name in _UNITS)
     return np.dtype([("step", "<i8"), ("time", "<f8"), *by_atom, ("edges", "<f8", (3, 3))])
 
 
-def read_frames(folder: RunFolder, atoms: int) -> Iterator[Records]:
-    """Blocks of frames, in the units of the H5MD file. Safe on a run in progress."""
-    record = _record(atoms)
-    block = max(1, _BLOCK_BYTES // record.itemsize)
+def _frames_per_block(record: np.dtype[np.void]) -> int:
+    return max(1, _BLOCK_BYTES // record.itemsize)
+
+
+def read_frames(folder: RunFolder, atoms: int) -> Iterator[FrameRecords]:
+    """Yield the frames of a run with this many atoms, in blocks and in the units of the H5MD file.
+
+    They come from the journal if there is one, so it is safe to read a run in progress.
+    """
+    record = _record_type(atoms)
+    block = _frames_per_block(record)
     try:
         journal = folder.journal.open("rb")
     except FileNotFoundError:
-        yield from _read_h5md(folder.trajectory, record, block) if folder.trajectory.exists() else ()
+        if folder.trajectory.exists():
+            yield from _read_h5md(folder.trajectory, record, block)
         return
     with journal:
         while len(data := journal.read(block * record.itemsize)) >= record.itemsize:
             yield np.frombuffer(data, record, len(data) // record.itemsize)
-            if len(data) % record.itemsize:
+            if len(data) % record.itemsize:  # the last frame is still being written
                 return
 
 
-def _read_h5md(path: Path, record: np.dtype[Any], block: int) -> Iterator[Records]:
+def _read_h5md(path: Path, record: np.dtype[np.void], block: int) -> Iterator[FrameRecords]:
     try:
         with h5py.File(path, "r", locking=False) as file:
             columns = _columns(file)
@@ -71,17 +85,28 @@ def _read_h5md(path: Path, record: np.dtype[Any], block: int) -> Iterator[Record
 
 
 def _columns(file: h5py.File) -> dict[str, h5py.Dataset]:
+    """Return the dataset of each field of a frame. An isolated system has no edges."""
     group = file[_PARTICLES]
-    columns = {name: group[f"position/{name}"] for name in ("step", "time")} | {n: group[f"{n}/value"] for n in _UNITS}
-    return columns | ({"edges": file[_EDGES]} if _EDGES in file else {})
+    columns = {name: group[f"position/{name}"] for name in ("step", "time")}
+    columns |= {name: group[f"{name}/value"] for name in _UNITS}
+    if _EDGES in file:
+        columns["edges"] = file[_EDGES]
+    return columns
 
 
 class TrajectoryWriter:
+    """Writes frames to the journal, and copies them from there to the H5MD file.
+
+    Opening it makes both files anew, with the frames up to `last_step` that the folder holds.
+    """
+
     def __init__(self, folder: RunFolder, structure: Structure, system: System, last_step: int) -> None:
-        """Keeps the frames up to `last_step`."""
-        self._folder, self._record = folder, _record(len(structure.symbols))
+        self._folder = folder
+        self._record = _record_type(len(structure.symbols))
         self._edges = structure.cell / ANGSTROM
-        self._last_step, self._journalled, self._published = -1, 0, 0
+        self._last_step = -1
+        self._journalled = 0  # frames in the journal
+        self._published = 0  # frames in the H5MD file
         with replacing(folder.journal) as scratch, scratch.open("wb") as journal:
             for records in read_frames(folder, len(structure.symbols)):
                 # After a power cut, what follows the last checkpoint can be zeros.
@@ -98,20 +123,27 @@ class TrajectoryWriter:
             self._publish(scratch)
 
     def append(self, frame: Frame) -> None:
+        """Append a frame to the journal, unless its step is there already."""
         if frame.step <= self._last_step:
             return
-        arrays = (frame.positions_bohr / ANGSTROM, frame.velocities_au * FEMTOSECOND / ANGSTROM)
+        positions = frame.positions_bohr / ANGSTROM
+        velocities = frame.velocities_au * FEMTOSECOND / ANGSTROM
+        forces = frame.forces_ha_bohr / FORCE_UNIT
         edges = self._edges if frame.cell_bohr is None else frame.cell_bohr / ANGSTROM
-        record = np.array((frame.step, frame.time_fs, *arrays, frame.forces_ha_bohr / FORCE_UNIT, edges), self._record)
+        record = np.array((frame.step, frame.time_fs, positions, velocities, forces, edges), self._record)
         write_all(self._descriptor, record.tobytes(), self._journalled * self._record.itemsize)
-        self._last_step, self._journalled = frame.step, self._journalled + 1
+        self._last_step = frame.step
+        self._journalled += 1
 
     def sync(self) -> None:
+        """Flush the journal to the disk, and bring the H5MD file up to date."""
         os.fsync(self._descriptor)
         self._publish(self._folder.trajectory)
 
     def _publish(self, path: Path) -> None:
-        size, block = self._record.itemsize, max(1, _BLOCK_BYTES // self._record.itemsize)
+        """Append to the H5MD file at `path` the journal's frames that it lacks."""
+        size = self._record.itemsize
+        block = _frames_per_block(self._record)
         with writing_hdf5(path, "r+", (self._journalled - self._published) * size) as file:
             for first in range(self._published, self._journalled, block):
                 records = np.frombuffer(os.pread(self._descriptor, block * size, first * size), self._record)
@@ -121,16 +153,21 @@ class TrajectoryWriter:
         self._published = self._journalled
 
     def finish(self) -> None:
+        """Flush the complete H5MD file to the disk, and then remove the journal."""
         self.sync()
         sync(self._folder.trajectory)
         self._folder.journal.unlink()
 
     def close(self) -> None:
+        """Close the journal. If the run has not finished, the journal stays for the next resume."""
         os.close(self._descriptor)
 
 
 def _create_h5md(path: Path, structure: Structure, system: System) -> None:
-    """H5MD 1.1: de Buyl, Colberg and Hoefling, Comput. Phys. Commun. 185, 1546 (2014)."""
+    """Write a trajectory with no frames yet.
+
+    The format is H5MD 1.1: de Buyl, Colberg and Hoefling, Comput. Phys. Commun. 185, 1546 (2014).
+    """
     atoms = len(structure.symbols)
     with writing_hdf5(path, "w", 0) as file:
         file.create_group("h5md").attrs["version"] = [1, 1]
@@ -141,27 +178,35 @@ def _create_h5md(path: Path, structure: Structure, system: System) -> None:
         group.create_group("box").attrs.update(dimension=3, boundary=np.where(structure.periodic, b"periodic", b"none"))
         group["species"] = [atomic_numbers[symbol] for symbol in structure.symbols]
         group.create_dataset("mass", data=structure.masses / DALTON).attrs["unit"] = "g mol-1"
-        step, time = (file.create_dataset(None, (0,), kind, maxshape=(None,), chunks=(512,)) for kind in ("i8", "f8"))
+        # All series share these two datasets, by hard links.
+        step = file.create_dataset(None, (0,), "i8", maxshape=(None,), chunks=(_SCALARS_PER_CHUNK,))
+        time = file.create_dataset(None, (0,), "f8", maxshape=(None,), chunks=(_SCALARS_PER_CHUNK,))
         time.attrs["unit"] = "fs"
         series = {name: (unit, atoms) for name, unit in _UNITS.items()}
-        series |= {"box/edges": (_UNITS["position"], 3)} if structure.periodic.any() else {}
+        if structure.periodic.any():
+            series["box/edges"] = (_UNITS["position"], 3)
         for name, (unit, rows) in series.items():
-            group[f"{name}/step"], group[f"{name}/time"] = step, time
-            layout = {"maxshape": (None, rows, 3), "chunks": (max(1, 1024 // rows), rows, 3)}
-            group.create_dataset(f"{name}/value", (0, rows, 3), "f8", **layout).attrs["unit"] = unit
+            group[f"{name}/step"] = step
+            group[f"{name}/time"] = time
+            chunks = (max(1, _VECTORS_PER_CHUNK // rows), rows, 3)
+            values = group.create_dataset(f"{name}/value", (0, rows, 3), "f8", maxshape=(None, rows, 3), chunks=chunks)
+            values.attrs["unit"] = unit
         parameters = file.create_group("parameters")
         parameters.attrs.update(described_atoms(structure, system).info, cell=structure.cell / ANGSTROM)
         parameters["free"] = structure.free.astype("i1")
 
 
 def read_system(folder: RunFolder) -> Atoms:
-    """The elements, masses and cell, with no positions; also the fixed axes, charge and spin, if they are stored."""
+    """Return a trajectory's elements, masses and cell as ASE atoms with no positions.
+
+    The fixed axes, the charge and the spin are included if they are stored.
+    """
     try:
         with h5py.File(folder.trajectory, "r", locking=False) as file:
-            group, cell = file[_PARTICLES], file["parameters"].attrs["cell"]
-            periodic = group["box"].attrs["boundary"] == b"periodic"
-            atoms = Atoms(group["species"][()], masses=group["mass"][()], cell=cell, pbc=periodic)
+            group = file[_PARTICLES]
             stored = file["parameters"].attrs
+            periodic = group["box"].attrs["boundary"] == b"periodic"
+            atoms = Atoms(group["species"][()], masses=group["mass"][()], cell=stored["cell"], pbc=periodic)
             atoms.info = {key: int(stored[key]) for key in ("charge", "unpaired_electrons") if key in stored}
             if "parameters/free" in file:
                 hold_axes(atoms, file["parameters/free"][()].astype(bool))
