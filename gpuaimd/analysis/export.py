@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 
 def export_xyz(folder: RunFolder, path: Path, every: int = 1) -> int:
-    """Write every n-th frame, and return how many there were."""
+    """Write every n-th frame of a run to `path` as extended XYZ, and return the number of frames written."""
     system = read_system(folder)
     if "charge" not in system.info:
         log.warning(
@@ -26,8 +26,7 @@ def export_xyz(folder: RunFolder, path: Path, every: int = 1) -> int:
             "first give it to `gpuaimd resume`.",
             folder.path,
         )
-    table = read_table(folder.observables) if folder.observables.exists() else {}
-    energies = dict(zip(table.get("step", ()), table.get("potential_ha", np.zeros(0)) * units.Hartree, strict=True))
+    energies = _potential_energies(folder)
     frames = (record for block in read_frames(folder, len(system)) for record in block)
     count = 0
     with RunFolder(path.parent).writing(), replacing(path) as scratch, scratch.open("w") as file:
@@ -40,3 +39,10 @@ def export_xyz(folder: RunFolder, path: Path, every: int = 1) -> int:
             write(file, atoms, format="extxyz")
             count += 1
     return count
+
+
+def _potential_energies(folder: RunFolder) -> dict[float, float]:
+    """Return the potential energy in eV by step, for the steps that observables.csv has."""
+    table = read_table(folder.observables) if folder.observables.exists() else {}
+    energies = table.get("potential_ha", np.zeros(0)) * units.Hartree
+    return dict(zip(table.get("step", ()), energies, strict=True))

@@ -16,8 +16,11 @@ Row = dict[str, Any]
 
 
 def write_csv(path: Path, rows: Sequence[Row], header: Sequence[str] = ()) -> None:
+    """Replace a CSV file in one step, and make its folder if need be. `header` defaults to the first row's keys."""
+    if not header and rows:
+        header = list(rows[0])
     text = io.StringIO()
-    writer = csv.DictWriter(text, header or list(rows[0] if rows else ()), lineterminator="\n")
+    writer = csv.DictWriter(text, header, lineterminator="\n")
     writer.writeheader()
     writer.writerows(rows)
     with RunFolder(path.parent).writing():
@@ -26,6 +29,7 @@ def write_csv(path: Path, rows: Sequence[Row], header: Sequence[str] = ()) -> No
 
 
 def save(figure: Figure, path: Path) -> None:
+    """Give each panel of a figure a faint grid, and replace the PNG file at `path` with it in one step."""
     for axes in figure.axes:
         axes.grid(alpha=0.25)
     with RunFolder(path.parent).writing(), replacing(path) as scratch, warnings.catch_warnings():

@@ -8,15 +8,22 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuaimd.analysis.vibrations import Line
+from gpuaimd.arrays import Floats
 
-_LARGEST_SHIFT = 0.15
+_LARGEST_SHIFT = 0.15  # of a peak's frequency, from one value of mu to the next
 
 
 def extrapolate(mus: Sequence[float], lines: Sequence[Line]) -> Line:
-    """`mus` rise. The error joins those of the lines with that of ending the series."""
-    squares, frequencies = np.array(mus) ** 2, np.array([line.frequency for line in lines])
+    """Return the line at mu = 0, from one line at each of the rising `mus`.
 
-    def weights(degree: int, points: int) -> np.ndarray:
+    1 / frequency^2 is fitted by a polynomial in mu^2 of degree two at most. The error joins the lines' own errors with
+    that of ending the series. The strength is that at the smallest mu.
+    """
+    squares = np.array(mus) ** 2
+    frequencies = np.array([line.frequency for line in lines])
+
+    def weights(degree: int, points: int) -> Floats:
+        """Return the weights of the first `points` values in a least-squares polynomial's value at mu = 0."""
         return np.linalg.pinv(np.vander(squares[:points] / squares[-1], degree + 1, increasing=True))[0]
 
     def limit(degree: int, points: int) -> float:
@@ -31,19 +38,24 @@ def extrapolate(mus: Sequence[float], lines: Sequence[Line]) -> Line:
 
 
 def followed(by_mu: Sequence[Sequence[Line]]) -> list[list[Line]]:
-    """The peaks that can be followed through all values of mu: at each, two must be each other's nearest."""
+    """Return the peaks that can be followed through all values of mu, each as its list of lines.
 
-    def nearest(line: Line, among: Sequence[Line]) -> Line:
-        return min(among, key=lambda other: abs(other.frequency - line.frequency))
-
+    `by_mu` holds the lines at each mu. Two lines at neighbouring values belong together if each is the other's nearest.
+    """
     chains = [[line] for line in by_mu[0]]
     for lines in by_mu[1:]:
+        if not lines:
+            return []
         ends = [chain[-1] for chain in chains]
-        longer = ([*chain, nearest(chain[-1], lines)] for chain in chains if lines)
-        chains = [
-            chain
-            for chain in longer
-            if nearest(chain[-1], ends) is chain[-2]
-            and abs(chain[-1].frequency / chain[-2].frequency - 1) < _LARGEST_SHIFT
-        ]
+        continued = []
+        for chain, end in zip(chains, ends, strict=True):
+            partner = _nearest(end, lines)
+            is_mutual = _nearest(partner, ends) is end
+            if is_mutual and abs(partner.frequency / end.frequency - 1) < _LARGEST_SHIFT:
+                continued.append([*chain, partner])
+        chains = continued
     return chains
+
+
+def _nearest(line: Line, among: Sequence[Line]) -> Line:
+    return min(among, key=lambda other: abs(other.frequency - line.frequency))

@@ -7,7 +7,8 @@ from pathlib import Path
 from gpuaimd.analysis.free_energy import find_profile, write_profile
 from gpuaimd.analysis.recording import Recording
 from gpuaimd.analysis.reports import Row, write_csv
-from gpuaimd.analysis.spectrum import find_spectra, write_spectra
+from gpuaimd.analysis.spectrum import find_spectra
+from gpuaimd.analysis.spectrum_files import write_spectra
 from gpuaimd.cli.tables import format_rows
 from gpuaimd.cli.terminal import Terminal
 from gpuaimd.compute.backends.choose import choose_backend

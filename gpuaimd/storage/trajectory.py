@@ -41,8 +41,8 @@ _VECTORS_PER_CHUNK = 1024
 FrameRecords: TypeAlias = NDArray[np.void]
 
 
-def _record_type(atoms: int) -> np.dtype[np.void]:
-    """Return the layout of one frame in the journal."""
+def record_type(atoms: int) -> np.dtype[np.void]:
+    """Return the layout of one frame with this many atoms, in the journal and in `FrameRecords`."""
     by_atom = ((name, "<f8", (atoms, 3)) for name in _UNITS)
     return np.dtype([("step", "<i8"), ("time", "<f8"), *by_atom, ("edges", "<f8", (3, 3))])
 
@@ -56,7 +56,7 @@ def read_frames(folder: RunFolder, atoms: int) -> Iterator[FrameRecords]:
 
     They come from the journal if there is one, so it is safe to read a run in progress.
     """
-    record = _record_type(atoms)
+    record = record_type(atoms)
     block = _frames_per_block(record)
     try:
         journal = folder.journal.open("rb")
@@ -102,7 +102,7 @@ class TrajectoryWriter:
 
     def __init__(self, folder: RunFolder, structure: Structure, system: System, last_step: int) -> None:
         self._folder = folder
-        self._record = _record_type(len(structure.symbols))
+        self._record = record_type(len(structure.symbols))
         self._edges = structure.cell / ANGSTROM
         self._last_step = -1
         self._journalled = 0  # frames in the journal

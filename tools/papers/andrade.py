@@ -19,7 +19,8 @@ from studies import PAPERS, main, recording, show
 
 from gpuaimd import GPUAIMD, GpuaimdError, Simulation
 from gpuaimd.analysis.absorption import absorption
-from gpuaimd.analysis.spectrum import find_spectra, write_spectra
+from gpuaimd.analysis.spectrum import find_spectra
+from gpuaimd.analysis.spectrum_files import write_spectra
 from gpuaimd.analysis.vibrations import Vibrations
 from gpuaimd.analysis.zero_mu import extrapolate
 from gpuaimd.models.two_band import TwoBand, distance, runge_kutta
