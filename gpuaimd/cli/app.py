@@ -1,4 +1,7 @@
-"""The commands and their options. Each imports its work when it runs, so that --help is quick."""
+"""The commands and their options. Each imports its work when it runs, so that --help is quick.
+
+A command's docstring is its text in --help.
+"""
 
 import gc
 from pathlib import Path
@@ -72,7 +75,8 @@ def resume(
     with heeding_signals() as watch, guarded(stage=None) as terminal:
         from gpuaimd.cli.running import Session
 
-        Session(terminal, watch.stop, backend, threads, assignments or [], walltime, profile).resume(folder)
+        session = Session(terminal, watch.stop, backend, threads, assignments or [], walltime, profile)
+        session.resume(folder)
 
 
 @app.command()
@@ -112,12 +116,17 @@ def compare(
 ) -> None:
     """Try each method of dynamics on this system and machine, and recommend one. Works under mpiexec too."""
     with guarded() as terminal:
-        from gpuaimd.cli.reports import show_comparison
+        from gpuaimd.cli.studies import show_comparison
 
         show_comparison(
-            terminal, input_file, output or Path(f"{input_file.stem}.compare"), duration=duration, backend=backend,
-            threads=threads, assignments=assignments or [],
-        )  # fmt: skip
+            terminal,
+            input_file,
+            output or Path(f"{input_file.stem}.compare"),
+            duration=duration,
+            backend=backend,
+            threads=threads,
+            assignments=assignments or [],
+        )
 
 
 @app.command()
@@ -164,7 +173,8 @@ def export(
         from gpuaimd.storage.folder import RunFolder
 
         path = output or folder / "trajectory.xyz"
-        terminal.say(f"Wrote {export_xyz(RunFolder(folder), path, every)} frames to {path}")
+        count = export_xyz(RunFolder(folder), path, every)
+        terminal.say(f"Wrote {count} frames to {path}")
 
 
 @app.command()
@@ -219,12 +229,21 @@ def scaling(
         from gpuaimd.cli.studies import show_scaling
 
         show_scaling(
-            terminal, input_file, output or Path(f"{input_file.stem}.scaling"), ranks=ranks, study=study, steps=steps,
-            backend=backend, assignments=assignments or [], latency=1e-6 * latency, bandwidth=1e9 * bandwidth,
-        )  # fmt: skip
+            terminal,
+            input_file,
+            output or Path(f"{input_file.stem}.scaling"),
+            ranks=ranks,
+            study=study,
+            steps=steps,
+            backend=backend,
+            assignments=assignments or [],
+            latency=1e-6 * latency,
+            bandwidth=1e9 * bandwidth,
+        )
 
 
 def main() -> None:
+    """Run the command that the process's arguments name."""
     # What the imports make lives to the end, so collecting among it only slows the start and the exit.
     gc.set_threshold(100_000)
     try:

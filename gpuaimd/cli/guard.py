@@ -17,7 +17,11 @@ _UNFINISHED = Stage("before the command had finished. No run's results are lost.
 
 @contextmanager
 def guarded(*, parallel: bool = True, stage: Stage | None = _UNFINISHED) -> Iterator[Terminal]:
-    """Report the block's errors and heed signals in it. `stage` is what a signal means, unless a run says so itself."""
+    """Yield a command's terminal, heed signals, and turn an error in the block into a message and an exit status.
+
+    A `parallel` command joins the MPI ranks, so that an error on one ends them all. `stage` says what a signal
+    interrupts. It is None for a run, which keeps its own stage up to date.
+    """
     terminal = Terminal(not parallel or launched_rank() == 0)
     logger = logging.getLogger("gpuaimd")
     logger.addHandler(terminal)
@@ -45,7 +49,7 @@ def guarded(*, parallel: bool = True, stage: Stage | None = _UNFINISHED) -> Iter
 
 
 def _explain(error: Exception) -> tuple[str, int]:
-    """The message and the exit status."""
+    """Return the message and the exit status for an error."""
     if isinstance(error, GpuaimdError):
         return str(error), error.exit_status
     # Under a limit on the address space, it may be a library that finds no room.

@@ -1,4 +1,4 @@
-"""The work of `run` and `resume`."""
+"""The commands `run` and `resume`: they plan a run, follow it, and report how it ended."""
 
 import shlex
 from collections.abc import Sequence
@@ -20,21 +20,37 @@ from gpuaimd.storage.folder import RunFolder
 
 
 class Session:
+    """Starts or resumes one run, with the options that `gpuaimd run` and `gpuaimd resume` share.
+
+    `assignments` are the values of --set, and `wall_time` is --walltime as the user wrote it.
+    """
+
     def __init__(
-        self, terminal: Terminal, stop: StopRequest, backend: str, threads: int | None, assignments: Sequence[str],
-        wall_time: str | None, profile: bool,
-    ) -> None:  # fmt: skip
-        self._terminal, self._stop, self._ranks = terminal, stop, world()
+        self,
+        terminal: Terminal,
+        stop: StopRequest,
+        backend: str,
+        threads: int | None,
+        assignments: Sequence[str],
+        wall_time: str | None,
+        profile: bool,
+    ) -> None:
+        self._terminal = terminal
+        self._stop = stop
+        self._ranks = world()
         self._changes = read_assignments(assignments)
         stop.wall_time = None if wall_time is None else read_wall_time(wall_time)
-        self._hardware, self._profiled = (backend, threads, self._ranks), profile
+        self._backend_name = backend
+        self._threads = threads
+        self._profiled = profile
 
     def _backend(self) -> Backend:
-        backend = choose_backend(*self._hardware)
+        backend = choose_backend(self._backend_name, self._threads, self._ranks)
         backend.profile.waits = self._profiled
         return backend
 
     def run(self, input_file: Path, folder: Path, *, overwrite: bool, dry_run: bool) -> None:
+        """Plan the input's run, print the plan, and carry it out in `folder`. A dry run only checks the memory."""
         settings = read_input(input_file, self._changes)
         plan = plan_new_run(settings, None, self._backend(), self._ranks)
         self._terminal.say(describe_plan(plan))
@@ -44,6 +60,7 @@ class Session:
             self._see_through(Run.new(plan, RunFolder(folder), self._stop, overwrite=overwrite))
 
     def resume(self, folder: Path) -> None:
+        """Continue the run in `folder` from its newest whole checkpoint."""
         run = Run.resumed(RunFolder(folder), self._changes, self._backend(), self._ranks, self._stop)
         self._terminal.say(describe_plan(run.engine.plan))
         place = "in the ground state" if run.engine.ground_state else f"at step {run.engine.step}"
@@ -51,7 +68,9 @@ class Session:
         self._see_through(run)
 
     def _see_through(self, run: Run) -> None:
-        terminal, folder = self._terminal, run.folder
+        """Follow a run to its end and report. A run that was stopped early exits with the status `STOPPED`."""
+        terminal = self._terminal
+        folder = run.folder
         terminal.open_log(folder.log)
         follow(run, terminal)
         summary = run.summary
@@ -70,6 +89,7 @@ class Session:
 
 
 def draw_overview(terminal: Terminal, folder: RunFolder) -> None:
+    """Draw the run's overview.png, and print where it is."""
     from gpuaimd.analysis.overview import plot_overview  # Matplotlib is slow to import
 
     terminal.say(f"Wrote {plot_overview(folder)}")

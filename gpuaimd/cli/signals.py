@@ -22,6 +22,7 @@ SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 _ECHO = 0.5  # seconds; `timeout` and some launchers deliver one signal twice, to the process and to its group
 _ROOT_FIRST = 3.0  # seconds that another rank leaves to the root, which has usually had the signal too
 _LOOK = 0.05  # seconds between looks at the run, once a signal has come
+_DRAIN = 0.2  # seconds; the launcher drops output that is still in its pipes
 _END = b"\0"  # no signal has this number
 _SHOW_CURSOR = "\x1b[?25h\n"  # the progress bar hides it
 
@@ -37,7 +38,7 @@ class SignalWatch:
         self._is_leaving = False
 
     def handle(self, number: int, frame: FrameType | None) -> None:
-        """The main thread's handler. It holds that thread still while the process is being ended."""
+        """Hold the main thread still while the process is being ended. This is that thread's signal handler."""
         while self._is_leaving:
             time.sleep(1)
 
@@ -46,7 +47,8 @@ class SignalWatch:
         poll = select.poll()
         poll.register(pipe, select.POLLIN)
         while True:
-            if poll.poll(1000 * _LOOK if self._heard else None):
+            timeout_ms = 1000 * _LOOK if self._heard else None
+            if poll.poll(timeout_ms):
                 byte = os.read(pipe, 1)
                 if byte == _END:
                     return
@@ -55,6 +57,7 @@ class SignalWatch:
                 self._leave()
 
     def _hear(self, number: int) -> None:
+        """Record a signal and pass it to the run, unless it only repeats one that has just come."""
         now = time.monotonic()
         is_echo = any(number == earlier and now - when < _ECHO for earlier, when in self._heard)
         if number in SIGNALS and not is_echo:
@@ -62,12 +65,13 @@ class SignalWatch:
             self.stop.signal = signal.Signals(number).name
 
     def _should_leave(self) -> bool:
+        """Return whether to end the process now. If the run keeps a signal waiting for long, say why, once."""
         stop = self.stop
         # SIGUSR1 is a scheduler's early warning. If it cut steps short, a run with long steps would never save.
-        urgent = sum(number != signal.SIGUSR1 for number, _ in self._heard)
+        urgent = [number for number, _ in self._heard if number != signal.SIGUSR1]
         first_heard = self._heard[0][1]
         if stop.saves:
-            if urgent > 1:
+            if len(urgent) > 1:
                 return True
         elif not stop.stage.has_work or len(self._heard) > 1:
             return True
@@ -80,7 +84,10 @@ class SignalWatch:
         return False
 
     def _leave(self) -> None:
-        """Imports nothing, since the main thread may hold the lock of the imports."""
+        """End this process, its children and the other MPI ranks, with the message and status of the current stage.
+
+        It imports nothing, since the main thread may hold the lock of the imports.
+        """
         stage = self.stop.stage
         self._is_leaving = True
         try:
@@ -93,16 +100,17 @@ class SignalWatch:
             if is_joined or _is_root():
                 self._say(f"Stopped by {self.stop.signal} {stage.outcome}")
             if launched_size() > 1:
-                time.sleep(0.2)  # the launcher drops output that is still in its pipes
+                time.sleep(_DRAIN)
             if mpi is not None and is_joined:
                 mpi.COMM_WORLD.Abort(stage.status)
         finally:
             os._exit(stage.status)
 
     def _say(self, text: str) -> None:
-        """Past `sys.stdout`, whose lock the main thread may hold."""
+        """Print and log a line without `sys.stdout`, whose lock the main thread may hold."""
+        prefix = _SHOW_CURSOR if os.isatty(1) else ""
         with suppress(OSError):
-            os.write(1, f"{_SHOW_CURSOR * os.isatty(1)}{text}\n".encode(errors="backslashreplace"))
+            os.write(1, f"{prefix}{text}\n".encode(errors="backslashreplace"))
         self.note(text)
 
 
@@ -142,7 +150,8 @@ def heeding_signals(*, to_the_end: bool = False) -> Iterator[SignalWatch]:
         listener.start()
         stack.callback(listener.join)
         stack.callback(os.write, writing, _END)
-        stack.callback(signal.set_wakeup_fd, signal.set_wakeup_fd(writing, warn_on_full_buffer=False))
+        former_pipe = signal.set_wakeup_fd(writing, warn_on_full_buffer=False)
+        stack.callback(signal.set_wakeup_fd, former_pipe)
         for number in SIGNALS:
             former = signal.signal(number, watch.handle)
             stack.callback(signal.signal, number, signal.SIG_IGN if to_the_end else former)

@@ -5,95 +5,141 @@ from collections.abc import Iterable, Mapping, Sequence
 from ase.formula import Formula
 
 from gpuaimd.compute.machine import describe_bytes
-from gpuaimd.compute.profile import Profile, Tally
-from gpuaimd.settings.schema import Settings
+from gpuaimd.compute.profile import Profile
+from gpuaimd.settings.schema import Dynamics, Settings
 from gpuaimd.settings.units import FEMTOSECOND
 from gpuaimd.simulation.plan import Plan
 
+_SHOWN_KEYS = ("mu", "electron_mass", "scf_iterations")  # of [dynamics], where the method owns them
+_PROFILE_HEADER = ("phase (rank 0)", "seconds", "calls", "GB/s", "GFlop/s", "messages", "sent", "transfers", "copied")
+
 
 def format_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """Return aligned columns under a header: the first to the left, and the others to the right."""
     cells = [[str(cell) for cell in row] for row in (header, *rows)]
-    first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
-    lines = ([name.ljust(first), *map(str.rjust, rest, widths)] for name, *rest in cells)
-    return "\n".join("  ".join(line).rstrip() for line in lines)
+    first_width, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
+    lines = []
+    for name, *rest in cells:
+        aligned = [name.ljust(first_width), *map(str.rjust, rest, widths)]
+        lines.append("  ".join(aligned).rstrip())
+    return "\n".join(lines)
 
 
 def format_rows(rows: Sequence[Mapping[str, object]], digits: int) -> str:
-    """Columns that are empty throughout are left out."""
+    """Return rows with the same keys as a table, with real numbers rounded to `digits` significant digits.
 
-    def cell(value: object) -> object:
-        return f"{float(f'{value:.{digits}g}'):g}" if isinstance(value, float) else "" if value is None else value
-
-    names = [name for name in (rows[0] if rows else ()) if any(row[name] is not None for row in rows)]
+    Columns that are None throughout are left out, and no rows give an empty string.
+    """
+    if not rows:
+        return ""
+    names = [name for name in rows[0] if any(row[name] is not None for row in rows)]
     header = [name.removeprefix("projected_") for name in names]
-    return format_table(header, ([cell(row[name]) for name in names] for row in rows)) if rows else ""
+    return format_table(header, ([_cell(row[name], digits) for name in names] for row in rows))
+
+
+def _cell(value: object, digits: int) -> object:
+    if value is None:
+        return ""
+    if isinstance(value, float):
+        rounded = float(f"{value:.{digits}g}")
+        return f"{rounded:g}"  # 1230, where the first format gives 1.23e+03
+    return value
 
 
 def describe_plan(plan: Plan) -> str:
-    job, dynamics = plan.job, plan.job.settings.dynamics
-    formula = Formula.from_list(list(job.structure.symbols)).format("hill")
-    kind = "valence " * (job.settings.basis.kind != "gaussian")
+    """Return the lines that open a run's output: its system, basis, back end, memory, ranks, dynamics and ensemble."""
+    settings = plan.job.settings
     lines = {
-        "system": f"{formula}, {sum(job.occupation_rule.electrons):g} {kind}electrons in "
-        f"{' + '.join(map(str, job.occupation_rule.states()))} states"
-        + f", {job.settings.system.xc}"
-        * (job.settings.basis.kind != "chain"),
-        "basis": job.basis.describe(),
+        "system": _describe_system(plan),
+        "basis": plan.job.basis.describe(),
         "back end": plan.backend.description,
-        "memory": f"about {describe_bytes(plan.memory.total)}" + " on each rank" * (plan.ranks.size > 1),
+        "memory": f"about {describe_bytes(plan.memory.total)}",
     }
     if plan.ranks.size > 1:
-        kpoint_groups = f"{plan.kpoint_groups} k-point groups x " * (plan.kpoint_groups > 1)
-        kpoint_groups = f"{plan.bead_groups} bead groups x " * (plan.bead_groups > 1) + kpoint_groups
-        lines["ranks"] = (
-            f"{plan.ranks.size} = {kpoint_groups}{plan.state_groups} state group(s) x {plan.domains} domain(s)"
-        )
-    if dynamics is not None:
-        chosen = (
-            f"{key} = {value}, "
-            for key, value in dynamics.model_dump().items()
-            if key in ("mu", "electron_mass", "scf_iterations") and value
-        )
-        steps = "with the step to be chosen from the ground state"
-        if dynamics.timestep is not None and not job.open_keys:
-            steps = f"{job.steps} steps of {dynamics.timestep / FEMTOSECOND:.4g} fs"
-        lines["dynamics"] = f"{dynamics.method}, {''.join(chosen).replace('.0,', ',')}{steps}"
-    if ensemble := _ensemble(job.settings):
+        lines["memory"] += " on each rank"
+        lines["ranks"] = _describe_ranks(plan)
+    if settings.dynamics is not None:
+        lines["dynamics"] = _describe_dynamics(plan, settings.dynamics)
+    ensemble = _describe_ensemble(settings)
+    if ensemble:
         lines["ensemble"] = ensemble
     return "\n".join(f"{name:9} {text}" for name, text in lines.items())
 
 
-def _ensemble(settings: Settings) -> str:
-    table, parts = settings.as_table(), []
-    if keys := table.get("thermostat"):
-        parts.append(f"{keys['kind']} at {' to '.join(keys[key] for key in keys if key.endswith('temperature'))}")
-    if keys := table.get("barostat"):
-        parts.append(f"{keys['cell']} cell at {keys['pressure']}")
-    parts += [f"{len(settings.constraint)} constraint(s)"] if settings.constraint else []
-    return ", ".join(parts + ([f"{settings.path_integral.beads} beads"] if settings.path_integral else []))
+def _describe_system(plan: Plan) -> str:
+    job = plan.job
+    formula = Formula.from_list(list(job.structure.symbols)).format("hill")
+    electrons = "valence electrons" if job.settings.basis.kind != "gaussian" else "electrons"
+    states = " + ".join(map(str, job.occupation_rule.states()))
+    text = f"{formula}, {sum(job.occupation_rule.electrons):g} {electrons} in {states} states"
+    if job.settings.basis.kind != "chain":
+        text += f", {job.settings.system.xc}"
+    return text
+
+
+def _describe_ranks(plan: Plan) -> str:
+    factors = []
+    if plan.bead_groups > 1:
+        factors.append(f"{plan.bead_groups} bead groups")
+    if plan.kpoint_groups > 1:
+        factors.append(f"{plan.kpoint_groups} k-point groups")
+    factors.append(f"{plan.state_groups} state group(s)")
+    factors.append(f"{plan.domains} domain(s)")
+    return f"{plan.ranks.size} = {' x '.join(factors)}"
+
+
+def _describe_dynamics(plan: Plan, dynamics: Dynamics) -> str:
+    parts: list[str] = [dynamics.method]
+    for key, value in dynamics.model_dump().items():
+        if key in _SHOWN_KEYS and value:
+            parts.append(f"{key} = {value}".removesuffix(".0"))
+    if dynamics.timestep is None or plan.job.open_keys:
+        parts.append("with the step to be chosen from the ground state")
+    else:
+        parts.append(f"{plan.job.steps} steps of {dynamics.timestep / FEMTOSECOND:.4g} fs")
+    return ", ".join(parts)
+
+
+def _describe_ensemble(settings: Settings) -> str:
+    """Name the thermostat, barostat, constraints and beads. The text is empty for a plain NVE run."""
+    table = settings.as_table()
+    parts = []
+    thermostat = table.get("thermostat")
+    if thermostat:
+        temperatures = [value for key, value in thermostat.items() if key.endswith("temperature")]
+        parts.append(f"{thermostat['kind']} at {' to '.join(temperatures)}")
+    barostat = table.get("barostat")
+    if barostat:
+        parts.append(f"{barostat['cell']} cell at {barostat['pressure']}")
+    if settings.constraint:
+        parts.append(f"{len(settings.constraint)} constraint(s)")
+    if settings.path_integral:
+        parts.append(f"{settings.path_integral.beads} beads")
+    return ", ".join(parts)
 
 
 def describe_profile(profile: Profile) -> str:
-    """A phase's counts include those of the phases inside it, as its time does."""
-    rows, order = [], {path: index for index, path in enumerate(profile.tallies)}
-    for path in sorted(filter(None, order), key=lambda path: [order[path[: n + 1]] for n in range(len(path))]):
-        own, total = profile.tallies[path], profile.total(path)
-        rates = (f"{work / own.seconds / 1e9:.1f}" if work else "" for work in (own.memory_bytes, own.flops))
-        rows.append(["  " * (len(path) - 1) + path[-1], f"{own.seconds:.3f}", own.calls, *rates, *_traffic(total)])
-    header = (
-        "phase (rank 0)",
-        "seconds",
-        "calls",
-        "GB/s",
-        "GFlop/s",
-        "messages",
-        "sent",
-        "transfers",
-        "copied",
-    )
-    return format_table(header, rows)
+    """Return the table of --profile, with each phase indented under the phase that holds it.
+
+    A phase's messages and transfers include those of the phases inside it, as its time does.
+    """
+    first_seen = {path: index for index, path in enumerate(profile.tallies)}
+
+    def place_in_tree(path: tuple[str, ...]) -> list[int]:
+        return [first_seen[path[:depth]] for depth in range(1, len(path) + 1)]
+
+    rows = []
+    for path in sorted((path for path in first_seen if path), key=place_in_tree):
+        own = profile.tallies[path]
+        name = "  " * (len(path) - 1) + path[-1]
+        rates = [f"{work / own.seconds / 1e9:.1f}" if work else "" for work in (own.memory_bytes, own.flops)]
+        total = profile.total(path)
+        messages = _traffic(total.messages, total.message_bytes)
+        transfers = _traffic(total.transfers, total.transfer_bytes)
+        rows.append([name, f"{own.seconds:.3f}", own.calls, *rates, *messages, *transfers])
+    return format_table(_PROFILE_HEADER, rows)
 
 
-def _traffic(tally: Tally) -> list[object]:
-    pairs = ((tally.messages, tally.message_bytes), (tally.transfers, tally.transfer_bytes))
-    return [cell for count, size in pairs for cell in ((count, describe_bytes(size)) if count else ("", ""))]
+def _traffic(count: int, size: int) -> tuple[str, str]:
+    """Return the cells for a number of messages or transfers and for their bytes. Both are empty if there were none."""
+    return (str(count), describe_bytes(size)) if count else ("", "")
