@@ -1,5 +1,6 @@
-"""Writes docs/combinations.md from the table that the program itself reads. Usage: combinations.py"""
+"""Write docs/combinations.md from the table that the program itself reads."""
 
+import argparse
 from pathlib import Path
 
 from gpuaimd.simulation.setup.compatibility import missing
@@ -15,16 +16,18 @@ combination that is not on offer is refused with status 2, and the message names
 
 
 def code(name):
+    """Set a name as code if it is a key of the input."""
     is_key = any(mark in name for mark in "._=[") and " " not in name.split(" = ")[0]
     return f"`{name}`" if is_key else name
 
 
 def row(*cells):
+    """Return one line of a Markdown table."""
     return f"| {' | '.join(cells)} |"
 
 
 def matrix(subjects, options):
-    """A row for each subject that some option cannot serve."""
+    """Return a table with a row for each subject that some option cannot serve."""
     headings = [f"`{option.word}`" if option.word else "No dynamics" for option in options]
     lines = [row("Feature", *headings, "It needs"), "|---" * (len(options) + 2) + "|"]
     for subject in subjects:
@@ -36,6 +39,7 @@ def matrix(subjects, options):
 
 
 def exclusions():
+    """Return the table of the features that exclude each other."""
     lines = [row("Feature", "Does not go with", "Because"), "|---" * 3 + "|"]
     for feature in FEATURES:
         for reason in dict.fromkeys(feature.excludes.values()):
@@ -45,6 +49,7 @@ def exclusions():
 
 
 def page():
+    """Return the text of the whole page."""
     sections = [
         INTRODUCTION.rstrip(),
         "## By basis\n\nWhatever is not listed works in every basis.",
@@ -58,4 +63,5 @@ def page():
 
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
     PAGE.write_text(page())

@@ -1,5 +1,6 @@
-"""Stores a small stopped run in tests/data/format-N. Run it once for each new checkpoint format, never again."""
+"""Store a small stopped run in tests/data/format-N. Run this once for each new checkpoint format, never again."""
 
+import argparse
 import shutil
 import tempfile
 from pathlib import Path
@@ -18,11 +19,19 @@ SETTINGS = {
     "dynamics": {"mu": 5, "steps": 12, "temperature": "300 K"},
 }
 
-TARGET.mkdir()
-with tempfile.TemporaryDirectory() as folder:
-    for frame in Simulation(ATOMS, folder=folder, **SETTINGS):
-        if frame.step == 5:
-            break
-    for name in ("checkpoint.h5", "observables.csv", "trajectory.h5md"):
-        shutil.copy(Path(folder, name), TARGET)
-np.savetxt(TARGET / "unbroken_potential_ha.txt", [frame.energy_ha for frame in Simulation(ATOMS, **SETTINGS)])
+
+def main() -> None:
+    """Store the files of a run that stops at step 5, and the energies of the same run unbroken."""
+    argparse.ArgumentParser(description=__doc__).parse_args()
+    TARGET.mkdir()
+    with tempfile.TemporaryDirectory() as folder:
+        for frame in Simulation(ATOMS, folder=folder, **SETTINGS):
+            if frame.step == 5:
+                break
+        for name in ("checkpoint.h5", "observables.csv", "trajectory.h5md"):
+            shutil.copy(Path(folder, name), TARGET)
+    np.savetxt(TARGET / "unbroken_potential_ha.txt", [frame.energy_ha for frame in Simulation(ATOMS, **SETTINGS)])
+
+
+if __name__ == "__main__":
+    main()

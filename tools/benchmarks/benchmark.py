@@ -30,17 +30,22 @@ from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.settings.reading import read_assignments, read_input
 from gpuaimd.simulation.plan import plan_new_run
 
-OCTOPUS_STEP, OCTOPUS_ON_TWO, OCTOPUS_GROUND_STATE = 20, 12.1, 1000  # U, of Octopus 13 on Zen 4
+# The times of Octopus 13 on Zen 4, in the unit U of clocks.py.
+OCTOPUS_STEP = 20
+OCTOPUS_ON_TWO = 12.1
+OCTOPUS_GROUND_STATE = 1000
 BENZENE = "benzene-ehrenfest.toml"
 LOOSE = ("scf.solver=cg", "scf.tolerance=1e-2 Ha")  # a step's work does not depend on it
 
 
 def against(job: str, theirs: float, ours: float, aim: float, **more) -> dict:
+    """Return a row that sets our time beside a peer's, and says whether we are `aim` times as fast."""
     verdict = "met" if theirs / ours >= aim else "missed"
     return {"job": job, "peer": theirs, "ours": ours, "times as fast": theirs / ours, "aim": aim, "": verdict} | more
 
 
 def job_of(path: Path, *assignments: str):
+    """Plan the job of an input with these assignments, without running it."""
     return plan_new_run(read_input(path, read_assignments(assignments)), None, NumpyBackend(), Ranks()).job
 
 
@@ -71,9 +76,10 @@ def ehrenfest(inputs: Path) -> None:
 
 
 def numpy(inputs: Path) -> None:
-    """A step of benzene, in seconds."""
+    """A step of benzene on the numpy and the cpu back end, in seconds."""
     keys = ("scf.solver=cg", "scf.tolerance=1e3 Ha", "dynamics.steps=4")
-    slow, fast = (run(inputs / BENZENE, *keys, backend=name)["seconds_per_step"] for name in ("numpy", "cpu"))
+    slow = run(inputs / BENZENE, *keys, backend="numpy")["seconds_per_step"]
+    fast = run(inputs / BENZENE, *keys, backend="cpu")["seconds_per_step"]
     show([{"numpy": slow, "cpu": fast, "times as fast": slow / fast}], 3)
 
 
@@ -84,13 +90,12 @@ def ten_femtoseconds(inputs: Path) -> None:
 
 
 def ground_state(inputs: Path) -> None:
-    """Benzene's, in U for the whole process; and the start-up in seconds."""
+    """Benzene's ground state, in U for the whole process; and the start-up in seconds."""
     table = tomllib.loads((inputs / BENZENE).read_text())
     table["system"]["structure"] = str(inputs / table["system"]["structure"])
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "input.toml")).write_text(
-            tomli_w.dumps({name: table[name] for name in ("system", "basis")})
-        )
+        path = Path(folder, "input.toml")
+        path.write_text(tomli_w.dumps({name: table[name] for name in ("system", "basis")}))
         for tolerance in ("1e-9 Ha", "1e-12 Ha"):
             ours = median(run(path, f"scf.tolerance={tolerance}")["seconds"] / yardstick() for _ in range(3))
             show([against(f"to {tolerance}", OCTOPUS_GROUND_STATE, ours, 5)], 3)
@@ -99,18 +104,20 @@ def ground_state(inputs: Path) -> None:
 
 
 def paw(inputs: Path) -> None:
-    """Seconds of a step, and the energy's range in Ha."""
+    """An Ehrenfest step of benzene with PAW, beside GPAW: its seconds, and the energy's range in Ha."""
     if "GPAW_PYTHON" not in os.environ:
-        return print("Left out: GPAW_PYTHON is not set.")
+        print("Left out: GPAW_PYTHON is not set.")
+        return
     with tempfile.TemporaryDirectory() as folder:
         (ours, our_range), (theirs, their_range) = step_beside_gpaw(inputs / "benzene-paw.toml", Path(folder))
-    return show([against("benzene", theirs, ours, 15) | {"GPAW's range": their_range, "our range": our_range}], 3)
+    show([against("benzene", theirs, ours, 15) | {"GPAW's range": their_range, "our range": our_range}], 3)
 
 
 def plane_waves(inputs: Path) -> None:
-    """Seconds of a step, on one rank and on two. The smallest job is the median of five turns."""
+    """Seconds of a step beside Quantum ESPRESSO, on one rank and on two. The smallest job is a median of five."""
     if not shutil.which("cp.x"):
-        return print("Left out: Quantum ESPRESSO is not on the PATH.")
+        print("Left out: Quantum ESPRESSO is not on the PATH.")
+        return
     for name, aim, turns, keys in (
         ("si8-car-parrinello", 2, 5, ()),
         ("si64-car-parrinello", 2, 1, (*LOOSE, "dynamics.steps=20")),
@@ -118,21 +125,25 @@ def plane_waves(inputs: Path) -> None:
         ("si64-born-oppenheimer", 4, 1, ("dynamics.steps=6",)),
     ):
         for ranks in (1, 2):
-            path, rows = inputs / f"{name}.toml", []
+            path = inputs / f"{name}.toml"
+            rows = []
             for _ in range(turns):
-                (theirs, spread), ours = espresso_step(job_of(path, *keys), ranks), run(path, *keys, ranks=ranks)
+                theirs, spread = espresso_step(job_of(path, *keys), ranks)
+                ours = run(path, *keys, ranks=ranks)
                 ranges = {"its range": spread, "our range": ours["range"]}
                 rows.append(against(f"{name}, {ranks}", theirs, ours["seconds_per_step"], aim) | ranges)
             show([sorted(rows, key=itemgetter("times as fast"))[turns // 2]], 3)
-    return None
 
 
 def hybrid(inputs: Path) -> None:
-    """Water's PBE0 ground state: seconds for the whole process."""
+    """Water's PBE0 ground state beside pw.x: seconds for the whole process."""
     if not shutil.which("pw.x"):
-        return print("Left out: Quantum ESPRESSO is not on the PATH.")
-    (theirs, energy), ours = espresso_hybrid(job_of(path := PAPERS / "marx-hutter-2000/water-pbe0.toml")), run(path)
-    return show([against("water", theirs, ours["seconds"], 1) | {"energies apart": ours["energy_ha"] - energy}], 3)
+        print("Left out: Quantum ESPRESSO is not on the PATH.")
+        return
+    path = PAPERS / "marx-hutter-2000/water-pbe0.toml"
+    theirs, energy = espresso_hybrid(job_of(path))
+    ours = run(path)
+    show([against("water", theirs, ours["seconds"], 1) | {"energies apart": ours["energy_ha"] - energy}], 3)
 
 
 def beads(inputs: Path) -> None:
@@ -145,6 +156,7 @@ def beads(inputs: Path) -> None:
 
 
 def main() -> None:
+    """Run the chosen benchmarks, on one thread and with an allocator that keeps freed memory."""
     parts = (ehrenfest, numpy, ten_femtoseconds, ground_state, paw, plane_waves, hybrid, beads, kernels, sizes)
     by_name = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
@@ -152,7 +164,8 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=by_name, default=list(by_name))
     arguments = parser.parse_args()
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # byte code is one of the warm caches
-    if not os.environ.items() >= (wanted := KEEP_FREED_MEMORY | {"OMP_NUM_THREADS": "1"}).items():
+    wanted = KEEP_FREED_MEMORY | {"OMP_NUM_THREADS": "1"}
+    if any(os.environ.get(name) != value for name, value in wanted.items()):
         # The allocator reads them at the start.
         os.execve(sys.executable, [sys.executable, *sys.argv], os.environ | wanted)
     for name in arguments.only:

@@ -30,6 +30,7 @@ CASES = {
 
 
 def run_pw(atoms: Atoms, xc: str, cutoff: float, box: tuple[float, ...]) -> dict:
+    """Return pw.x's energy and forces for a molecule, at a cutoff in Ry and in a box in bohr."""
     boxed = atoms.copy()
     boxed.cell = np.array(box) * Bohr
     boxed.center()
@@ -51,9 +52,11 @@ def run_pw(atoms: Atoms, xc: str, cutoff: float, box: tuple[float, ...]) -> dict
 
 
 def main() -> None:
+    """Print the grid's differences from pw.x, for each molecule and spacing."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--pw", action="store_true", help="run pw.x, instead of reading its stored values")
-    arguments, values = parser.parse_args(), json.loads(VALUES.read_text())
+    arguments = parser.parse_args()
+    values = json.loads(VALUES.read_text())
     for name, (xc, cutoff, box, radius) in CASES.items():
         atoms = molecule(name)
         if arguments.pw:

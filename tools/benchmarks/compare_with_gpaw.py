@@ -17,7 +17,8 @@ from clocks import KEEP_FREED_MEMORY
 from gpuaimd import GPUAIMD, Simulation
 from gpuaimd.settings.units import ANGSTROM, FEMTOSECOND, read_quantity
 
-SPACING, VACUUM = 0.13, 4.4  # A
+SPACING = 0.13  # A
+VACUUM = 4.4  # A
 UNPAIRED = {"H": 1, "O": 2, "Na": 1, "Cl": 1, "Cu": 1, "O2": 2}
 OPENING = """
 import json, sys, time
@@ -46,7 +47,8 @@ atoms.get_potential_energy()
 atoms.calc.write("start.gpw", mode="all")
 calculator = TDDFT("start.gpw", propagator="EFSICN", solver="BiCGStab", txt="tddft.log")
 calculator.atoms.set_velocities(atoms.get_velocities())
-dynamics, rows = EhrenfestVelocityVerlet(calculator), []
+dynamics = EhrenfestVelocityVerlet(calculator)
+rows = []
 for _ in range(steps):
     dynamics.propagate(step)
     rows.append([time.process_time(), float(dynamics.get_energy())])
@@ -55,8 +57,9 @@ print(json.dumps(rows))
 
 
 def gpaw(folder: Path, atoms: Atoms, script: str, **values):
-    """The script's answer, which the folder keeps."""
-    if not (answer := folder / "answer.json").exists():
+    """Run a script under GPAW, with `values` as its variables. Return its answer, which the folder keeps."""
+    answer = folder / "answer.json"
+    if not answer.exists():
         folder.mkdir(exist_ok=True)
         atoms.write(folder / "atoms.xyz")
         command = [os.environ["GPAW_PYTHON"], "-c", OPENING + script, json.dumps(values)]
@@ -67,10 +70,12 @@ def gpaw(folder: Path, atoms: Atoms, script: str, **values):
 
 
 def both(folder: Path, atoms: Atoms) -> tuple[np.ndarray, float]:
-    """The two energies, and the largest difference of a force."""
-    unpaired = UNPAIRED.get(name := atoms.get_chemical_formula(), 0)
+    """Return our energy and GPAW's in eV, and the largest difference of a force in eV/A."""
+    name = atoms.get_chemical_formula()
+    unpaired = UNPAIRED.get(name, 0)
     energy, forces = gpaw(folder / name, atoms, GROUND_STATE, unpaired=unpaired, spacing=SPACING, vacuum=VACUUM)
-    basis, scf = {"spacing": f"{SPACING} A", "radius": f"{VACUUM} A", "shape": "box"}, {"tolerance": "1e-7 Ha"}
+    basis = {"spacing": f"{SPACING} A", "radius": f"{VACUUM} A", "shape": "box"}
+    scf = {"tolerance": "1e-7 Ha"}
     atoms.calc = GPUAIMD(pseudopotentials="paw", unpaired_electrons=unpaired, basis=basis, scf=scf, threads=1)
     return np.array([atoms.get_potential_energy(), energy]), float(np.abs(atoms.get_forces() - forces).max())
 
@@ -87,16 +92,23 @@ def molecules(folder: Path) -> None:
 
 
 def step_beside_gpaw(path: Path, folder: Path) -> list[tuple[float, float]]:
-    """Ours and GPAW's: CPU seconds of a step on one core, and the energy's range in Ha, from the same velocities."""
-    steps, rows = 6, []
+    """Run Ehrenfest dynamics here and in GPAW, from the same velocities.
+
+    Return for each, ours first, the CPU seconds of a step on one core and the energy's range in Ha.
+    """
+    steps = 6
+    rows = []
     table = tomllib.loads(path.read_text())
-    atoms, ours = read(path.parent / table["system"]["structure"]), []
+    atoms = read(path.parent / table["system"]["structure"])
+    ours = []
     for frame in Simulation(path, threads=1, dynamics={"steps": steps}):
         ours.append([time.process_time(), frame.observables["conserved_ha"]])
         if frame.step == 0:
             atoms.set_velocities(frame.velocities_au * FEMTOSECOND / ANGSTROM / units.fs)
     spacing, vacuum = (read_quantity(table["basis"][key], "length") / ANGSTROM for key in ("spacing", "radius"))
-    step, states = 1e3 * frame.time_fs / steps, int(sum(z - 2 * (z > 2) for z in atoms.numbers)) // 2
+    step = 1e3 * frame.time_fs / steps  # as
+    valence_electrons = sum(z - 2 if z > 2 else z for z in atoms.numbers)  # up to neon
+    states = int(valence_electrons) // 2
     theirs = gpaw(
         folder / "gpaw", atoms, EHRENFEST, spacing=spacing, vacuum=vacuum, step=step, steps=steps, states=states
     )

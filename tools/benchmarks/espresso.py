@@ -23,6 +23,7 @@ SETTLING_STEPS = 12  # of steepest descent, so that cp.x's constraints converge 
 def espresso(
     program: str, job: Job, ranks: int, folder: Path, control: str, electrons: str, ions: str, system: str = ""
 ) -> str:
+    """Run pw.x or cp.x in a folder, and return its log. The four strings go into the namelists of their names."""
     structure = job.structure
     masses = dict(zip(structure.symbols, structure.masses / DALTON, strict=True))
     for element, pseudo in job.pseudopotentials.items():
@@ -39,14 +40,11 @@ def espresso(
         "CELL_PARAMETERS bohr",
         *(" ".join(map(str, row)) for row in structure.cell),
         "ATOMIC_POSITIONS bohr",
-        *(
-            " ".join(map(str, (symbol, *row)))
-            for symbol, row in zip(structure.symbols, structure.positions, strict=True)
-        ),
-        "K_POINTS gamma" * (program == "pw.x"),
+        *(f"{symbol} {x} {y} {z}" for symbol, (x, y, z) in zip(structure.symbols, structure.positions, strict=True)),
+        "K_POINTS gamma" if program == "pw.x" else "",
     ]
     (folder / "in").write_text("\n".join(lines) + "\n")
-    as_root = ["--allow-run-as-root"] * (os.getuid() == 0)
+    as_root = ["--allow-run-as-root"] if os.getuid() == 0 else []
     launcher = [Path(shutil.which(program)).with_name("mpirun"), *as_root, "-n", str(ranks)] if ranks > 1 else []
     return subprocess.run(
         [*launcher, program, "-in", "in"], cwd=folder, check=True, capture_output=True, text=True
@@ -54,7 +52,7 @@ def espresso(
 
 
 def espresso_step(job: Job, ranks: int) -> tuple[float, float | None]:
-    """Seconds, without the set-up and the first ground state; and the range of pw.x's conserved energy."""
+    """Return a step's seconds, without the set-up and the first ground state, and the range of pw.x's energy."""
     dynamics = job.settings.dynamics
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -67,10 +65,8 @@ def espresso_step(job: Job, ranks: int) -> tuple[float, float | None]:
             clocks = [float(re.findall(r"up to now is\s+([\d.]+)", part)[-1]) for part in log.split("\n!")[:-1]]
             energies = np.array(re.findall(r"Etot \(const\) += +(\S+)", log), float) / 2
             return float(np.diff(clocks).mean()), float(np.ptp(energies))
-        control, mass = (
-            f"calculation='cp', dt={float(dynamics.timestep)}, iprint=10000",
-            f"emass={dynamics.electron_mass:g}",
-        )
+        control = f"calculation='cp', dt={float(dynamics.timestep)}, iprint=10000"
+        mass = f"emass={dynamics.electron_mass:g}"
         first = f"{control}, restart_mode='from_scratch', nstep={SETTLING_STEPS}"
         espresso(
             "cp.x", job, ranks, folder, first, f"{mass}, electron_dynamics='sd', orthogonalization='Gram-Schmidt'", ""
@@ -83,10 +79,11 @@ def espresso_step(job: Job, ranks: int) -> tuple[float, float | None]:
 
 
 def espresso_hybrid(job: Job) -> tuple[float, float]:
-    """The whole process's seconds and the energy, for a molecule. Exact exchange has ACE, as by default."""
+    """Return the whole process's seconds and the energy, for a molecule. Exact exchange has ACE, as by default."""
     system = f"input_dft='{job.settings.system.xc}', assume_isolated='mt', exxdiv_treatment='gygi-baldereschi',"
     system += "".join(f" nr{axis}={points}," for axis, points in enumerate(job.basis.shape, 1))
     with tempfile.TemporaryDirectory() as name:
-        start, tolerance = time.perf_counter(), f"conv_thr={2 * job.settings.scf.tolerance}"
+        start = time.perf_counter()
+        tolerance = f"conv_thr={2 * job.settings.scf.tolerance}"
         log = espresso("pw.x", job, 1, Path(name), "disk_io='low', tprnfor=.true.", tolerance, "", system)
         return time.perf_counter() - start, float(re.findall(r"!! +total energy += +(\S+)", log)[-1]) / 2

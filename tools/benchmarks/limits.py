@@ -23,13 +23,14 @@ from gpuaimd.simulation.run import start_engine
 
 
 def quickest(job: Callable[[], object], turns: int) -> float:
-    """In seconds. It takes many turns to meet a quiet moment on a shared machine."""
+    """Return the job's least time in seconds. It takes many turns to meet a quiet moment on a shared machine."""
     return min(timeit.repeat(job, number=1, repeat=turns))
 
 
 def machine() -> tuple[float, dict[str, float]]:
-    """One core's GFlop/s in a matrix product, and its GB/s in a sum of arrays of two sizes."""
-    matrix, bandwidths = np.ones((1200, 1200)), {}
+    """Measure one core's GFlop/s in a matrix product, and its GB/s in a sum of arrays of two sizes."""
+    matrix = np.ones((1200, 1200))
+    bandwidths = {}
     peak = 2 * 1200**3 / quickest(partial(np.matmul, matrix, matrix), 100) / 1e9
     for name, size in (("cache", 1 << 18), ("memory", 1 << 25)):
         a, b = np.ones((2, size))
@@ -38,7 +39,7 @@ def machine() -> tuple[float, dict[str, float]]:
 
 
 def kernels(inputs: Path) -> None:
-    """Each one's share of a step, and its rates. Bytes are those that the algorithm needs, from whichever cache."""
+    """Each kernel's share of a step, and its rates. Bytes are those that the algorithm needs, from whichever cache."""
     peak, bandwidths = machine()
     show([{"GFlop/s": peak} | {f"GB/s from {name}": value for name, value in bandwidths.items()}], 3)
     for name, steps in (
@@ -47,34 +48,38 @@ def kernels(inputs: Path) -> None:
         ("si64-car-parrinello", 5),
         ("water32-car-parrinello", 1),
     ):
-        keys = {"steps": steps} | ({"timestep": "0.3 au"} if "car" in name else {})  # the first guess is far from rest
-        scf = FIRST_GUESS if "car" in name else {"tolerance": "1e-4 Ha"}
-        engine = start_engine(
-            Simulation(inputs / f"{name}.toml", backend="cpu", threads=1, scf=scf, dynamics=keys)._plan
-        )
+        dynamics = {"steps": steps}
+        scf = {"tolerance": "1e-4 Ha"}
+        if name.endswith("car-parrinello"):
+            dynamics["timestep"] = "0.3 au"  # the first guess is far from rest
+            scf = FIRST_GUESS
+        simulation = Simulation(inputs / f"{name}.toml", backend="cpu", threads=1, scf=scf, dynamics=dynamics)
+        engine = start_engine(simulation._plan)
         list(engine.events())
-        sums, tallies = defaultdict(lambda: np.zeros(3)), engine.backend.profile.tallies
+        tallies = engine.backend.profile.tallies
+        sums = defaultdict(lambda: np.zeros(3))
         for path, tally in tallies.items():
             if path[:1] == ("step",) and tally.flops:
                 sums[path[-1]] += (tally.seconds, tally.flops / 1e9, tally.memory_bytes / 1e9)
-        rows = [
-            {
+        rows = []
+        for kernel, totals in sums.items():
+            seconds, flops, size = totals.tolist()
+            row = {
                 name: kernel,
-                "%": 100 * seconds / tallies["step",].seconds,
+                "%": 100 * seconds / tallies[("step",)].seconds,
                 "GFlop/s": flops / seconds,
                 "GB/s": size / seconds,
-            }
-            | {
                 "% of peak": 100 * flops / seconds / peak,
                 "% of the cache's": 100 * size / seconds / bandwidths["cache"],
             }
-            for kernel, (seconds, flops, size) in ((kernel, own.tolist()) for kernel, own in sums.items())
-        ]
+            rows.append(row)
         show(sorted(rows, key=lambda row: -row["%"]), 2)
 
 
 def one_size(counts: tuple[int, int, int]) -> dict:
-    basis, dynamics = {"spacing": "0.35 bohr", "radius": "7.6 bohr"}, {"mu": 10, "timestep": "0.01 fs", "steps": 9}
+    """Measure the time and the memory of an Ehrenfest step, for an array of benzene molecules."""
+    basis = {"spacing": "0.35 bohr", "radius": "7.6 bohr"}
+    dynamics = {"mu": 10, "timestep": "0.01 fs", "steps": 9}
     settings = {"basis": basis, "scf": {"tolerance": "1e3 Ha"}, "dynamics": dynamics}
     plan = Simulation(benzene_array(counts), xc="PZ", backend="cpu", threads=1, **settings)._plan
     clocks = [time.perf_counter() for event in start_engine(plan).events() if isinstance(event, Frame)]

@@ -29,21 +29,33 @@ from gpuaimd.settings.units import ANGSTROM, ELECTRONVOLT
 INPUTS = PAPERS / "andrade-2009"
 GRID = np.linspace(0, 5000, 10001)
 FIRST_GUESS = {"solver": "cg", "tolerance": "1e6 Ha"}  # enough for the cost of a step
-TABLE_1 = {1: (398, 961, 1209, 1623, 3058), 5: (396, 958, 1204, 1620, 3040)}
-TABLE_1 |= {10: (391, 928, 1185, 1611, 2969), 15: (381, 938, 1181, 1597, 2862)}
+# The paper's frequencies of benzene in 1/cm, by mu.
+TABLE_1 = {
+    1: (398, 961, 1209, 1623, 3058),
+    5: (396, 958, 1204, 1620, 3040),
+    10: (391, 928, 1185, 1611, 2969),
+    15: (381, 938, 1181, 1597, 2862),
+}
 
 
 def largest(works, low: float, high: float, halvings: int = 9) -> float:
+    """Find the largest value for which `works` is true, by bisection on a logarithmic scale."""
     for _ in range(halvings):
-        low, high = (middle, high) if works(middle := np.sqrt(low * high)) else (low, middle)
+        middle = np.sqrt(low * high)
+        if works(middle):
+            low = middle
+        else:
+            high = middle
     return float(low)
 
 
 def two_band(folder: Path) -> None:
-    """Figure 1. Errors are in per cent of the swing, and steps in atomic units."""
+    """Figure 1: the two-band model. Errors are in per cent of the swing, and time steps in atomic units."""
     table = tomllib.loads((INPUTS / "two-band.toml").read_text())
-    model, rows = TwoBand(**table["model"]), []
-    start, period = model.start(table["stretch"]), 2 * np.pi * np.sqrt(model.bond_mass / model.bond_stiffness)
+    model = TwoBand(**table["model"])
+    rows = []
+    start = model.start(table["stretch"])
+    period = 2 * np.pi * np.sqrt(model.bond_mass / model.bond_stiffness)
 
     def path(rates, timestep):
         steps = round(table["periods"] * period / timestep)
@@ -53,9 +65,12 @@ def two_band(folder: Path) -> None:
     cases = [("ehrenfest", mu, 2 * mu / model.gap) for mu in (0.5, 1, 2, 4, 8)]
     cases += [("car_parrinello", mass, np.sqrt(2 * mass / model.gap)) for mass in (1, 4, 16, 64, 256)]
     for name, mass, electronic_time in cases:
-        rates, fine = getattr(model, name)(mass), min(electronic_time / 10, 2.0)
-        (times, exact), (_, reference) = path(rates, fine), path(model.born_oppenheimer(), fine)
-        window = np.ones(width := round(2 * np.pi * electronic_time / fine)) / width  # one swing of the electrons
+        rates = getattr(model, name)(mass)
+        fine = min(electronic_time / 10, 2.0)
+        times, exact = path(rates, fine)
+        _, reference = path(model.born_oppenheimer(), fine)
+        width = round(2 * np.pi * electronic_time / fine)  # one swing of the electrons
+        window = np.ones(width) / width
         forces = [np.convolve(model.forces(states)[0], window, "valid") for states in (exact, reference)]
 
         def is_accurate(timestep, rates=rates, times=times, exact=exact):
@@ -67,15 +82,20 @@ def two_band(folder: Path) -> None:
             return bool(np.abs(found[4:6] - found[0]).max() < 0.5)
 
         trials = electronic_time * np.geomspace(0.1, 3, 35)  # the error does not rise steadily, so no bisection
-        steps = (largest(is_stable, electronic_time, 6 * electronic_time), float(max(takewhile(is_accurate, trials))))
-        errors = (100 * distance(exact[0], reference[0]), 100 * distance(*forces))
-        names = ("method", "mass", "d_R", "d_F", "stable step", "step for 0.1%")
-        rows.append(dict(zip(names, (name, mass, *errors, *steps), strict=True)))
+        row = {
+            "method": name,
+            "mass": mass,
+            "d_R": 100 * distance(exact[0], reference[0]),
+            "d_F": 100 * distance(*forces),
+            "stable step": largest(is_stable, electronic_time, 6 * electronic_time),
+            "step for 0.1%": float(max(takewhile(is_accurate, trials))),
+        }
+        rows.append(row)
     show(rows, 3)
 
 
 def nitrogen(folder: Path) -> None:
-    """Figure 2."""
+    """Figure 2: the vibration of N2 at several values of mu, beside Born-Oppenheimer dynamics."""
     path = INPUTS / "nitrogen.toml"
     slow = ("dynamics.method=born-oppenheimer", "dynamics.timestep=0.2 fs", "output.trajectory_every=1")
     runs = {"born-oppenheimer": recording(path, folder / "bo", *slow, "dynamics.duration=121 fs")}
@@ -86,7 +106,9 @@ def nitrogen(folder: Path) -> None:
     runs["auto"] = recording(
         path, folder / "auto", "dynamics.mu=auto", "dynamics.timestep=auto", "dynamics.duration=121 fs"
     )
-    lines, rows, bonds = {}, [], {}
+    lines = {}
+    rows = []
+    bonds = {}
     for name, run in runs.items():
         group = Vibrations([run], GRID, "hann")
         lines[name] = max(group.lines(group.density_of_states), key=lambda line: line.strength)
@@ -105,8 +127,10 @@ def nitrogen(folder: Path) -> None:
 
 
 def benzene(folder: Path) -> None:
-    """Table 1 and Figure 3. The runs are projected on the harmonic modes."""
-    path, atoms, mus = INPUTS / "benzene.toml", read(INPUTS / "benzene.xyz"), (5, 10, 15)
+    """Table 1 and Figure 3: benzene's frequencies in 1/cm. The runs are projected on the harmonic modes."""
+    path = INPUTS / "benzene.toml"
+    atoms = read(INPUTS / "benzene.xyz")
+    mus = (5, 10, 15)
     table = tomllib.loads(path.read_text())
     atoms.calc = GPUAIMD(xc=table["system"]["xc"], basis=table["basis"], threads=1)
     harmonic = FiniteDifferences(atoms, name=folder / "harmonic", delta=0.01)
@@ -136,7 +160,7 @@ def benzene(folder: Path) -> None:
 
 
 def benzene_array(counts: tuple[int, int, int]) -> Atoms:
-    """Rings 7.4 A apart in their plane, and layers 4 A apart."""
+    """Build an array of benzene molecules, 7.4 A apart in their plane and with layers 4 A apart."""
     array = Atoms()
     for place in product(*map(range, counts)):
         molecule = read(INPUTS / "benzene.xyz")
@@ -146,28 +170,32 @@ def benzene_array(counts: tuple[int, int, int]) -> Atoms:
 
 
 def timed(path: Path, atoms: Atoms, steps: int, scf: dict, **dynamics) -> tuple[float, float, float]:
-    """The step in fs, the median of its CPU seconds, and the MB that the process holds meanwhile."""
+    """Run a few steps. Return the time step in fs, its median CPU seconds, and the MB that the process holds."""
     table = tomllib.loads(path.read_text())
     table["dynamics"] = {key: value for key, value in table["dynamics"].items() if key != "duration"}
     table["dynamics"] |= dynamics | {"steps": steps}
     table["scf"] = scf
-    clocks, memory = [], 0
+    clocks = []
+    memory = 0
     for frame in Simulation(atoms, threads=1, **table):
         clocks.append(time.process_time())
-        memory = max(memory, psutil.Process().memory_info().rss if frame.step > 2 else 0)
+        if frame.step > 2:
+            memory = max(memory, psutil.Process().memory_info().rss)
     return frame.time_fs / steps, float(np.median(np.diff(clocks)[2:-1])), memory / 1e6
 
 
 def arrays(folder: Path) -> None:
-    """Figure 5, at each method's automatic step."""
-    rows, methods = [], ("ehrenfest", "car-parrinello")
+    """Figure 5: the cost of Ehrenfest and Car-Parrinello dynamics of benzene arrays, at their automatic steps."""
+    rows = []
+    methods = ("ehrenfest", "car-parrinello")
     for counts in ((1, 1, 1), (1, 1, 2), (1, 2, 2), (2, 2, 2), (2, 2, 4), (2, 4, 4)):
-        rows.append({"atoms": len(array := benzene_array(counts))})
+        array = benzene_array(counts)
+        step_count = 4 if len(array) > 100 else 10
+        rows.append({"atoms": len(array)})
         for method in methods:
             with ProcessPoolExecutor(1) as apart:  # so that each has its own memory
-                step, seconds, memory = apart.submit(
-                    timed, INPUTS / "array.toml", array, 4 if len(array) > 100 else 10, FIRST_GUESS, method=method
-                ).result()
+                future = apart.submit(timed, INPUTS / "array.toml", array, step_count, FIRST_GUESS, method=method)
+                step, seconds, memory = future.result()
             rows[-1] |= {f"{method} s/fs": seconds / step, f"{method} MB": memory, f"{method} step": step}
         show(rows[-1:], 3)
     sizes = np.log([row["atoms"] for row in rows[-3:]])
@@ -178,10 +206,12 @@ def arrays(folder: Path) -> None:
 
 def steps(folder: Path) -> None:
     """Figure 4: the longest step, in au, at which one benzene keeps its energy to 1e-3 Ha for 100 steps."""
-    rows, path = [], INPUTS / "array.toml"
+    rows = []
+    path = INPUTS / "array.toml"
     for spacing in (0.6, 0.45, 0.35):
         basis = {"spacing": f"{spacing} bohr", "radius": "4.5 bohr"}
-        start, settings = folder / f"{spacing}", {"basis": basis, "scf": {"tolerance": "1e-6 Ha"}}
+        start = folder / f"{spacing}"
+        settings = {"basis": basis, "scf": {"tolerance": "1e-6 Ha"}}
         table = {key: value for key, value in tomllib.loads(path.read_text()).items() if key != "dynamics"} | settings
         list(Simulation(read(INPUTS / "benzene.xyz"), folder=start, overwrite=True, threads=1, **table))
         rows.append({"spacing": spacing})
@@ -189,7 +219,8 @@ def steps(folder: Path) -> None:
 
             def holds(timestep, method=method, start=start, settings=settings):
                 dynamics = {"method": method, "timestep": f"{timestep} au", "steps": 100}
-                dynamics |= {"propagator": "aetrs"} if method == "ehrenfest" else {}  # the paper's
+                if method == "ehrenfest":
+                    dynamics["propagator"] = "aetrs"  # the paper's
                 try:
                     energies = []
                     for frame in Simulation(path, threads=1, start_from=start, dynamics=dynamics, **settings):
@@ -205,7 +236,7 @@ def steps(folder: Path) -> None:
 
 
 def fullerene(folder: Path) -> None:
-    """Section 6.4."""
+    """Section 6.4: the time and the memory of a step of the fullerene."""
     step, seconds, memory = timed(
         INPUTS / "fullerene.toml", read(INPUTS / "fullerene.xyz"), 6, {"tolerance": "1e-2 Ha"}
     )
@@ -216,7 +247,8 @@ def sodium(folder: Path) -> None:
     """The first bright line of Na2, against linear response with all electrons in aug-cc-pVTZ."""
     from pyscf import dft, gto
 
-    run, atoms = recording(INPUTS / "sodium.toml", folder / "kicked"), read(INPUTS / "sodium.xyz")
+    run = recording(INPUTS / "sodium.toml", folder / "kicked")
+    atoms = read(INPUTS / "sodium.xyz")
     write_spectra(find_spectra([run], window="hann", highest=6 * ELECTRONVOLT, modes=False), folder)
     found = absorption([run], np.linspace(0, 6, 6001), "hann")
     molecule = gto.M(atom=list(zip(atoms.symbols, atoms.positions, strict=True)), basis="aug-cc-pvtz", verbose=0)

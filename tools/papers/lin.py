@@ -25,6 +25,8 @@ STEPS = 400  # of 250 au: four periods of the insulator. The paper takes 10,000.
 
 
 class Said(logging.Handler):
+    """A log handler that keeps what a run says."""
+
     text = ""
 
     def emit(self, record: logging.LogRecord) -> None:
@@ -33,47 +35,50 @@ class Said(logging.Handler):
 
 @dataclass
 class Outcome:
+    """The frames of a run, its log, and the CPU seconds of a step."""
+
     frames: list
     said: str
     seconds_per_step: float
 
     def column(self, name: str) -> np.ndarray:
+        """Return one observable at all steps."""
         return np.array([frame.observables[name] for frame in self.frames], float)
 
     @property
     def first_atom(self) -> np.ndarray:
+        """Return the first atom's x at all steps, in bohr."""
         return np.array([frame.positions_bohr[0, 0] for frame in self.frames])
 
     @property
     def frequency(self) -> float:
-        """Hooke's, along the first velocities."""
-        masses, mode = np.full(32, 42000.0), self.frames[0].velocities_au[None]
-        arrays = (
-            np.array([getattr(f, name) for f in self.frames])
-            for name in ("positions_bohr", "velocities_au", "forces_ha_bohr")
-        )
-        return float(
-            frequencies_along(
-                Motion(self.column("step"), 0, masses, *arrays),
-                mass_weighted(mode, masses) / np.linalg.norm(mass_weighted(mode, masses)),
-            )[0]
-        )
+        """Fit Hooke's law along the first velocities, and return its frequency."""
+        masses = np.full(32, 42000.0)
+        positions = np.array([frame.positions_bohr for frame in self.frames])
+        velocities = np.array([frame.velocities_au for frame in self.frames])
+        forces = np.array([frame.forces_ha_bohr for frame in self.frames])
+        motion = Motion(self.column("step"), 0, masses, positions, velocities, forces)
+        mode = mass_weighted(velocities[:1], masses)
+        return float(frequencies_along(motion, mode / np.linalg.norm(mode))[0])
 
     @property
     def predicted(self) -> float:
+        """Return the error of a frequency that the run predicted in its log."""
         return float(re.search(r"error of a frequency is (\S+),", self.said)[1])
 
     @property
     def drift(self) -> float:
-        """In Ha for each atom and ps."""
-        return float(
-            linregress(self.column("time_fs") / 1000, self.column("conserved_ha")).slope
-            / len(self.frames[0].positions_bohr)
-        )
+        """Return the drift of the conserved energy, in Ha for each atom and ps."""
+        fit = linregress(self.column("time_fs") / 1000, self.column("conserved_ha"))
+        return float(fit.slope / len(self.frames[0].positions_bohr))
 
 
 def run(name: str, dynamics: dict, atoms=None, **sections) -> Outcome:
-    logger, said, frames, start = logging.getLogger("gpuaimd"), Said(), [], 0.0
+    """Run one of the paper's inputs with these changes. A run that becomes unstable keeps its frames so far."""
+    logger = logging.getLogger("gpuaimd")
+    said = Said()
+    frames = []
+    start = 0.0
     logger.handlers = [said]
     logger.setLevel(logging.INFO)
     table = read_input(INPUTS / f"{name}.toml", sections | {"dynamics": dynamics}).as_table()
@@ -87,9 +92,10 @@ def run(name: str, dynamics: dict, atoms=None, **sections) -> Outcome:
 
 
 def errors(found: Outcome, wanted: Outcome) -> dict:
-    """Equations (65), (67) and (68)."""
+    """Return the errors of equations (65), (67) and (68), against the converged run `wanted`."""
     count = len(found.frames)
-    energy, path = wanted.column("conserved_ha")[:count].mean(), wanted.first_atom[:count]
+    energy = wanted.column("conserved_ha")[:count].mean()
+    path = wanted.first_atom[:count]
     return {
         "fitted": found.frequency / Outcome(wanted.frames[:count], "", 0).frequency - 1,
         "mean energy": float(found.column("conserved_ha").mean() / energy - 1),
@@ -98,7 +104,7 @@ def errors(found: Outcome, wanted: Outcome) -> dict:
 
 
 def table_1(folder: Path) -> None:
-    """Table 1 and Figures 2, 4 and 5."""
+    """Table 1 and Figures 2, 4 and 5: the errors of XL-BOMD in the insulating and the metallic chain."""
     for name in ("insulator", "metal"):
         wanted = run(name, CONVERGED | {"steps": STEPS}, scf={"tolerance": "1e-12 Ha"})
         print(f"{name}: frequency {wanted.frequency:.4g}, mean energy {wanted.column('conserved_ha').mean():.4f}")
@@ -116,18 +122,17 @@ def table_1(folder: Path) -> None:
             f"Plain Born-Oppenheimer dynamics with 5 iterations drifts by {drift:+.0%} of the vibration's energy.\n",
             flush=True,
         )
-    print(
-        "The insulator with 3 iterations and no Kerker:",
-        run("insulator", {"scf_iterations": 3, "kerker": False}).said,
-        sep="\n",
-    )
+    print("The insulator with 3 iterations and no Kerker:")
+    print(run("insulator", {"scf_iterations": 3, "kerker": False}).said)
 
 
 def car_parrinello(folder: Path) -> None:
-    """Figure 6, over 25,000 au."""
+    """Figure 6: the errors of Car-Parrinello dynamics at three masses, over 25,000 au."""
     for name in ("insulator", "metal"):
-        cold = {"system": {"electronic_temperature": "0 K"}, "scf": {"tolerance": "1e-12 Ha"}}
-        wanted, rows = run(name, CONVERGED | {"steps": 100}, scf=cold["scf"]), []
+        tight = {"tolerance": "1e-12 Ha"}
+        patient = tight | {"solver": "diis", "max_iterations": 3000}
+        wanted = run(name, CONVERGED | {"steps": 100}, scf=tight)
+        rows = []
         for mass in (10000, 5000, 2500):
             dynamics = {
                 "method": "car-parrinello",
@@ -135,10 +140,9 @@ def car_parrinello(folder: Path) -> None:
                 "timestep": "12.5 au",
                 "steps": 2000,
             }
-            found = run(name, dynamics, **cold | {"scf": cold["scf"] | {"solver": "diis", "max_iterations": 3000}})
-            rows.append(
-                {name: mass, "steps": len(found.frames) - 1} | errors(Outcome(found.frames[::20], "", 0), wanted)
-            )
+            found = run(name, dynamics, system={"electronic_temperature": "0 K"}, scf=patient)
+            sampled = Outcome(found.frames[::20], "", 0)  # at the times of the converged run
+            rows.append({name: mass, "steps": len(found.frames) - 1} | errors(sampled, wanted))
         show(rows, 3)
 
 
@@ -150,20 +154,12 @@ def non_equilibrium(folder: Path) -> None:
     wanted = run("insulator", CONVERGED | shared, atoms, scf={"tolerance": "1e-9 Ha"})
     gaps = np.array([frame.positions_bohr[1, 0] for frame in wanted.frames]) - wanted.first_atom
     print(f"It travels {np.ptp(wanted.first_atom):.1f} bohr, and the least x2 - x1 is {gaps.min():.1f} bohr.")
-    runs = {
-        m: run("insulator", shared | {"method": m, "scf_iterations": 7}, atoms)
-        for m in ("time-reversible", "born-oppenheimer")
-    }
-    show(
-        [
-            {
-                "7 iterations": m,
-                "steps": len(r.frames) - 1,
-                "bohr": float(np.abs(r.first_atom - wanted.first_atom[: len(r.frames)]).max()),
-            }
-            for m, r in runs.items()
-        ]
-    )
+    rows = []
+    for method in ("time-reversible", "born-oppenheimer"):
+        found = run("insulator", shared | {"method": method, "scf_iterations": 7}, atoms)
+        apart = np.abs(found.first_atom - wanted.first_atom[: len(found.frames)]).max()
+        rows.append({"7 iterations": method, "steps": len(found.frames) - 1, "bohr": float(apart)})
+    show(rows)
 
 
 def real_systems(folder: Path) -> None:
@@ -171,23 +167,15 @@ def real_systems(folder: Path) -> None:
     for name in ("silicon", "aluminium", "water"):
         runs = {"time-reversible": run(name, {})}
         for exponent in range(9, 15):
-            runs[f"born-oppenheimer, 1e-{exponent} Ha"] = last = run(
-                name, CONVERGED, scf={"tolerance": f"1e-{exponent} Ha"}
-            )
+            last = run(name, CONVERGED, scf={"tolerance": f"1e-{exponent} Ha"})
+            runs[f"born-oppenheimer, 1e-{exponent} Ha"] = last
             if abs(last.drift) <= 1.5 * abs(runs["time-reversible"].drift):
                 break
-        show(
-            [
-                {
-                    name: label,
-                    "drift": r.drift,
-                    "seconds": r.seconds_per_step * (len(r.frames) - 1),
-                    "fs": r.frames[-1].time_fs,
-                }
-                for label, r in runs.items()
-            ],
-            3,
-        )
+        rows = []
+        for label, found in runs.items():
+            seconds = found.seconds_per_step * (len(found.frames) - 1)
+            rows.append({name: label, "drift": found.drift, "seconds": seconds, "fs": found.frames[-1].time_fs})
+        show(rows, 3)
 
 
 if __name__ == "__main__":

@@ -24,16 +24,19 @@ CAR_PARRINELLO = "dynamics.method=car-parrinello"
 
 
 def without(name: str, folder: Path, section: str, key: str | None = None) -> Path:
-    """A copy of an input that lacks a section, or one key of it."""
+    """Write a copy of an input that lacks a section, or one key of it, and return its path."""
     table = tomllib.loads((INPUTS / name).read_text())
     table["system"]["structure"] = str(INPUTS / table["system"]["structure"])
-    table[section].pop(key) if key else table.pop(section)
+    if key:
+        del table[section][key]
+    else:
+        del table[section]
     (folder / name).write_text(tomli_w.dumps(table))
     return folder / name
 
 
 def static(name: str):
-    """An input's atoms, with a calculator of its settings."""
+    """Return an input's atoms, with a calculator of its settings."""
     table = tomllib.loads((INPUTS / name).read_text())
     atoms = read(INPUTS / table["system"].pop("structure"))
     atoms.calc = GPUAIMD(system=table["system"], basis=table["basis"], threads=1)
@@ -41,23 +44,26 @@ def static(name: str):
 
 
 def settled(run: Recording, name: str) -> tuple[float, float]:
-    """The mean after the first fifth, and its error from eight blocks."""
+    """Return an observable's mean after the first fifth of the run, and its error from eight blocks."""
     values = run.column(name)[len(run.column(name)) // 5 :]
     return float(values.mean()), float(np.std([b.mean() for b in np.array_split(values, 8)], ddof=1) / 8**0.5)
 
 
 def energy_range(run: Recording) -> float:
+    """Return the range of the conserved energy, in Ha."""
     return float(np.ptp(run.column("conserved_ha")))
 
 
 def thermostats(folder: Path) -> None:
-    """Water at 1000 K."""
-    path, rows = without("water-angle.toml", folder, "constraint"), []
+    """Water at 1000 K under each thermostat: the mean temperature, and the energies' ranges in Ha."""
+    path = without("water-angle.toml", folder, "constraint")
+    rows = []
     for kind in ("nose-hoover", "species-nose-hoover", "massive-nose-hoover", "langevin", "csvr"):
         run = recording(
             path, folder / kind, f"thermostat.kind={kind}", "thermostat.time=20 fs", "dynamics.duration=600 fs"
         )
-        rows.append({"kind": kind, **dict(zip(("K", "error"), settled(run, "temperature_k"), strict=True))})
+        temperature, error = settled(run, "temperature_k")
+        rows.append({"kind": kind, "K": temperature, "error": error})
         rows[-1] |= {
             "conserved energy's range": energy_range(run),
             "thermostat's": float(np.ptp(run.column("thermostat_ha"))),
@@ -66,15 +72,18 @@ def thermostats(folder: Path) -> None:
 
 
 def blue_moon(folder: Path) -> None:
-    """Water's angle, against the energy at relaxed bonds less kT ln sin."""
-    atoms, angles, wanted = static("water-angle.toml"), (80, 90, 100, 110, 120), []
+    """The free energy along water's angle, against the energy at relaxed bonds less kT ln sin(angle)."""
+    atoms = static("water-angle.toml")
+    angles = (80, 90, 100, 110, 120)
+    wanted = []
     runs = [
         recording(INPUTS / "water-angle.toml", folder / f"{a}", f"constraint.value={a} degrees", f"dynamics.seed={a}")
         for a in angles
     ]
     rows = write_profile(find_profile([Recording(run.folder, 30 * FEMTOSECOND) for run in runs]), runs[0], folder)
     for angle in np.radians(angles):
-        lengths, energies = np.linspace(0.96, 1.04, 5), []
+        lengths = np.linspace(0.96, 1.04, 5)
+        energies = []
         for length in lengths:
             atoms.positions = length * np.array([[0, 0, 0], [1, 0, 0], [np.cos(angle), np.sin(angle), 0]])
             energies.append(atoms.get_potential_energy())
@@ -85,7 +94,8 @@ def blue_moon(folder: Path) -> None:
 
 def pressure(folder: Path) -> None:
     """Silicon at 8 GPa. Volumes are in cubic bohr."""
-    atoms, states = static("silicon-pressure.toml"), []
+    atoms = static("silicon-pressure.toml")
+    states = []
     for cell in atoms.cell.array * np.linspace(1, 0.96, 5)[:, None, None]:
         atoms.set_cell(cell, scale_atoms=True)
         states.append((-atoms.get_stress()[:3].mean() / units.GPa, atoms.get_volume() * ANGSTROM**3))
@@ -93,36 +103,35 @@ def pressure(folder: Path) -> None:
     moving = (CAR_PARRINELLO, "dynamics.timestep=5 au", "barostat.cell=flexible", "dynamics.duration=400 fs")
     for name, keys in (("born-oppenheimer", ()), ("car-parrinello", moving)):
         run = recording(INPUTS / "silicon-pressure.toml", folder / name, *keys)
-        row = {"method": name, "start": states[0][1], "static": wanted}
-        row |= dict(
-            zip(("mean", "error", "GPa"), (*settled(run, "volume_bohr3"), settled(run, "pressure_gpa")[0]), strict=True)
-        )
-        show(
-            [
-                row
-                | {
-                    "conserved energy's range": energy_range(run),
-                    "barostat's": float(np.ptp(run.column("barostat_ha"))),
-                }
-            ]
-        )
+        volume, error = settled(run, "volume_bohr3")
+        row = {
+            "method": name,
+            "start": states[0][1],
+            "static": wanted,
+            "mean": volume,
+            "error": error,
+            "GPa": settled(run, "pressure_gpa")[0],
+            "conserved energy's range": energy_range(run),
+            "barostat's": float(np.ptp(run.column("barostat_ha"))),
+        }
+        show([row])
 
 
 def zero_point(folder: Path) -> None:
     """H2's kinetic energy in mHa, beside that of five classical freedoms and one harmonic vibration."""
-    atoms, path, thermal, pulls, rows = (
-        static("hydrogen-beads.toml"),
-        INPUTS / "hydrogen-beads.toml",
-        1000 * KELVIN,
-        [],
-        [],
-    )
+    atoms = static("hydrogen-beads.toml")
+    path = INPUTS / "hydrogen-beads.toml"
+    thermal = 1000 * KELVIN
+    forces = []
+    rows = []
     for shift in (0.002, -0.004):
         atoms.positions[1, 2] += shift
-        pulls.append(atoms.get_forces()[1, 2] / units.Hartree / ANGSTROM**2)
-    omega = float(np.sqrt((pulls[1] - pulls[0]) / 0.004 / (atoms.get_masses()[0] / 2 * units._amu / units._me)))
+        forces.append(atoms.get_forces()[1, 2] / units.Hartree / ANGSTROM**2)
+    reduced_mass = atoms.get_masses()[0] / 2 * units._amu / units._me
+    omega = float(np.sqrt((forces[1] - forces[0]) / 0.004 / reduced_mass))
     for beads in (1, 2, 4, 8, 16):
-        run, ring = recording(path, folder / f"{beads}", f"path_integral.beads={beads}"), 2 * beads * thermal
+        run = recording(path, folder / f"{beads}", f"path_integral.beads={beads}")
+        ring = 2 * beads * thermal
         harmonic = np.sum(1 / (1 + (ring / omega * np.sin(np.pi * np.arange(beads) / beads)) ** 2))
         found = 1e3 * np.array(
             [*settled(run, "virial_kinetic_ha"), *settled(run, "primitive_kinetic_ha"), (5 + harmonic) * thermal / 2]
@@ -195,16 +204,22 @@ def hot_electrons(folder: Path) -> None:
 
 
 def gaussian_excitations(atoms) -> dict:
-    """In eV, with all electrons: 2 E(mixed) - E(triplet) for the triplet's orbitals, and for each one's own."""
+    """Return PySCF's singlet excitation energies in eV, with all electrons.
+
+    They are 2 E(mixed) - E(triplet), once with the triplet's orbitals and once with each determinant's own.
+    """
     from pyscf import dft, gto, scf
 
     system = gto.M(atom=list(zip(atoms.symbols, atoms.positions, strict=True)), basis="aug-cc-pvtz", verbose=0)
-    ground, high = dft.RKS(system, xc="blyp").density_fit().run(), system.copy().set(spin=2).build()
-    triplet, mixed = dft.ROKS(high, xc="blyp").density_fit().run(), dft.UKS(system, xc="blyp").density_fit()
+    ground = dft.RKS(system, xc="blyp").density_fit().run()
+    high = system.copy().set(spin=2).build()
+    triplet = dft.ROKS(high, xc="blyp").density_fit().run()
+    mixed = dft.UKS(system, xc="blyp").density_fit()
     occupations = np.array([triplet.mo_occ == 2] * 2, float)
     occupations[[0, 1], np.flatnonzero(triplet.mo_occ == 1)] = 1
     orbitals = np.array([triplet.mo_coeff] * 2)
-    frozen = mixed.energy_tot(density := mixed.make_rdm1(orbitals, occupations))
+    density = mixed.make_rdm1(orbitals, occupations)
+    frozen = mixed.energy_tot(density)
     relaxed = (
         2 * scf.addons.mom_occ(mixed, orbitals, occupations).kernel(density)
         - dft.UKS(high, xc="blyp").density_fit().kernel()
@@ -223,9 +238,8 @@ def formaldehyde(folder: Path) -> None:
     for run in (ground, excited):
         atoms = read(run / "relaxed.xyz")
         bond, *others = (atoms.get_distance(1, other, vector=True) for other in (0, 2, 3))
-        wag = np.degrees(
-            np.arcsin(abs(bond @ np.cross(*others)) / np.linalg.norm(bond) / np.linalg.norm(np.cross(*others)))
-        )
+        normal = np.cross(*others)
+        wag = np.degrees(np.arcsin(abs(bond @ normal) / np.linalg.norm(bond) / np.linalg.norm(normal)))
         energy = (summary(run)["energy_ha"] - summary(ground)["energy_ha"]) / ELECTRONVOLT
         show([{"state": run.name, "C-O": float(atoms.get_distance(0, 1)), "out of plane": float(wag), "eV": energy}])
     ours = (summary(vertical)["energy_ha"] - summary(ground)["energy_ha"]) / ELECTRONVOLT
@@ -240,41 +254,34 @@ def formaldimine(folder: Path) -> None:
         twists = [
             Atoms(positions=positions).get_dihedrals([(2, 0, 1, 4), (3, 0, 1, 4)]) for positions in run.motion.positions
         ]
-        twists, times = np.unwrap(twists - twists[0], period=360, axis=0).mean(axis=1), run.column("time_fs")
+        twists = np.unwrap(twists - twists[0], period=360, axis=0).mean(axis=1)
+        times = run.column("time_fs")
         row = {
             f"{t:g} fs": abs(float(np.interp(t, times[run.motion.steps], twists)))
             for t in np.arange(4, times[-1] + 0.1, 4)
         }
-        show(
-            [
-                {
-                    "method": name,
-                    **row,
-                    "range in Ha": energy_range(run),
-                    "kinetic": float(run.column("kinetic_ha").max()),
-                }
-            ],
-            3,
-        )
+        row |= {"range in Ha": energy_range(run), "kinetic": float(run.column("kinetic_ha").max())}
+        show([{"method": name} | row], 3)
 
 
 def wannier(folder: Path) -> None:
     """Water's dipole in debye, from its centres and from its density."""
-    atoms, basis = molecule("H2O"), {"kind": "plane-waves", "cutoff": "60 Ry"}
+    atoms = molecule("H2O")
+    basis = {"kind": "plane-waves", "cutoff": "60 Ry"}
     for edge in (None, 8, 12):
         atoms.set_cell([edge or 0] * 3)
         (frame,) = Simulation(atoms, xc="PBE", periodic=bool(edge), basis=basis, output={"wannier_every": 1}, threads=1)
         density = np.linalg.norm([frame.observables[f"dipole_{axis}_au"] for axis in "xyz"])
         dipoles = np.array([np.linalg.norm(frame.molecular_dipoles_au), density]) / ANGSTROM / units.Debye
         arms = np.sort(np.linalg.norm(frame.wannier_centres_bohr - frame.positions_bohr[0], axis=1)) / ANGSTROM
-        row = dict(
-            zip(
-                ("centres", "density", "lone pair in A", "bond"),
-                [*dipoles.tolist(), *arms[[0, -1]].tolist()],
-                strict=True,
-            )
-        )
-        show([{"cell in A": edge or "none"} | row])
+        row = {
+            "cell in A": edge or "none",
+            "centres": float(dipoles[0]),
+            "density": float(dipoles[1]),
+            "lone pair in A": float(arms[0]),
+            "bond": float(arms[-1]),
+        }
+        show([row])
 
 
 if __name__ == "__main__":

@@ -11,19 +11,21 @@ RULES = {"ibsc": "dynamics.force=ibsc"} | {n: f"dynamics.inverse_overlap={n}" fo
 
 
 def energy_error(run) -> float:
-    """In meV."""
+    """Return the range of the conserved energy, in meV."""
     return float(1e3 * np.ptp(run.column("conserved_ha")) / ELECTRONVOLT)
 
 
 def structure(atoms, path) -> str:
+    """Write the atoms to a file, and return the assignment that makes a run start from them."""
     atoms.write(path)
     return f"system.structure={path}"
 
 
 def salt(folder) -> None:
-    """Section IV A. The period is twice the time to the inner turning point and twice that to the outer."""
+    """Section IV A: NaCl's period, which is twice the time to the inner turning point plus twice that to the outer."""
     atoms = read(finished(INPUTS / "salt.toml", folder / "relaxed") / "relaxed.xyz")
-    bond, rows = atoms.positions[1] - atoms.positions[0], []
+    bond = atoms.positions[1] - atoms.positions[0]
+    rows = []
     path = folder / "moving.toml"
     path.write_text((INPUTS / "salt.toml").read_text().partition("[relax]")[0])
     durations = {-1: 32.0, 1: 80.0}
@@ -44,7 +46,9 @@ def salt(folder) -> None:
 
 
 def twisted(folder, energy: float, spacing: float, step: int, duration: int, rules=tuple(RULES)) -> None:
-    path, atoms = INPUTS / "formaldiminium.toml", read(INPUTS / "formaldiminium.xyz")
+    """Twist formaldiminium with this kinetic energy in eV, and print the energy's range under each of the rules."""
+    path = INPUTS / "formaldiminium.toml"
+    atoms = read(INPUTS / "formaldiminium.xyz")
     atoms.set_momenta(atoms.get_momenta() * np.sqrt(energy / atoms.get_kinetic_energy()))
     keys = (structure(atoms, folder / "start.xyz"), f"basis.spacing={spacing} A", f"dynamics.timestep={step} as")
     row = {"eV": energy, "spacing in A": spacing, "step in as": step, "fs": duration}
@@ -62,14 +66,16 @@ def twist(folder) -> None:
 
 
 def long_twist(folder) -> None:
-    """The same over several crossings of the two states."""
+    """The energy's range in meV as formaldiminium twists through several crossings of its two states."""
     twisted(folder, 10, 0.25, 5, 20)
 
 
 def flake(folder) -> None:
-    """Figure 5, in eV. The energy's range is in meV."""
+    """Figure 5: a hydrogen atom's energy loss in a carbon ring, in eV. The energy's range is in meV."""
     atoms = read(INPUTS / "flake.xyz")
-    carbon, neighbour = atoms.positions[np.argsort(atoms.get_distances(0, range(13)) + 9 * (atoms.numbers == 1))[:2]]
+    hydrogens_last = np.where(atoms.numbers == 1, 9, 0)
+    nearest = np.argsort(atoms.get_distances(0, range(13)) + hydrogens_last)
+    carbon, neighbour = atoms.positions[nearest[:2]]
     aims = {"centre": np.zeros(3), "bond": carbon + 0.25 * (neighbour - carbon) / np.linalg.norm(neighbour - carbon)}
     for energy, step in ((10000, 1), (1000, 2), (100, 5)):
         for name, aim in aims.items():
@@ -77,7 +83,8 @@ def flake(folder) -> None:
             keys = (f"projectile.energy={energy} eV", f"dynamics.timestep={step} as")
             start = structure(atoms, folder / "start.xyz")
             run = recording(INPUTS / "flake.toml", folder / f"{name}-{energy}", start, *keys)
-            found, row = summary(run.folder.path), {"aim": name, "eV": energy}
+            found = summary(run.folder.path)
+            row = {"aim": name, "eV": energy}
             row |= {key: found[f"{key}_ha"] / ELECTRONVOLT for key in ("energy_loss", "recoil", "excitation")}
             drift = 1e3 * np.diff(run.column("conserved_ha")[[0, -1]])[0] / ELECTRONVOLT
             show([row | {"range": energy_error(run), "at the end": float(drift)}])

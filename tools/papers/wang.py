@@ -18,6 +18,7 @@ INPUTS = PAPERS / "wang-2011"
 
 
 def errors(run) -> dict:
+    """Return the conserved energy's range in Ha, and the largest dipole in au."""
     return {"energy": float(np.ptp(run.column("conserved_ha"))), "dipole": float(np.abs(run.dipole.values).max())}
 
 
@@ -35,11 +36,13 @@ def hydrogen(folder) -> None:
 
 def translation(folder) -> None:
     """Figure 1: 0.2178 Ha along the bond. A mass a million times as large holds the bond's length."""
-    atoms, rows = read(INPUTS / "hydrogen.xyz"), []
+    atoms = read(INPUTS / "hydrogen.xyz")
+    rows = []
     speed = np.sqrt(2 * 0.2178 * units.Hartree / atoms.get_masses().sum())
     atoms.set_masses(1e6 * atoms.get_masses())
     atoms.set_velocities([[0, 0, speed]] * 2)
-    atoms.write(path := folder / "flying.xyz")
+    path = folder / "flying.xyz"
+    atoms.write(path)
     for start in ("ground-state", "co-moving"):
         keys = (f"system.structure={path}", f"dynamics.start={start}", "dynamics.duration=2 fs")
         run = recording(INPUTS / "hydrogen.toml", folder / start, *keys)
@@ -50,15 +53,19 @@ def translation(folder) -> None:
 
 
 def ethylene(folder) -> None:
-    """Figure 4. The angle is in degrees, and the energy in Ha from its start."""
+    """Figure 4: the torsion of ethylene. The angle is in degrees, and the energy in Ha from its start."""
     slow = ("dynamics.method=born-oppenheimer", "dynamics.timestep=0.25 fs", "scf.max_iterations=300")
     finer = ("dynamics.timestep=0.01 fs", "dynamics.electron_timestep=0.0025 fs", "dynamics.duration=10 fs")
     for name, keys in (("born-oppenheimer", slow), ("ehrenfest", ()), ("ehrenfest, half the steps", finer)):
         run = recording(INPUTS / "ethylene.toml", folder / name, *keys, may_fail=True)
-        atoms, angles, energies = run.system, [], run.column("conserved_ha") - run.column("conserved_ha")[0]
-        for atoms.positions in run.motion.positions:
+        atoms = run.system
+        angles = []
+        energies = run.column("conserved_ha") - run.column("conserved_ha")[0]
+        for positions in run.motion.positions:
+            atoms.positions = positions
             angles.append(atoms.get_dihedral(2, 0, 1, 4))
-        times, angles = run.column("time_fs"), np.abs(np.unwrap(np.array(angles) - angles[0], period=360))
+        times = run.column("time_fs")
+        angles = np.abs(np.unwrap(np.array(angles) - angles[0], period=360))
         print(
             f"{name}: the energy's range is {np.ptp(energies):.2g}, "
             f"its largest jump {np.abs(np.diff(energies)).max():.2g}"
@@ -69,10 +76,12 @@ def ethylene(folder) -> None:
 
 
 def pyscf_step(atoms, name: str, xc: str, velocities) -> float:
+    """Return the median CPU seconds of a Born-Oppenheimer step of pyscf.md."""
     from pyscf import dft, gto, md, scf
 
     system = gto.M(atom=list(zip(atoms.symbols, atoms.positions, strict=True)), basis=name, verbose=0)
-    solver, clocks = scf.RHF(system) if xc == "hf" else dft.RKS(system, xc=xc), []
+    solver = scf.RHF(system) if xc == "hf" else dft.RKS(system, xc=xc)
+    clocks = []
     gradients = solver.set(conv_tol=1e-9).nuc_grad_method().set(grid_response=True)
     options = {"veloc": velocities, "callback": lambda _: clocks.append(time.process_time()), "verbose": 0}
     md.NVE(gradients.as_scanner(), dt=0.25 * FEMTOSECOND, steps=9, stdout=io.StringIO(), **options).run()
@@ -82,7 +91,8 @@ def pyscf_step(atoms, name: str, xc: str, velocities) -> float:
 def speed(folder) -> None:
     """CPU seconds of a Born-Oppenheimer step on one core, and the Fock builds' share of a step with fixed nuclei."""
     for formula, name, xc in (("H2O", "6-31g", "lda,pw"), ("C2H4", "6-31g*", "pbe0"), ("C2H4", "cc-pvdz", "hf")):
-        atoms, clocks = molecule(formula), []
+        atoms = molecule(formula)
+        clocks = []
         common = {
             "xc": xc.removesuffix(",pw"),
             "basis": {"kind": "gaussian", "name": name, "quadrature": 3},

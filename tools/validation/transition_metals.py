@@ -107,7 +107,8 @@ def report(name: str, basis: dict[str, str]) -> bool:
     start = time.process_time()
     outcome = converge(atoms, unpaired_electrons=unpaired, basis=basis)
     smearing = "none"
-    if asked := re.search(r'Set system.electronic_temperature = "([^"]+)"', outcome.failure):
+    asked = re.search(r'Set system.electronic_temperature = "([^"]+)"', outcome.failure)
+    if asked:
         smearing = f"{asked[1]}, asked for after {outcome.iterations} iterations"
         outcome = converge(atoms, unpaired_electrons=unpaired, basis=basis, electronic_temperature=asked[1])
     energy = f"FAILED: {outcome.failure}" if outcome.failure else f"{outcome.energy:.6f}"
@@ -123,7 +124,8 @@ def main() -> int:
     parser.add_argument("--radius", help="a smaller basis.radius, for a quick look")
     parser.add_argument("--verbose", action="store_true", help="show each iteration, and what the SCF changes")
     arguments = parser.parse_args()
-    if unknown := [name for name in arguments.names if name not in MOLECULES]:
+    unknown = [name for name in arguments.names if name not in MOLECULES]
+    if unknown:
         parser.error(f"there is no molecule {unknown[0]}")
     logging.basicConfig(level=logging.INFO if arguments.verbose else logging.ERROR, format="%(message)s")
     basis = {"radius": arguments.radius} if arguments.radius else {}
