@@ -12,6 +12,7 @@ from gpuaimd.arrays import Floats, Integers
 from gpuaimd.settings.structures.lattices import GENERIC_DIRECTION, reduction
 
 _TIE = 1e-6 * GENERIC_DIRECTION  # bohr: decides between images that are equally near
+_COMPACT_EXCESS = 1.05  # the most by which the product of a compact cell's lengths exceeds that of the reduced cell
 
 
 @dataclass(frozen=True)
@@ -24,15 +25,17 @@ class Cell:
 
     @cached_property
     def dimensions(self) -> int:
+        """The number of periodic axes: 0 for a molecule, 1 for a wire, 2 for a slab and 3 for a crystal."""
         return int(np.sum(self.periodic))
 
     @cached_property
     def volume(self) -> float:
+        """The volume that the three vectors span, in cubic bohr."""
         return float(abs(np.linalg.det(self.vectors)))
 
     @cached_property
     def reciprocal(self) -> Floats:
-        """Rows, with the factor 2 pi."""
+        """The reciprocal vectors b as rows, in 1/bohr, with a_i . b_j = 2 pi delta_ij."""
         return 2 * np.pi * self._inverse.T
 
     @cached_property
@@ -41,17 +44,19 @@ class Cell:
 
     @property
     def lengths(self) -> Floats:
+        """The lengths of the three vectors, in bohr."""
         return np.linalg.norm(self.vectors, axis=1)
 
     def fractions(self, positions: Floats) -> Floats:
+        """Return the fractional coordinates [..., axis] of Cartesian positions in bohr."""
         return positions @ self._inverse
 
     def as_written(self, vectors: Floats) -> Floats:
-        """The user's description of the cell, from this cell's `vectors` or from strained ones."""
+        """Return the cell's vectors as the user wrote them, from this cell's `vectors` or from strained ones."""
         return vectors.copy() if self.to_written is None else self.to_written @ vectors
 
     def from_written(self, vectors: Floats) -> Floats:
-        """The inverse of `as_written`. It also takes a k-point's fractions from the user's cell to this one."""
+        """Convert lattice vectors, or a k-point's fractional coordinates, from the user's cell to this one."""
         return vectors if self.to_written is None else np.rint(np.linalg.inv(self.to_written)) @ vectors
 
     @cached_property
@@ -66,7 +71,7 @@ class Cell:
     @property
     def compact(self) -> "Cell":
         """This cell if its vectors are about as short as can be, and else the reduced one."""
-        return self if np.prod(self.lengths) <= 1.05 * np.prod(self.reduced.lengths) else self.reduced
+        return self if np.prod(self.lengths) <= _COMPACT_EXCESS * np.prod(self.reduced.lengths) else self.reduced
 
     @cached_property
     def _lattice(self) -> tuple[Floats, Floats]:
@@ -92,7 +97,7 @@ class Cell:
         return 0.499 * float(np.linalg.norm(self._lattice[0], axis=1).min())
 
     def nearest(self, vectors: Floats) -> Floats:
-        """The shortest periodic images of vectors [..., axis], in a cell of any shape."""
+        """Return the minimum images of vectors [..., axis] in bohr, in a cell of any shape."""
         if not self.dimensions:
             return vectors
         lattice, duals = self._lattice
@@ -104,7 +109,10 @@ class Cell:
         return images
 
     def _into_wigner_seitz(self, vectors: Floats) -> Floats:
-        """The iterative slicer of Sommer, Feder and Shalvi, SIAM J. Discrete Math. 23, 715 (2009). In place."""
+        """Move vectors [vector, axis] into the Wigner-Seitz cell, in place.
+
+        This is the iterative slicer of Sommer, Feder and Shalvi, SIAM J. Discrete Math. 23, 715 (2009).
+        """
         faces = self._wigner_seitz_faces
         squares = (faces**2).sum(axis=1)
         duals = faces.T * ((1 - 1e-12) / squares)  # the factor keeps a point on a face from going to and fro
@@ -116,22 +124,29 @@ class Cell:
             vectors -= steps[np.arange(len(steps)), farthest, None] * faces[farthest]
 
     def pairs(self, positions: Floats, reach: Floats | float) -> tuple[Integers, Integers, Floats]:
-        """Atoms i and j, in both orders, and the vectors from i to the images of j within the reach.
+        """Return a neighbour list: atoms i and j, and the vectors [pair, axis] from i to the images of j within reach.
 
-        An array gives each atom a radius, and the reach is the sum of two. An atom is paired with itself too.
+        Each pair appears in both orders, and an atom is paired with itself too. If `reach` is an array, it gives each
+        atom a radius in bohr, and the reach of a pair is the sum of two radii.
         """
-        vectors = self.compact.vectors if self.dimensions else np.diag(np.ptp(positions, axis=0) + 1)
-        inside = positions - positions.min(axis=0) * (not self.dimensions)
-        return primitive_neighbor_list("ijD", self.periodic, vectors, inside, reach, self_interaction=True)
+        if self.dimensions:
+            vectors = self.compact.vectors
+        else:
+            vectors = np.diag(np.ptp(positions, axis=0) + 1)
+            positions = positions - positions.min(axis=0)
+        return primitive_neighbor_list("ijD", self.periodic, vectors, positions, reach, self_interaction=True)
 
     def bonds(self, positions: Floats, reach: Floats | float) -> tuple[Integers, Integers, Floats]:
-        """As `pairs`, without an atom's pair with itself."""
+        """Return atoms i and j, and the vectors [pair, axis] from i to the images of j within reach, except i itself.
+
+        Each pair appears in both orders. `reach` is a distance in bohr, or a radius for each atom.
+        """
         first, second, vectors = self.pairs(positions, reach)
         apart = vectors.any(axis=1)
         return first[apart], second[apart], vectors[apart]
 
     def coulomb(self, waves: Floats) -> Floats:
-        """The transform of 1/r at reciprocal lattice vectors [..., axis], for one or more periodic axes.
+        """Return the Fourier transform of 1/r at reciprocal lattice vectors [..., axis], for a periodic cell.
 
         A crystal has a neutralising background. For slabs and wires the interaction ends at half the box:
         Rozzi et al., Phys. Rev. B 73, 205119 (2006).
@@ -143,14 +158,19 @@ class Cell:
             return bare
         open_axes = ~np.asarray(self.periodic, bool)
         reach = self.lengths[open_axes].min() / 2
-        across2 = ((waves @ (self.vectors[open_axes] / self.lengths[open_axes, None]).T) ** 2).sum(axis=-1)
-        across, along = reach * np.sqrt(across2), reach * np.sqrt(np.where(g2 - across2 > 1e-10, g2 - across2, 0))
+        normals = self.vectors[open_axes] / self.lengths[open_axes, None]
+        across2 = ((waves @ normals.T) ** 2).sum(axis=-1)
+        along2 = g2 - across2
+        # The parts of G across and along the periodic axes, in units of 1 / reach.
+        across = reach * np.sqrt(across2)
+        along = reach * np.sqrt(np.where(along2 > 1e-10, along2, 0))
         if self.dimensions == 2:
             return np.where(is_origin, -2 * np.pi * reach**2, bare * (1 - np.exp(-along) * np.cos(across)))
         # A wire's uniform part is -2 ln(r / reach), which ends without a step.
         safe = np.where(along > 0, along, 1)
-        bessels = (np.where(along > 0, k0(safe), 0), np.where(along > 0, safe * k1(safe), 1))
-        cut = bare * (1 + across * j1(across) * bessels[0] - j0(across) * bessels[1])
+        k0_factor = np.where(along > 0, k0(safe), 0)
+        k1_factor = np.where(along > 0, safe * k1(safe), 1)
+        cut = bare * (1 + across * j1(across) * k0_factor - j0(across) * k1_factor)
         return np.where(is_origin, np.pi * reach**2, cut)
 
 

@@ -39,7 +39,7 @@ class AtomFunctions(Protocol):
         """Return overlaps[..., i] = <function i|source[...]>, summed over the domains."""
 
     def add(self, coefficients: Array, out: Array, scale: complex = 1.0) -> None:
-        """out[...] += scale sum_i weight_i coefficients[..., i] |function i>."""
+        """Add scale sum_i weight_i coefficients[..., i] |function i> to out[...]."""
 
     def weighted(self, coefficients: Array) -> Array:
         """Return weight_i coefficients[..., i]."""
@@ -58,9 +58,7 @@ class MovingAtomFunctions(AtomFunctions, Protocol):
 class AtomField(Protocol):
     """A sum of spherical functions on the atoms: their local potential, or a density."""
 
-    @property
-    def field(self) -> Array:
-        """Its values [point], for the positions of the last move."""
+    field: Array  # [point], for the positions of the last move
 
     def move(self, positions: Floats) -> None:
         """Centre the functions on these positions [atom, axis]."""
@@ -161,8 +159,8 @@ class OrbitalSpace(Protocol):
     """The orbitals of one k-point, and how the ranks divide them."""
 
     index: int  # of the k-point
-    size: int
-    spread_size: int
+    size: int  # of one part of an orbital, on this rank's domain
+    spread_size: int  # of this rank's share of a row, in the layout of `spread`
     weight: float  # of the k-point
     is_mine: bool  # whether this rank's k-point group has it
     is_complex: bool
@@ -187,10 +185,10 @@ class OrbitalSpace(Protocol):
         """Return orbitals of norm near one, independent of each other and of the layout of ranks."""
 
     def apply_local(self, potential: Array, source: Array, out: Array, scale: complex, base: Array | None) -> None:
-        """out = base + scale (T + potential) source. `scale` is real or imaginary; `out` may be `base`."""
+        """Set out = base + scale (T + potential) source. `scale` is real or imaginary; `out` may be `base`."""
 
     def multiply(self, field: Array, source: Array, out: Array, scale: complex, base: Array | None) -> None:
-        """out = base + scale field source. `scale` is real or imaginary; `out` may be `base`."""
+        """Set out = base + scale field source. `scale` is real or imaginary; `out` may be `base`."""
 
     def kinetic_preconditioner(self, energy: float) -> Operator:
         """Return a positive operator that is about 1 where T is below `energy`, and energy / T above."""
@@ -221,7 +219,7 @@ class RealSpaceOrbitals(OrbitalSpace, Protocol):
     """Orbitals that have values at the points of a regular lattice."""
 
     def on_points(self, orbitals: Array) -> Array:
-        """Return their values [state, real or imaginary part, point of the domain], at Gamma."""
+        """Return the orbitals' values [state, real or imaginary part, point of the domain], at Gamma."""
 
     def from_points(self, values: Array) -> Array:
         """Return the orbitals that are nearest to values [state, part, point of the domain], at Gamma."""

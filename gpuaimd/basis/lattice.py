@@ -13,6 +13,8 @@ _MOST_RESAMPLING = 30  # times as many points, in a very skewed cell
 
 @dataclass(frozen=True)
 class Lattice:
+    """The places of this rank's points on a regular lattice of `shape` points. Lengths are in bohr."""
+
     origin: Floats
     steps: Floats  # rows: from a point to the next one along each axis
     shape: Integers
@@ -21,24 +23,25 @@ class Lattice:
     cell: Cell
 
     def points(self) -> Floats:
-        """[axis, point]."""
+        """Return the Cartesian coordinates [axis, point] of this rank's points."""
         return self.origin[:, None] + self.steps.T @ self.indices
 
     def displacements(self, centre: Floats) -> Floats:
-        """[axis, point]: from the centre, or in a periodic cell from its nearest image."""
+        """Return the vectors [axis, point] from a centre, or in a periodic cell from its nearest image."""
         box = replace(self.cell, periodic=np.full(3, bool(self.cell.dimensions)))
         return box.nearest(self.points().T - centre).T
 
     def gather(self, values: Floats, ranks: Ranks) -> Floats:
-        """The whole box on the root, and an empty array elsewhere."""
-        pieces = ranks.gather((np.ravel_multi_index(self.indices[:, self.used], self.shape), values[self.used]))
-        box = np.zeros(self.shape * ranks.is_root)
+        """Collect every rank's values [point] into the whole box [x, y, z] on the root. Elsewhere the box is empty."""
+        my_places = np.ravel_multi_index(self.indices[:, self.used], self.shape)
+        pieces = ranks.gather((my_places, values[self.used]))
+        box = np.zeros(self.shape if ranks.is_root else (0, 0, 0))
         for places, piece in pieces:
             box.flat[places] = piece
         return box
 
     def in_written_cell(self, box: Floats) -> tuple[Floats, Floats]:
-        """The steps and the values of a whole `box`, on a grid along the cell's vectors as the user wrote them.
+        """Return the steps and the values of a whole `box`, on a grid along the vectors that the user wrote.
 
         The field is interpolated by its Fourier series, on points that are about as far apart as this lattice's.
         """
@@ -56,7 +59,7 @@ class Lattice:
         return vectors / shape[:, None], np.fft.ifftn(series, norm="forward").real
 
     def clearance(self, ranks: Ranks) -> Floats:
-        """Each point's distance from the nearest one that is not in use or is beyond the box."""
+        """Return each point's distance [point] from the nearest point that is not in use or is beyond the box."""
         from scipy.ndimage import distance_transform_edt
 
         inside = np.pad(self.gather(np.ones(len(self.used)), ranks), 1)

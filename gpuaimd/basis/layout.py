@@ -5,32 +5,35 @@ on each rank, with a share of the values: the *spread* layout. A domain's values
 shares, end to end, so going between the two is one exchange among those groups. Fields are always spread.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 from itertools import accumulate, pairwise
 
 import numpy as np
 
-from gpuaimd.arrays import Array, Floats
-from gpuaimd.basis.interface import Operator
-from gpuaimd.basis.lattice import Lattice
+from gpuaimd.arrays import Array, Floats, HostArray
+from gpuaimd.basis.interface import FieldSpace, Operator, OrbitalSpace, RealSpaceFields
 from gpuaimd.compute.operations import as_reals, row_products
 from gpuaimd.compute.parallel.communicators import Communicator
 from gpuaimd.compute.parallel.mesh import Mesh, length, shares
 
+_OVERLAP_PASSES = 8  # `overlaps` spreads this many pieces of the orbitals, one after another
+
 
 def _end_to_end(sizes: list[int]) -> list[slice]:
+    """Return the slices that pieces of these sizes fill when they are laid end to end."""
     return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
 
 def _spread(groups: Communicator, values: Array, out: Array, columns: list[slice]) -> None:
+    """Exchange values [my state, part, value] for `out` [state, part, my share]. `columns` has each group's share."""
     pieces = (groups.backend.xp.ascontiguousarray(values[:, :, part]) for part in columns)
     rows = (out[states] for states in shares(len(out), groups.size))
     groups.exchange(dict(enumerate(pieces)), dict(enumerate(rows)))()
 
 
 def _unspread(groups: Communicator, rows: Array, out: Array, columns: list[slice]) -> None:
+    """Exchange rows [state, ..., my share] for `out` [my state, ..., value]. `columns` has each group's share."""
     pieces = [groups.backend.xp.empty((*out.shape[:-1], length(part))) for part in columns]
     sends = (rows[states] for states in shares(len(rows), groups.size))
     groups.exchange(dict(enumerate(sends)), dict(enumerate(pieces)))()
@@ -38,12 +41,18 @@ def _unspread(groups: Communicator, rows: Array, out: Array, columns: list[slice
         out[..., part] = piece
 
 
-class FieldLayout:
-    volume_element: float
+class FieldLayout(FieldSpace):
+    """The sums and exchanges that the fields of every basis need.
+
+    `share_sizes` has the size of each group's share of this rank's domain.
+    """
 
     def __init__(self, mesh: Mesh, share_sizes: list[int]) -> None:
-        self._mesh, self._backend, self._shares = mesh, mesh.world.backend, _end_to_end(share_sizes)
-        self.size, self.domain_size = share_sizes[mesh.groups.rank], sum(share_sizes)
+        self._mesh = mesh
+        self._backend = mesh.world.backend
+        self._shares = _end_to_end(share_sizes)
+        self.size = share_sizes[mesh.groups.rank]
+        self.domain_size = sum(share_sizes)
 
     def integrate(self, left: Array, right: Array) -> Floats:
         return self._mesh.world.host_total(self.integrate_share(left, right))
@@ -63,53 +72,54 @@ class FieldLayout:
             out[...] = partial
             return
         pieces = self._backend.scratch("shares to add", (len(self._shares), self.size))
-        self._mesh.groups.exchange(dict(enumerate(partial[part] for part in self._shares)), dict(enumerate(pieces)))()
+        sends = dict(enumerate(partial[part] for part in self._shares))
+        self._mesh.groups.exchange(sends, dict(enumerate(pieces)))()
         pieces.sum(axis=0, out=out)
 
 
-class PointFieldLayout(FieldLayout, ABC):
-    """What fields share that are values at the points of a lattice."""
+class PointFieldLayout(FieldLayout, RealSpaceFields):
+    """The layout of fields that are values at the points of a lattice."""
 
-    @abstractmethod
-    def lattice(self, centre: Floats) -> Lattice:
-        """Return where this rank's points lie. A box that wraps around is taken as centred on `centre`."""
-
-    def ramp(self, slope: Floats, centre: Floats) -> tuple[Array, float]:
+    def ramp(self, gradient: Floats, centre: Floats) -> tuple[Array, float]:
         lattice = self.lattice(centre)
-        values = slope @ lattice.displacements(centre)
-        return self._backend.to_device(values), float(np.abs(lattice.steps @ slope) @ lattice.shape)
+        values = gradient @ lattice.displacements(centre)
+        return self._backend.to_device(values), float(np.abs(lattice.steps @ gradient) @ lattice.shape)
 
     def spread(self, values: Array, count: int) -> Array:
         if len(self._shares) == 1:
             return values
-        _spread(
-            self._mesh.groups, values, out := self._backend.xp.empty((count, values.shape[1], self.size)), self._shares
-        )
+        out = self._backend.xp.empty((count, values.shape[1], self.size))
+        _spread(self._mesh.groups, values, out, self._shares)
         return out
 
     def unspread(self, fields: Array) -> Array:
         if len(self._shares) == 1:
             return fields
-        mine = length(shares(len(fields), len(self._shares))[self._mesh.groups.rank])
-        _unspread(
-            self._mesh.groups,
-            fields,
-            out := self._backend.xp.empty((mine, fields.shape[1], self.domain_size)),
-            self._shares,
-        )
+        my_count = length(shares(len(fields), len(self._shares))[self._mesh.groups.rank])
+        out = self._backend.xp.empty((my_count, fields.shape[1], self.domain_size))
+        _unspread(self._mesh.groups, fields, out, self._shares)
         return out
 
 
-class OrbitalLayout:
+class OrbitalLayout(OrbitalSpace):
+    """The batches and exchanges that the orbitals of every basis need. The defaults are those of the Gamma point.
+
+    `share_sizes` has the size of each state group's share of this rank's domain. `batch_bytes` bounds a batch.
+    """
+
     index = 0
     weight = 1.0
     is_mine = True
     is_complex = False
 
     def __init__(self, mesh: Mesh, share_sizes: list[int], batch_bytes: int) -> None:
-        self._mesh, self._backend, self._groups = mesh, mesh.world.backend, mesh.states
-        self._shares, self._batch_bytes = _end_to_end(share_sizes), batch_bytes
-        self.size, self.spread_size = sum(share_sizes), share_sizes[mesh.states.rank]
+        self._mesh = mesh
+        self._backend = mesh.world.backend
+        self._groups = mesh.states
+        self._shares = _end_to_end(share_sizes)
+        self._batch_bytes = batch_bytes
+        self.size = sum(share_sizes)
+        self.spread_size = share_sizes[mesh.states.rank]
 
     def my_states(self, count: int) -> slice:
         return shares(count, self._groups.size)[self._groups.rank] if self.is_mine else slice(0, 0)
@@ -118,7 +128,7 @@ class OrbitalLayout:
         return self._backend.zeros((length(self.my_states(count)), parts, self.size))
 
     def batches(self, orbitals: Array) -> list[slice]:
-        """As many states at a time as the back end likes. All domains of a state group agree."""
+        """Divide the states into batches of the size that the back end likes. All domains of a state group agree."""
         states, parts, _ = orbitals.shape
         step = max(1, self._batch_fields // parts)
         return [slice(first, min(first + step, states)) for first in range(0, states, step)]
@@ -132,6 +142,7 @@ class OrbitalLayout:
         return min(self._mesh.domains.ranks.gather_all(self._batch_bytes // (8 * self.size)))
 
     def _rows(self, values: Array) -> Array:
+        """View real values as the numbers of this space, real or complex."""
         return values.view(np.complex128) if self.is_complex else values
 
     def spread(self, orbitals: Array, count: int) -> Array:
@@ -151,25 +162,35 @@ class OrbitalLayout:
         def on_rows(source: Array, out: Array) -> None:
             if self._groups.size == 1:
                 return operator(as_reals(source)[:, None], as_reals(out)[:, None])
-            states, results = self.zeros(len(source)), self.zeros(len(source))
+            states = self.zeros(len(source))
+            results = self.zeros(len(source))
             self.unspread(source, states)
             operator(states, results)
             return _spread(self._groups, results, as_reals(out)[:, None], self._shares)
 
         return on_rows
 
-    def overlaps(self, orbitals: Array, count: int, factors: Array | None = None) -> Array:
-        """An eighth of the values at a time, so that no copy of the orbitals is made. `factors` weight the values."""
-        parts, products = orbitals.shape[1], 0
-        for eighths in zip(*(shares(length(share) // 2, 8) for share in self._shares), strict=True):
-            pairs = zip(self._shares, eighths, strict=True)
-            columns = [slice(share.start + 2 * part.start, share.start + 2 * part.stop) for share, part in pairs]
-            width = length(columns[self._groups.rank])
+    def overlaps(self, orbitals: Array, count: int, factors: Array | None = None) -> HostArray:
+        """Return <i|factors|j> [state, state] on the host, where the optional `factors` [value] weight the values.
+
+        The values are spread a piece at a time, so that no copy of the orbitals is made.
+        """
+        parts = orbitals.shape[1]
+        products = None
+        # Pieces are counted in pairs of values, so that none splits a complex number.
+        pieces_by_share = [shares(length(share) // 2, _OVERLAP_PASSES) for share in self._shares]
+        for pieces in zip(*pieces_by_share, strict=True):
+            pairs = zip(self._shares, pieces, strict=True)
+            columns = [slice(share.start + 2 * piece.start, share.start + 2 * piece.stop) for share, piece in pairs]
+            mine = columns[self._groups.rank]
+            width = length(mine)
             spread = self._backend.scratch("spread orbitals", (count, parts, width))
             _spread(self._groups, orbitals, spread, columns)
             rows = self._rows(spread.reshape(count * parts, width))
-            kets = rows if factors is None else rows * factors[columns[self._groups.rank]]
-            products = products + rows.conj() @ kets.T
+            kets = rows if factors is None else rows * factors[mine]
+            term = rows.conj() @ kets.T
+            products = term if products is None else products + term
+        assert products is not None
         phases = np.array([1, 1j])[:parts]
         by_part = self._mesh.team.total(products).reshape(count, parts, count, parts)
         return np.einsum("a,iajb,b->ij", phases.conj(), by_part, phases)

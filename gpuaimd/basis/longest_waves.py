@@ -24,13 +24,16 @@ class LongestWaves:
     in_basis: Integers  # [wave, basis wave]: each as a sum of the first ones
 
     def position(self, phases: Floats) -> Floats:
-        """The point r [..., axis] that minimises sum w (b . r - phase)^2, for phases [..., wave] known modulo 2 pi."""
+        """Return the point r [..., axis] that minimises sum w (b . r - phase)^2, in bohr.
+
+        The phases [..., wave] need only be known modulo 2 pi.
+        """
         linear = phases[..., : self.in_basis.shape[1]] @ self.in_basis.T
         return (linear + loop_phase(phases - linear)) * self.weights @ self.vectors
 
 
 def loop_phase(angles: Floats) -> Floats:
-    """By how much a wave's phase exceeds what the basis waves predict, from that angle modulo 2 pi.
+    """Return by how much a wave's phase exceeds what the basis waves predict, from that angle modulo 2 pi.
 
     It is small for localised electrons. Beyond pi / 2 the cell is too small for the wave to tell, and the result falls
     back to zero at pi. A centre then never jumps, and one that inversion symmetry fixes stays in its place.
@@ -39,7 +42,7 @@ def loop_phase(angles: Floats) -> Floats:
 
 
 def longest_waves(cell: Cell) -> LongestWaves:
-    """Selling's decomposition of the unit matrix, which depends on the lattice alone and is continuous in it.
+    """Return Selling's decomposition of the unit matrix, which depends on the lattice alone and is continuous in it.
 
     Four lattice vectors a_i that add up to zero and make no acute angle are an obtuse superbase: Conway and Sloane,
     Proc. R. Soc. Lond. A 436, 55 (1992). With b_0 = 0 and b_1, b_2, b_3 reciprocal to a_1, a_2, a_3, the wave b_i - b_j
@@ -51,7 +54,8 @@ def longest_waves(cell: Cell) -> LongestWaves:
     first, second = np.triu_indices(4, 1)
     millers = np.rint((duals[second] - duals[first]) @ cell.vectors.T).astype(int)
     products = -(superbase[first] * superbase[second]).sum(axis=1)
-    kept = np.flatnonzero((products > rounding) & ~(millers * ~cell.periodic).any(axis=1))
+    crosses_open_axis = (millers * ~cell.periodic).any(axis=1)
+    kept = np.flatnonzero((products > rounding) & ~crosses_open_axis)
     # Any independent waves among these are a basis. The heaviest have the surest phases.
     kept = kept[np.argsort(-(products[kept] / products[kept].max()).round(5), kind="stable")]
     basis = next(
@@ -65,7 +69,7 @@ def longest_waves(cell: Cell) -> LongestWaves:
 
 
 def _obtuse_superbase(vectors: Floats, rounding: float) -> Floats:
-    """Selling's reduction: each step removes one acute angle and shortens the four vectors."""
+    """Apply Selling's reduction, in which each step removes one acute angle and shortens the four vectors."""
     superbase = np.vstack([-vectors.sum(axis=0), vectors])
     while True:
         acute = np.argwhere(np.triu(superbase @ superbase.T, 1) > rounding)

@@ -30,35 +30,51 @@ _PLANES = 4  # all alike; each rank needs one
 
 @dataclass(frozen=True)
 class Chain(PlaneWaves):
+    """The plane waves of the ring, and the model's parameters in atomic units."""
+
     width: float  # of a nucleus: sigma
     screening: float  # kappa
     permittivity: float
 
     def interaction(self, squares: Floats) -> Floats:
-        """The transform of equation (59)."""
+        """Return the transform of Yukawa's potential, 4 pi / (permittivity (G^2 + kappa^2)): equation (59)."""
         return 4 * np.pi / (self.permittivity * (squares + self.screening**2))
 
     def nucleus(self, squares: Floats) -> Floats:
+        """Return the transform exp(-G^2 sigma^2 / 2) of a nucleus's charge, at these values of G^2."""
         return np.exp(-squares * self.width**2 / 2)
 
     def describe(self) -> str:
+        """Return a line for the log, with the length of the ring and the number of plane waves."""
         return f"a ring of {self.cell.lengths[0]:.4g} bohr, {2 * self.size - 1} plane waves"
 
 
 def lay_chain(length: float, cutoff: float, *, width: float, screening: float, permittivity: float) -> Chain:
+    """Return the chain on a ring of `length` bohr, with plane waves up to `cutoff` in Ha."""
     cell = Cell(np.diag([length, 1.0, 1.0]), np.ones(3, bool))
     shape = np.array([fast_shape(least_shape(cell, cutoff))[0], 1, _PLANES])
-    return Chain(cell, cutoff, shape, np.ones(3, int), True, width, screening, permittivity)
+    return Chain(
+        cell,
+        cutoff,
+        shape,
+        kpoint_mesh=np.ones(3, int),
+        time_reversal=True,
+        width=width,
+        screening=screening,
+        permittivity=permittivity,
+    )
 
 
 def chain_species(element: str, width: float) -> Pseudopotential:
-    """Only its charge counts, and its orbital for the first guess."""
+    """Return a stand-in pseudopotential for the nuclei. Only its charge counts, and its orbital for the first guess."""
     r = np.linspace(0, 10, 201)
     orbital = Radial(0, 1.0, r * np.exp(-(r**2) / (2 * width**2)))
     return Pseudopotential(element, 1.0, "", r, np.full_like(r, r[1]), 0 * r, (), (orbital,), None)
 
 
 class _ChainFields(WaveFields):
+    """Plane-wave fields with Yukawa's interaction, and with Gaussian nuclei in the place of pseudopotentials."""
+
     def __init__(self, chain: Chain, mesh: Mesh, slabs: list[slice]) -> None:
         self._chain = chain
         super().__init__(chain, mesh, slabs)
@@ -67,7 +83,7 @@ class _ChainFields(WaveFields):
         return self._chain.interaction(self.waves.squares)
 
     def atom_density(self, ions: Ions, select: Selection) -> AtomField:
-        """The charge that would cancel each nucleus."""
+        """Return the density that would cancel the charge of each nucleus."""
         shapes = np.tile(self._chain.nucleus(self.waves.squares), (len(ions.species), 1))
         return WaveAtomField(self, ions, lambda: np.array([shapes, 0 * shapes]))
 
@@ -77,7 +93,9 @@ class _ChainFields(WaveFields):
 
 
 def build_chain_basis(chain: Chain, mesh: Mesh) -> RealSpaceBasis:
-    return replace(build_wave_basis(chain, mesh, _ChainFields), strain=None, whole_dimension=2 * chain.size - 1)
+    """Divide the chain's plane waves among the ranks. The basis has no stress, and H is diagonalised whole."""
+    basis = build_wave_basis(chain, mesh, _ChainFields)
+    return replace(basis, strain=None, whole_dimension=2 * chain.size - 1)
 
 
 def chain_terms(chain: Chain, basis: RealSpaceBasis, ions: Ions) -> list[Term]:
@@ -87,7 +105,10 @@ def chain_terms(chain: Chain, basis: RealSpaceBasis, ions: Ions) -> list[Term]:
 
 
 class ChainRepulsion(NuclearTerm):
-    """With each nucleus's energy in its own potential, as in equation (53)."""
+    """The repulsion of the nuclei, with each one's energy in its own potential, as in equation (53).
+
+    Each of the `ranks` computes an equal share of the energy and the forces.
+    """
 
     name = "ion-ion"
 

@@ -9,7 +9,7 @@ from gpuaimd.arrays import Floats
 from gpuaimd.basis.basis import Basis
 from gpuaimd.basis.cell import FREE_SPACE
 from gpuaimd.basis.densities import DensitySpace
-from gpuaimd.basis.gaussian.frame import Frame
+from gpuaimd.basis.gaussian.frame import Frame, FrameKind
 from gpuaimd.basis.gaussian.integrals import Integrals, use_threads
 from gpuaimd.basis.gaussian.matrices import MatrixFields, MatrixOrbitals
 from gpuaimd.compute.backend import Backend
@@ -19,15 +19,18 @@ from gpuaimd.compute.parallel.ranks import Ranks
 
 @dataclass(frozen=True)
 class Gaussians:
-    name: str
-    shells: str  # of `find_shells`
-    size: int
-    frame: str
-    positions: Floats  # at which the atoms' density is taken
+    """A basis set of contracted Gaussians on the atoms, as a checkpoint stores it."""
+
+    name: str  # of the basis set
+    shells: str  # exponents and coefficients, from `find_shells`
+    size: int  # the number of functions
+    frame: FrameKind  # how they are made orthonormal
+    positions: Floats  # [atom, axis] in bohr, at which the free atoms' density is taken
 
     cell = FREE_SPACE
 
     def describe(self) -> str:
+        """Return a line for the log, with the name and the size of the basis set."""
         return f"{self.name}, {self.size} Gaussians, all electrons"
 
 
@@ -40,9 +43,10 @@ class GaussianBasis(Basis):
 
 
 def build_gaussian_basis(gaussians: Gaussians, backend: Backend, symbols: Sequence[str]) -> GaussianBasis:
-    """On a mesh of one: ranks share only the quadrature."""
+    """Build the basis for these atoms, on a mesh of one rank: MPI ranks share only the quadrature."""
     use_threads(backend.threads)
-    mesh, integrals = build_mesh(Ranks(), backend), Integrals.of(symbols, gaussians.positions, gaussians.shells)
+    mesh = build_mesh(Ranks(), backend)
+    integrals = Integrals.of(symbols, gaussians.positions, gaussians.shells)
     fields = MatrixFields(mesh, Frame(backend, integrals, gaussians.frame))
     return GaussianBasis(
         backend=backend,

@@ -4,6 +4,7 @@ import json
 import warnings
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,10 @@ _SECOND_DERIVATIVES = ((4, 5, 6), (5, 7, 8), (6, 8, 9))  # their places among th
 
 
 def find_shells(name: str, symbols: Sequence[str]) -> str:
-    """Exponents and coefficients by element, as JSON: a checkpoint must not depend on PySCF's library."""
+    """Return the exponents and coefficients of a named all-electron basis set, by element, as JSON.
+
+    A checkpoint stores this text, so that it does not depend on PySCF's library.
+    """
     from pyscf import gto  # slow to import, and most runs do without it
 
     shells: dict[str, Any] = {}
@@ -36,7 +40,7 @@ def find_shells(name: str, symbols: Sequence[str]) -> str:
     return json.dumps(shells)
 
 
-def _lacks_core(gto: Any, name: str, element: str) -> bool:
+def _lacks_core(gto: ModuleType, name: str, element: str) -> bool:
     try:
         with warnings.catch_warnings(action="ignore"):
             return "gth" in name.lower() or bool(gto.basis.load_ecp(name, element))
@@ -45,76 +49,93 @@ def _lacks_core(gto: Any, name: str, element: str) -> bool:
 
 
 class Integrals:
-    """Those of one geometry, each kept from its first use. Derivatives are [axis, ...], by the electron's place."""
+    """The integrals of one geometry, in atomic units. Those that are properties are kept from their first use.
+
+    Derivatives are [axis, ...], by the electron's position. `molecule` is a PySCF `Mole`, `atomic_grids` caches the
+    elements' quadrature grids by level, and `atoms` has the atom of each function.
+    """
 
     def __init__(self, molecule: Any, atomic_grids: dict[int, Any]) -> None:
-        self._molecule, self._atomic_grids = molecule, atomic_grids
+        self._molecule = molecule
+        self._atomic_grids = atomic_grids
         self.positions: Floats = molecule.atom_coords()
-        self.atoms = np.repeat(np.arange(molecule.natm), np.diff(molecule.aoslice_by_atom()[:, 2:])[:, 0])
+        function_counts = np.diff(molecule.aoslice_by_atom()[:, 2:])[:, 0]
+        self.atoms = np.repeat(np.arange(molecule.natm), function_counts)
         self._repulsions: dict[float, Any] = {}
 
     @classmethod
     def of(cls, symbols: Sequence[str], positions: Floats, shells: str) -> "Integrals":
+        """Return the integrals for atoms at positions [atom, axis] in bohr, with the shells from `find_shells`."""
         from pyscf import gto
 
         atoms = list(zip(symbols, positions, strict=True))
         return cls(gto.M(atom=atoms, basis=json.loads(shells), unit="bohr", spin=None, verbose=0), {})
 
     def moved(self, positions: Floats) -> "Integrals":
+        """Return the integrals of the same functions at other positions [atom, axis], in bohr."""
         return Integrals(self._molecule.set_geom_(positions, unit="bohr", inplace=False), self._atomic_grids)
 
     def by_atom(self, by_function: Floats) -> Floats:
-        """Sums [axis, function] to [atom, axis]."""
+        """Sum values [axis, function] over each atom's functions, to [atom, axis]."""
         return np.array([np.bincount(self.atoms, row) for row in by_function], float).T
 
     def atomic_density(self) -> Floats:
+        """Return the density matrix [i, j] of a superposition of free atoms, which is PySCF's MINAO guess."""
         from pyscf.scf.hf import init_guess_by_minao
 
         return np.array(init_guess_by_minao(self._molecule))
 
     @cached_property
     def overlap(self) -> Floats:
+        """The overlap matrix <i|j>."""
         return self._molecule.intor_symmetric("int1e_ovlp")
 
     @cached_property
     def kinetic(self) -> Floats:
+        """The matrix <i|T|j> of the kinetic energy."""
         return self._molecule.intor_symmetric("int1e_kin")
 
     @cached_property
     def attraction(self) -> Floats:
+        """The matrix <i|V|j> of the attraction by all nuclei."""
         return self._molecule.intor_symmetric("int1e_nuc")
 
     @cached_property
     def coordinates(self) -> Floats:
+        """The position matrices <i|r|j>, as [axis, i, j]."""
         return self._molecule.intor_symmetric("int1e_r")
 
     @cached_property
     def overlap_gradients(self) -> Floats:
-        """<i|grad j>."""
+        """The matrices <i|grad j>, as [axis, i, j]."""
         return self._molecule.intor("int1e_ipovlp").swapaxes(1, 2)
 
     def gradient_products(self) -> Floats:
-        """<d_a i|d_b j>."""
+        """Return <d_a i|d_b j>, as [a, b, i, j]."""
         return self._molecule.intor("int1e_ipovlpip").reshape(3, 3, *self.overlap.shape)
 
     def coordinate_gradients(self) -> Floats:
-        """<i|r_a d_b j>."""
+        """Return <i|r_a d_b j>, as [a, b, i, j]."""
         return self._molecule.intor("int1e_irp").reshape(3, 3, *self.overlap.shape)
 
     def core_gradients(self) -> Floats:
-        """<grad i|T + V|j>."""
+        """Return <grad i|T + V|j> of the core Hamiltonian, as [axis, i, j]."""
         return self._molecule.intor("int1e_ipkin") + self._molecule.intor("int1e_ipnuc")
 
     def attraction_gradients(self, atom: int) -> Floats:
-        """<grad i|V|j>, for the potential of one nucleus."""
+        """Return <grad i|V|j> for the potential V of one nucleus, as [axis, i, j]."""
         with self._molecule.with_rinv_at_nucleus(atom):
             return -self._molecule.atom_charge(atom) * self._molecule.intor("int1e_iprinv")
 
     def repulsion(self, densities: Floats, *, exchange: bool, omega: float = 0.0) -> tuple[Floats, Floats]:
-        """J and, if asked for, K of real matrices of any symmetry. `omega` keeps only erf(omega r) / r."""
+        """Return the Coulomb matrices J and, if `exchange` is set, the exchange matrices K of real density matrices.
+
+        The densities may have any symmetry. A nonzero `omega` keeps only the long range erf(omega r) / r.
+        """
         from pyscf.scf import hf
 
-        molecule, is_stored = self._molecule, len(self.atoms) ** 4 < STORED_BYTES
+        molecule = self._molecule
+        is_stored = len(self.atoms) ** 4 < STORED_BYTES
         with molecule.with_range_coulomb(omega):
             if omega not in self._repulsions:
                 found = molecule.intor("int2e", aosym="s8") if is_stored else hf.SCF(molecule).init_direct_scf()
@@ -124,7 +145,10 @@ class Integrals:
             return hf.get_jk(molecule, densities, hermi=0, vhfopt=self._repulsions[omega], with_k=exchange)
 
     def repulsion_gradients(self, densities: Floats, *, omega: float = 0.0) -> tuple[Floats, Floats]:
-        """[density, axis, i, j]: as `repulsion`, with grad i in the place of i."""
+        """Return the Coulomb and the exchange matrices with grad i in the place of i, each as [density, axis, i, j].
+
+        A nonzero `omega` keeps only the long range erf(omega r) / r.
+        """
         from pyscf.grad import rhf
 
         with self._molecule.with_range_coulomb(omega):
@@ -133,6 +157,7 @@ class Integrals:
         return -coulomb.reshape(shape), -exact.reshape(shape)
 
     def _grids(self, level: int) -> Any:
+        """Return PySCF's quadrature grids, made to reuse the elements' grids of earlier geometries."""
         from pyscf.dft.gen_grid import Grids
 
         grids = Grids(self._molecule).set(level=level)
@@ -142,27 +167,35 @@ class Integrals:
         return grids
 
     def quadrature(self, level: int) -> tuple[Floats, Floats]:
-        """Points and weights."""
+        """Return the points [point, axis] and the weights [point] of the molecular quadrature at PySCF's `level`."""
         grids = self._grids(level)
         return grids.get_partition(self._molecule, self._atomic_grids[level], grids.radii_adjust, grids.atomic_radii)
 
     def moving_quadrature(self, level: int) -> Iterator[tuple[Floats, Floats, Floats]]:
-        """For each atom, the points that move with it, their weights, and those weights' [atom, axis] derivatives."""
+        """Yield for each atom the points that move with it, their weights, and the weights' derivatives.
+
+        The derivatives are by the positions of all atoms, as [atom, axis, point].
+        """
         from pyscf.grad.rks import grids_response_cc
 
         return grids_response_cc(self._grids(level))
 
     def values(self, points: Floats, derivatives: int) -> Floats:
-        """[value and derivatives, function, point]."""
+        """Return the functions and their derivatives up to an order at points [point, axis].
+
+        The result is [component, function, point], where the components are the value, x, y, z, xx, xy and so on.
+        """
         found = self._molecule.eval_gto(f"GTOval_sph_deriv{derivatives}", np.asfortranarray(points))
         return found.reshape(-1, *found.shape[-2:]).swapaxes(1, 2)
 
 
 def second_derivative(values: Array, first: int, second: int) -> Array:
+    """Return the second derivatives [function, point] along two axes, from the components of `Integrals.values`."""
     return values[_SECOND_DERIVATIVES[first][second]]
 
 
 def use_threads(count: int) -> None:
+    """Set the number of threads with which PySCF computes integrals."""
     from pyscf import lib
 
     lib.num_threads(count)

@@ -3,16 +3,16 @@
 from collections.abc import Callable
 from functools import partial
 from math import prod
-from typing import Any
 
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats, Integers
 from gpuaimd.basis.grid.band_limit import Table
 from gpuaimd.basis.grid.region import Region
-from gpuaimd.basis.interface import Selection
+from gpuaimd.basis.interface import MovingAtomFunctions, Selection
 from gpuaimd.compute.parallel.communicators import Communicator
 from gpuaimd.compute.parallel.mesh import length, shares
+from gpuaimd.compute.profile import Profile
 from gpuaimd.compute.sources import BRICK, EDGE, PACK
 from gpuaimd.species.ions import Ions
 from gpuaimd.species.pseudopotential import Pseudopotential, Radial
@@ -21,8 +21,11 @@ Tabulate = Callable[[Pseudopotential, Radial, float], Table]  # the last is the 
 _ROUNDING = 0.02  # bohr: the tiles are laid for rounded positions, which seldom change
 
 
-class GridAtomFunctions:
-    """`replicas` are the ranks that have the same region; they share the work of tabulating."""
+class GridAtomFunctions(MovingAtomFunctions):
+    """Radial functions times spherical harmonics on a region of the grid. A *tile* is one function on one brick.
+
+    `replicas` are the ranks that have the same region, and share the work of tabulating. `scale` multiplies all values.
+    """
 
     def __init__(
         self,
@@ -33,17 +36,18 @@ class GridAtomFunctions:
         tabulate: Tabulate,
         scale: float = 1.0,
     ) -> None:
-        self._region, self._replicas, self._backend = region, replicas, region.backend
-        self._atom_count, spacing = len(ions), float(region.grid.spacing.max())
+        self._region = region
+        self._replicas = replicas
+        self._backend = region.backend
+        self._atom_count = len(ions)
+        spacing = float(region.grid.spacing.max())
         radials = [(kind, radial) for kind, pseudo in enumerate(ions.species) for radial in select(pseudo)]
         tables = [tabulate(ions.species[kind], radial, spacing) for kind, radial in radials]
-        functions = [
-            (atom, table, radial.l**2 + m)
-            for atom, own_kind in enumerate(ions.kinds)
-            for table, (kind, radial) in enumerate(radials)
-            if kind == own_kind
-            for m in range(2 * radial.l + 1)
-        ]
+        functions = []
+        for atom, own_kind in enumerate(ions.kinds):
+            for table, (kind, radial) in enumerate(radials):
+                if kind == own_kind:
+                    functions += [(atom, table, radial.l**2 + m) for m in range(2 * radial.l + 1)]
         self.count = len(functions)
         self.atoms, own_tables, harmonics = np.array(functions, int).reshape(-1, 3).T
         reaches = np.array([table.reach for table in tables])
@@ -53,7 +57,7 @@ class GridAtomFunctions:
         self._tables = self._backend.to_device([scale * table.rows for table in tables])
         self._reaches2 = self._backend.to_device(reaches**2)
         self._weights = self._backend.to_device([radials[table][1].weight for table in own_tables])
-        self._slots = np.full(region.grid.masks.shape, -1, np.int32)
+        self._slots = np.full(region.grid.masks.shape, -1, np.int32)  # where this rank stores each brick of the box
         self._slots[tuple(region.places.T)] = np.arange(len(region.places))
         self._touched: Integers = np.zeros(0, int)
         self._rounded: Floats = np.zeros(0)
@@ -61,9 +65,12 @@ class GridAtomFunctions:
 
     def move(self, positions: Floats) -> None:
         grid = self._region.grid
-        positions = positions % grid.cell.lengths if grid.periodic else positions
-        if not np.array_equal(rounded := _ROUNDING * np.rint(positions / _ROUNDING), self._rounded):
-            self._rounded, touched = rounded, self._touched_bricks(rounded)
+        if grid.periodic:
+            positions = positions % grid.cell.lengths
+        rounded = _ROUNDING * np.rint(positions / _ROUNDING)
+        if not np.array_equal(rounded, self._rounded):
+            self._rounded = rounded
+            touched = self._touched_bricks(rounded)
             if not np.array_equal(touched, self._touched):
                 self._lay_tiles(touched)
         self._centres = self._backend.to_device(positions[self.atoms])
@@ -75,14 +82,16 @@ class GridAtomFunctions:
         self._replicas.exchange(dict.fromkeys(others, self._values[mine]), receives)()
 
     def _touched_bricks(self, positions: Floats) -> Integers:
-        """[5, pair]: atoms, the bricks of this region within their reach, and those bricks' unwrapped places."""
+        """Return [5, pair]: atoms, the bricks of this region within their reach, and those bricks' unwrapped places."""
         grid = self._region.grid
         side = EDGE * grid.spacing
         span = np.arange(int(2 * self._reaches.max() / side.min()) + 2)
         offsets = positions - grid.origin
+        # For each atom and axis, the bricks that may be in reach, and the squared gaps to their nearest points.
         places = np.floor((offsets - self._reaches[:, None]) / side).astype(int)[:, :, None] + span
-        to_centre = np.abs(places * side[:, None] + ((side - grid.spacing) / 2 - offsets)[:, :, None])
-        gaps = np.maximum(to_centre - ((side - grid.spacing) / 2)[:, None], 0) ** 2
+        half_width = (side - grid.spacing) / 2
+        to_centre = np.abs(places * side[:, None] + (half_width - offsets)[:, :, None])
+        gaps = np.maximum(to_centre - half_width[:, None], 0) ** 2
         if not grid.periodic:
             gaps[(places < 0) | (places >= np.array(grid.masks.shape)[:, None])] = np.inf
         distances2 = gaps[:, 0, :, None, None] + gaps[:, 1, None, :, None] + gaps[:, 2, None, None, :]
@@ -92,7 +101,10 @@ class GridAtomFunctions:
         return np.vstack([atoms, bricks, near])[:, bricks >= 0]
 
     def _lay_tiles(self, touched: Integers) -> None:
-        self._touched, (atoms, bricks), grid = touched, touched[:2], self._region.grid
+        """Build the kernels' index tables, by function and by brick, from the result of `_touched_bricks`."""
+        self._touched = touched
+        grid = self._region.grid
+        atoms, bricks = touched[:2]
         first_bricks = np.searchsorted(atoms, np.arange(self._atom_count + 1))
         counts = np.diff(first_bricks)[self.atoms]
         first_tiles = np.append(0, np.cumsum(counts))
@@ -103,28 +115,37 @@ class GridAtomFunctions:
         self._corners = self._backend.to_device(grid.origin + EDGE * grid.spacing * touched[2:, pairs].T)
         brick_tiles = np.argsort(tile_bricks, kind="stable")
         first_entries = np.flatnonzero(np.diff(tile_bricks[brick_tiles], prepend=-1, append=-1))
-        self._first_tiles, self._tile_functions, self._tile_bricks, self._brick_tiles, self._first_entries = (
-            self._backend.to_device(indices, np.int32)
-            for indices in (first_tiles, tile_functions, tile_bricks, brick_tiles, first_entries)
-        )
+        self._first_tiles = self._backend.to_device(first_tiles, np.int32)
+        self._tile_functions = self._backend.to_device(tile_functions, np.int32)
+        self._tile_bricks = self._backend.to_device(tile_bricks, np.int32)
+        self._brick_tiles = self._backend.to_device(brick_tiles, np.int32)
+        self._first_entries = self._backend.to_device(first_entries, np.int32)
         if len(self._storage) < len(tiles):
-            self._storage = self._backend.zeros((len(tiles) * 9 // 8, BRICK))
+            self._storage = self._backend.zeros((len(tiles) * 9 // 8, BRICK))  # with room to grow
         self._values = self._storage[: len(tiles)]
 
-    def _geometry(self, tiles: slice) -> tuple[Any, ...]:
+    def _geometry(self, tiles: slice) -> tuple[Array, ...]:
+        """Return the leading arguments of the kernels that evaluate the functions on these tiles."""
         region = self._region
         return (
-            self._tile_functions[tiles], self._tile_bricks[tiles], self._kinds, self._centres, self._tables,
-            self._reaches2, self._corners[tiles], region.spacing, region.masks,
-        )  # fmt: skip
+            self._tile_functions[tiles],
+            self._tile_bricks[tiles],
+            self._kinds,
+            self._centres,
+            self._tables,
+            self._reaches2,
+            self._corners[tiles],
+            region.spacing,
+            region.masks,
+        )
 
-    def _phase(self, name: str, fields: int, passes: int) -> Any:
+    def _phase(self, name: str, fields: int, passes: int) -> Profile:
         points = fields * self._values.size
         return self._backend.profile.phase(name, 8 * passes * points, 2 * points)
 
     def derivative_along(self, directions: Floats) -> Callable[[Array], Array]:
-        """Return a `project` for the functions' derivatives along a vector for each atom. It holds until a move."""
-        values, along = self._backend.xp.empty(self._values.shape), self._backend.to_device(directions[self.atoms])
+        values = self._backend.xp.empty(self._values.shape)
+        along = self._backend.to_device(directions[self.atoms])
         self._backend.launch("tabulate_tile_derivatives", len(values), *self._geometry(slice(None)), along, values)
         return partial(self._project, values)
 
@@ -136,32 +157,64 @@ class GridAtomFunctions:
         overlaps = self._backend.xp.empty((*source.shape[:-1], self.count))
         with self._phase("project", fields, 2):
             self._backend.launch(
-                "project_tiles", -(-fields // PACK) * self.count, fields, self.count, self._region.size,
-                self._first_tiles, self._tile_bricks, values, source, overlaps,
-            )  # fmt: skip
-        return self._region.link.allreduce(overlaps)
+                "project_tiles",
+                -(-fields // PACK) * self.count,
+                fields,
+                self.count,
+                self._region.size,
+                self._first_tiles,
+                self._tile_bricks,
+                values,
+                source,
+                overlaps,
+            )
+        return self._region.communicator.allreduce(overlaps)
 
     def add(self, coefficients: Array, out: Array, scale: complex = 1.0) -> None:
-        fields, bricks = prod(out.shape[:-1]), max(len(self._first_entries) - 1, 0)
+        fields = prod(out.shape[:-1])
+        bricks = max(len(self._first_entries) - 1, 0)
         with self._phase("add atom functions", fields, 3):
             self._backend.launch(
-                "add_tiles", -(-fields // PACK) * bricks, fields, bricks, self.count, self._region.size,
-                self._first_entries, self._brick_tiles, self._tile_functions, self._tile_bricks, self._values,
-                self._weights, coefficients, scale.imag or scale.real, int(scale.imag != 0), out,
-            )  # fmt: skip
+                "add_tiles",
+                -(-fields // PACK) * bricks,
+                fields,
+                bricks,
+                self.count,
+                self._region.size,
+                self._first_entries,
+                self._brick_tiles,
+                self._tile_functions,
+                self._tile_bricks,
+                self._values,
+                self._weights,
+                coefficients,
+                scale.imag or scale.real,
+                int(scale.imag != 0),
+                out,
+            )
 
     def weighted(self, coefficients: Array) -> Array:
         return self._weights * coefficients
 
     def gradients(self, coefficients: Array, source: Array) -> Floats:
-        backend, fields, tiles = self._backend, prod(source.shape[:-1]), len(self._values)
-        pulls, sums = backend.scratch("tile gradients", (tiles, 3)), backend.zeros((self.count, 3))
+        backend = self._backend
+        fields = prod(source.shape[:-1])
+        tiles = len(self._values)
+        by_tile = backend.scratch("tile gradients", (tiles, 3))
+        sums = backend.zeros((self.count, 3))
         if fields:
             backend.launch(
-                "tile_gradients", tiles, *self._geometry(slice(None)), fields, self.count, self._region.size,
-                self.weighted(coefficients), source, pulls,
-            )  # fmt: skip
-            backend.launch("sum_tiles", 3 * self.count, self._first_tiles, pulls, sums)
+                "tile_gradients",
+                tiles,
+                *self._geometry(slice(None)),
+                fields,
+                self.count,
+                self._region.size,
+                self.weighted(coefficients),
+                source,
+                by_tile,
+            )
+            backend.launch("sum_tiles", 3 * self.count, self._first_tiles, by_tile, sums)
         by_atom = np.zeros((self._atom_count, 3))
         np.add.at(by_atom, self.atoms, backend.to_host(sums))
         return by_atom

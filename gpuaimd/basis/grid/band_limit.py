@@ -3,10 +3,11 @@
 An orbital's components fall off roughly exponentially with the wave number q. A grid with Nyquist
 wave number Q confuses q with 2Q - q. So an error in a function's transform costs about exp(-a q / Q),
 and what is left of the transform costs exp(-a (2cQ - q) / Q) through aliasing, with c = 1 at first sight. But a soft
-orbital is soft because the potential's short waves cancel in it, so it pays to keep more of them.
-The function of finite
-range that minimises the sum of the two is a least-squares fit, after King-Smith, Payne and Lin,
+orbital is soft because the potential's short waves cancel in it, so it pays to keep more of them. The function
+of finite range that minimises the sum of the two costs is a least-squares fit, after King-Smith, Payne and Lin,
 Phys. Rev. B 44, 13063 (1991).
+
+A `spacing` is the grid's largest, and all lengths are in bohr.
 """
 
 from collections.abc import Callable
@@ -35,14 +36,14 @@ CHARGE_REACH = 4.4  # widths
 
 @dataclass(frozen=True)
 class Table:
-    """f(r) / r^l as the kernels' spline in r^2."""
+    """A radial function f(r) / r^l, as the cubic spline in r^2 that the kernels evaluate."""
 
-    reach: float
-    rows: Floats
+    reach: float  # bohr
+    rows: Floats  # [interval, power], and then a row of zeros
 
 
 def function_table(pseudo: Pseudopotential, radial: Radial, spacing: float) -> Table:
-    """A projector or an orbital."""
+    """Return a projector or an atomic orbital, band-limited and corrected for the stencil's kinetic energy."""
     reach = _extent(pseudo, radial) + _MARGIN * spacing
 
     def spectrum(q: Floats, transform: Transform) -> Floats:
@@ -52,18 +53,22 @@ def function_table(pseudo: Pseudopotential, radial: Radial, spacing: float) -> T
 
 
 def filtered_table(pseudo: Pseudopotential, radial: Radial, spacing: float) -> Table:
-    """With its long waves as they are, for PAW: its functions must keep their duality and their charge."""
+    """Return a band-limited function whose long waves are unchanged, so that PAW keeps its duality and its charges."""
     body = pseudo.extent(radial.values, 1e-2 * np.abs(radial.values).max())  # the tail is smooth as it is
     reach = max(_extent(pseudo, radial), min(body, _LONGEST_RANGE) + _MARGIN * spacing)
     return filtered(pseudo, lambda r: pseudo.resample(radial.values, r), radial.l, reach, spacing)
 
 
 def filtered(pseudo: Pseudopotential, r_times_f: Function, l: int, reach: float, spacing: float) -> Table:
+    """Return the band-limited fit within `reach` to a function f of angular momentum l, which is given as r f(r)."""
     return tabulated(_fit(pseudo, lambda _, transform: transform(r_times_f), l, reach, spacing), reach)
 
 
 def density_table(pseudo: Pseudopotential, radial: Radial, spacing: float) -> Table:
-    """Not filtered: the ripples would make it negative, where no functional is smooth."""
+    """Return a density, tapered to zero at its reach.
+
+    It is not band-limited: the ripples would make it negative, where no functional is smooth.
+    """
     reach = _extent(pseudo, radial) + _MARGIN * spacing
 
     def density(r: Floats) -> Floats:
@@ -75,16 +80,17 @@ def density_table(pseudo: Pseudopotential, radial: Radial, spacing: float) -> Ta
 
 
 def _extent(pseudo: Pseudopotential, radial: Radial) -> float:
+    """Return the radius beyond which a function is negligible."""
     return min(pseudo.extent(radial.values, 1e-5 * np.abs(radial.values).max()), _LONGEST_RANGE)
 
 
 def charge_width(spacing: float) -> float:
-    """w of the Gaussian charge exp(-r^2 / w^2) whose potential carries an ion's long range, and needs no fit."""
+    """Return w of the Gaussian charge exp(-r^2 / w^2), whose potential carries an ion's long range and needs no fit."""
     return float(np.sqrt(2) * _CHARGE_WIDTH * spacing)
 
 
 def _short_range(pseudo: Pseudopotential, spacing: float) -> tuple[Function, float]:
-    """The local potential less that of the Gaussian charge, and its reach."""
+    """Return the band-limited local potential less the potential of the Gaussian charge, and its reach."""
     width = charge_width(spacing)
     extent = min(pseudo.extent(pseudo.r * pseudo.local + pseudo.valence, 1e-5), _LONGEST_LOCAL_RANGE)
     reach = max(extent + _MARGIN * spacing, CHARGE_REACH * width)
@@ -98,20 +104,27 @@ def _short_range(pseudo: Pseudopotential, spacing: float) -> tuple[Function, flo
 
 
 def local_table(pseudo: Pseudopotential, spacing: float) -> Table:
-    (rest, reach), width = _short_range(pseudo, spacing), charge_width(spacing)
-    return tabulated(lambda r: rest(r) - pseudo.valence * erf((r + 1e-30) / width) / (r + 1e-30), reach)
+    """Return the whole band-limited local potential of an ion. Beyond the table's reach it is -Z / r."""
+    rest, reach = _short_range(pseudo, spacing)
+    width = charge_width(spacing)
+
+    def potential(r: Floats) -> Floats:
+        nonzero = r + 1e-30
+        return rest(r) - pseudo.valence * erf(nonzero / width) / nonzero
+
+    return tabulated(potential, reach)
 
 
 def short_range_table(pseudo: Pseudopotential, _: Radial, spacing: float) -> Table:
+    """Return the band-limited local potential of an ion, less the potential of its Gaussian charge."""
     return tabulated(*_short_range(pseudo, spacing))
 
 
 def gaussian_charge_table(pseudo: Pseudopotential, _: Radial, spacing: float) -> Table:
-    """Negative, as an ion is among electrons."""
+    """Return the Gaussian charge of an ion. It is negative, since electrons count as positive."""
     width = charge_width(spacing)
-    return tabulated(
-        lambda r: -pseudo.valence * np.exp(-((r / width) ** 2)) / (np.pi * width**2) ** 1.5, CHARGE_REACH * width
-    )
+    volume = (np.pi * width**2) ** 1.5
+    return tabulated(lambda r: -pseudo.valence * np.exp(-((r / width) ** 2)) / volume, CHARGE_REACH * width)
 
 
 def unit_charge_table(pseudo: Pseudopotential, _: Radial, spacing: float) -> Table:
@@ -122,7 +135,7 @@ def unit_charge_table(pseudo: Pseudopotential, _: Radial, spacing: float) -> Tab
 
 
 def _stencil_factor(qh: Floats) -> Floats:
-    """The square root of the stencil's kinetic energy over the true one, averaged over directions.
+    """Return the square root of the stencil's kinetic energy over the true one, averaged over directions.
 
     Short waves lower an atom's energy by |V(q)|^2 / T(q), to second order. The stencil's T is too small
     there, and a potential that is weaker by this factor restores the ratio.
@@ -133,14 +146,14 @@ def _stencil_factor(qh: Floats) -> Floats:
 
 
 def _crossover(pseudo: Pseudopotential, nyquist: float) -> float:
-    """c, where the egg-box ripple of C, N and O is least: higher if the grid barely resolves the atom."""
+    """Return the c at which the egg-box ripple of C, N and O is least. It is higher for a barely resolved atom."""
     return float(np.interp(resolving_wave_number(pseudo) / nyquist, (0.74, 0.8), (1.2, 1.35)))
 
 
 def _fit(
     pseudo: Pseudopotential, spectrum: Callable[[Floats, Transform], Floats], l: int, reach: float, spacing: float
 ) -> Function:
-    """The band-limited f(r) / r^l that ends smoothly at the reach and is closest to the wanted spectrum."""
+    """Return the band-limited f(r) / r^l that ends smoothly at the reach and is closest to the wanted spectrum."""
     nyquist = np.pi / spacing
     degree = int(0.8 * nyquist * reach) + 6
 
@@ -148,12 +161,14 @@ def _fit(
         x2 = (r / reach) ** 2
         return ((1 - x2) ** 2)[:, None] * chebvander(2 * x2 - 1, degree)
 
+    # Gauss-Legendre panels in r, and an even mesh in q.
     nodes, weights = np.polynomial.legendre.leggauss(8)
     panels = max(2 * degree, int(reach / 0.1))
     r = (reach / panels * (np.arange(panels)[:, None] + (nodes + 1) / 2)).ravel()
     dr = np.tile(weights * reach / panels / 2, panels)
     q = np.arange(0.25, 5 * degree, 1.0) / reach
     transform = spherical_jn(l, np.outer(q, r)) * (r * dr)
+    # The costs of an error at q and of aliasing, as in this module's docstring.
     keep = np.exp(-_STEEPNESS * q / nyquist)
     remove = np.exp(-_STEEPNESS * np.maximum(2 * _crossover(pseudo, nyquist) - q / nyquist, 0))
     weight = (q + 1 / reach) * np.sqrt(keep + remove)
@@ -164,6 +179,7 @@ def _fit(
 
 
 def tabulated(function: Function, reach: float) -> Table:
+    """Return the spline table of a function of r, on knots that are evenly spaced in r^2 up to `reach`."""
     knots = np.arange(SPLINE_INTERVALS + 1)
     spline = CubicSpline(knots, function(reach * np.sqrt(knots / SPLINE_INTERVALS)))
     return Table(reach, np.vstack([spline.c[::-1].T, np.zeros(4)]))

@@ -24,7 +24,7 @@ from gpuaimd.species.pseudopotential import Radial
 
 
 def divide_grid(grid: Grid, mesh: Mesh) -> tuple[GridFields, Region, list[int]]:
-    """The fields, this rank's domain, and the sizes of that domain's shares."""
+    """Divide a grid among the ranks, and return the fields, this rank's domain, and the sizes of its shares."""
     partition = Partition(grid, mesh.states.size, mesh.domains.size)
     shares = partition.domain_shares(mesh.domains.rank)
     domain = Region(grid, mesh.domains, np.concatenate(shares), partition.domain_of)
@@ -69,7 +69,7 @@ def augment_grid(basis: GridBasis, ions: Ions) -> Augmented:
 
 
 def best_domain_count(grid: Grid, state_counts: list[int], ranks: int, *, regroups: bool = False) -> int:
-    """The divisor of `ranks` that gives the slowest rank the least work in a step.
+    """Return the divisor of `ranks` that gives the slowest rank the least work in a step.
 
     In units of one complex orbital's propagation on the whole grid: a brick on a domain's border costs
     about two inner ones, and a state group's part in the sums over states about half an orbital. A method
@@ -81,6 +81,7 @@ def best_domain_count(grid: Grid, state_counts: list[int], ranks: int, *, regrou
         groups = ranks // domains
         border_fraction = 4 * (np.sqrt(domains) - 1) / np.sqrt(columns)
         states = sum(-(-count // groups) for count in state_counts)
-        return float(states * (1 + border_fraction) + (0.5 + regroups * states) * (groups - 1) / groups) / domains
+        exchange_cost = 0.5 + states if regroups else 0.5
+        return float(states * (1 + border_fraction) + exchange_cost * (groups - 1) / groups) / domains
 
     return min((domains for domains in range(1, ranks + 1) if ranks % domains == 0), key=cost)

@@ -19,9 +19,12 @@ from gpuaimd.species.ions import Ions
 
 
 class GridFields(PointFieldLayout):
+    """Fields on this rank's share of the grid, which is `region`. `owners` has every brick's rank."""
+
     def __init__(self, region: Region, owners: Integers, mesh: Mesh, share_sizes: list[int]) -> None:
         super().__init__(mesh, share_sizes)
-        self.region, self.volume_element = region, region.grid.volume_element
+        self.region = region
+        self.volume_element = region.grid.volume_element
         self._poisson = Poisson(region, owners)
         self._other_poisson = cache(partial(Poisson, region, owners))
         self._one_and_r = self._backend.to_device(np.vstack([np.ones(self.size), region.lattice().points()]))
@@ -68,6 +71,7 @@ class GridFields(PointFieldLayout):
         return FreeElectrostatics(self.region, ions, self._poisson)
 
     def localise_potential(self, potential: Array, out: Array) -> None:
+        """Gather a potential on this rank's domain, and add the stencil's central weight, which the kernel omits."""
         self.localise(potential, out)
         out += self.region.grid.stencil_centre
 

@@ -1,7 +1,5 @@
 """Sums of spherical functions on the atoms, as fields on the grid: densities, and the ions' potential."""
 
-from typing import Any
-
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats
@@ -9,17 +7,28 @@ from gpuaimd.basis.grid.atom_functions import GridAtomFunctions, Tabulate
 from gpuaimd.basis.grid.band_limit import charge_width, gaussian_charge_table, local_table, short_range_table
 from gpuaimd.basis.grid.poisson import Poisson
 from gpuaimd.basis.grid.region import Region
-from gpuaimd.basis.interface import Selection
+from gpuaimd.basis.interface import AtomField, Electrostatics, Selection
 from gpuaimd.compute.operations import row_products
 from gpuaimd.compute.parallel.communicators import Communicator
 from gpuaimd.compute.parallel.ranks import Ranks
+from gpuaimd.compute.profile import Profile
 from gpuaimd.species.ions import Ions
-from gpuaimd.species.pseudopotential import Radial
+from gpuaimd.species.pseudopotential import Pseudopotential, Radial
+
+_BRICKS_PER_SUM = 64  # that one work group of the kernel `ionic_forces` sums over
 
 
-class ShortRangeField:
+def _unit_monopole(pseudo: Pseudopotential) -> list[Radial]:
+    """Select one function of l = 0 whose weight cancels Y_00, for tables that ignore its values."""
+    return [Radial(0, np.sqrt(4 * np.pi), pseudo.r)]
+
+
+class ShortRangeField(AtomField):
+    """The sum over the atoms of the selected functions, each of finite reach and tabulated by `tabulate`."""
+
     def __init__(self, region: Region, ions: Ions, select: Selection, tabulate: Tabulate) -> None:
-        self._region, backend = region, region.backend
+        self._region = region
+        backend = region.backend
         self._functions = GridAtomFunctions(region, Communicator(Ranks(), backend), ions, select, tabulate)
         self._ones = backend.to_device(np.ones((1, self._functions.count)))
         self.field = backend.zeros((region.size,))
@@ -34,9 +43,13 @@ class ShortRangeField:
         return self._region.grid.volume_element * mine
 
 
-class _Electrostatics:
+class _GridElectrostatics(Electrostatics):
+    """The Hartree potential and the energy, which periodic and isolated grids compute alike."""
+
     def __init__(self, region: Region, poisson: Poisson) -> None:
-        self._region, self._poisson, self._backend = region, poisson, region.backend
+        self._region = region
+        self._poisson = poisson
+        self._backend = region.backend
         self._ionic, self.hartree = self._backend.zeros((2, region.size))
 
     @property
@@ -58,37 +71,42 @@ class _Electrostatics:
         return self._region.grid.volume_element * float(self._backend.to_host(product))
 
 
-class PeriodicElectrostatics(_Electrostatics):
-    """A short-ranged part, and the potential of Gaussian charges from Poisson's equation."""
+class PeriodicElectrostatics(_GridElectrostatics):
+    """Electrostatics in a periodic cell.
+
+    The ions' potential is a short-ranged part, plus the potential of Gaussian charges from Poisson's equation.
+    """
 
     def __init__(self, region: Region, ions: Ions, poisson: Poisson) -> None:
         super().__init__(region, poisson)
         grid = region.grid
-        self._near, self._charges = (
-            ShortRangeField(region, ions, lambda pseudo: [Radial(0, np.sqrt(4 * np.pi), pseudo.r)], tabulate)
-            for tabulate in (short_range_table, gaussian_charge_table)
-        )
+        self._short_range = ShortRangeField(region, ions, _unit_monopole, short_range_table)
+        self._charges = ShortRangeField(region, ions, _unit_monopole, gaussian_charge_table)
         # The average of the Gaussians' potential less that of point charges, which Ewald's sum assumes.
         self._average = float(np.pi * charge_width(grid.spacing.max()) ** 2 * ions.charges.sum() / grid.cell.volume)
 
     def move(self, positions: Floats) -> None:
-        self._near.move(positions)
+        self._short_range.move(positions)
         self._charges.move(positions)
         self._poisson.solve(self._charges.field, self._ionic)
-        self._ionic += self._near.field + self._average
+        self._ionic += self._short_range.field + self._average
 
     def forces(self) -> Floats:
-        return self._near.forces(self._density) + self._charges.forces(self.hartree)
+        return self._short_range.forces(self._density) + self._charges.forces(self.hartree)
 
 
-class FreeElectrostatics(_Electrostatics):
-    """The ions' potential is summed directly, on all of this rank's points, once it is asked for. The energy
-    comes with the forces, which is all that the end of an Ehrenfest step needs."""
+class FreeElectrostatics(_GridElectrostatics):
+    """Electrostatics of an isolated system.
+
+    The ions' potential is summed directly, on all of this rank's points, once it is asked for. The energy comes with
+    the forces, which is all that the end of an Ehrenfest step needs.
+    """
 
     def __init__(self, region: Region, ions: Ions, poisson: Poisson) -> None:
         super().__init__(region, poisson)
-        self._atoms, self._has_moved = len(ions), False
-        self._pulls: Floats | None = None
+        self._atom_count = len(ions)
+        self._has_moved = False
+        self._by_atom: Floats | None = None
         tables = [local_table(pseudo, float(region.grid.spacing.max())) for pseudo in ions.species]
         self._species = (
             self._backend.to_device(ions.kinds, np.int32),
@@ -98,7 +116,9 @@ class FreeElectrostatics(_Electrostatics):
         )
 
     def move(self, positions: Floats) -> None:
-        self._positions, self._has_moved, self._pulls = self._backend.to_device(positions), True, None
+        self._positions = self._backend.to_device(positions)
+        self._has_moved = True
+        self._by_atom = None
 
     @property
     def ionic(self) -> Array:
@@ -110,7 +130,7 @@ class FreeElectrostatics(_Electrostatics):
 
     def solve(self, density: Array) -> None:
         super().solve(density)
-        self._pulls = None
+        self._by_atom = None
 
     def _local_energy(self) -> float:
         return float(self._forces_and_energies()[:, 3].sum())
@@ -119,18 +139,20 @@ class FreeElectrostatics(_Electrostatics):
         return self._forces_and_energies()[:, :3]
 
     def _forces_and_energies(self) -> Floats:
-        if self._pulls is None:
+        """Return [atom, 4]: each ion's force and then its energy, in the density of the last `solve`."""
+        if self._by_atom is None:
             bricks = len(self._region.bricks)
-            pulls = self._backend.scratch("ionic forces", (-(-bricks // 64), self._atoms, 4))
+            sums = self._backend.scratch("ionic forces", (-(-bricks // _BRICKS_PER_SUM), self._atom_count, 4))
             with self._phase("ions' forces", 34):
-                self._backend.launch("ionic_forces", pulls.size // 4, *self._geometry(), bricks, self._density, pulls)
-            self._pulls = self._region.grid.volume_element * self._backend.to_host(pulls.sum(axis=0))
-        return self._pulls
+                self._backend.launch("ionic_forces", sums.size // 4, *self._geometry(), bricks, self._density, sums)
+            self._by_atom = self._region.grid.volume_element * self._backend.to_host(sums.sum(axis=0))
+        return self._by_atom
 
-    def _phase(self, name: str, flops: int) -> Any:
-        """`flops` are those for a point far from an atom."""
-        pairs = self._atoms * self._region.size
+    def _phase(self, name: str, flops: int) -> Profile:
+        """Time a sum over all pairs of an atom and a point. `flops` are those for a point far from its atom."""
+        pairs = self._atom_count * self._region.size
         return self._backend.profile.phase(name, 8 * pairs, flops * pairs)
 
-    def _geometry(self) -> tuple[Any, ...]:
-        return (self._atoms, self._positions, *self._species, self._region.corners, self._region.spacing)
+    def _geometry(self) -> tuple[Array | int, ...]:
+        """Return the leading arguments of both kernels."""
+        return (self._atom_count, self._positions, *self._species, self._region.corners, self._region.spacing)

@@ -7,41 +7,46 @@ from math import prod, sqrt
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from gpuaimd.arrays import Array, Floats, Integers
+from gpuaimd.arrays import Array, Floats, HostArray, Integers
 from gpuaimd.basis.grid.atom_functions import GridAtomFunctions
 from gpuaimd.basis.grid.band_limit import filtered_table, function_table
 from gpuaimd.basis.grid.region import Region
-from gpuaimd.basis.interface import AtomFunctions, Operator, Selection
+from gpuaimd.basis.interface import AtomFunctions, Operator, RealSpaceOrbitals, Selection
 from gpuaimd.basis.layout import OrbitalLayout
 from gpuaimd.compute.operations import add_squares, scaled_sum, times_i
 from gpuaimd.compute.parallel.mesh import Mesh
-from gpuaimd.compute.reference_kernels.common import inside
 from gpuaimd.compute.shard import Shard
 from gpuaimd.compute.sources import BRICK, EDGE, KINETIC_SHELLS
 from gpuaimd.species.ions import Ions
 
 
-class GridOrbitals(OrbitalLayout):
+class GridOrbitals(OrbitalLayout, RealSpaceOrbitals):
+    """Orbitals on this rank's domain of the grid, with the kinetic energy as a finite-difference stencil."""
+
     def __init__(self, region: Region, mesh: Mesh, share_sizes: list[int]) -> None:
         super().__init__(mesh, share_sizes, mesh.world.backend.batch_bytes())
-        self._region, weights = region, region.grid.spacing**-2
+        self._region = region
+        weights = region.grid.spacing**-2
         shells = weights[2] * np.array(KINETIC_SHELLS)
         self._stencil = self._backend.to_device([*shells, *weights[:2] / weights[2], region.grid.stencil_centre])
 
     def smooth_noise(self, count: int) -> Array:
-        """Plane waves, as cos(a + b) of a brick's corner and a point's place in it."""
-        grid, places, backend = self._region.grid, self._region.places, self._backend
-        noise, states = self.zeros(count), self.my_states(count)
-        envelope = backend.to_device(inside(grid.masks[tuple(places.T)]).ravel() * np.sqrt(2 / grid.size))
-        longest, within = np.pi / (grid.spacing * grid.shape).min(), np.indices((EDGE,) * 3).reshape(3, BRICK)
+        """Return long plane waves of random direction, as cos(a + b) of a brick's corner and a point's place in it."""
+        grid = self._region.grid
+        backend = self._backend
+        noise = self.zeros(count)
+        states = self.my_states(count)
+        envelope = backend.to_device(self._region.is_used() * np.sqrt(2 / grid.size))
+        longest = np.pi / (grid.spacing * grid.shape).min()
+        within = np.indices((EDGE,) * 3).reshape(3, BRICK)
         for row, state in enumerate(range(states.start, states.stop)):
             *wave, phase = np.random.default_rng(state).normal(size=4)
             steps = longest * np.cbrt(4 + 2 * state) * grid.spacing * wave
-            a, b = EDGE * places @ steps + 3 * phase, steps @ within
-            values = backend.to_device(np.transpose([np.cos(a), -np.sin(a)])) @ backend.to_device(
-                [np.cos(b), np.sin(b)]
-            )
-            backend.xp.multiply(values.reshape(-1), envelope, out=noise[row, 0])
+            a = EDGE * self._region.places @ steps + 3 * phase
+            b = steps @ within
+            by_brick = backend.to_device(np.transpose([np.cos(a), -np.sin(a)]))
+            by_point = backend.to_device([np.cos(b), np.sin(b)])
+            backend.xp.multiply((by_brick @ by_point).reshape(-1), envelope, out=noise[row, 0])
         return noise
 
     def each_batch(self, task: Callable[..., object], *arrays: Array, is_replayable: bool = False) -> None:
@@ -53,9 +58,17 @@ class GridOrbitals(OrbitalLayout):
     def apply_local(self, potential: Array, source: Array, out: Array, scale: complex, base: Array | None) -> None:
         with self._backend.profile.phase("stencil", 32 * source.size, 39 * source.size):
             self._region.sweep(
-                "apply_stencil", source, self._region.masks, self._stencil, potential, scale.imag or scale.real,
-                int(scale.imag != 0), int(base is not None), source if base is None else base, out,
-            )  # fmt: skip
+                "apply_stencil",
+                source,
+                self._region.masks,
+                self._stencil,
+                potential,
+                scale.imag or scale.real,
+                int(scale.imag != 0),
+                int(base is not None),
+                source if base is None else base,
+                out,
+            )
 
     def multiply(self, field: Array, source: Array, out: Array, scale: complex, base: Array | None) -> None:
         term = self._backend.scratch("product", source.shape)
@@ -69,49 +82,63 @@ class GridOrbitals(OrbitalLayout):
         return values * sqrt(self._region.grid.volume_element)
 
     def berry_phases(self, orbitals: Sequence[Array], filled: Integers) -> Floats:
-        """At Gamma they are those of det <i|exp(i b . r)|j>: Resta, Phys. Rev. Lett. 80, 1800 (1998)."""
-        cosines, sines = (
-            np.array([self.overlaps(orbitals[0], len(filled), wave)[np.ix_(filled, filled)] for wave in waves])
-            for waves in self._longest_waves
-        )
-        return np.angle(np.linalg.slogdet(cosines + 1j * sines)[0])
+        """Return the Berry phase of the filled states along each axis, which is that of det <i|exp(i b . r)|j>.
+
+        This is the form for the Gamma point of Resta, Phys. Rev. Lett. 80, 1800 (1998).
+        """
+
+        def matrices(waves: Array) -> HostArray:
+            return np.array([self.overlaps(orbitals[0], len(filled), wave)[np.ix_(filled, filled)] for wave in waves])
+
+        cosines, sines = self._longest_waves
+        return np.angle(np.linalg.slogdet(matrices(cosines) + 1j * matrices(sines))[0])
 
     @cached_property
     def _longest_waves(self) -> Array:
+        """The cosines and the sines of b . r for the three reciprocal vectors, as [2, axis, point]."""
         angles = self._region.grid.cell.reciprocal @ self._region.lattice().points()
         return self._backend.to_device([np.cos(angles), np.sin(angles)])
 
     def kinetic_preconditioner(self, energy: float) -> Operator:
-        """A polynomial in T near energy / (T + energy), by Horner's rule: it needs only the stencil."""
-        grid, shift = self._region.grid, self._backend.zeros((self.size,))
+        """Return a polynomial in T near energy / (T + energy), by Horner's rule: it needs only the stencil."""
+        grid = self._region.grid
+        shift = self._backend.zeros((self.size,))
         shift += energy + grid.stencil_centre
         series = energy * _inverse_series(energy, energy + grid.kinetic_ceiling)
         ratios = (series[1:] / series[:-1]).tolist()
 
         def series_over_first(source: Array, out: Array) -> None:
-            work, term = self._backend.scratch("orbital work", (2, *source.shape)), source
+            work = self._backend.scratch("orbital work", (2, *source.shape))
+            term = source
             for order in reversed(range(len(ratios))):
-                self.apply_local(shift, term, result := work[order % 2] if order else out, ratios[order], source)
+                result = work[order % 2] if order else out
+                self.apply_local(shift, term, result, ratios[order], source)
                 term = result
 
-        def soften(source: Array, out: Array) -> None:
+        def precondition(source: Array, out: Array) -> None:
             self.each_batch(series_over_first, source, out, is_replayable=True)
             out *= float(series[0])
 
-        return soften
+        return precondition
 
     def resolvent(self, time: float) -> Operator:
-        """Chebyshev's polynomial in T, as a product of factors 1 + i (T - x) / y, which the stencil can apply."""
+        """Return Chebyshev's approximation to 1 / (1 + i time T).
+
+        The polynomial is a product of factors 1 + i (T - x) / y for its roots x + i y, which the stencil can apply.
+        """
         grid = self._region.grid
         degree = int(np.clip(2 * sqrt(time * grid.kinetic_ceiling), 1, 10))
         residual = Chebyshev.basis(degree + 1, (0, grid.kinetic_ceiling))
-        pole, at_pole = 1j / time, complex(residual(1j / time))
-        roots = sorted(np.array((residual - at_pole).roots(), complex).tolist(), key=lambda root: abs(root - pole))[1:]
+        pole = 1j / time
+        at_pole = complex(residual(1j / time))
+        all_roots = np.array((residual - at_pole).roots(), complex).tolist()
+        roots = sorted(all_roots, key=lambda root: abs(root - pole))[1:]  # the first is the pole itself
         factor = complex((1 - residual(0) / at_pole) / prod(1 - 1j * root.real / root.imag for root in roots))
         shifts = [self._backend.zeros((self.size,)) + float(grid.stencil_centre - root.real) for root in roots]
 
         def resolve(source: Array, out: Array) -> None:
-            work, term = self._backend.scratch("orbital work", (2, *source.shape)), source
+            work = self._backend.scratch("orbital work", (2, *source.shape))
+            term = source
             for n, (shift, root) in enumerate(zip(shifts, roots, strict=True)):
                 self.apply_local(shift, term, work[n % 2], 1j / float(root.imag), term)
                 term = work[n % 2]
@@ -143,7 +170,7 @@ class GridOrbitals(OrbitalLayout):
 
 
 def _inverse_series(low: float, high: float) -> Floats:
-    """The powers' coefficients in the Chebyshev approximation to 1/x on [low, high]."""
+    """Return the coefficients of the powers of x in the Chebyshev approximation to 1 / x on [low, high]."""
     degree = int(np.clip(round(0.9 * np.sqrt(high / low)), 2, 12))  # more would lose digits in this form
     residual = np.array(Chebyshev.basis(degree, (low, high)).convert(kind=Polynomial).coef, float)
     return -residual[1:] / residual[0]

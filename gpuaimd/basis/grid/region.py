@@ -1,7 +1,6 @@
 """One rank's bricks, and the halo exchange that stencils on them need."""
 
 from math import prod
-from typing import Any
 
 import numpy as np
 
@@ -16,41 +15,57 @@ from gpuaimd.compute.sources import BRICK, EDGE
 
 
 class Region:
-    """`bricks` are this rank's, in the order in which it stores them; `owners` has every brick's rank."""
+    """The bricks of the grid that one rank of a communicator holds.
 
-    def __init__(self, grid: Grid, link: Communicator, bricks: Integers, owners: Integers) -> None:
-        self.grid, self.link, self.bricks = grid, link, bricks
-        self.backend = backend = link.backend
+    `bricks` are their numbers, in the order in which the rank stores them, and `owners` has every brick's rank.
+    """
+
+    def __init__(self, grid: Grid, communicator: Communicator, bricks: Integers, owners: Integers) -> None:
+        self.grid = grid
+        self.communicator = communicator
+        self.bricks = bricks
+        backend = communicator.backend
+        self.backend = backend
         self.size = len(bricks) * BRICK
-        self.places = grid.bricks[bricks]
+        self.places = grid.bricks[bricks]  # [brick, axis], in bricks from the origin
         self.corners = backend.to_device(grid.origin + EDGE * grid.spacing * self.places)
         self.masks = backend.to_device(grid.masks[tuple(self.places.T)], np.uint64)
         self.spacing = backend.to_device(grid.spacing)
         self._plan_halo(face_neighbours(grid), owners)
 
     def _plan_halo(self, faces: Integers, owners: Integers) -> None:
-        mine = faces[self.bricks]
-        foreign = (mine >= 0) & (owners[mine] != self.link.rank)
+        """Find which bricks go to each peer, and which of the peers' bricks arrive as ghosts.
+
+        The kernels find a neighbour by its slot: n for this rank's brick n, and -1 - n for ghost n.
+        """
+        neighbours = faces[self.bricks]
+        is_foreign = (neighbours >= 0) & (owners[neighbours] != self.communicator.rank)
         slots = np.full(len(faces) + 1, -1)  # the extra last entry sends "no brick" to ghost 0, the zeros
         slots[self.bricks] = np.arange(len(self.bricks))
         self._incoming: dict[int, slice] = {}
         self._outgoing: dict[int, slice] = {}
-        self._ghost_count, sent = 1, np.zeros(0, int)
-        for peer in np.unique(owners[mine[foreign]]).tolist():
-            facing = foreign & (owners[mine] == peer)
-            ghosts, borders = np.unique(mine[facing]), np.sort(self.bricks[facing.any(axis=1)])
+        self._ghost_count = 1
+        sent = np.zeros(0, int)
+        for peer in np.unique(owners[neighbours[is_foreign]]).tolist():
+            facing = is_foreign & (owners[neighbours] == peer)
+            ghosts = np.unique(neighbours[facing])
+            borders = np.sort(self.bricks[facing.any(axis=1)])
             self._incoming[peer] = slice(self._ghost_count, self._ghost_count + len(ghosts))
             self._outgoing[peer] = slice(len(sent), len(sent) + len(borders))
             slots[ghosts] = -1 - self._ghost_count - np.arange(len(ghosts))
-            self._ghost_count, sent = self._ghost_count + len(ghosts), np.append(sent, slots[borders])
-        on_border = foreign.any(axis=1)
-        self._neighbours, self._sent, self._interior, self._border = (
-            self.backend.to_device(indices, np.int32)
-            for indices in (slots[mine], sent, np.flatnonzero(~on_border), np.flatnonzero(on_border))
-        )
+            self._ghost_count += len(ghosts)
+            sent = np.append(sent, slots[borders])
+        on_border = is_foreign.any(axis=1)
+        self._neighbours = self.backend.to_device(slots[neighbours], np.int32)
+        self._sent = self.backend.to_device(sent, np.int32)
+        self._interior = self.backend.to_device(np.flatnonzero(~on_border), np.int32)
+        self._border = self.backend.to_device(np.flatnonzero(on_border), np.int32)
 
-    def sweep(self, kernel: str, source: Array, *arguments: Any, fields_per_group: int = 1) -> None:
-        """Run a stencil kernel: on the interior while the halo travels, and then on the border."""
+    def sweep(self, kernel: str, source: Array, *arguments: Array | float, fields_per_group: int = 1) -> None:
+        """Run a stencil kernel on `source` [..., point]: on the interior while the halo travels, then on the border.
+
+        `arguments` follow those that all stencil kernels share. A work group takes `fields_per_group` fields.
+        """
         fields = prod(source.shape[:-1])
         if not fields:
             return
@@ -66,6 +81,7 @@ class Region:
             launch(self._border)
 
     def _start_exchange(self, source: Array, fields: int) -> tuple[Array, Wait | None]:
+        """Start the halo exchange. Return the ghost bricks, and what waits for them if any are on their way."""
         if not self._incoming:
             return self.backend.scratch("zeros", (fields, BRICK)), None
         ghosts = self.backend.scratch("ghosts", (self._ghost_count, fields, BRICK))
@@ -73,13 +89,20 @@ class Region:
         packed = self.backend.scratch("halo", (len(self._sent), fields, BRICK))
         self.backend.launch("pack_bricks", len(self._sent) * fields, self._sent, fields, self.size, source, packed)
         sends = {peer: packed[part] for peer, part in self._outgoing.items()}
-        return ghosts, self.link.exchange(sends, {peer: ghosts[part] for peer, part in self._incoming.items()})
+        receives = {peer: ghosts[part] for peer, part in self._incoming.items()}
+        return ghosts, self.communicator.exchange(sends, receives)
+
+    def is_used(self) -> Integers:
+        """Return for each of this rank's points whether the grid uses it, on the host."""
+        return inside(self.grid.masks[tuple(self.places.T)]).ravel().astype(bool)
 
     def lattice(self) -> Lattice:
-        grid, within = self.grid, np.indices((EDGE,) * 3).reshape(3, 1, BRICK)
+        """Return where this rank's points lie."""
+        grid = self.grid
+        within = np.indices((EDGE,) * 3).reshape(3, 1, BRICK)
         indices = (EDGE * self.places.T[:, :, None] + within).reshape(3, -1)
-        used = inside(grid.masks[tuple(self.places.T)]).ravel().astype(bool)
-        return Lattice(grid.origin, np.diag(grid.spacing), grid.shape, indices, used, grid.cell)
+        return Lattice(grid.origin, np.diag(grid.spacing), grid.shape, indices, self.is_used(), grid.cell)
 
     def shard(self, array: Array, count: int, rows: slice) -> Shard:
+        """Describe an array [row, ..., point] to a checkpoint, as these `rows` of `count` in all."""
         return Shard(array, (count, prod(array.shape[1:-1]), len(self.grid.bricks), BRICK), rows, self.bricks)

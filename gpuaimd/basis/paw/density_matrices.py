@@ -88,7 +88,7 @@ class AtomicDensityMatrices(DensityComponent):
 
 
 @dataclass
-class _ReferenceMatrices:
+class _ReferenceMatrices(AtomField):
     """The density matrices of the data sets' own atoms, which are the same wherever the atoms are."""
 
     field: Array

@@ -17,7 +17,10 @@ from gpuaimd.compute.parallel.mesh import Mesh
 
 
 class SphereMetric(ResidualMetric):
-    """`monopoles` are the Gaussians exp(-r^2 / width^2) on the atoms, as fields that hold one electron each."""
+    """Measures a residual by its compensated smooth density and by the neutral rest in each sphere.
+
+    `monopoles` are the Gaussians exp(-r^2 / width^2) on the atoms, as fields that hold one electron each.
+    """
 
     def __init__(
         self, mesh: Mesh, component: AtomicDensityMatrices, overlap: PawOverlap, monopoles: AtomFunctions, width: float
@@ -55,13 +58,13 @@ class SphereMetric(ResidualMetric):
         return out
 
     def _follow_atoms(self) -> None:
-        """Only on demand, since dynamics without an SCF never measures a residual."""
+        """Move the monopoles on demand, since dynamics without an SCF never measures a residual."""
         if not np.array_equal(self._positions, self._overlap.positions):
             self._positions = self._overlap.positions.copy()
             self._monopoles.move(self._positions)
 
     def _compensated(self, smooth: Array, packed: Array) -> Array:
-        """A copy of a smooth field [point], with the spheres' net charges added as Gaussians."""
+        """Return a copy of a smooth field [point], with the spheres' net charges added as Gaussians."""
         self._follow_atoms()
         charges = self._matrices.by_atom((self._charge_by_entry * self._backend.to_host(packed))[None])
         field = smooth.copy()
@@ -69,14 +72,14 @@ class SphereMetric(ResidualMetric):
         return field
 
     def _charge_derivatives(self, potential: Array) -> Array:
-        """The derivatives by the packed entries of the Gaussians' dot product with a potential [point]."""
+        """Return the derivatives by the packed entries of the Gaussians' dot product with a potential [point]."""
         at_atoms = self._backend.to_host(self._monopoles.project(potential[None]))[0]
         atoms = self._matrices.atoms
         by_entry = np.pad(at_atoms[atoms], (0, self._matrices.size - len(atoms)))
         return self._backend.to_device(by_entry * self._charge_by_entry)
 
     def _neutral_potential(self, packed: Array) -> Array:
-        """The derivatives by the packed entries of the Coulomb energy of the neutral rest in the spheres."""
+        """Return the derivatives by the packed entries of the Coulomb energy of the neutral rest in the spheres."""
         derivatives = self._backend.zeros(packed.shape)
         for part, couplings in zip(self._matrices.parts, self._couplings, strict=True):
             derivatives[part] = (packed[part].reshape(-1, len(couplings)) @ couplings).reshape(-1)

@@ -17,8 +17,9 @@ _LEAST_EIGENVALUE = 0.01
 
 
 class PawOverlap(Overlap):
-    """Each power S^a = 1 + |p> W <p| is kept as its matrix W over all projectors: `root`, `inverse_root`, `inverse`.
+    """The overlap operator of PAW, and its powers for the present positions of the atoms.
 
+    Each power S^a = 1 + |p> W <p| is kept as its matrix W over all projectors: `root`, `inverse_root`, `inverse`.
     `strengths` is O, and `products` is <p|p>. Coefficients of the projectors are rows, so matrices act on them from
     the right. `size` is the number of values of an orbital on this rank's domain.
     """
@@ -56,11 +57,11 @@ class PawOverlap(Overlap):
         self.inverse = self._power(-1.0, 1 / s**2)
 
     def _power(self, exponent: float, curvatures: Array) -> Array:
-        """W in S^exponent = 1 + |p> W <p|. This form needs no inverse of the projectors' products."""
+        """Return W in S^exponent = 1 + |p> W <p|. This form needs no inverse of the projectors' products."""
         return exponent * self.strengths + self._vectors * curvatures @ self._vectors.T
 
     def _projector_products(self) -> Array:
-        """<p|p>. Each state group takes some rows."""
+        """Return <p|p> [projector, projector]. Each state group computes some rows."""
         count = self.projectors.count
         groups = self._mesh.states
         products = self._backend.zeros((count, count))
@@ -74,7 +75,7 @@ class PawOverlap(Overlap):
         return groups.allreduce(products)
 
     def transform(self, power: Array, orbitals: Array) -> Array:
-        """Multiply a batch of orbitals in place by one of the powers of S. Returns their new projections."""
+        """Multiply a batch of orbitals in place by one of the powers of S, and return their new projections."""
         before = self.projectors.project(orbitals)
         coefficients = before @ power
         self.projectors.add(coefficients, orbitals)

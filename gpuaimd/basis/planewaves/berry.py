@@ -10,8 +10,9 @@ from itertools import product
 
 import numpy as np
 
-from gpuaimd.arrays import Array, Floats, Integers
+from gpuaimd.arrays import Array, Floats, HostArray, Integers
 from gpuaimd.basis.cell import Cell
+from gpuaimd.basis.interface import BerryPhases
 from gpuaimd.basis.longest_waves import LongestWaves, longest_waves, loop_phase
 from gpuaimd.basis.planewaves.orbitals import WaveOrbitals
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves, sphere
@@ -20,25 +21,32 @@ from gpuaimd.compute.parallel.mesh import Mesh, length, shares
 
 
 def _find(wanted: Integers, among: Integers) -> Integers:
-    """The place of each triple of Miller indices in a list of them, or -1."""
-    keys, known = (millers @ [1 << 40, 1 << 20, 1] for millers in (wanted, among))
+    """Return the place of each wanted triple of Miller indices in a list of them, or -1."""
+    digits = [1 << 40, 1 << 20, 1]  # make one integer of a triple
+    keys = wanted @ digits
+    known = among @ digits
     order = np.argsort(known)
     places = order[np.searchsorted(known, keys, sorter=order) % len(known)]
     return np.where(known[places] == keys, places, -1)
 
 
 class _Fetch:
-    """The coefficients at some Miller indices, conjugated if `mirrored`, of which each rank gets a share."""
+    """Fetches all states' coefficients at some Miller indices, conjugated if `mirrored`. Each rank gets a share."""
 
     def __init__(self, space: WaveOrbitals, mesh: Mesh, millers: Integers, mirrored: bool) -> None:
-        self._mesh, self._backend, waves = mesh, mesh.world.backend, space.waves
-        places, parts = _find(millers, waves.millers), shares(len(millers), mesh.world.size)
+        self._mesh = mesh
+        self._backend = mesh.world.backend
+        waves = space.waves
+        places = _find(millers, waves.millers)
+        parts = shares(len(millers), mesh.world.size)
+        # Factors for the real and the imaginary part of each coefficient.
         factors = np.tile([1.0, -1.0 if mirrored else 1.0], (len(millers), 1))
         if waves.paired:
             opposite = _find(-millers, waves.millers)
             factors[places < 0, 1] *= -1
             places = np.where(places < 0, opposite, places)
             factors /= np.sqrt(waves.multiplicity[places, None])
+        # For each rank's share, the coefficients that this rank holds.
         found = [np.flatnonzero((places[part] >= 0) & space.is_mine) for part in parts]
         self._sends = [
             (self._backend.to_device(places[part][own], np.int64), self._backend.to_device(factors[part][own].ravel()))
@@ -52,19 +60,23 @@ class _Fetch:
         self._order = self._backend.to_device(order, np.int64)
 
     def __call__(self, orbitals: Array, count: int) -> Array:
-        """[state, wave], complex."""
-        xp, mesh, parts = self._backend.xp, self._mesh, orbitals.shape[1]
-        values, states = orbitals.view(np.complex128), shares(count, mesh.states.size)
-        sends = {
-            peer: as_reals(xp.take(values, places, axis=2)) * factors
-            for peer, (places, factors) in enumerate(self._sends if len(orbitals) else ())
-        }
-        receives = {
-            peer: xp.empty((length(states[n // mesh.domains.size]), parts, 2 * len(places)))
-            for n, (peer, places) in enumerate(self._arrivals.items())
-        }
+        """Return this rank's share of the complex coefficients [state, wave] of all `count` states."""
+        xp = self._backend.xp
+        mesh = self._mesh
+        parts = orbitals.shape[1]
+        values = orbitals.view(np.complex128)
+        states = shares(count, mesh.states.size)
+        sends = {}
+        if len(orbitals):
+            for peer, (places, factors) in enumerate(self._sends):
+                sends[peer] = as_reals(xp.take(values, places, axis=2)) * factors
+        receives = {}
+        for holder, (peer, arriving) in enumerate(self._arrivals.items()):
+            its_states = states[holder // mesh.domains.size]
+            receives[peer] = xp.empty((length(its_states), parts, 2 * len(arriving)))
         mesh.world.exchange(sends, receives)()
-        pieces, groups = list(receives.values()), []
+        pieces = list(receives.values())
+        groups = []
         for first in range(0, len(pieces), mesh.domains.size):
             zeros = self._backend.zeros((len(pieces[first]), parts, 2))
             groups.append(xp.concatenate([*pieces[first : first + mesh.domains.size], zeros], axis=2))
@@ -72,7 +84,7 @@ class _Fetch:
         return joined[:, 0] if parts == 1 else joined[:, 0] + 1j * joined[:, 1]
 
 
-class WaveBerryPhases:
+class WaveBerryPhases(BerryPhases):
     """The sum of the Wannier centres, r = -(1 / N) sum_k sum_b w_b b Im ln det <u(k)|u(k + b)>.
 
     Marzari and Vanderbilt, Phys. Rev. B 56, 12847 (1997). The steps b are the longest waves of the supercell that the
@@ -80,17 +92,19 @@ class WaveBerryPhases:
     """
 
     def __init__(self, basis: PlaneWaves, spaces: Sequence[WaveOrbitals], mesh: Mesh) -> None:
-        self._basis, self._spaces, self._mesh = basis, spaces, mesh
+        self._basis = basis
+        self._spaces = spaces
+        self._mesh = mesh
         self._fetch = cache(self._plan_fetch)
 
     @cached_property
     def _steps(self) -> LongestWaves:
-        """Their Miller indices count points of the mesh."""
+        """The steps b between neighbouring k-points. Their Miller indices count points of the mesh."""
         cell = self._basis.cell
         return longest_waves(Cell(self._basis.kpoint_mesh[:, None] * cell.as_written(cell.vectors), cell.periodic))
 
     def _mesh_point(self, kpoint: Floats) -> tuple[int, ...]:
-        """A key that a k-point shares with its images, and with no other point of the mesh."""
+        """Return a key that a k-point shares with its images, and with no other point of the mesh."""
         denominator = int(self._basis.kpoint_mesh.prod())
         return tuple((np.rint(kpoint * denominator).astype(int) % denominator).tolist())
 
@@ -102,7 +116,7 @@ class WaveBerryPhases:
         return mirrored | {self._mesh_point(kpoint): (index, False) for index, kpoint in enumerate(kpoints)}
 
     def _plan_fetch(self, point: tuple[int, ...], step: tuple[int, ...]) -> tuple[int, _Fetch]:
-        """For the sphere at a point of the mesh: the coefficients of the point that is `step` further."""
+        """Return the k-point that is `step` beyond a point of the mesh, and its fetch for that point's sphere."""
         basis = self._basis
         here = basis.cell.from_written(np.array(point) / basis.kpoint_mesh)
         there = here + basis.cell.from_written(np.array(step) / basis.kpoint_mesh)
@@ -131,8 +145,8 @@ class WaveBerryPhases:
             centres += steps.weights[wave] * loop_phase(np.angle(loops)).mean() * steps.vectors[wave]
         return cell.reciprocal @ centres
 
-    def _links(self, orbitals: Sequence[Array], filled: Integers) -> Array:
-        """[step, *mesh] on the host: the phase factors of det <u(k + b)|u(k)>."""
+    def _links(self, orbitals: Sequence[Array], filled: Integers) -> HostArray:
+        """Return the phase factors of det <u(k + b)|u(k)>, as [step, *mesh]."""
 
         def coefficients(point: tuple[int, ...], step: tuple[int, ...]) -> Array:
             index, fetch = self._fetch(point, step)
@@ -147,8 +161,8 @@ class WaveBerryPhases:
                 own[point] = np.linalg.slogdet(overlaps.conj()[np.ix_(filled, filled)])[0]
         return links
 
-    def _along(self, links: Array, counts: Integers) -> Array:
-        """From each point of the mesh, the product of the links on a path of `counts` of each basis step."""
+    def _along(self, links: HostArray, counts: Integers) -> HostArray:
+        """Return for each point of the mesh the product of the links on a path of `counts` of each basis step."""
         factors = np.ones(links.shape[1:], complex)
         place = np.zeros(3, int)
         for own, step, count in zip(links, self._steps.millers, counts, strict=False):

@@ -13,19 +13,28 @@ from gpuaimd.compute.parallel.mesh import Mesh, shares
 from gpuaimd.errors import InputError
 
 _LEAST_PLANES = 8  # on a domain, before state groups do better
+_MOST_IMBALANCE = 1.2  # the k-points of the busiest group, over the average
 
 
 def build_wave_basis(
     waves: PlaneWaves, mesh: Mesh, make_fields: Callable[..., WaveFields] = WaveFields
 ) -> RealSpaceBasis:
-    planes, domains, groups = int(waves.shape[2]), mesh.domains.size, mesh.groups.size
+    """Divide the plane waves and the planes of the FFT grid among the ranks, and return this rank's part.
+
+    A model with an interaction of its own passes its class of fields as `make_fields`.
+    """
+    planes = int(waves.shape[2])
+    domains = mesh.domains.size
+    groups = mesh.groups.size
     if planes < mesh.world.size:
         raise InputError(f"The FFT grid has {planes} planes, too few for {mesh.world.size} ranks. Use fewer ranks.")
+    # A domain's planes are those of its groups' ranks, end to end.
     pieces = shares(planes, mesh.world.size)
     by_domain = [slice(pieces[d * groups].start, pieces[d * groups + groups - 1].stop) for d in range(domains)]
     by_rank = [pieces[rank % domains * groups + rank // domains] for rank in range(mesh.world.size)]
     spaces = [WaveOrbitals(waves, index, mesh, by_domain) for index in range(len(waves.kpoints))]
-    fields, berry_phases = make_fields(waves, mesh, by_rank), WaveBerryPhases(waves, spaces, mesh)
+    fields = make_fields(waves, mesh, by_rank)
+    berry_phases = WaveBerryPhases(waves, spaces, mesh)
 
     def strain(cell: Cell) -> None:
         fields.set_cell(cell)
@@ -47,11 +56,17 @@ def build_wave_basis(
 
 
 def best_kpoint_groups(kpoints: int, ranks: int) -> int:
-    """They hardly communicate, so take as many as leave no group much more than its share."""
+    """Return the number of k-point groups for this many k-points and MPI ranks.
+
+    The groups hardly communicate, so this is the most that leave no group much more than its share.
+    """
     divisors = (n for n in range(1, min(kpoints, ranks) + 1) if ranks % n == 0)
-    return max(n for n in divisors if n * -(-kpoints // n) <= 1.2 * kpoints)
+    return max(n for n in divisors if n * -(-kpoints // n) <= _MOST_IMBALANCE * kpoints)
 
 
 def best_column_groups(waves: PlaneWaves, ranks: int) -> int:
-    """Columns split all the work and the memory, until each rank has too few planes for its messages."""
+    """Return the number of ranks among which the columns of each orbital are divided.
+
+    Columns split all the work and the memory, until each rank has too few planes for its messages.
+    """
     return max(n for n in range(1, ranks + 1) if ranks % n == 0 and (n == 1 or n * _LEAST_PLANES <= waves.shape[2]))

@@ -8,11 +8,17 @@ import scipy.fft
 
 from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.cell import Cell
-from gpuaimd.basis.interaction import periodic_exchange, sampled_part
+from gpuaimd.basis.interaction import TINY_SQUARE, periodic_exchange, sampled_part
 from gpuaimd.basis.interface import AtomField, Electrostatics, Operator, Selection
 from gpuaimd.basis.lattice import Lattice
 from gpuaimd.basis.layout import PointFieldLayout
-from gpuaimd.basis.planewaves.ionic import WaveAtomField, WaveElectrostatics, density_shapes, potential_shapes
+from gpuaimd.basis.planewaves.ionic import (
+    Transforms,
+    WaveAtomField,
+    WaveElectrostatics,
+    density_shapes,
+    potential_shapes,
+)
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
 from gpuaimd.basis.planewaves.sphere import Sphere
 from gpuaimd.basis.planewaves.transform import SphereTransform, plane_pitch
@@ -24,40 +30,46 @@ from gpuaimd.species.ions import Ions
 
 
 def _isolated_coulomb(waves: Sphere, shares: ExactExchange = COULOMB) -> Floats:
-    """1/r within the box around the origin: Martyna and Tuckerman, J. Chem. Phys. 110, 2810 (1999)."""
-    cell, shape = waves.cell, waves.shape
+    """Return the transform [wave] of an interaction such as 1 / r, taken within the box around the origin.
+
+    Martyna and Tuckerman, J. Chem. Phys. 110, 2810 (1999).
+    """
+    cell = waves.cell
+    shape = waves.shape
     a = np.sqrt((np.pi * shape / cell.lengths).min() / cell.lengths.min())  # equally small errors at both ends
-    steps = np.ix_(
-        *(np.minimum(np.arange(n), n - np.arange(n)) * size / n for n, size in zip(shape, cell.lengths, strict=True))
-    )
-    r, g2 = np.sqrt(sum(step**2 for step in steps) + 1e-60), waves.squares + 1e-60
-    smooth = (
-        scipy.fft.rfftn(sampled_part(r, a, shares)).real[tuple(np.abs(waves.millers).T)] * cell.volume / shape.prod()
-    )
+    distances = [
+        np.minimum(np.arange(n), n - np.arange(n)) * side / n for n, side in zip(shape, cell.lengths, strict=True)
+    ]
+    r = np.sqrt(sum(distance**2 for distance in np.ix_(*distances)) + TINY_SQUARE)
+    g2 = waves.squares + TINY_SQUARE
+    spectrum = scipy.fft.rfftn(sampled_part(r, a, shares)).real
+    smooth = spectrum[tuple(np.abs(waves.millers).T)] * cell.volume / shape.prod()
     return smooth - shares.short_range * 4 * np.pi * np.expm1(-g2 / (4 * a**2)) / g2
 
 
-class WaveFields(PointFieldLayout):
-    """`slabs` has each rank's planes."""
+class WaveFields(PointFieldLayout, Transforms):
+    """Fields on this rank's planes of the FFT grid. `slabs` has each rank's planes."""
 
     def __init__(self, basis: PlaneWaves, mesh: Mesh, slabs: list[slice]) -> None:
-        self._pitch, self._points, self._slab = (
-            plane_pitch(basis.shape),
-            int(basis.shape[:2].prod()),
-            slabs[mesh.world.rank],
-        )
-        super().__init__(mesh, [self._pitch * length(slab) for slab in slabs[mesh.domains.rank :: mesh.domains.size]])
-        self.waves = waves = Sphere(basis, 4 * basis.cutoff, None, mesh.world)
-        self._transform = SphereTransform(waves, slabs)
+        self._points = int(basis.shape[:2].prod())  # of a plane
+        self._pitch = plane_pitch(basis.shape)  # of a plane with its padding
+        self._slab = slabs[mesh.world.rank]
+        domain_slabs = slabs[mesh.domains.rank :: mesh.domains.size]
+        super().__init__(mesh, [self._pitch * length(slab) for slab in domain_slabs])
+        self.waves = Sphere(basis, 4 * basis.cutoff, None, mesh.world)
+        self._transform = SphereTransform(self.waves, slabs)
         self.set_cell(basis.cell)
 
     def set_cell(self, cell: Cell) -> None:
+        """Take the same waves and points to another cell, and compute the Coulomb interaction in it."""
         self.waves.set_cell(cell)
-        self.volume_element, self.coulomb = cell.volume / int(self.waves.shape.prod()), self._interaction()
+        self.volume_element = cell.volume / int(self.waves.shape.prod())
+        self.coulomb = self._interaction()
         self.coulomb_factors = self.waves.padded(self.coulomb)
         vars(self).pop("_derivatives", None)
 
     def _interaction(self) -> Floats:
+        """Return the transform [wave] of the interaction between charges."""
         cell = self.waves.cell
         return cell.coulomb(self.waves.vectors) if cell.dimensions else _isolated_coulomb(self.waves)
 
@@ -80,10 +92,11 @@ class WaveFields(PointFieldLayout):
 
     def exchange_interaction(self, shares: ExactExchange) -> Operator:
         waves = self.waves
-        is_periodic = waves.cell.dimensions
-        factors = waves.padded(
-            periodic_exchange(waves.cell, waves.squares, shares) if is_periodic else _isolated_coulomb(waves, shares)
-        )
+        if waves.cell.dimensions:
+            interaction = periodic_exchange(waves.cell, waves.squares, shares)
+        else:
+            interaction = _isolated_coulomb(waves, shares)
+        factors = waves.padded(interaction)
         return lambda densities, out: self.to_points(self.to_waves(densities) * factors, out)
 
     def low_pass(self, field: Array, q: float, out: Array) -> None:
@@ -91,13 +104,14 @@ class WaveFields(PointFieldLayout):
 
     @cached_property
     def _derivatives(self) -> Array:
+        """The factors i G [axis, padded wave], on the device."""
         padded = np.pad(1j * self.waves.vectors.T, ((0, 0), (0, self.waves.size // 2 - self.waves.count)))
         return self._backend.to_device(padded, np.complex128)
 
     def gradient(self, fields: Array) -> Array:
-        slopes = as_reals(self.to_waves(fields).view(np.complex128)[:, None] * self._derivatives)
+        coefficients = as_reals(self.to_waves(fields).view(np.complex128)[:, None] * self._derivatives)
         out = self._backend.scratch("gradient", (len(fields), 3, self.size))
-        self.to_points(slopes.reshape(-1, self.waves.size), out.reshape(-1, self.size))
+        self.to_points(coefficients.reshape(-1, self.waves.size), out.reshape(-1, self.size))
         return out
 
     def divergence(self, vectors: Array) -> Array:
@@ -107,21 +121,21 @@ class WaveFields(PointFieldLayout):
         return out
 
     def moments(self, density: Array, centre: Floats) -> tuple[float, Floats]:
-        cell, shape = self.waves.cell, self.waves.shape
-        values = density.reshape(-1, self._pitch)[:, : self._points].reshape(-1, *map(int, shape[:2]))
-        sums = [self._backend.to_host(values.sum(axis=others)) for others in ((0, 2), (0, 1), (1, 2))]
-        middle, indices = (
-            cell.fractions(centre),
-            (np.arange(shape[0]), np.arange(shape[1]), np.arange(shape[2])[self._slab]),
-        )
-        firsts = [
-            s @ ((i / n - m + 0.5) % 1 + m - 0.5) for s, i, n, m in zip(sums, indices, shape, middle, strict=True)
-        ]
-        number, *moment = self.volume_element * self._mesh.world.host_total(np.array([sums[0].sum(), *firsts]))
+        cell = self.waves.cell
+        shape = self.waves.shape
+        values = density.reshape(-1, self._pitch)[:, : self._points].reshape(-1, *map(int, shape[:2]))  # [z, x, y]
+        profiles = [self._backend.to_host(values.sum(axis=others)) for others in ((0, 2), (0, 1), (1, 2))]
+        indices = (np.arange(shape[0]), np.arange(shape[1]), np.arange(shape[2])[self._slab])
+        sums = [profiles[0].sum()]
+        for profile, index, points, middle in zip(profiles, indices, shape, cell.fractions(centre), strict=True):
+            fractions = (index / points - middle + 0.5) % 1 + middle - 0.5  # of the images nearest to the centre
+            sums.append(profile @ fractions)
+        number, *moment = self.volume_element * self._mesh.world.host_total(np.array(sums))
         return float(number), moment @ cell.vectors
 
     def lattice(self, centre: Floats) -> Lattice:
-        cell, shape = self.waves.cell, self.waves.shape
+        cell = self.waves.cell
+        shape = self.waves.shape
         first = np.where(cell.periodic, 0, np.rint(cell.fractions(centre) * shape).astype(int) - shape // 2)
         heights, places = np.divmod(np.arange(self.size), self._pitch)
         indices = np.array([*np.divmod(places, shape[1]), heights + self._slab.start]) - first[:, None]

@@ -15,16 +15,20 @@ _SPARE_POINTS = 30  # so far from a spline's end, where that is leaves no trace
 
 
 class FormFactor:
-    """4 pi / q^l times the integral of r values(r) j_l(q r). Its table grows as it is needed."""
+    """The Bessel transform of a radial function: 4 pi / q^l times the integral of r values(r) j_l(q r) dr.
+
+    `values` is r f(r) on the pseudopotential's mesh. The spline table in q grows as it is needed.
+    """
 
     def __init__(self, pseudo: Pseudopotential, l: int, values: Floats) -> None:
         self._function = (pseudo, l, values)
         self._reach = -1.0
 
     def __call__(self, q2: Floats) -> tuple[Floats, Floats]:
-        """The value and its derivative by q^2."""
+        """Return the transform and its derivative by q^2, at these values of q^2 in 1/bohr^2."""
         lengths = np.sqrt(q2)
-        if (highest := lengths.max(initial=0)) > self._reach:
+        highest = lengths.max(initial=0)
+        if highest > self._reach:
             self._reach = float(np.ceil(1.05 * highest))  # whole, so that all k-points share a table or two
             pseudo, l, values = self._function
             self._spline = _table(pseudo, l, np.asarray(values, float).tobytes(), self._reach)
@@ -34,6 +38,7 @@ class FormFactor:
 
 @lru_cache(256)
 def _table(pseudo: Pseudopotential, l: int, packed_values: bytes, reach: float) -> CubicSpline:
+    """Return the transform as a spline up to q = `reach`. The values come as bytes, so that they can be a cache key."""
     values = np.frombuffer(packed_values)
     weights = _simpson_weights(pseudo)
     used = np.flatnonzero(weights * values[: len(weights)])
@@ -44,12 +49,13 @@ def _table(pseudo: Pseudopotential, l: int, packed_values: bytes, reach: float) 
 
 
 def short_range_form_factor(pseudo: Pseudopotential) -> FormFactor:
-    """Of the local potential less that of the Gaussian charge whose transform is exp(-q^2 / 4)."""
+    """Return the transform of the local potential, less that of a Gaussian charge with the transform exp(-q^2 / 4)."""
     return FormFactor(pseudo, 0, pseudo.r * pseudo.local + pseudo.valence * erf(pseudo.r))
 
 
 @lru_cache(32)
 def _simpson_weights(pseudo: Pseudopotential) -> Floats:
+    """Return the weights of Simpson's rule, on an odd number of the mesh's first points."""
     points = min(int(np.searchsorted(pseudo.r, _LONGEST_RANGE, "right")) + 1, len(pseudo.r))
     points -= 1 - points % 2
     weights = np.where(np.arange(points) % 2, 4.0, 2.0)

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.cell import Cell
-from gpuaimd.basis.interface import Selection
+from gpuaimd.basis.interface import AtomField, Electrostatics, Selection
 from gpuaimd.basis.planewaves.form_factors import FormFactor, short_range_form_factor
 from gpuaimd.basis.planewaves.sphere import Sphere
 from gpuaimd.basis.planewaves.structure_factor import StructureFactor
@@ -15,20 +15,25 @@ from gpuaimd.species.ions import Ions
 
 
 class Transforms(Protocol):
+    """What the sums over atoms need of the plane-wave fields: the density's sphere, and FFTs to it and from it."""
+
     waves: Sphere
-    size: int
-    coulomb: Floats  # the interaction, for each wave
-    coulomb_factors: Array
+    size: int  # of this rank's share of a field
+    coulomb: Floats  # the interaction [wave]
+    coulomb_factors: Array  # the interaction [value], on the device
 
-    def to_waves(self, fields: Array) -> Array: ...
+    def to_waves(self, fields: Array) -> Array:
+        """Return the Fourier coefficients [field, value] of fields [field, point]."""
 
-    def to_points(self, coefficients: Array, out: Array) -> None: ...
+    def to_points(self, coefficients: Array, out: Array) -> None:
+        """Put the fields [field, point] that have these Fourier coefficients [field, value] in `out`."""
 
 
 Shapes = Callable[[], Floats]  # [value or derivative by G^2, element, wave], in the waves' present cell
 
 
 def density_shapes(waves: Sphere, ions: Ions, select: Selection) -> Shapes:
+    """Return the form factors of each element's density, which is the sum of its selected functions of l = 0."""
     factors = [[FormFactor(pseudo, 0, radial.values) for radial in select(pseudo)] for pseudo in ions.species]
 
     def shapes() -> Floats:
@@ -42,10 +47,16 @@ def density_shapes(waves: Sphere, ions: Ions, select: Selection) -> Shapes:
 
 
 def potential_shapes(space: Transforms, ions: Ions) -> Shapes:
-    factors, charges = list(map(short_range_form_factor, ions.species)), [pseudo.valence for pseudo in ions.species]
+    """Return the form factors of each element's local pseudopotential.
+
+    Each is a short-ranged part, plus the potential of a Gaussian charge under the cell's Coulomb interaction.
+    """
+    factors = list(map(short_range_form_factor, ions.species))
+    charges = [pseudo.valence for pseudo in ions.species]
 
     def shapes() -> Floats:
-        squares, coulomb = space.waves.squares, space.coulomb
+        squares = space.waves.squares
+        coulomb = space.coulomb
         gaussian = np.exp(-squares / 4) * coulomb
         by_square = -gaussian * (1 / 4 + coulomb / (4 * np.pi))  # for a crystal's stress
         if space.waves.cell.dimensions == 3:  # the average is that of the difference from point charges
@@ -57,18 +68,23 @@ def potential_shapes(space: Transforms, ions: Ions) -> Shapes:
 
 
 class _AtomSum:
-    """In reciprocal space."""
+    """The sum over the elements of a form factor times a structure factor, in reciprocal space."""
 
     def __init__(self, waves: Sphere, ions: Ions, shapes: Shapes) -> None:
-        self._waves, self._backend, self._find_shapes = waves, waves.link.backend, shapes
-        self._factor, self._count = StructureFactor(waves), len(ions)
+        self._waves = waves
+        self._backend = waves.communicator.backend
+        self._find_shapes = shapes
+        self._factor = StructureFactor(waves)
+        self._count = len(ions)
         self._atoms = [np.flatnonzero(ions.kinds == kind) for kind in range(len(ions.species))]
         self._cell: Cell | None = None
 
     def move(self, positions: Floats, out: Array) -> None:
+        """Put the sum's coefficients for these positions in `out` [1, value]."""
         if self._cell is not self._waves.cell:
-            self._cell, both = self._waves.cell, self._find_shapes() * np.sqrt(self._waves.multiplicity)
-            self._shapes, self._slopes = self._backend.to_device(both[0] / self._cell.volume), both[1]
+            self._cell = self._waves.cell
+            shapes, self._shape_derivatives = self._find_shapes() * np.sqrt(self._waves.multiplicity)
+            self._shapes = self._backend.to_device(shapes / self._cell.volume)
         fractions = self._cell.fractions(positions)
         self._phases = [self._factor.phases(fractions[atoms]) for atoms in self._atoms]
         self._tabulate(self._shapes, out)
@@ -81,21 +97,33 @@ class _AtomSum:
         self._coefficients(out)[...] = sum(others, first)
 
     def forces(self, partner: Array) -> Floats:
-        moments, cell, partner = np.empty((self._count, 3)), self._waves.cell, self._coefficients(partner)
+        """Return the forces [atom, axis] from the integral of the sum times a field of coefficients [1, value]."""
+        moments = np.empty((self._count, 3))
+        cell = self._waves.cell
+        partner = self._coefficients(partner)
         for kind, atoms in enumerate(self._atoms):
             moments[atoms] = self._factor.moments(self._phases[kind], self._shapes[kind], partner)
         return moments @ (-cell.volume * cell.reciprocal)
 
     def strain_derivative(self, partner: Array) -> Floats:
-        """Through the shapes alone. That field and density go as 1 / volume is the caller's part."""
-        self._tabulate(self._backend.to_device(self._slopes), slopes := self._backend.zeros(partner.shape))
-        return -2 * self._waves.strain_sum((slopes * partner)[0])
+        """Return the derivative by strain [3, 3] through the form factors alone.
+
+        That the field and the density go as 1 / volume is the caller's part.
+        """
+        derivatives = self._backend.zeros(partner.shape)
+        self._tabulate(self._backend.to_device(self._shape_derivatives), derivatives)
+        return -2 * self._waves.strain_sum((derivatives * partner)[0])
 
 
-class WaveAtomField:
+class WaveAtomField(AtomField):
+    """A sum of spherical functions on the atoms, on the FFT grid, from each element's form factor."""
+
     def __init__(self, space: Transforms, ions: Ions, shapes: Shapes) -> None:
-        self._space, self._sum, backend = space, _AtomSum(space.waves, ions, shapes), space.waves.link.backend
-        self._coefficients, self.field = backend.zeros((1, space.waves.size)), backend.zeros((space.size,))
+        self._space = space
+        self._sum = _AtomSum(space.waves, ions, shapes)
+        backend = space.waves.communicator.backend
+        self._coefficients = backend.zeros((1, space.waves.size))
+        self.field = backend.zeros((space.size,))
 
     def move(self, positions: Floats) -> None:
         self._sum.move(positions, self._coefficients)
@@ -105,17 +133,25 @@ class WaveAtomField:
         return self._sum.forces(self._space.to_waves(partner[None]))
 
     def strain_derivative(self, partner: Array) -> Floats:
+        """Return the derivative by strain [3, 3] of the integral of `field` times `partner`, by the form factors."""
         return self._sum.strain_derivative(self._space.to_waves(partner[None]))
 
 
-class WaveElectrostatics:
-    """The two potentials go to real space in one transform, unless the ions' is needed first."""
+class WaveElectrostatics(Electrostatics):
+    """The ions' local potential and the Hartree potential in plane waves.
+
+    The two go to real space in one FFT, unless the ions' potential is needed first.
+    """
 
     def __init__(self, space: Transforms, ions: Ions, shapes: Shapes) -> None:
-        self._space, self._waves, self._backend = space, space.waves, space.waves.link.backend
+        self._space = space
+        self._waves = space.waves
+        self._backend = space.waves.communicator.backend
         self._ions = _AtomSum(space.waves, ions, shapes)
-        self._coefficients, self._potentials = (self._backend.zeros((2, n)) for n in (space.waves.size, space.size))
-        self.hartree, self._has_moved = self._potentials[1], False
+        self._coefficients = self._backend.zeros((2, space.waves.size))  # the ions' potential, then Hartree's
+        self._potentials = self._backend.zeros((2, space.size))
+        self.hartree = self._potentials[1]
+        self._has_moved = False
 
     @property
     def ionic(self) -> Array:
@@ -129,7 +165,11 @@ class WaveElectrostatics:
         self._has_moved = True
 
     def solve(self, density: Array) -> None:
-        """Always for both: a transform rounds one field differently beside another, and a restart must not."""
+        """Solve Poisson's equation for a density [point], and leave its potential in `hartree`.
+
+        Both potentials are always transformed: an FFT rounds one field differently beside another, and a restart
+        must not.
+        """
         self._density = self._space.to_waves(density[None])
         self._backend.xp.multiply(self._density, self._space.coulomb_factors, out=self._coefficients[1:])
         self._space.to_points(self._coefficients, self._potentials)
@@ -143,11 +183,11 @@ class WaveElectrostatics:
         return self._ions.forces(self._density)
 
     def strain_derivative(self) -> Floats:
-        """Of a crystal, in which the coefficients of the density and of the ions' potential go as 1 / volume."""
+        """Return the derivative of `energy` by strain [3, 3], for a crystal.
+
+        The coefficients of the density and of the ions' potential go as 1 / volume.
+        """
         hartree = self._waves.cell.volume * self._density[0] * self._coefficients[1]
         by_shape = self._ions.strain_derivative(self._density)
-        return (
-            by_shape
-            + self._waves.strain_sum(hartree * self._space.coulomb_factors) / (4 * np.pi)
-            - self.energy() * np.eye(3)
-        )
+        by_interaction = self._waves.strain_sum(hartree * self._space.coulomb_factors) / (4 * np.pi)
+        return by_shape + by_interaction - self.energy() * np.eye(3)

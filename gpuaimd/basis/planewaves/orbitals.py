@@ -6,7 +6,7 @@ from math import sqrt
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats
-from gpuaimd.basis.interface import AtomFunctions, Operator, Selection
+from gpuaimd.basis.interface import AtomFunctions, Operator, RealSpaceOrbitals, Selection
 from gpuaimd.basis.layout import OrbitalLayout
 from gpuaimd.basis.planewaves.atom_waves import WaveFunctions
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
@@ -22,20 +22,23 @@ from gpuaimd.species.ions import Ions
 HOST_BATCH_BYTES = 1 << 27  # the projectors' matrix products want many states at once
 
 
-class WaveOrbitals(OrbitalLayout):
-    """`slabs` has each domain's planes."""
+class WaveOrbitals(OrbitalLayout, RealSpaceOrbitals):
+    """The orbitals of k-point number `index`. `slabs` has each domain's planes of the FFT grid."""
 
     def __init__(self, basis: PlaneWaves, index: int, mesh: Mesh, slabs: list[slice]) -> None:
         self.index = index
         kpoint, self.weight = basis.kpoints[index]
-        self.is_mine, self.is_complex = mesh.has_kpoint(index), bool(kpoint.any())
+        self.is_mine = mesh.has_kpoint(index)
+        self.is_complex = bool(kpoint.any())
         self.waves = Sphere(basis, basis.cutoff, kpoint if self.is_complex else None, mesh.domains)
-        self._slabs, self._pitch = slabs, plane_pitch(basis.shape)
+        self._slabs = slabs
+        self._pitch = plane_pitch(basis.shape)
         backend = mesh.world.backend
         sizes = [BRICK * length(share) for share in shares(self.waves.size // BRICK, mesh.states.size)]
         budget = min(mesh.domains.ranks.gather_all(HOST_BATCH_BYTES if backend.on_host else backend.batch_bytes()))
         super().__init__(mesh, sizes, budget)
-        self._kept_bytes, self._kept = budget // len(basis.kpoints), list[Array]()
+        self._kept_bytes = budget // len(basis.kpoints)
+        self._kept: list[Array] = []  # real-space orbitals that `add_density` has left for the next products with H
 
     @cached_property
     def _transform(self) -> SphereTransform:
@@ -47,7 +50,9 @@ class WaveOrbitals(OrbitalLayout):
         return self.waves.padded(self.waves.first_kinetic)[self._shares[self._groups.rank]]
 
     def smooth_noise(self, count: int) -> Array:
-        waves, noise, states = self.waves, self.zeros(count), self.my_states(count)
+        waves = self.waves
+        noise = self.zeros(count)
+        states = self.my_states(count)
         envelope = (1 + waves.squares) ** -2
         envelope /= np.sqrt(2 * self._mesh.domains.ranks.sum(envelope @ envelope))
         for row, state in enumerate(range(states.start, states.stop)):
@@ -65,9 +70,11 @@ class WaveOrbitals(OrbitalLayout):
     def _multiply(
         self, potential: Array, diagonal: Array, source: Array, out: Array, scale: complex, base: Array | None
     ) -> None:
-        source, out, base = (None if array is None else array.reshape(-1, self.size) for array in (source, out, base))
+        """Set out = base + scale (potential + diagonal) source, where `diagonal` acts in reciprocal space."""
+        base_rows = None if base is None else base.reshape(-1, self.size)
+        terms = Sum(scale, diagonal, source.reshape(-1, self.size), base_rows)
         kept = self._kept.pop(0) if self._kept else None
-        self._transform.multiply(potential, Sum(scale, diagonal, source, base), out, kept)
+        self._transform.multiply(potential, terms, out.reshape(-1, self.size), kept)
 
     def on_points(self, orbitals: Array) -> Array:
         states, parts, _ = orbitals.shape
@@ -91,7 +98,7 @@ class WaveOrbitals(OrbitalLayout):
         self._transform.add_squares(orbitals.reshape(-1, self.size), on_device, partial, kept)
 
     def _place_to_keep(self, orbitals: Array) -> Array | None:
-        """If H will take the orbitals in one batch, and they fit."""
+        """Return an array for the orbitals in real space, if H will take them in one batch and they fit."""
         shape = self._transform.kept_shape(orbitals.shape[0] * orbitals.shape[1], self._kept_bytes)
         if shape is None or len(self.batches(orbitals)) != 1:
             return None
@@ -103,12 +110,14 @@ class WaveOrbitals(OrbitalLayout):
         return lambda source, out: self._backend.xp.multiply(source, factors, out=out)
 
     def resolvent(self, time: float) -> Operator:
-        exact, xp = 1 / (1 + 1j * time * self.waves.first_kinetic), self._backend.xp
-        real, imaginary = self.waves.padded(exact.real), self.waves.padded(exact.imag)
+        exact = 1 / (1 + 1j * time * self.waves.first_kinetic)
+        xp = self._backend.xp
+        real = self.waves.padded(exact.real)
+        imaginary = self.waves.padded(exact.imag)
         return lambda source, out: xp.add(real * source, imaginary * times_i(self._backend, source), out=out)
 
     def _populations(self, orbitals: Array, weights: Floats) -> Array:
-        """The weighted sum over states of each value's square."""
+        """Return the weighted sum over states of each value's square."""
         sums = self._backend.zeros((self.size,))
         add_squares(self._backend, orbitals, weights, sums)
         return sums
@@ -117,7 +126,8 @@ class WaveOrbitals(OrbitalLayout):
         return float(self._backend.to_host(self._populations(orbitals, weights) @ self.waves.kinetic))
 
     def strain_derivative(self, orbitals: Array, weights: Floats) -> Floats:
-        return -self.waves.strain_sum(self._populations(orbitals, weights) * self.waves.kinetic_slopes)
+        """Return the derivative of `kinetic_energy` by strain [3, 3], at fixed coefficients."""
+        return -self.waves.strain_sum(self._populations(orbitals, weights) * self.waves.kinetic_derivatives)
 
     def atom_functions(self, ions: Ions, select: Selection) -> AtomFunctions:
         return WaveFunctions(self.waves, ions, select)

@@ -11,19 +11,24 @@ from scipy.special import erf
 from gpuaimd.arrays import Floats, Integers
 from gpuaimd.basis.cell import Cell
 
+_FAST_LENGTHS = 2**20 * 3**12 * 5**8 * 7  # FFTs are quick for the lengths that divide this
+_KINDS = ("isolated", "wire", "slab", "periodic")  # by the number of periodic axes
+
 
 @dataclass(frozen=True)
 class PlaneWaves:
+    """The plane waves with |k + G|^2 / 2 within a cutoff, on a Gamma-centred mesh of k-points."""
+
     cell: Cell
-    cutoff: float
+    cutoff: float  # Ha
     shape: Integers  # of the FFT grid
-    kpoint_mesh: Integers
+    kpoint_mesh: Integers  # k-points along each reciprocal vector of the user's cell
     time_reversal: bool  # whether -k may be taken from k
-    kinetic_step: Floats | None = field(default=None, kw_only=True)  # its height, place and width
+    kinetic_step: Floats | None = field(default=None, kw_only=True)  # its height, place and width, in Ha
 
     @cached_property
     def kpoints(self) -> list[tuple[Floats, float]]:
-        """In reciprocal lattice vectors, each with its weight. Gamma comes first. The mesh is of the user's cell."""
+        """The k-points in fractions of this cell's reciprocal vectors, each with its weight. Gamma comes first."""
         mesh = np.array(self.kpoint_mesh)
         points = np.indices(tuple(mesh)).reshape(3, -1).T
         own = np.arange(len(points))
@@ -34,15 +39,16 @@ class PlaneWaves:
 
     @cached_property
     def size(self) -> int:
-        """Half the sphere at Gamma."""
+        """The number of plane waves in half of the sphere at Gamma."""
         return sum(map(len, _slices(self.cell, self.cutoff, None)))
 
     @property
     def kinetic_ceiling(self) -> float:
+        """The kinetic energy at the cutoff, in Ha."""
         return float(self.kinetic(np.array(2 * self.cutoff))[0])
 
     def kinetic(self, squares: Floats) -> tuple[Floats, Floats]:
-        """From G^2 to the kinetic energy and its derivative by G^2 / 2.
+        """Return the kinetic energy in Ha and its derivative by G^2 / 2, at these values of G^2.
 
         A step holds the effective cutoff as the cell changes: Bernasconi et al., J. Phys. Chem. Solids 56, 501 (1995).
         """
@@ -50,29 +56,35 @@ class PlaneWaves:
             return squares / 2, np.ones_like(squares)
         height, place, width = self.kinetic_step
         x = (squares / 2 - place) / width
-        return squares / 2 + height * (1 + erf(x)) / 2, 1 + height / width * np.exp(-(x**2)) / np.sqrt(np.pi)
+        energies = squares / 2 + height * (1 + erf(x)) / 2
+        derivatives = 1 + height / width * np.exp(-(x**2)) / np.sqrt(np.pi)
+        return energies, derivatives
 
     def stretches(self, vectors: Floats) -> Floats:
-        """The principal factors by which the cell is stretched to these vectors."""
+        """Return the three principal factors by which the cell is stretched to these lattice vectors."""
         return np.linalg.svd(self.cell.reciprocal.T @ vectors / (2 * np.pi))[1]
 
     def holds_step(self, vectors: Floats) -> bool:
-        """Whether in that cell the sphere still reaches over the kinetic energy's step."""
-        step = self.kinetic_step
-        return step is not None and bool(self.cutoff / self.stretches(vectors).max() ** 2 > step[1] + step[2])
+        """Return whether the sphere still reaches over the kinetic energy's step, in a cell of these vectors."""
+        if self.kinetic_step is None:
+            return False
+        _, place, width = self.kinetic_step
+        return bool(self.cutoff / self.stretches(vectors).max() ** 2 > place + width)
 
     def describe(self) -> str:
+        """Return a line for the log, with the number of waves, the FFT grid, the k-points and the periodicity."""
         text = f"{self.size:,} plane waves in half the sphere at {2 * self.cutoff:.4g} Ry"
         text += f", FFT grid {' x '.join(map(str, self.shape))}"
-        text += f", {len(self.kpoints)} k-points" * (len(self.kpoints) > 1)
-        return text + f", {('isolated', 'wire', 'slab', 'periodic')[self.cell.dimensions]}"
+        if len(self.kpoints) > 1:
+            text += f", {len(self.kpoints)} k-points"
+        return f"{text}, {_KINDS[self.cell.dimensions]}"
 
     def vacuum(self, positions: Floats) -> float:
-        """The least distance from an atom to the edge of an isolated system's box."""
+        """Return the least distance in bohr from an atom to the edge of the box, with the system centred in it."""
         return float((self.cell.lengths * (1 - np.ptp(self.cell.fractions(positions), axis=0))).min() / 2)
 
     def atoms_near_edge(self, positions: Floats) -> Integers:
-        """The outermost atom, if the system has grown to where it meets its images in an open direction."""
+        """Return the outermost atom, if the system has grown to where it meets its images in an open direction."""
         if self.cell.dimensions == 3:
             return np.zeros(0, int)
         heights = self.cell.fractions(positions)
@@ -81,24 +93,36 @@ class PlaneWaves:
 
 
 def sphere(cell: Cell, cutoff: float, kpoint: Floats | None = None) -> Integers:
-    """Miller indices with |k + G|^2 / 2 within the cutoff. Without a k-point, one of each pair G and -G."""
+    """Return the Miller indices [wave, axis] with |k + G|^2 / 2 within the cutoff in Ha.
+
+    Without a k-point, only one of each pair G and -G is returned.
+    """
     return np.concatenate(list(_slices(cell, cutoff, kpoint)))
 
 
 def _slices(cell: Cell, cutoff: float, kpoint: Floats | None) -> Iterator[Integers]:
-    """The sphere, by its first Miller index."""
+    """Yield the sphere's Miller indices, one value of the first index at a time."""
     limits = (np.sqrt(2 * cutoff) * cell.lengths / (2 * np.pi)).astype(int) + 1
     rest = np.stack(np.meshgrid(*(np.arange(-n, n + 1) for n in limits[1:]), indexing="ij"), axis=-1).reshape(-1, 2)
-    for first in range(0 if kpoint is None else -limits[0], limits[0] + 1):
-        millers = np.column_stack([np.full(len(rest), first), rest])[len(rest) // 2 * (kpoint is None and first == 0) :]
-        waves = (millers + (0 if kpoint is None else kpoint)) @ cell.reciprocal
+    is_half = kpoint is None
+    shift = 0 if kpoint is None else kpoint
+    for first in range(0 if is_half else -limits[0], limits[0] + 1):
+        millers = np.column_stack([np.full(len(rest), first), rest])
+        if is_half and first == 0:
+            millers = millers[len(rest) // 2 :]  # from G = 0 on
+        waves = (millers + shift) @ cell.reciprocal
         yield millers[(waves**2).sum(axis=1) <= 2 * cutoff * (1 + 1e-12)]
 
 
 def least_shape(cell: Cell, cutoff: float) -> Floats:
-    """Points along each axis that hold the density's sphere, of four times the cutoff."""
+    """Return the fewest points along each axis that hold the density's sphere, of four times the cutoff in Ha."""
     return 2 * np.floor(np.sqrt(8 * cutoff) * cell.lengths / (2 * np.pi)) + 1
 
 
 def fast_shape(least: Floats) -> list[int]:
-    return [next(n for n in count(int(start)) if (2**20 * 3**12 * 5**8 * 7) % n == 0) for start in least]
+    """Round each length of an FFT grid up to a product of 2, 3, 5 and at most one 7."""
+    return [_fast_length(int(length)) for length in least]
+
+
+def _fast_length(least: int) -> int:
+    return next(length for length in count(least) if _FAST_LENGTHS % length == 0)

@@ -1,6 +1,7 @@
 """FFTs between a sphere of coefficients [field, value] and this rank's planes of points, in batches of fields."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from math import log2
 
 import numpy as np
@@ -15,44 +16,70 @@ from gpuaimd.compute.sources import BRICK
 
 
 def plane_pitch(shape: Integers) -> int:
-    """A plane of a field is padded to whole work groups."""
+    """Return the length of one plane of a field on this FFT grid, padded to whole work groups."""
     return -(-int(shape[0] * shape[1]) // BRICK) * BRICK
 
 
 class SphereTransform:
-    """`slabs` has each rank's planes."""
+    """Distributed FFTs: along z on this rank's columns, and then, after an exchange, along x and y on its planes.
+
+    `slabs` has each rank's planes. If the sphere is paired, two real fields share one complex transform.
+    """
 
     def __init__(self, waves: Sphere, slabs: list[slice]) -> None:
-        self._waves, self._link, self._backend, self._slabs = waves, waves.link, waves.link.backend, slabs
-        (nx, ny, self._nz), self._height = map(int, waves.shape), length(slabs[self._link.rank])
-        columns = [waves.columns_of(peer) for peer in range(self._link.size)]
-        widths, self._plane = [len(own) for own in columns], nx * ny
-        self._width, self._ends = widths[self._link.rank], np.cumsum(widths).tolist()
+        communicator = waves.communicator
+        backend = communicator.backend
+        self._waves = waves
+        self._communicator = communicator
+        self._backend = backend
+        self._slabs = slabs
+        nx, ny, nz = map(int, waves.shape)
+        self._nz = nz
+        self._plane = nx * ny
+        self._height = length(slabs[communicator.rank])  # this rank's number of planes
+
+        columns = [waves.columns_of(peer) for peer in range(communicator.size)]
+        widths = [len(own) for own in columns]
+        self._width = widths[communicator.rank]  # this rank's number of columns
+        self._ends = np.cumsum(widths).tolist()
         places = np.hstack([waves.places(1), waves.places(-1 if waves.paired else 1)])
-        origin = int(np.append(np.flatnonzero(~waves.millers.any(axis=1)), -1)[0])
-        kind, layout = stages(self._backend), Waves(self._nz, self._width, places, waves.paired, origin, waves.size)
-        self._columns = kind.WaveColumns(self._backend, layout)
-        self._planes = kind.Planes(self._backend, (nx, ny), self._height, plane_pitch(waves.shape), columns)
-        budget = min(self._link.ranks.gather_all(self._backend.batch_bytes()))
-        self._at_once, self._per_transform = max(1, budget // (16 * self._nz * max(widths))), 1 + waves.paired
-        self._flops = (
-            5 * self._plane * self._height * log2(self._plane * self._nz) * _pruned_share(columns, nx, ny, self._nz)
-        )
+        origins = np.flatnonzero(~waves.millers.any(axis=1))
+        origin = int(origins[0]) if len(origins) else -1
+        layout = Waves(nz, self._width, places, waves.paired, origin, waves.size)
+        self._columns = stages(backend).WaveColumns(backend, layout)
+        self._planes = stages(backend).Planes(backend, (nx, ny), self._height, plane_pitch(waves.shape), columns)
+
+        budget = min(communicator.ranks.gather_all(backend.batch_bytes()))
+        self._at_once = max(1, budget // (16 * nz * max(widths)))
+        self._per_transform = 2 if waves.paired else 1
+        self._flops = 5 * self._plane * self._height * log2(self._plane * nz) * _pruned_share(columns, nx, ny, nz)
 
     def kept_shape(self, fields: int, most_bytes: int) -> tuple[int, int] | None:
-        """Of an array in which `add_squares` leaves the planes for `multiply`, if they fit on every rank."""
-        transforms, most = -(-fields // self._per_transform), kept_size(max(map(length, self._slabs)), self._plane)
+        """Return the shape of an array in which `add_squares` can leave the planes of some fields for `multiply`.
+
+        Return None unless the array fits in `most_bytes` on every rank.
+        """
+        transforms = -(-fields // self._per_transform)
+        most = kept_size(max(map(length, self._slabs)), self._plane)
         fits = 8 * transforms * most <= min(most_bytes, self._planes.most_kept_bytes)
         return (transforms, kept_size(self._height, self._plane)) if fits else None
 
     def multiply(self, field: Array, terms: Sum, out: Array, kept: Array | None) -> None:
+        """Multiply `terms.source` by a field [point] in real space, and put the sum that `terms` describes in `out`.
+
+        If `kept` has the source's planes from `add_squares`, the transform to real space is skipped.
+        """
+
         def scale(columns: Array, count: int, _: slice, transforms: slice) -> None:
             self._planes.multiply(columns, count, field, None if kept is None else kept[transforms])
 
         self._visit(scale, terms.source if kept is None else None, out, terms)
 
     def add_squares(self, source: Array, weights: Array, density: Array, kept: Array | None) -> None:
-        """A transform has two weights: for its real and its imaginary part."""
+        """Add the weighted squares of `source` [field, value] in real space to `density`, and fill `kept` if given.
+
+        Each transform has two weights: for its real and for its imaginary part.
+        """
 
         def add(columns: Array, count: int, _: slice, transforms: slice) -> None:
             own = weights[2 * transforms.start : 2 * transforms.stop]
@@ -61,19 +88,29 @@ class SphereTransform:
         self._visit(add, source)
 
     def to_points(self, source: Array, fields: Array) -> None:
+        """Transform coefficients [field, value] to this rank's points, into `fields`."""
         self._visit(lambda columns, count, batch, _: self._planes.to_points(columns, count, fields[batch]), source)
 
     def from_points(self, fields: Array, out: Array) -> None:
+        """Transform fields at this rank's points to the coefficients `out` [field, value] within the sphere."""
+
         def fill(columns: Array, count: int, batch: slice, _: slice) -> None:
             self._planes.from_points(columns, count, fields[batch])
 
         self._visit(fill, None, out, Sum(1.0, self._waves.kinetic))
 
     def _visit(
-        self, use: Callable[[Array, int, slice, slice], None], source: Array | None, out: Array | None = None,
+        self,
+        use: Callable[[Array, int, slice, slice], None],
+        source: Array | None,
+        out: Array | None = None,
         terms: Sum | None = None,
-    ) -> None:  # fmt: skip
-        """`use` gets the columns of this rank's planes, the number of transforms, and which fields and transforms."""
+    ) -> None:
+        """Take batches from `source` to the planes, let `use` work on them there, and bring them back to `out`.
+
+        Either way is skipped if its array is missing. `use` gets the columns of this rank's planes, the number of
+        transforms, and the slices of the fields and of the transforms.
+        """
         ends = [array for array in (source, out) if array is not None]
         total = -(-len(ends[0]) // self._per_transform)
         values = 2 * self._nz * self._width + self._height * self._plane // 2
@@ -84,30 +121,32 @@ class SphereTransform:
                 columns, arrived, by_slab, by_peer = self._buffers(count)
                 if source is not None:
                     self._columns.fill(source[batch], columns)
-                    self._trade(by_slab, by_peer)
+                    self._transpose(by_slab, by_peer)
                 use(arrived, count, batch, slice(first, first + count))
                 if out is not None and terms:
-                    self._trade(by_peer, by_slab)
-                    own = Sum(*terms[:2], *(None if array is None else array[batch] for array in terms[2:]))
+                    self._transpose(by_peer, by_slab)
+                    own_source = None if terms.source is None else terms.source[batch]
+                    own_base = None if terms.base is None else terms.base[batch]
+                    own = Sum(terms.scale, terms.diagonal, own_source, own_base)
                     self._columns.read(columns, 1 / (self._plane * self._nz), own, out[batch])
 
     def _buffers(self, transforms: int) -> tuple[Array, Array, Messages, Messages]:
-        """This rank's columns and those of its planes, whole and as messages."""
+        """Return this rank's columns and all ranks' columns within its planes: whole, and then as messages."""
         columns = self._backend.scratch("columns", (self._nz, transforms, 2 * self._width)).view(np.complex128)
-        if self._link.size == 1:
+        if self._communicator.size == 1:
             return columns, columns, {}, {}
         ends = [self._height * transforms * end for end in self._ends]
         arrived = self._backend.scratch("arrived columns", (2 * ends[-1],)).view(np.complex128)
-        by_peer = dict(enumerate(arrived[start:end] for start, end in zip([0, *ends], ends, strict=False)))
+        by_peer = dict(enumerate(arrived[start:end] for start, end in pairwise([0, *ends])))
         return columns, arrived, dict(enumerate(columns[slab] for slab in self._slabs)), by_peer
 
-    def _trade(self, sends: Messages, receives: Messages) -> None:
+    def _transpose(self, sends: Messages, receives: Messages) -> None:
         if sends:
-            self._link.exchange(sends, receives)()
+            self._communicator.exchange(sends, receives)()
 
 
 def _pruned_share(columns: list[Integers], nx: int, ny: int, nz: int) -> float:
-    """Of a full transform's arithmetic."""
+    """Return the share of a full FFT's arithmetic that is left when lines outside the sphere are skipped."""
     places = np.concatenate(columns)
     lines = [len(np.unique(places % ny)) / ny, 1.0, len(places) / (nx * ny)]
     return float(np.average(lines, weights=np.log([nx, ny, nz]) + 1e-9))
