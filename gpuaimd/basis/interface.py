@@ -184,7 +184,7 @@ class OrbitalSpace(Protocol):
     def smooth_noise(self, count: int) -> Array:
         """Return orbitals of norm near one, independent of each other and of the layout of ranks."""
 
-    def apply_local(self, potential: Array, source: Array, out: Array, scale: complex, base: Array | None) -> None:
+    def apply_local(self, potential: Array, /, source: Array, out: Array, scale: complex, base: Array | None) -> None:
         """Set out = base + scale (T + potential) source. `scale` is real or imaginary; `out` may be `base`."""
 
     def multiply(self, field: Array, source: Array, out: Array, scale: complex, base: Array | None) -> None:

@@ -53,7 +53,7 @@ class AtomWaves:
             self._cell = self._waves.cell
             self._vectors = self._backend.to_device(self._waves.vectors)
         phases = np.exp(self._waves.cell.fractions(positions) % 1 @ self._exponents)
-        self._phases = self._backend.to_device(as_reals(phases))
+        self._phases = self._backend.to_device(phases.view(np.float64))
 
     def _arguments(self, shapes: Array) -> tuple[Array | int, ...]:
         return self._functions, self._waves.count, shapes, self._indices, len(self._orders), self._phases
