@@ -1,4 +1,4 @@
-"""The electronic state: plain arrays."""
+"""The electronic state: orbitals and occupations for each spin and k-point, and the densities that they make."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -19,7 +19,7 @@ class Channel:
     space: OrbitalSpace
     spin: int
     occupations: Floats  # of all its states; `orbitals` holds this rank's
-    orbitals: Array
+    orbitals: Array  # [state, part, value]
     is_held: bool = False  # whether its last two states, a singlet's open shells, must not turn into each other
 
     @property
@@ -29,29 +29,37 @@ class Channel:
 
     @property
     def count(self) -> int:
+        """The number of its states, on all MPI ranks together."""
         return len(self.occupations)
 
     @property
     def weights(self) -> Floats:
-        """What this rank's states count for in a sum."""
+        """The occupations of this rank's states times the k-point's weight, [state]."""
         return self.space.weight * self.occupations[self.space.my_states(self.count)]
 
 
-Change = Callable[[Channel, Array], None]  # of some of its orbitals, in place
+Change = Callable[[Channel, Array], None]  # changes some of a channel's orbitals in place
 _PARTS = 4  # in which the orbitals are copied, to bound the memory
+_EMPTY = 1e-12  # the largest occupation of a state that counts as empty
 
 
 class Electrons:
-    """Every rank lists all channels: by spin, and within a spin by k-point."""
+    """The orbitals and occupations of all channels, with their densities.
+
+    Every MPI rank lists all `channels`: by spin, and within a spin by k-point. `mine` has the channels of this rank's
+    k-points that hold any states. `densities` change only at `update_densities`.
+    """
 
     def __init__(self, basis: Basis, channels: list[Channel]) -> None:
-        self.basis, self.channels = basis, channels
+        self.basis = basis
+        self.channels = channels
         self.mine = [channel for channel in channels if channel.space.is_mine and channel.count]
-        self.await_h = False
+        self.await_h = False  # whether the last `update_densities` promised that H is applied next
         self.densities = basis.densities.zero_densities(len(channels) // len(basis.spaces))
 
     @property
     def number(self) -> float:
+        """The number of electrons in the cell."""
         return float(sum(channel.space.weight * channel.occupations.sum() for channel in self.channels))
 
     def update_densities(self, *, before_h: bool = False, after: Change | None = None) -> None:
@@ -78,7 +86,8 @@ class Electrons:
         if after is None:
             self._accumulate(channel.space, channel.orbitals, channel.weights, partials, keep)
             return
-        for part in shares(len(channel.orbitals), min(_PARTS, len(channel.orbitals)) or 1):
+        states = len(channel.orbitals)
+        for part in shares(states, max(min(_PARTS, states), 1)):
             copies = channel.orbitals[part].copy()
             after(channel, copies)
             self._accumulate(channel.space, copies, channel.weights[part], partials, keep=False)
@@ -91,25 +100,29 @@ class Electrons:
                 component.accumulate(space, smooth, weights[smooth.states], partial, keep=keep)
 
     def copy(self) -> "Electrons":
+        """Return electrons with copies of these orbitals. Their densities are zero until they are updated."""
         return Electrons(self.basis, [replace(channel, orbitals=channel.orbitals.copy()) for channel in self.channels])
 
     def occupied(self, *, make_complex: bool = False) -> "Electrons":
-        """A copy of a ground state, without its empty states."""
+        """Return a copy of a ground state without its empty states. `make_complex` gives real orbitals two parts."""
         channels = []
         for channel in self.channels:
-            space, count = channel.space, len(np.trim_zeros(channel.occupations > 1e-12, "b"))
-            orbitals = space.zeros(count, 2 if make_complex and not space.is_complex else 1)
+            space = channel.space
+            count = len(np.trim_zeros(channel.occupations > _EMPTY, "b"))
+            parts = 2 if make_complex and not space.is_complex else 1
+            orbitals = space.zeros(count, parts)
             if space.is_mine:
                 space.unspread(space.spread(channel.orbitals, channel.count)[:count], orbitals)
             channels.append(Channel(space, channel.spin, channel.occupations[:count], orbitals, channel.is_held))
         return Electrons(self.basis, channels)
 
     def orthonormality_error(self) -> float:
-        """The largest entry of |<i|j> - delta_ij|."""
+        """Return the largest entry of |<i|j> - delta_ij| over all channels."""
         errors = (np.abs(c.space.overlaps(c.orbitals, c.count) - np.eye(c.count)).max() for c in self.mine)
         return float(np.max(self.basis.mesh.world.ranks.gather_all(max(errors, default=0.0))))
 
     def state(self) -> State:
+        """Return each channel's occupations and orbitals, for the checkpoint."""
         return {
             f"channel_{index}": {
                 "occupations": channel.occupations,
@@ -122,10 +135,14 @@ class Electrons:
 
     @classmethod
     def restored(cls, basis: Basis, saved: Saved) -> "Electrons":
+        """Return the electrons that `state` stored. Their densities are zero until they are updated."""
         channels: list[Channel] = []
-        while (name := f"channel_{len(channels)}") in saved:
-            part, (spin, kpoint) = saved.part(name), divmod(len(channels), len(basis.spaces))
-            space, occupations = basis.spaces[kpoint], part.value("occupations")
+        while f"channel_{len(channels)}" in saved:
+            index = len(channels)
+            part = saved.part(f"channel_{index}")
+            spin, kpoint = divmod(index, len(basis.spaces))
+            space = basis.spaces[kpoint]
+            occupations = part.value("occupations")
             orbitals = space.zeros(len(occupations), int(part.value("parts")))
             part.fill("orbitals", space.shard(orbitals, len(occupations)))
             channels.append(Channel(space, spin, occupations, orbitals, "is_held" in part))

@@ -23,7 +23,7 @@ class FockMatrix:
         return self._fields.hermitian(potential) if is_complex else self._fields.matrix(potential)
 
     def diagonalise(self, channel: Channel) -> Floats:
-        """Fill the channel with the lowest eigenstates. Returns their energies."""
+        """Fill the channel with the lowest eigenstates of H, and return their energies [state] in Ha."""
         with self._backend.profile.phase("diagonalise"):
             values, vectors = self._backend.xp.linalg.eigh(self._matrix(channel))
             self._space.set_coefficients(vectors.T[: channel.count], channel.orbitals)

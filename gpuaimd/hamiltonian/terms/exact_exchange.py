@@ -14,24 +14,29 @@ from gpuaimd.functionals.functional import ExactExchange
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
 from gpuaimd.hamiltonian.term import OrbitalFunctional
 
-_PAIRS = 8  # at a time
-_DEPENDENT = 1e-13
+_PAIRS = 8  # pair densities whose potentials are found together
+_DEPENDENT = 1e-13  # directions of <psi|W> below this fraction of its largest eigenvalue are dropped
 
 
 class Exchange(OrbitalFunctional):
+    """E = sum f <psi|K|psi> / 2, where K is the Fock operator of the interaction that `strengths` describes."""
+
     name = "exact exchange"
     follows_atoms = False
 
     def __init__(self, basis: RealSpaceBasis, strengths: ExactExchange) -> None:
-        self._fields, self._backend, self._mesh = basis.fields, basis.backend, basis.mesh
+        self._fields = basis.fields
+        self._backend = basis.backend
+        self._mesh = basis.mesh
         self._space = basis.spaces[0]
         self._interact = basis.fields.exchange_interaction(strengths)
         self._vectors: dict[int, Array] = {}  # by spin: the operator is minus the sum of their projectors
         self.change = 0.0  # this rank's share of the sum of f |(K - the K before) psi|^2
 
     def energy(self, electrons: Electrons) -> float:
-        """Compresses the operator of these electrons as well."""
-        energy = self.change = 0.0
+        """Return the exchange energy, and make the compressed operator that of these electrons."""
+        energy = 0.0
+        self.change = 0.0
         for channel in electrons.mine:
             actions = self._actions(channel, channel.occupations * electrons.densities.spins / 2)
             difference = actions.copy()
@@ -42,15 +47,14 @@ class Exchange(OrbitalFunctional):
         return energy
 
     def average_with(self, electrons: Electrons) -> None:
-        """Make the operator the mean of the present one and theirs."""
         before = dict(self._vectors)
         self.energy(electrons)
         for spin, vectors in before.items():
             self._vectors[spin] = self._backend.xp.concatenate([vectors, self._vectors[spin]]) * 0.5**0.5
 
     def apply(self, channel: Channel, source: Array, out: Array, scale: complex) -> None:
-        """Add its action on `source`, times `scale`, to `out`."""
-        if (vectors := self._vectors.get(channel.spin)) is not None and len(source):
+        vectors = self._vectors.get(channel.spin)
+        if vectors is not None and len(source):
             overlaps = self._mesh.domains.allreduce(source.reshape(-1, vectors.shape[1]) @ vectors.T)
             scaled_sum(self._backend, out, -scale, (overlaps @ vectors).reshape(source.shape), out)
 
@@ -58,10 +62,13 @@ class Exchange(OrbitalFunctional):
         return float(channel.weights @ self._backend.to_host((left * right).sum(axis=(1, 2))))
 
     def _actions(self, channel: Channel, occupations: Floats) -> Array:
-        """K psi_i = -sum_j f_j psi_j v[conj(psi_j) psi_i]. A pair's potential serves both of its states."""
-        backend, space, count = self._backend, self._space, channel.count
+        """Return K psi_i = -sum_j f_j psi_j v[conj(psi_j) psi_i]. A pair's potential serves both of its states."""
+        backend = self._backend
+        space = self._space
+        count = channel.count
         psi = _joined(self._fields.spread(space.on_points(channel.orbitals), count))
-        actions, weights = backend.zeros(psi.shape, psi.dtype), backend.to_device(occupations, psi.dtype)
+        actions = backend.zeros(psi.shape, psi.dtype)
+        weights = backend.to_device(occupations, psi.dtype)
         filled = len(np.trim_zeros(occupations, "b"))
         for j in range(filled):
             bra = psi[j].conj() if psi.dtype == complex else psi[j]
@@ -84,15 +91,18 @@ class Exchange(OrbitalFunctional):
         return _joined(potentials)
 
     def _parted(self, values: Array) -> Array:
+        """Return real or complex values [state, point] as real numbers [state, part, point]."""
         if values.dtype != complex:
             return values[:, None]
         parts = self._backend.xp.empty((len(values), 2, values.shape[1]))
-        parts[:, 0], parts[:, 1] = values.real, values.imag
+        parts[:, 0] = values.real
+        parts[:, 1] = values.imag
         return parts
 
     def _compressed(self, channel: Channel, actions: Array) -> Array:
-        """Every state group has all the vectors, on its domain."""
-        psi, images = (self._of_all_groups(rows, channel.count) for rows in (channel.orbitals, actions))
+        """Return the vectors of the compressed operator. Every state group has all of them, on its domain."""
+        psi = self._of_all_groups(channel.orbitals, channel.count)
+        images = self._of_all_groups(actions, channel.count)
         matrix = self._mesh.domains.total(psi @ images.T)
         values, directions = np.linalg.eigh(-(matrix + matrix.T) / 2)
         kept = values > _DEPENDENT * values[-1]
@@ -100,7 +110,9 @@ class Exchange(OrbitalFunctional):
         return self._backend.to_device(frame) @ images
 
     def _of_all_groups(self, mine: Array, count: int) -> Array:
-        xp, groups = self._backend.xp, self._mesh.states
+        """Gather the rows of all state groups as real vectors: a complex row gives itself and i times itself."""
+        xp = self._backend.xp
+        groups = self._mesh.states
         whole = xp.empty((count, *mine.shape[1:]))
         receives = dict(enumerate(whole[states] for states in shares(count, groups.size)))
         groups.exchange(dict.fromkeys(receives, mine), receives)()
@@ -109,4 +121,5 @@ class Exchange(OrbitalFunctional):
 
 
 def _joined(parts: Array) -> Array:
+    """Return real numbers [state, part, point] as real or complex values [state, point]."""
     return parts[:, 0] if parts.shape[1] == 1 else parts[:, 0] + 1j * parts[:, 1]

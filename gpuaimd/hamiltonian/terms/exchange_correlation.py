@@ -14,14 +14,23 @@ from gpuaimd.species.pseudopotential import Pseudopotential, Radial
 
 
 def _core(pseudo: Pseudopotential) -> list[Radial]:
-    return [] if pseudo.core_density is None else [Radial(0, 1.0, np.sqrt(4 * np.pi) * pseudo.r * pseudo.core_density)]
+    """Return the partial core density as a radial function with l = 0, or nothing if there is none."""
+    if pseudo.core_density is None:
+        return []
+    return [Radial(0, 1.0, np.sqrt(4 * np.pi) * pseudo.r * pseudo.core_density)]
 
 
 class ExchangeCorrelation(DensityFunctional, StressTerm):
+    """E = the integral of e(n, grad n), where n is the valence density plus the atoms' partial core densities.
+
+    `potential` [spin, point] is v = de/dn - div de/d(grad n) in Ha, for the last energy.
+    """
+
     name = "exchange-correlation"
 
     def __init__(self, basis: RealSpaceBasis, ions: Ions, functional: Functional, spins: int) -> None:
-        self._basis, self._functional = basis, functional
+        self._basis = basis
+        self._functional = functional
         self._cores = basis.fields.atom_density(ions, _core) if any(map(_core, ions.species)) else None
         self.follows_atoms = self._cores is not None
         self.potential = basis.backend.zeros((spins, basis.fields.size))
@@ -31,6 +40,7 @@ class ExchangeCorrelation(DensityFunctional, StressTerm):
             self._cores.move(positions)
 
     def _evaluate(self, valence: Array) -> tuple[Array, Array | None, XcValues]:
+        """Return the density with its cores, its gradient if the functional uses one, and the functional's values."""
         density = valence + self._cores.field / len(self.potential) if self._cores else valence
         gradient = self._basis.fields.gradient(density) if self._functional.uses_gradient else None
         backend = self._basis.backend
@@ -55,6 +65,7 @@ class ExchangeCorrelation(DensityFunctional, StressTerm):
         return self.energy_of(self._valence(electrons))
 
     def energy_of(self, density: Array) -> float:
+        """Return this rank's share of the energy of a valence density [spin, point], and update `potential`."""
         *_, values = self._evaluate(density)
         self.potential[...] = values.by_density
         if values.by_gradient is not None:
@@ -71,10 +82,12 @@ class ExchangeCorrelation(DensityFunctional, StressTerm):
         return self.strain_derivative_of(self._valence(electrons))
 
     def strain_derivative_of(self, valence: Array) -> Floats:
+        """Return dE/d(strain) [3, 3] for a valence density [spin, point]. Follows `energy_of` on that density."""
         density, gradient, values = self._evaluate(valence)
         result = np.eye(3) * self._integral(values.energy.sum() - (self.potential * density).sum())
         if gradient is not None and values.by_gradient is not None:
-            result -= sum(
-                self._integral(flux @ slope.T) for flux, slope in zip(values.by_gradient, gradient, strict=True)
-            )
-        return result + (strain_derivative(self._cores, self._mean_potential()) if self._cores else 0)
+            by_spin = zip(values.by_gradient, gradient, strict=True)
+            result -= sum(self._integral(flux @ own_gradient.T) for flux, own_gradient in by_spin)
+        if self._cores:
+            result += strain_derivative(self._cores, self._mean_potential())
+        return result

@@ -10,6 +10,8 @@ from gpuaimd.species.ions import Ions
 
 
 class IonIon(NuclearTerm):
+    """E = the sum over pairs of ions of Z Z' / r."""
+
     name = "ion-ion"
 
     def __init__(self, world: Communicator, ions: Ions) -> None:
@@ -21,7 +23,7 @@ class IonIon(NuclearTerm):
         distances = np.linalg.norm(vectors, axis=2)
         distances[np.arange(len(self._mine)), self._mine] = np.inf
         energies = np.outer(self._charges[self._mine], self._charges) / distances
-        by_atom = np.zeros((len(positions), 4))
+        by_atom = np.zeros((len(positions), 4))  # the energy, and then the force
         by_atom[self._mine, 0] = energies.sum(axis=1) / 2
         by_atom[self._mine, 1:] = np.einsum("ij,ijk->ik", energies / distances**2, vectors)
         return float(by_atom[:, 0].sum()), by_atom[:, 1:]

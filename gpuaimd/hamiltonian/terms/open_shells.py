@@ -19,15 +19,17 @@ LEAST_SPLITTING = 1e-4  # Ha, of the singlet from the triplet
 
 
 class OpenShells(DensityFunctional, ShellPotential, StressTerm):
-    """Its `potential` is that of the closed shells."""
+    """E = 2 E_xc(mixed determinant) - E_xc(triplet). Its `potential` [point] is the one that the closed shells see."""
 
     name = "exchange-correlation"
 
     def __init__(self, basis: RealSpaceBasis, ions: Ions, functional: Functional) -> None:
-        self._fields, self._backend = basis.fields, basis.backend
-        self._mixed, self._triplet = (ExchangeCorrelation(basis, ions, functional, 2) for _ in range(2))
+        self._fields = basis.fields
+        self._backend = basis.backend
+        self._mixed = ExchangeCorrelation(basis, ions, functional, 2)
+        self._triplet = ExchangeCorrelation(basis, ions, functional, 2)
         self.follows_atoms = self._mixed.follows_atoms
-        self._extra = basis.backend.zeros((2, basis.fields.domain_size))  # what each open shell sees beside it
+        self._extra = basis.backend.zeros((2, basis.fields.domain_size))  # what each open shell sees beside `potential`
         self._splitting = 0.0  # this rank's share of the singlet's energy less the triplet's
 
     def move(self, positions: Floats) -> None:
@@ -35,7 +37,9 @@ class OpenShells(DensityFunctional, ShellPotential, StressTerm):
         self._triplet.move(positions)
 
     def _spin_densities(self, electrons: Electrons) -> tuple[Array, Array]:
-        (channel,), shells = electrons.channels, self._backend.zeros((2, self._fields.size))
+        """Return the densities [spin, point] of the mixed determinant and of the triplet."""
+        (channel,) = electrons.channels
+        shells = self._backend.zeros((2, self._fields.size))
         for shell, row in zip(shells, _open_rows(channel), strict=True):
             partial = self._backend.zeros((self._fields.domain_size,))
             if row is not None:
@@ -45,8 +49,9 @@ class OpenShells(DensityFunctional, ShellPotential, StressTerm):
         return closed + shells, self._backend.xp.stack([electrons.densities.local[0] - closed, closed])
 
     def energy(self, electrons: Electrons) -> float:
-        densities = self._spin_densities(electrons)
-        mixed, triplet = self._mixed.energy_of(densities[0]), self._triplet.energy_of(densities[1])
+        mixed_density, triplet_density = self._spin_densities(electrons)
+        mixed = self._mixed.energy_of(mixed_density)
+        triplet = self._triplet.energy_of(triplet_density)
         self.potential = self._mixed.potential.sum(axis=0) - self._triplet.potential.sum(axis=0) / 2
         for own, extra in zip(self._mixed.potential, self._extra, strict=True):
             self._fields.localise(2 * own - self._triplet.potential[0] - self.potential, extra)
@@ -73,7 +78,7 @@ class OpenShells(DensityFunctional, ShellPotential, StressTerm):
 
 
 def _open_rows(channel: Channel) -> list[slice | None]:
-    """Where they are among this rank's orbitals."""
+    """Return where each of the two open shells is among this rank's orbitals, or None if another rank has it."""
     mine = channel.space.my_states(channel.count)
     rows = (state - mine.start for state in (channel.count - 2, channel.count - 1))
     return [slice(row, row + 1) if 0 <= row < mine.stop - mine.start else None for row in rows]

@@ -14,12 +14,18 @@ from gpuaimd.species.ions import Ions
 
 
 class PairCorrection(NuclearTerm, StressTerm):
-    """`tables` has distances and energies for pairs of elements. Each is shifted to end at zero, with no slope."""
+    """E = the sum over pairs of atoms of u(r), where u is a cubic spline through a table for the two elements.
+
+    `tables` has the distances in bohr and the energies in Ha, [2, point], for pairs of elements. Each is shifted to
+    end at zero, with a zero derivative. Every MPI rank computes all pairs, and gives an equal share.
+    """
 
     name = "pair correction"
 
     def __init__(self, basis: Basis, ions: Ions, tables: Mapping[tuple[str, str], Floats]) -> None:
-        self._cell, self._symbols, self._share = basis.cell, np.array(ions.symbols), 1 / basis.mesh.world.size
+        self._cell = basis.cell
+        self._symbols = np.array(ions.symbols)
+        self._share = 1 / basis.mesh.world.size
         ends = ("natural", "clamped")
         self._splines = {
             pair: CubicSpline(r, energies - energies[-1], bc_type=ends) for pair, (r, energies) in tables.items()
@@ -29,15 +35,21 @@ class PairCorrection(NuclearTerm, StressTerm):
         self._cell = cell
 
     def evaluate(self, positions: Floats) -> tuple[float, Floats]:
-        energy, forces, self._virial = 0.0, np.zeros(positions.shape), np.zeros((3, 3))
-        i, j, vectors = self._cell.bonds(positions, max(spline.x[-1] for spline in self._splines.values()))
-        lengths, first, second = np.linalg.norm(vectors, axis=1), self._symbols[i], self._symbols[j]
+        energy = 0.0
+        forces = np.zeros(positions.shape)
+        self._virial = np.zeros((3, 3))
+        reach = max(spline.x[-1] for spline in self._splines.values())
+        i, j, vectors = self._cell.bonds(positions, reach)  # each pair comes twice
+        lengths = np.linalg.norm(vectors, axis=1)
+        first = self._symbols[i]
+        second = self._symbols[j]
         for (a, b), spline in self._splines.items():
-            own = (((first == a) & (second == b)) | ((first == b) & (second == a))) & (lengths < spline.x[-1])
-            pulls = self._share * (spline(lengths[own], 1) / lengths[own])[:, None] * vectors[own]
+            has_elements = ((first == a) & (second == b)) | ((first == b) & (second == a))
+            own = has_elements & (lengths < spline.x[-1])
+            pair_forces = self._share * (spline(lengths[own], 1) / lengths[own])[:, None] * vectors[own]
             energy += self._share * float(spline(lengths[own]).sum()) / 2
-            self._virial += pulls.T @ vectors[own] / 2
-            np.add.at(forces, i[own], pulls)
+            self._virial += pair_forces.T @ vectors[own] / 2
+            np.add.at(forces, i[own], pair_forces)
         return energy, forces
 
     def strain_derivative(self, electrons: Electrons) -> Floats:

@@ -13,7 +13,7 @@ from gpuaimd.hamiltonian.term import ExternalPotential
 class UniformField(ExternalPotential):
     """V = field . (r - centre). It acts on the orbitals, but is no part of the system's energy.
 
-    `dynamics/fields/light.py` sets `field`, in atomic units, and counts the work that it does.
+    The light in `dynamics/fields/light.py` sets `field`, in atomic units, and counts the work that it does.
     """
 
     name = "electric field"

@@ -1,4 +1,4 @@
-"""The terms that are integrals in closed form."""
+"""The terms in Gaussians whose integrals have a closed form. P is the density matrix over the atoms' functions."""
 
 import numpy as np
 
@@ -10,14 +10,17 @@ from gpuaimd.functionals.functional import Functional
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.hamiltonian.term import DensityFunctional, EnergyTerm, ExternalPotential
 
+_NEARLY_REAL = 1e-12  # an imaginary part of P below this is left out of the forces
+
 
 class OneElectron(EnergyTerm, ExternalPotential):
-    """The kinetic energy and the nuclei's attraction."""
+    """E = tr P (T + V): the kinetic energy and the nuclei's attraction."""
 
     name = "one-electron"
 
     def __init__(self, backend: Backend, fields: MatrixFields) -> None:
-        self._backend, self._fields = backend, fields
+        self._backend = backend
+        self._fields = fields
 
     def move(self, positions: Floats) -> None:
         integrals = self._fields.frame.integrals
@@ -30,21 +33,26 @@ class OneElectron(EnergyTerm, ExternalPotential):
         return float(self._fields.integrate_share(self._core, electrons.densities.total_local()))
 
     def forces(self, electrons: Electrons) -> Floats:
-        integrals, matrix = self._fields.frame.integrals, self._fields.over_atoms(electrons.densities.local).sum(axis=0)
+        integrals = self._fields.frame.integrals
+        matrix = self._fields.over_atoms(electrons.densities.local).sum(axis=0)
         doubled = self._backend.to_host(matrix + matrix.T)
         forces = integrals.by_atom((integrals.core_gradients() * doubled).sum(axis=2))
         return forces - [np.tensordot(integrals.attraction_gradients(atom), doubled) for atom in range(len(forces))]
 
 
 class Repulsion(DensityFunctional):
-    """Hartree's energy and exact exchange. Only the latter sees the density matrix's imaginary part."""
+    """E = tr P (J - a K) / 2: the Hartree energy and a share a of exact exchange. Only K sees P's imaginary part."""
 
     name = "hartree and exact exchange"
 
     def __init__(self, backend: Backend, fields: MatrixFields, functional: Functional, spins: int) -> None:
-        self._backend, self._fields = backend, fields
+        self._backend = backend
+        self._fields = fields
         exact = functional.exact_exchange
-        ranges = {0.0: exact.short_range} | ({exact.omega: exact.long_range - exact.short_range} if exact.omega else {})
+        # The share of exchange with the interaction erf(omega r) / r, by omega. Zero stands for the whole 1 / r.
+        ranges = {0.0: exact.short_range}
+        if exact.omega:
+            ranges[exact.omega] = exact.long_range - exact.short_range
         self._ranges = {omega: share * spins / 2 for omega, share in ranges.items()}
         self._potential = backend.zeros((spins, fields.size))
 
@@ -52,25 +60,30 @@ class Repulsion(DensityFunctional):
         potentials.add_local(self._potential)
 
     def energy(self, electrons: Electrons) -> float:
-        """K is linear and keeps a matrix's symmetry, so it takes the stored sum of the two parts as it is."""
-        fields, densities = self._fields, self._backend.to_host(self._fields.over_atoms(electrons.densities.local))
+        # K is linear and keeps a matrix's symmetry, so it takes the stored sum of P's two parts as it is.
+        fields = self._fields
+        densities = self._backend.to_host(fields.over_atoms(electrons.densities.local))
         total = np.zeros(densities.shape)
         for omega, share in self._ranges.items():
             coulomb, exchange = fields.frame.integrals.repulsion(densities, exchange=bool(share), omega=omega)
-            total += (0 if omega else coulomb.sum(axis=0)) - (share * exchange if share else 0)
+            hartree = 0 if omega else coulomb.sum(axis=0)
+            scaled_exchange = share * exchange if share else 0
+            total += hartree - scaled_exchange
         for potential, matrix in zip(self._potential, total, strict=True):
             potential[...] = fields.operator(matrix)
         return float(np.vdot(total, densities)) / 2
 
     def forces(self, electrons: Electrons) -> Floats:
-        integrals, both = (
-            self._fields.frame.integrals,
-            self._backend.to_host(self._fields.over_atoms(electrons.densities.local)),
-        )
-        real, pulls = (both + both.swapaxes(1, 2)) / 2, np.zeros((3, both.shape[1]))
+        integrals = self._fields.frame.integrals
+        both = self._backend.to_host(self._fields.over_atoms(electrons.densities.local))
+        real = (both + both.swapaxes(1, 2)) / 2
+        by_function = np.zeros((3, both.shape[1]))
         for omega, share in self._ranges.items():
-            parts = np.concatenate([real, both - real]) if share and np.abs(both - real).max() > 1e-12 else real
+            parts = real
+            if share and np.abs(both - real).max() > _NEARLY_REAL:
+                parts = np.concatenate([real, both - real])
             coulomb, exchange = integrals.repulsion_gradients(parts, omega=omega)
-            pulls += 0 if omega else np.einsum("saij,ij->ai", coulomb[: len(real)], real.sum(axis=0))
-            pulls -= share * np.einsum("saij,sij->ai", exchange, parts)
-        return 2 * integrals.by_atom(pulls)
+            if not omega:
+                by_function += np.einsum("saij,ij->ai", coulomb[: len(real)], real.sum(axis=0))
+            by_function -= share * np.einsum("saij,sij->ai", exchange, parts)
+        return 2 * integrals.by_atom(by_function)

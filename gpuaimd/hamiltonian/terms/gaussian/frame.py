@@ -62,7 +62,7 @@ class MovingFrame(MovingBasis, ExternalPotential):
         return 2 * self._frame.integrals.by_atom(by_function)
 
     def _velocity_forces(self, imaginary_density: Floats, velocities: Floats) -> Floats:
-        """[axis, function], from C_A - B^T S^-1 B_A: the part of the functions' change that lies outside the basis."""
+        """Return the forces [axis, function] from C_A - B^T S^-1 B_A, the functions' change outside the basis."""
         frame = self._frame
         integrals = frame.integrals
         whole = np.einsum("ib,baij->aij", velocities[integrals.atoms], integrals.gradient_products())

@@ -14,23 +14,36 @@ from gpuaimd.functionals.functional import Functional, XcValues
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.hamiltonian.term import DensityFunctional
 
-_LEAST_WEIGHT = 1e-16
+_LEAST_WEIGHT = 1e-16  # points with less are left out
+_FEWEST_BRICKS = 8  # in a block of points
+_MOST_BRICKS = 2048
 
 
 class Quadrature(DensityFunctional):
+    """E = sum w e(n, grad n) over the points of atom-centred grids with weights w, at PySCF's `level`.
+
+    The MPI ranks of `workers` share the points.
+    """
+
     name = "exchange-correlation"
 
     def __init__(
         self, workers: Communicator, fields: MatrixFields, functional: Functional, spins: int, level: int
     ) -> None:
-        self._workers, self._backend, self._fields = workers, workers.backend, fields
-        self._functional, self._level, self._order = functional, level, int(functional.uses_gradient)
-        self._block = BRICK * int(np.clip(self._backend.batch_bytes() // (64 * BRICK * fields.order), 8, 2048))
-        self._integrals: object = None
+        self._workers = workers
+        self._backend = workers.backend
+        self._fields = fields
+        self._functional = functional
+        self._level = level
+        self._order = 1 if functional.uses_gradient else 0  # of the functions' derivatives that the energy needs
+        bricks = self._backend.batch_bytes() // (64 * BRICK * fields.order)
+        self._block = BRICK * int(np.clip(bricks, _FEWEST_BRICKS, _MOST_BRICKS))
+        self._integrals: object = None  # those of the geometry for which the points were made
+        self._kept: list[tuple[Integers, Array, Array]] = []
         self._potential = self._backend.zeros((spins, fields.size))
 
     def _blocks(self, points: Floats, weights: Floats, order: int) -> Iterator[tuple[Integers, Array, Array]]:
-        """This rank's: the points' places in the list, and on the device their weights and the functions' values."""
+        """Yield this rank's blocks: the points' indices, and on the device their weights and the functions' values."""
         mine = np.flatnonzero(np.abs(weights) > _LEAST_WEIGHT)[self._workers.rank :: self._workers.size]
         for first in range(0, len(mine), self._block):
             places = mine[first : first + self._block]
@@ -39,36 +52,44 @@ class Quadrature(DensityFunctional):
             yield places, self._backend.to_device(np.pad(weights[places], padding)), self._backend.to_device(values)
 
     def _kept_blocks(self) -> Iterator[tuple[Integers, Array, Array]]:
-        if (integrals := self._fields.frame.integrals) is not self._integrals:
-            self._integrals, self._points, self._kept = integrals, integrals.quadrature(self._level), []
-            if 8 * 4**self._order * self._fields.order * len(self._points[1]) < STORED_BYTES * self._workers.size:
-                self._kept = list(self._blocks(*self._points, self._order))
-        return iter(self._kept) if self._kept else self._blocks(*self._points, self._order)
+        """Return the blocks of the present geometry. They are stored until the atoms move, if they fit in memory."""
+        integrals = self._fields.frame.integrals
+        if integrals is not self._integrals:
+            self._integrals = integrals
+            self._points, self._weights = integrals.quadrature(self._level)
+            self._kept = []
+            bytes_per_point = 8 * 4**self._order * self._fields.order
+            if bytes_per_point * len(self._weights) < STORED_BYTES * self._workers.size:
+                self._kept = list(self._blocks(self._points, self._weights, self._order))
+        return iter(self._kept) if self._kept else self._blocks(self._points, self._weights, self._order)
 
     def _real_parts(self, electrons: Electrons) -> Array:
+        """Return the real parts of the density matrices over the atoms' functions, [spin, function, function]."""
         return self._backend.xp.stack(
             [(matrix + matrix.T) / 2 for matrix in self._fields.over_atoms(electrons.densities.local)]
         )
 
     def _evaluate(self, densities: Array, values: Array) -> tuple[Array, XcValues]:
-        """With the density matrices times the values: [spin, function, point]."""
+        """Return the density matrices times the functions [spin, function, point], and the functional's values."""
         products = densities @ values[0]
         density = (products * values[0]).sum(axis=1)
         gradient = 2 * (products[:, None] * values[1:4]).sum(axis=2) if self._order else None
         return products, self._functional.evaluate(self._backend, density, gradient)
 
     def _weighted(self, found: XcValues, spin: int, weights: Array, values: Array, own_share: float) -> Array:
-        """The potential's action on the functions."""
+        """Return w (own_share de/dn + de/d(grad n) . grad) on the functions, [function, point]."""
         action = (own_share * weights * found.by_density[spin]) * values[0]
-        for axis, flux in enumerate(() if found.by_gradient is None else found.by_gradient[spin]):
-            action += (weights * flux) * values[1 + axis]
+        if found.by_gradient is not None:
+            for axis, flux in enumerate(found.by_gradient[spin]):
+                action += (weights * flux) * values[1 + axis]
         return action
 
     def add_potential(self, potentials: Potentials) -> None:
         potentials.add_local(self._potential)
 
     def energy(self, electrons: Electrons) -> float:
-        densities, energy = self._real_parts(electrons), self._backend.zeros((1,))
+        densities = self._real_parts(electrons)
+        energy = self._backend.zeros((1,))
         halves = self._backend.zeros(densities.shape)
         for _, weights, values in self._kept_blocks():
             found = self._evaluate(densities, values)[1]
@@ -80,27 +101,32 @@ class Quadrature(DensityFunctional):
         return float(self._workers.total(energy)[0])
 
     def forces(self, electrons: Electrons) -> Floats:
-        """A function that moves with the points under it changes nothing, so their atom takes the opposite force."""
-        integrals, densities = self._fields.frame.integrals, self._real_parts(electrons)
+        """Return the forces [atom, axis], with those from the motion of the points and the change of their weights."""
+        integrals = self._fields.frame.integrals
+        densities = self._real_parts(electrons)
         forces = np.zeros(integrals.positions.shape)
-        for atom, (points, all_weights, slopes) in enumerate(integrals.moving_quadrature(self._level)):
+        for atom, (points, all_weights, weight_gradients) in enumerate(integrals.moving_quadrature(self._level)):
             for places, weights, values in self._blocks(points, all_weights, self._order + 1):
                 products, found = self._evaluate(densities, values)
-                pulls = sum(
-                    self._pulls(found, spin, weights, values, densities[spin], own) for spin, own in enumerate(products)
-                )
-                by_atom = 2 * integrals.by_atom(self._backend.to_host(pulls))
-                forces += by_atom - slopes[:, :, places] @ self._backend.to_host(found.energy)[: len(places)]
+                by_spin = [
+                    self._function_forces(found, spin, weights, values, densities[spin], product)
+                    for spin, product in enumerate(products)
+                ]
+                by_atom = 2 * integrals.by_atom(self._backend.to_host(sum(by_spin[1:], by_spin[0])))
+                energies = self._backend.to_host(found.energy)[: len(places)]
+                forces += by_atom - weight_gradients[:, :, places] @ energies
+                # A function that moves with the points under it changes nothing, so their atom takes the opposite.
                 forces[atom] -= by_atom.sum(axis=0)
         return self._workers.host_total(forces)
 
-    def _pulls(
+    def _function_forces(
         self, found: XcValues, spin: int, weights: Array, values: Array, density: Array, product: Array
     ) -> Array:
-        """[axis, function]."""
-        pulls = (values[1:4] * (density @ self._weighted(found, spin, weights, values, 1.0))).sum(axis=2)
-        for first, flux in enumerate(() if found.by_gradient is None else found.by_gradient[spin]):
-            weighted = (weights * flux) * product
-            for second, row in enumerate(pulls):
-                row += (second_derivative(values, first, second) * weighted).sum(axis=1)
-        return pulls
+        """Return half the force on each function's centre from one spin and one block of points, [axis, function]."""
+        forces = (values[1:4] * (density @ self._weighted(found, spin, weights, values, 1.0))).sum(axis=2)
+        if found.by_gradient is not None:
+            for first, flux in enumerate(found.by_gradient[spin]):
+                weighted = (weights * flux) * product
+                for second, row in enumerate(forces):
+                    row += (second_derivative(values, first, second) * weighted).sum(axis=1)
+        return forces

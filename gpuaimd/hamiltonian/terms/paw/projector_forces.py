@@ -17,6 +17,7 @@ from gpuaimd.compute.operations import row_products
 from gpuaimd.hamiltonian.electrons import Channel
 
 _MOST_ITERATIONS = 100
+_CONVERGED = 1e-22  # the preconditioned residual's square at which conjugate gradients stop
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ class ProjectorForces:
         return forces - 2 * in_spheres / self._domains.size
 
     def _energy_rule(self) -> Callable[[Action], Array]:
-        """How to find <p|S^-1 H psi>, which for an eigenstate is its energy times its projections."""
+        """Return the way to find <p|S^-1 H psi>, which for an eigenstate is its energy times its projections."""
         match self._rule.force:
             case "ibsc":
                 return self._as_eigenstates
@@ -103,11 +104,12 @@ class ProjectorForces:
         return energies[:, None, None] * action.projections
 
     def _through(self, inverse: Array, action: Action) -> Array:
+        """Return <p|S^-1 H psi>, where S^-1 = 1 + sum |p> inverse <p|."""
         projected = action.projected(self._overlap)
         return projected + projected @ inverse @ self._overlap.products
 
     def _atom_by_atom_inverse(self) -> Array:
-        """Exact if the projectors of different atoms do not overlap."""
+        """Return the matrix of S^-1 over the projectors, as it would be if those of different atoms did not overlap."""
         overlap = self._overlap
         packed = self._backend.zeros((self._matrices.size,))
         packed[: len(self._matrices.atoms)] = self._matrices.blocks(overlap.products)
@@ -125,7 +127,7 @@ class ProjectorForces:
             step = residual.copy()
             overlap.transform(preconditioner, step)
             size = self._dot(residual, step)
-            if size < 1e-22:
+            if size < _CONVERGED:
                 break
             direction = step + size / last_size * direction
             last_size = size

@@ -71,7 +71,7 @@ class PawProjectors(Augmentation):
         self._hamiltonians = [self._matrices.dense(packed) for packed in self._density_matrices.read(potentials)]
 
     def _coefficients(self, channel: Channel, smooth: Array, projections: Array) -> tuple[Array, Array | None]:
-        """The projectors' coefficients in H psi, and -i times the projections' rate of change if they move."""
+        """Return the projectors' coefficients in H psi, and -i times the projections' rate of change if they move."""
         coefficients = projections @ self._hamiltonians[channel.spin]
         if self._motion is None:
             return coefficients, None
