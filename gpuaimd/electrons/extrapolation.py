@@ -5,12 +5,12 @@ from gpuaimd.compute.shard import Saved, State
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 
-HISTORY = 3
+HISTORY = 3  # time steps that are kept, for a quadratic
 _WEIGHTS = {1: (1.0,), 2: (2.0, -1.0), 3: (3.0, -3.0, 1.0)}
 
 
 def extrapolation_weights(known: int) -> tuple[float, ...]:
-    """For the next value from the last `known` ones, the newest first."""
+    """Return the weights that give the next value from the last `known` values, the newest first."""
     return _WEIGHTS[known]
 
 

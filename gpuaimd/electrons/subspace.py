@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from gpuaimd.arrays import Array
+from gpuaimd.arrays import Array, HostArray
 from gpuaimd.basis.interface import Operator
 from gpuaimd.compute.operations import as_reals, row_products
 from gpuaimd.compute.shard import Saved, State
@@ -16,20 +16,28 @@ Rows = list[Array]  # a matrix [state, value] for each of `Electrons.mine`
 
 
 class Subspaces:
+    """Reads, writes and combines the orbitals of this rank's channels as `Rows`.
+
+    In the spread layout an MPI rank has a part of every state, so products between states are plain matrix products.
+    """
+
     def __init__(self, electrons: Electrons) -> None:
-        self._electrons, self.channels = electrons, electrons.mine
-        self._mesh, self.backend = electrons.basis.mesh, electrons.basis.backend
+        self._electrons = electrons
+        self._mesh = electrons.basis.mesh
+        self.channels = electrons.mine
+        self.backend = electrons.basis.backend
 
     def read(self) -> Rows:
-        """May be views of the orbitals."""
+        """Return the orbitals as rows, which may be views of them."""
         return [channel.space.spread(channel.orbitals, channel.count) for channel in self.channels]
 
     def write(self, rows: Rows) -> None:
+        """Make these rows the orbitals."""
         for channel, own in zip(self.channels, rows, strict=True):
             channel.space.unspread(own, channel.orbitals)
 
     def actions(self, hamiltonian: Hamiltonian) -> Rows:
-        """H on the orbitals."""
+        """Return H times the orbitals."""
         rows = []
         for channel in self.channels:
             out = self.backend.xp.empty(channel.orbitals.shape)
@@ -38,44 +46,47 @@ class Subspaces:
         return rows
 
     def preconditioners(self, energy: float) -> list[Callable[[Array], Array]]:
+        """Return each channel's preconditioner for rows. It damps kinetic energies above `energy`, in Ha."""
         overlap = self._electrons.basis.overlap
         spaces = [channel.space for channel in self.channels]
         return [partial(self._applied, space.regrouped(overlap.preconditioner(space, energy))) for space in spaces]
 
     def operators(self, hamiltonian: Hamiltonian) -> list[Callable[[Array], Array]]:
-        """H, for any rows."""
-        on_orbitals = (partial(hamiltonian.apply_to_all, channel) for channel in self.channels)
-        return [partial(self._applied, c.space.regrouped(h)) for c, h in zip(self.channels, on_orbitals, strict=True)]
+        """Return for each channel a function that applies H to any rows."""
+        operators = [channel.space.regrouped(partial(hamiltonian.apply_to_all, channel)) for channel in self.channels]
+        return [partial(self._applied, operator) for operator in operators]
 
     def _applied(self, operator: Operator, rows: Array) -> Array:
         out = self.backend.xp.empty(rows.shape, dtype=rows.dtype)
         operator(rows, out)
         return out
 
-    def gram(self, left: Array, right: Array) -> Array:
-        """[i, j] = <right j|left i>, so that `combine(gram, right)` projects `left` on orthonormal `right`."""
+    def gram(self, left: Array, right: Array) -> HostArray:
+        """Return [i, j] = <right j|left i>, so that `combine(gram, right)` projects `left` on orthonormal `right`."""
         with self.backend.profile.phase("overlaps", left.nbytes + right.nbytes, 2 * len(left) * right.size):
             return self._mesh.team.total(left @ right.conj().T)
 
-    def combine(self, matrix: Array, rows: Array) -> Array:
+    def combine(self, matrix: HostArray, rows: Array) -> Array:
+        """Return the product of a host matrix [new state, state] and rows [state, value]."""
         with self.backend.profile.phase("rotate", 2 * rows.nbytes, 2 * len(matrix) * rows.size):
             return self.backend.to_device(matrix, rows.dtype) @ rows
 
     def without(self, rows: Array, orthonormal: Array) -> Array:
+        """Return the rows less their projections on some orthonormal rows."""
         return rows - self.combine(self.gram(rows, orthonormal), orthonormal)
 
     def orthonormalised(self, rows: Array) -> Array:
-        """Lowdin's choice, which turns the rows least."""
+        """Return S^(-1/2) times the rows, where S is their overlap. This is Lowdin's choice, which turns them least."""
         norms, directions = np.linalg.eigh(self.gram(rows, rows))
         return self.combine(directions / np.sqrt(norms) @ directions.conj().T, rows)
 
     def nearest(self, orthonormal: Array, wanted: Array) -> Array:
-        """The unitary mixture of the rows that is nearest to `wanted`."""
+        """Return the unitary mixture of some orthonormal rows that is nearest to `wanted`."""
         left, _, right = np.linalg.svd(self.gram(wanted, orthonormal))
         return self.combine(left @ right, orthonormal)
 
     def dot(self, left: Rows, right: Rows, *, occupied: bool = True) -> float:
-        """Re <left|right> over all states and k-points, by their weights and, if `occupied`, occupations."""
+        """Return Re <left|right>, summed over states and k-points by their weights and, if `occupied`, occupations."""
         mine = 0.0
         for channel, a, b in zip(self.channels, left, right, strict=True):
             products = self.backend.to_host(row_products(self.backend, as_reals(a), as_reals(b)))
@@ -83,8 +94,9 @@ class Subspaces:
         return float(self._mesh.world.host_total(mine))
 
     def state(self, rows: Sequence[Array]) -> State:
-        """Every rank lists every channel, as a checkpoint needs."""
-        state, own = {}, dict(zip(map(id, self.channels), rows, strict=True))
+        """Return these rows for the checkpoint, for which every MPI rank must list every channel."""
+        state = {}
+        own = dict(zip(map(id, self.channels), rows, strict=True))
         for index, channel in enumerate(self._electrons.channels):
             orbitals = channel.space.zeros(channel.count)
             if id(channel) in own:
@@ -93,6 +105,7 @@ class Subspaces:
         return state
 
     def load(self, saved: Saved) -> Rows:
+        """Return the rows that `state` stored."""
         rows = []
         for index, channel in enumerate(self._electrons.channels):
             if channel.space.is_mine and channel.count:

@@ -19,9 +19,10 @@ from gpuaimd.dynamics.nuclei import Nuclei
 from gpuaimd.electrons.occupations import OccupationRule, padded
 from gpuaimd.electrons.propagators.chebyshev import Chebyshev
 from gpuaimd.electrons.propagators.crank_nicolson import CrankNicolson
+from gpuaimd.electrons.propagators.etrs import Etrs
 from gpuaimd.electrons.propagators.midpoint import Evolution, Midpoint
 from gpuaimd.electrons.propagators.nested import NestedMidpoint
-from gpuaimd.electrons.propagators.propagator import Etrs, Propagator
+from gpuaimd.electrons.propagators.propagator import Propagator
 from gpuaimd.electrons.propagators.splitting import Splitting
 from gpuaimd.electrons.scf.fixed_scf import FixedScf, Iterations
 from gpuaimd.electrons.scf.ground_state import Convergence, GroundState, empty_electrons

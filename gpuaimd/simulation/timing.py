@@ -8,7 +8,7 @@ import numpy as np
 from gpuaimd.basis.gaussian.build import Gaussians
 from gpuaimd.dynamics.nuclei import Nuclei
 from gpuaimd.dynamics.springs import fastest_mode
-from gpuaimd.electrons.propagators.propagator import longest_stable_step
+from gpuaimd.electrons.propagators.etrs import longest_stable_step
 from gpuaimd.errors import InputError
 from gpuaimd.settings.schema import Dynamics
 from gpuaimd.settings.units import FEMTOSECOND

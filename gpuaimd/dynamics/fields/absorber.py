@@ -6,7 +6,7 @@ from gpuaimd.arrays import Floats
 from gpuaimd.basis.basis import in_real_space
 from gpuaimd.compute.operations import row_products
 from gpuaimd.compute.shard import Saved, State
-from gpuaimd.electrons.propagators.propagator import exponentiate, times_field
+from gpuaimd.electrons.propagators.exponential import exponentiate, times_field
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 

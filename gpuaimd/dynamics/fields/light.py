@@ -10,7 +10,7 @@ from gpuaimd.arrays import Floats
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.dynamics.frame import vector_columns
 from gpuaimd.dynamics.nuclei import Nuclei
-from gpuaimd.electrons.propagators.propagator import give_momentum
+from gpuaimd.electrons.propagators.exponential import give_momentum
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 from gpuaimd.hamiltonian.terms.uniform_field import UniformField

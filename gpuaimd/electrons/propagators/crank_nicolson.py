@@ -2,7 +2,7 @@
 
 from functools import cache
 
-from gpuaimd.arrays import Array
+from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.basis import in_real_space
 from gpuaimd.basis.densities import Potentials
 from gpuaimd.compute.operations import row_products
@@ -11,20 +11,26 @@ from gpuaimd.errors import NumericalError
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 
-_DIRECTIONS = 8
+_DIRECTIONS = 8  # that the solver keeps before it restarts
 _MOST_ITERATIONS = 200
 
 
 class CrankNicolson:
+    """Solves (1 + i H dt / 2) psi(t + dt) = (1 - i H dt / 2) psi(t), to a `tolerance` on each state's residual norm."""
+
     def __init__(self, hamiltonian: Hamiltonian, electrons: Electrons, tolerance: float) -> None:
-        """`tolerance` is on the residual's norm, for each state."""
-        self._hamiltonian, self._electrons, self._tolerance = hamiltonian, electrons, tolerance
-        self._backend, self._mesh = hamiltonian.basis.backend, hamiltonian.basis.mesh
+        self._hamiltonian = hamiltonian
+        self._electrons = electrons
+        self._tolerance = tolerance
+        self._backend = hamiltonian.basis.backend
+        self._mesh = hamiltonian.basis.mesh
         spaces = in_real_space(hamiltonian.basis).spaces
         self._resolvent = cache(lambda kpoint, time: spaces[kpoint].resolvent(time))
 
     def __call__(self, potential: Potentials, time: float, starts: list[Array] | None, *, roughly: bool) -> None:
-        mine, tolerance = self._electrons.mine, self._tolerance ** (0.5 if roughly else 1)
+        """Take one time step, as `Evolution` describes."""
+        mine = self._electrons.mine
+        tolerance = self._tolerance**0.5 if roughly else self._tolerance
 
         def solve_mine() -> None:
             for channel, start in zip(mine, starts or [c.orbitals.copy() for c in mine], strict=True):
@@ -36,11 +42,12 @@ class CrankNicolson:
             self._mesh.world.ranks.on_all(solve_mine)
 
     def _solve_batch(self, channel: Channel, start: Array, psi: Array, half: float, tolerance: float) -> None:
-        """(1 + i half H) psi = (1 - i half H) start, from the present psi, by generalised conjugate residuals.
+        """Solve (1 + i half H) psi = (1 - i half H) start, from the present psi, by generalised conjugate residuals.
 
         Real coefficients will do, since the preconditioned matrix is near 1.
         """
-        apply, precondition = self._hamiltonian.apply, self._resolvent(channel.kpoint, half)
+        apply = self._hamiltonian.apply
+        precondition = self._resolvent(channel.kpoint, half)
         residual, term = self._backend.scratch("residual", (2, *psi.shape))
         steps, images = self._backend.scratch("conjugate residuals", (2, _DIRECTIONS, *psi.shape))
         apply(channel, start + psi, residual, -1j * half, start - psi)
@@ -69,13 +76,15 @@ class CrankNicolson:
             f"{(size / len(psi)) ** 0.5:.1e}. Shorten dynamics.timestep, or raise dynamics.solver_tolerance."
         )
 
-    def _dots(self, vector: Array, others: Array) -> Array:
-        return self._mesh.domains.total(
-            row_products(self._backend, vector.reshape(-1), others.reshape(len(others), -1))
-        )
+    def _dots(self, vector: Array, others: Array) -> Floats:
+        """Return the real products of a batch with each of some other batches."""
+        mine = row_products(self._backend, vector.reshape(-1), others.reshape(len(others), -1))
+        return self._mesh.domains.total(mine)
 
     def state(self) -> State:
+        """Return the tolerance, for the checkpoint."""
         return {"tolerance": self._tolerance}
 
     def restore(self, saved: Saved) -> None:
+        """Take back what `state` gave."""
         self._tolerance = float(saved.value("tolerance"))

@@ -9,11 +9,14 @@ from gpuaimd.hamiltonian.electrons import Change, Channel
 
 
 class Explicit(SpectralBounds, ABC):
+    """An `Evolution` that applies a fixed polynomial in H, which it chooses from the bounds of H's spectrum."""
+
     @abstractmethod
     def _prepared(self, potential: Potentials, time: float, roughly: bool) -> Change:
-        """Sets H, and returns the step for a batch."""
+        """Set H, and return a function that takes a batch of orbitals through the step."""
 
     def _step(self, potential: Potentials, time: float, roughly: bool) -> Change:
+        """Set H, and return a function that takes any number of orbitals through the step."""
         for_a_batch = self._prepared(potential, time, roughly)
 
         def step(channel: Channel, orbitals: Array) -> None:
@@ -23,6 +26,7 @@ class Explicit(SpectralBounds, ABC):
         return step
 
     def __call__(self, potential: Potentials, time: float, starts: list[Array] | None, *, roughly: bool) -> None:
+        """Take one time step, as `Evolution` describes."""
         step = self._step(potential, time, roughly)
         for index, channel in enumerate(self._electrons.mine):
             if starts:
@@ -30,5 +34,5 @@ class Explicit(SpectralBounds, ABC):
             step(channel, channel.orbitals)
 
     def predict_density(self, potential: Potentials, time: float) -> None:
-        """Roughly, and without a change to the orbitals."""
+        """Make the densities roughly those at the end of a step, and leave the orbitals as they are."""
         self._electrons.update_densities(after=self._step(potential, time, roughly=True))

@@ -24,39 +24,61 @@ class Evolution(Protocol):
     """A way to take a step under a constant H."""
 
     def __call__(self, potential: Potentials, time: float, starts: list[Array] | None, *, roughly: bool) -> None:
-        """From `starts`, with the orbitals as a guess at the end, or else from the orbitals."""
+        """Make the orbitals exp(-i H time) times `starts`, where H has this Hartree-XC potential.
 
-    def state(self) -> State: ...
+        `starts` has orbitals for each of this rank's channels, and the present orbitals may serve as a guess at the
+        result. With None the step starts from the present orbitals. `roughly` asks only for a predictor's accuracy.
+        """
 
-    def restore(self, saved: Saved) -> None: ...
+    def state(self) -> State:
+        """Return what a resumed run needs to take the same steps."""
+
+    def restore(self, saved: Saved) -> None:
+        """Take back what `state` gave."""
 
 
 class Midpoint:
-    """If it `extrapolates`, the last steps' potentials take the predictor's place once there are enough.
+    """A `Propagator` that steps with the mean of the Hartree-XC potentials at t and at t + dt.
+
+    A predictor finds the potential at t + dt. If the propagator `extrapolates`, the last steps' potentials take the
+    predictor's place once there are enough. `damp` applies half a step of an absorbing potential.
 
     Extrapolation feeds any swing of the density that has under six steps in its period. So its work is summed,
     and the predictor returns for good once that has risen too far.
     """
 
     def __init__(
-        self, hamiltonian: Hamiltonian, electrons: Electrons, evolution: Evolution, *, extrapolates: bool,
+        self,
+        hamiltonian: Hamiltonian,
+        electrons: Electrons,
+        evolution: Evolution,
+        *,
+        extrapolates: bool,
         damp: Callable[[], None],
-    ) -> None:  # fmt: skip
-        self._hamiltonian, self._electrons, self._evolve, self._damp = hamiltonian, electrons, evolution, damp
-        self._history, self._extrapolates, self._work = PotentialHistory(hamiltonian, electrons), extrapolates, 0.0
+    ) -> None:
+        self._hamiltonian = hamiltonian
+        self._electrons = electrons
+        self._evolve = evolution
+        self._damp = damp
+        self._extrapolates = extrapolates
+        self._history = PotentialHistory(hamiltonian, electrons)
         self._mean = hamiltonian.new_potential()
         self._last_density = electrons.densities.copy()
+        self._work = 0.0  # Ha, done on the electrons by the errors of extrapolation
         self._most_work = _MOST_WORK * electrons.number
 
     def evaluate(self) -> dict[str, float]:
+        """Return the energies of the electrons as they stand, and keep their potential for the next step."""
         return self._history.evaluate()
 
     def advance(self, time: float, move_atoms: Callable[[float], Floats]) -> dict[str, float]:
-        """The mean of the potentials at the two ends is what conserves the Hartree energy."""
-        history, starts = self._history, None
+        """Take one time step, and return the energies at its end. The mean potential conserves the Hartree energy."""
+        history = self._history
+        starts = None
         self._damp()
         self._hamiltonian.set_velocities(move_atoms(0.5))
-        if is_guess := self._extrapolates and history.is_full and self._work < self._most_work:
+        is_extrapolated = self._extrapolates and history.is_full and self._work < self._most_work
+        if is_extrapolated:
             self._last_density.assign(self._electrons.densities)
             history.extrapolate(self._mean)
             self._mean += history.newest
@@ -73,12 +95,12 @@ class Midpoint:
         move_atoms(0.5)
         self._damp()
         energies = self.evaluate()
-        if is_guess:
+        if is_extrapolated:
             self._add_work()
         return energies
 
     def _predict(self, potential: Potentials, time: float) -> list[Array] | None:
-        """Finds the density at the step's end. If that moves the orbitals, it returns what they were."""
+        """Find the densities at the step's end. If that changes the orbitals, return what they were."""
         if isinstance(self._evolve, Explicit) and not self._hamiltonian.depends_on_orbitals:
             self._evolve.predict_density(potential, time)
             return None
@@ -88,7 +110,7 @@ class Midpoint:
         return starts
 
     def _add_work(self) -> None:
-        """The true mean potential less the guess, times the density's change. It counts from its lowest value."""
+        """Add (true mean potential - extrapolated one) . (change of density). The sum counts from its lowest value."""
         self._mean *= 2
         self._mean -= self._history.newest
         self._mean -= self._history.previous
@@ -104,9 +126,13 @@ class Midpoint:
         return out
 
     def state(self) -> State:
-        return self._evolve.state() | (self._history.state() | {"work": self._work} if self._extrapolates else {})
+        """Return the evolution's state and, if it extrapolates, the last potentials and the work."""
+        if not self._extrapolates:
+            return self._evolve.state()
+        return self._evolve.state() | self._history.state() | {"work": self._work}
 
     def restore(self, saved: Saved) -> None:
+        """Take back what `state` gave."""
         self._evolve.restore(saved)
         if self._extrapolates:
             self._history.restore(saved)

@@ -22,25 +22,33 @@ LONGEST_ANGLE = 4.5  # of H dt in a cycle; it is unstable from 4.58
 
 @cache
 def shear_weights(cycles: int) -> list[float]:
-    """As fractions of the step. The shears that end one cycle and begin the next are one."""
+    """Return the shears' lengths as fractions of the step. The last of one cycle and the first of the next are one."""
     end = _CYCLE[-1] / 2
     return [weight / cycles for weight in (end, *(cycles * _CYCLE)[:-1], end)]
 
 
 class Splitting(Explicit):
+    """Alternates Re psi += t H Im psi and Im psi -= t H Re psi, in as many cycles as keep the step stable."""
+
     def _prepared(self, potential: Potentials, time: float, roughly: bool) -> Change:
-        weights = shear_weights(ceil(time * max(map(abs, self.bounds(potential))) / LONGEST_ANGLE))
+        low, high = self.bounds(potential)
+        weights = shear_weights(ceil(time * max(abs(low), abs(high)) / LONGEST_ANGLE))
         self._hamiltonian.set_potential(potential)
         return partial(self._shear, times=[time * weight for weight in weights])
 
     def _shear(self, channel: Channel, psi: Array, times: list[float]) -> None:
-        """Each part must be contiguous, which one state's are as they stand."""
-        parts = by_part = psi.swapaxes(0, 1)[:, :, None]
+        """Apply the shears to a batch. Each part must be contiguous, so a batch of several states is copied."""
+        by_part = psi.swapaxes(0, 1)[:, :, None]
+        parts = by_part
         if len(psi) > 1:
             parts = self._backend.scratch("orbital work", by_part.shape)
             parts[...] = by_part
+        real = parts[0]
+        imaginary = parts[1]
         for number, time in enumerate(times):
-            moved, other = parts[number % 2], parts[1 - number % 2]
-            self._hamiltonian.apply(channel, other, moved, -time if number % 2 else time, moved)
+            if number % 2 == 0:
+                self._hamiltonian.apply(channel, imaginary, real, time, real)
+            else:
+                self._hamiltonian.apply(channel, real, imaginary, -time, imaginary)
         if len(psi) > 1:
             by_part[...] = parts
