@@ -17,7 +17,7 @@ from gpuaimd.compute.sources import BRICK, EDGE, PACK
 from gpuaimd.species.ions import Ions
 from gpuaimd.species.pseudopotential import Pseudopotential, Radial
 
-Tabulate = Callable[[Pseudopotential, Radial, float], Table]  # the last is the spacing
+Tabulate = Callable[[Pseudopotential, Radial, float], Table]  # (element, function, grid spacing)
 _ROUNDING = 0.02  # bohr: the tiles are laid for rounded positions, which seldom change
 
 
@@ -43,7 +43,7 @@ class GridAtomFunctions(MovingAtomFunctions):
         spacing = float(region.grid.spacing.max())
         radials = [(kind, radial) for kind, pseudo in enumerate(ions.species) for radial in select(pseudo)]
         tables = [tabulate(ions.species[kind], radial, spacing) for kind, radial in radials]
-        functions = []
+        functions = []  # (atom, table, spherical harmonic)
         for atom, own_kind in enumerate(ions.kinds):
             for table, (kind, radial) in enumerate(radials):
                 if kind == own_kind:
@@ -52,6 +52,7 @@ class GridAtomFunctions(MovingAtomFunctions):
         self.atoms, own_tables, harmonics = np.array(functions, int).reshape(-1, 3).T
         reaches = np.array([table.reach for table in tables])
         self._reaches = np.zeros(len(ions))  # one for each atom, so that its functions share their bricks
+        # Rounding moves an atom by at most half of the diagonal of a cube.
         np.maximum.at(self._reaches, self.atoms, reaches[own_tables] + _ROUNDING * np.sqrt(0.75))
         self._kinds = self._backend.to_device(np.stack([own_tables, harmonics], axis=1), np.int32)
         self._tables = self._backend.to_device([scale * table.rows for table in tables])
@@ -105,6 +106,7 @@ class GridAtomFunctions(MovingAtomFunctions):
         self._touched = touched
         grid = self._region.grid
         atoms, bricks = touched[:2]
+        # Tiles are stored by function. A function has one for each brick that its atom touches.
         first_bricks = np.searchsorted(atoms, np.arange(self._atom_count + 1))
         counts = np.diff(first_bricks)[self.atoms]
         first_tiles = np.append(0, np.cumsum(counts))
@@ -113,6 +115,7 @@ class GridAtomFunctions(MovingAtomFunctions):
         pairs = tiles + (first_bricks[self.atoms] - first_tiles[:-1])[tile_functions]
         tile_bricks = bricks[pairs]
         self._corners = self._backend.to_device(grid.origin + EDGE * grid.spacing * touched[2:, pairs].T)
+        # The same tiles sorted by brick, and where each brick's tiles begin, for `add`.
         brick_tiles = np.argsort(tile_bricks, kind="stable")
         first_entries = np.flatnonzero(np.diff(tile_bricks[brick_tiles], prepend=-1, append=-1))
         self._first_tiles = self._backend.to_device(first_tiles, np.int32)

@@ -33,6 +33,7 @@ class AtomWaves:
         self._atoms = functions[:, 0]
         self._chunks = -(-waves.count // _CHUNK)
         self._slots = (3 * self._atoms[:, None] + np.arange(3)).ravel()
+        # An atom's table has its phases for all Miller indices along x, then along y, then along z.
         limits = np.abs(waves.millers).max(axis=0)
         self._orders = np.concatenate([np.arange(-n, n + 1) for n in limits])
         self._exponents = -2j * np.pi * np.repeat(np.eye(3), 2 * limits + 1, axis=1) * self._orders
