@@ -85,7 +85,7 @@ def test_direct_minimisation_finds_the_same_ground_state(tmp_path, atoms, change
 def test_the_filter_finds_the_states_that_lobpcg_does(tmp_path, monkeypatch, atoms, system):
     path = write_input(tmp_path, atoms, dynamics=None, system=system, scf={"tolerance": "1e-12 Ha"})
     succeed(invoke("run", path, "-o", tmp_path / "filter"))
-    monkeypatch.setattr("gpuaimd.electrons.scf.mixing._FILTERED_ITERATIONS", 0)
+    monkeypatch.setattr("gpuaimd.electrons.scf.eigensolvers.diagonaliser._FILTERED_ITERATIONS", 0)
     succeed(invoke("run", path, "-o", tmp_path / "lobpcg"))
     for name, other in (("filter", "precondition"), ("lobpcg", "filter")):
         assert f"ground state/{other}" not in (tmp_path / name / "profile.csv").read_text()

@@ -73,7 +73,7 @@ class Annealing:
         self.is_holding = not (self.temperature or self._occupation_rule.temperature)
 
     def state(self) -> State:
-        """All that `restore` needs."""
+        """Return the stage, for the checkpoint."""
         return {
             "temperature": self.temperature,
             "is_holding": int(self.is_holding),
@@ -83,9 +83,8 @@ class Annealing:
     def restore(self, saved: Saved) -> None:
         """Go on from a `state`. It may be that of another run, whose occupations were whole while these are not."""
         self.temperature = float(saved.value("temperature"))
-        self.is_holding = bool(saved.value("is_holding")) and not (
-            self._occupation_rule.temperature or self._occupation_rule.chosen
-        )
+        can_hold = not (self._occupation_rule.temperature or self._occupation_rule.chosen)
+        self.is_holding = bool(saved.value("is_holding")) and can_hold
         self.has_smeared = bool(saved.value("has_smeared"))
 
 

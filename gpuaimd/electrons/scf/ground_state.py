@@ -26,20 +26,25 @@ _ROUNDING_ERROR = 1e-15  # Ha: an error that stalls below this is at the limit o
 
 @dataclass(frozen=True)
 class Convergence:
-    tolerance: float
+    """When an SCF stops, and how it mixes."""
+
+    tolerance: float  # Ha, on the estimated error of the energy
     max_iterations: int
-    mixing: float
-    kerker: float  # a wave number, or 0 for none
+    mixing: float  # the share of the residual that is taken
+    kerker: float  # the wave number of Kerker preconditioning in 1/bohr, or 0 for none
 
 
 @dataclass(frozen=True)
 class Iteration:
+    """The report of one SCF iteration. The energy and the error are in Ha."""
+
     number: int
     energy: float
     error: float  # the estimate that is held against the tolerance
 
 
 def empty_electrons(hamiltonian: Hamiltonian, counts: list[int]) -> Electrons:
+    """Return electrons with these numbers of states in each spin, whose orbitals and occupations are zero."""
     basis = hamiltonian.basis
     channels = [
         Channel(space, spin, np.zeros(n), space.zeros(n)) for spin, n in enumerate(counts) for space in basis.spaces
@@ -48,55 +53,61 @@ def empty_electrons(hamiltonian: Hamiltonian, counts: list[int]) -> Electrons:
 
 
 class GroundState(ABC):
-    """Begin with `start`, `restart` or `restore`, and then go through `iterate`."""
+    """A solver for the electronic ground state. Begin with `start`, `restart` or `restore`, and then `iterate`.
+
+    The results are in `electrons`, in `energies` by term, in `eigenvalues` by channel, and in the Hartree-XC
+    `potential`. Energies are in Ha.
+    """
 
     def __init__(
         self, hamiltonian: Hamiltonian, electrons: Electrons, occupation_rule: OccupationRule, convergence: Convergence
     ) -> None:
-        self.hamiltonian, self.electrons, self.occupation_rule, self._convergence = (
-            hamiltonian,
-            electrons,
-            occupation_rule,
-            convergence,
-        )
+        self.hamiltonian = hamiltonian
+        self.electrons = electrons
+        self.occupation_rule = occupation_rule
+        self._convergence = convergence
         self._basis = hamiltonian.basis
         self.eigenvalues = [np.zeros(channel.count) for channel in electrons.channels]
         self.energies: dict[str, float] = {}
         self.potential = hamiltonian.new_potential()
-        self.iterations, self._error = 0, 1.0
+        self.iterations = 0
+        self._error = 1.0
         self._safeguard = Safeguard()
 
     @property
     def energy(self) -> float:
+        """The free energy in Ha at the last `evaluate`."""
         return sum(self.energies.values())
 
     @cached_property
     def atoms(self) -> guess.AtomicDensity:
+        """The superposition of the free atoms' densities."""
         return guess.AtomicDensity(self._basis, self.hamiltonian.ions, self.occupation_rule.electrons)
 
     def start(self, positions: Floats) -> None:
-        """From the atoms' densities and orbitals."""
+        """Begin at these positions [atom, axis], from the free atoms' densities and orbitals."""
         with self._basis.backend.profile.phase("first guess"):
             self.restart(positions, None)
             self._use_density(self.atoms.at(positions))
             self._occupy([guess.lowest_combinations(self.hamiltonian, c, positions) for c in self.electrons.mine])
 
     def restart(self, positions: Floats, deformation: Densities | None) -> None:
-        """From the present orbitals, and a guess at what `deformation` will be."""
+        """Begin at these positions [atom, axis], from the present orbitals and a guess at the `deformation` density."""
         self.hamiltonian.move(positions)
-        self.iterations, self._error = 0, 1.0
+        self.iterations = 0
+        self._error = 1.0
         self._safeguard.reset()
 
     def deformation(self, positions: Floats) -> Densities | None:
-        """The density less that of the atoms, for a solver that wants a guess at it."""
+        """Return the density less that of the free atoms, or None if the solver wants no guess at it."""
         return None
 
     def shells(self) -> Floats | float:
-        """[i, j]: 1 where the energy does not mind if the two orbitals mix, and else 0."""
+        """Return [i, j]: 1 where the energy stays the same if the two orbitals mix, and else 0."""
         return 1.0
 
     def iterate(self) -> Iterator[Iteration]:
-        """Yields after each iteration, when `state` is complete, and ends once it has converged."""
+        """Iterate to convergence, or raise NumericalError. Yield after each iteration, when `state` is complete."""
         while not self._has_converged():
             if self.iterations >= self._convergence.max_iterations:
                 raise NumericalError(
@@ -123,7 +134,7 @@ class GroundState(ABC):
         return self._error < _ROUNDING_ERROR
 
     def _advice(self) -> str:
-        """What to do when the iterations have run out."""
+        """Say what to do when the iterations have run out."""
         if self._safeguard.caution and self._is_at_rounding:
             return f'Rounding keeps it from falling. Set scf.tolerance = "{100 * self._error:.0e} Ha".'
         if not (self.occupation_rule.temperature or self.occupation_rule.chosen):
@@ -149,24 +160,29 @@ class GroundState(ABC):
         self.hamiltonian.set_potential(self.potential)
 
     def evaluate(self, *, before_h: bool = False) -> None:
-        """The Kohn-Sham energy of the orbitals themselves, whose error is of second order."""
+        """Compute the Kohn-Sham energy and potential of the orbitals themselves. The energy's error is of second order.
+
+        `before_h` promises that H is next applied to the orbitals, as in `Electrons.update_densities`.
+        """
         self.electrons.update_densities(before_h=before_h)
         self.energies = self.hamiltonian.evaluate(self.electrons, self.potential)
         self.energies["entropy"] = self.occupation_rule.entropy_energy(self.electrons.channels)
 
     def _of_all_channels(self, mine: list[Floats]) -> list[Floats]:
-        """From a value for each state of this rank's channels, to those of all channels, alike on every rank."""
-        channels, mesh = self.electrons.channels, self._basis.mesh
+        """Gather a value for each state of this rank's channels into those of all channels, alike on every rank."""
+        channels = self.electrons.channels
+        mesh = self._basis.mesh
         own = dict(zip(map(id, self.electrons.mine), mine, strict=True)) if mesh.team.rank == 0 else {}
-        joined = mesh.world.host_total(np.concatenate([own.get(id(c), np.zeros(c.count)) for c in channels]))
-        return np.split(joined, np.cumsum([channel.count for channel in channels])[:-1])
+        share = np.concatenate([own.get(id(channel), np.zeros(channel.count)) for channel in channels])
+        ends = np.cumsum([channel.count for channel in channels])
+        return np.split(mesh.world.host_total(share), ends[:-1])
 
     def _occupy(self, eigenvalues: list[Floats]) -> None:
         self.eigenvalues = self._of_all_channels(eigenvalues)
         self._set_occupations(self._occupations_by(self.occupation_rule))
 
     def _occupations_by(self, occupation_rule: OccupationRule) -> list[Floats]:
-        """Each channel's occupations by this rule, for the present eigenvalues."""
+        """Return each channel's occupations by this rule, for the present eigenvalues."""
         weights = np.array([space.weight for space in self._basis.spaces])
         occupations: list[Floats] = []
         for spin in range(len(occupation_rule.electrons)):
@@ -179,13 +195,13 @@ class GroundState(ABC):
             channel.occupations = own
 
     def gap(self) -> float:
-        """Between the occupied states and the empty ones; infinite if no empty one was computed."""
+        """Return the least gap of any spin between occupied and empty states in Ha, or infinity if none is empty."""
         gaps = [np.inf]
         for spin in range(len(self.occupation_rule.electrons)):
             pairs = [
-                (c.occupations, e)
-                for c, e in zip(self.electrons.channels, self.eigenvalues, strict=True)
-                if c.spin == spin
+                (channel.occupations, eigenvalues)
+                for channel, eigenvalues in zip(self.electrons.channels, self.eigenvalues, strict=True)
+                if channel.spin == spin
             ]
             occupations, energies = np.concatenate(pairs, axis=1)
             lowest = energies[occupations < self.occupation_rule.capacity].min(initial=np.inf)
@@ -193,6 +209,7 @@ class GroundState(ABC):
         return float(min(gaps))
 
     def remark_on_occupations(self) -> None:
+        """Warn if the converged state has too few states for its smearing, or has no gap and no smearing."""
         occupation_rule = self.occupation_rule
         if occupation_rule.temperature and occupation_rule.highest_share(self.electrons.channels) > NEARLY_EMPTY:
             log.warning("The highest state is still occupied at this temperature. Raise system.states.")
@@ -204,21 +221,23 @@ class GroundState(ABC):
             )
 
     def lessons(self) -> State:
-        """What the solver has learned about this system, which lasts from one geometry to the next."""
+        """Return what the solver has learned about this system, which lasts from one geometry to the next."""
         return {"safeguard": self._safeguard.state()}
 
     def recall(self, saved: Saved) -> None:
-        """Take up `lessons`. A checkpoint from 0.1.0 has none."""
+        """Take back what `lessons` gave. A checkpoint from 0.1.0 has none."""
         if "safeguard" in saved:
             self._safeguard.restore(saved.part("safeguard"))
 
     def state(self) -> State:
+        """Return all that is needed to go on from the last iteration, for the checkpoint."""
         state: State = {"iterations": self.iterations, "error": self._error, "electrons": self.electrons.state()}
         return state | {"eigenvalues": dict(enumerate(self.eigenvalues))} | self.lessons()
 
     def restore(self, saved: Saved, positions: Floats) -> None:
-        """All but the "electrons", with which it was constructed."""
-        self.iterations, self._error = int(saved.value("iterations")), float(saved.value("error"))
+        """Go on from a `state` at these positions. The solver must have been constructed with its "electrons"."""
+        self.iterations = int(saved.value("iterations"))
+        self._error = float(saved.value("error"))
         self.eigenvalues = [saved.value(f"eigenvalues/{index}") for index in range(len(self.eigenvalues))]
         self.recall(saved)
         self.hamiltonian.move(positions)

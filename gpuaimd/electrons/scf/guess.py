@@ -11,7 +11,7 @@ from gpuaimd.basis.densities import Densities, Potentials
 from gpuaimd.basis.interface import OrbitalSpace
 from gpuaimd.compute.operations import as_reals
 from gpuaimd.compute.parallel.mesh import shares
-from gpuaimd.electrons.scf.eigensolver import column_slices, lowest_of_pencil
+from gpuaimd.electrons.scf.eigensolvers.ritz import column_slices, lowest_of_pencil
 from gpuaimd.hamiltonian.electrons import Channel
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 from gpuaimd.species.ions import Ions
@@ -49,10 +49,12 @@ class AtomicDensity:
 
 
 def lowest_combinations(hamiltonian: Hamiltonian, channel: Channel, positions: Floats) -> Floats:
-    """Fill the channel with the lowest states of H among the atoms' orbitals. Returns their energies."""
-    basis, space = hamiltonian.basis, channel.space
+    """Fill the channel with the lowest states of H among the atoms' orbitals, and return their energies in Ha."""
+    basis = hamiltonian.basis
+    backend = basis.backend
+    space = channel.space
     rows = space.spread(*_atomic_orbitals(basis, space, hamiltonian.ions, positions, channel.count))
-    backend, apply = basis.backend, space.regrouped(partial(hamiltonian.apply_to_all, channel))
+    apply = space.regrouped(partial(hamiltonian.apply_to_all, channel))
     matrix = backend.zeros((len(rows), len(rows)), rows.dtype)
     for part in shares(len(rows), min(_PARTS, len(rows))):
         actions = backend.scratch("actions", as_reals(rows[part]).shape).view(rows.dtype)
@@ -66,12 +68,9 @@ def lowest_combinations(hamiltonian: Hamiltonian, channel: Channel, positions: F
 
 
 def _atomic_orbitals(basis: Basis, space: OrbitalSpace, ions: Ions, positions: Floats, least: int) -> tuple[Array, int]:
-    """The atoms' orbitals, with smooth noise to make up `least` of them, and their number."""
-    atoms = (
-        in_real_space(basis)
-        .spaces[space.index]
-        .atom_functions(ions, lambda pseudo: [replace(o, weight=1.0) for o in pseudo.orbitals])
-    )
+    """Return the atoms' orbitals, with smooth noise to make up `least` of them, and their number."""
+    real_space = in_real_space(basis).spaces[space.index]
+    atoms = real_space.atom_functions(ions, lambda pseudo: [replace(own, weight=1.0) for own in pseudo.orbitals])
     atoms.move(positions)
     count = max(atoms.count, least)
     orbitals = space.smooth_noise(count)

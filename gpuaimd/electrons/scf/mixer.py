@@ -9,16 +9,16 @@ from gpuaimd.basis.basis import Basis, in_real_space
 from gpuaimd.basis.densities import Densities
 from gpuaimd.compute.shard import Saved, State
 
-_HISTORY = 8
+_HISTORY = 8  # iterations that are mixed
+_REGULARISATION = 1e-10  # keeps residuals that are linearly dependent from making the equations singular
 _KERKER_STRENGTH = 0.97  # not quite all, so that the longest waves still move
 
 
 def least_residual_weights(products: Floats) -> Floats:
-    """The weights that sum to one and give the least residual, from the residuals' products."""
+    """Return the weights c that sum to one and make |sum c_i R_i| least, from the products [i, j] = <R_i|R_j>."""
     scales = 1 / np.sqrt(products.diagonal() + 1e-200)  # keeps old and new residuals comparable
-    weights = scales * np.linalg.solve(
-        scales[:, None] * products * scales + 1e-10 * np.eye(len(scales)), scales / scales.max()
-    )
+    matrix = scales[:, None] * products * scales + _REGULARISATION * np.eye(len(scales))
+    weights = scales * np.linalg.solve(matrix, scales / scales.max())
     return weights / weights.sum()
 
 
@@ -42,9 +42,19 @@ def kerker(basis: Basis, residual: Densities, wave_number: float, electrons: Seq
 
 
 class PulayMixer:
+    """Makes the next input sum c_i (n_i + fraction R_i) from the last inputs n_i and their residuals R_i.
+
+    The weights c give the least residual. `electrons` has the number in each spin, and `wave_number` is the q of Kerker
+    preconditioning in 1/bohr, or 0 for none.
+    """
+
     def __init__(self, basis: Basis, electrons: Sequence[float], fraction: float, wave_number: float) -> None:
-        self._wave_number, self._electrons, spins = wave_number, electrons, len(electrons)
-        self._basis, self._fraction, self._calls = basis, fraction, 0
+        self._basis = basis
+        self._electrons = electrons
+        self._fraction = fraction
+        self._wave_number = wave_number
+        self._calls = 0
+        spins = len(electrons)
         self._proposals, self._residuals = basis.backend.zeros((2, _HISTORY, spins, basis.densities.size))
         self._products = np.zeros((_HISTORY, _HISTORY))
 
@@ -55,14 +65,15 @@ class PulayMixer:
         """
         fields = self._basis.fields
         fraction = damping * self._fraction
-        slot, used = self._calls % _HISTORY, min(self._calls + 1, _HISTORY)
+        slot = self._calls % _HISTORY
         self._calls += 1
+        used = min(self._calls, _HISTORY)
         self._proposals[slot] = (density + fraction * residual).values
         self._residuals[slot] = residual.values
-        products = fields.integrate(
-            self._basis.densities.metric.weighted(residual).values.reshape(-1), self._residuals[:used].reshape(used, -1)
-        )
-        self._products[slot, :used] = self._products[:used, slot] = products
+        weighted = self._basis.densities.metric.weighted(residual)
+        products = fields.integrate(weighted.values.reshape(-1), self._residuals[:used].reshape(used, -1))
+        self._products[slot, :used] = products
+        self._products[:used, slot] = products
         if self._wave_number:
             held_back = residual - kerker(self._basis, residual, self._wave_number, self._electrons)
             self._proposals[slot] -= _KERKER_STRENGTH * fraction * held_back.values
@@ -70,14 +81,21 @@ class PulayMixer:
         density.values[...] = (on_device @ self._proposals[:used].reshape(used, -1)).reshape(density.values.shape)
 
     def forget(self) -> None:
+        """Drop the history, so that the next step is one of simple mixing."""
         self._calls = 0
 
     def state(self) -> State:
-        shard, used = self._basis.densities.shard, slice(self._calls)
-        arrays = {"proposals": shard(self._proposals[used]), "residuals": shard(self._residuals[used])}
-        return {"calls": self._calls, "products": self._products, **arrays}
+        """Return the history, for the checkpoint."""
+        return {
+            "calls": self._calls,
+            "products": self._products,
+            "proposals": self._basis.densities.shard(self._proposals[: self._calls]),
+            "residuals": self._basis.densities.shard(self._residuals[: self._calls]),
+        }
 
     def restore(self, saved: Saved) -> None:
-        self._calls, self._products = int(saved.value("calls")), saved.value("products")
+        """Take back what `state` gave."""
+        self._calls = int(saved.value("calls"))
+        self._products = saved.value("products")
         for name in ("proposals", "residuals"):
             saved.fill(name, self.state()[name])

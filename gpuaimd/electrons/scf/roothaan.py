@@ -19,15 +19,17 @@ from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 
 log = logging.getLogger(__name__)
 
-_SHIFT_AFTER, _LEVEL_SHIFT = 25, 0.1  # iterations, and Ha: keeps levels that cross from swapping for ever
-_SMEARED_MIXING = 0.25
-_WILD_ERROR = 1e-2
+_SHIFT_AFTER = 25  # iterations
+_LEVEL_SHIFT = 0.1  # Ha: keeps levels that cross from swapping for ever
+_SMEARED_MIXING = 0.25  # the share of a new Fock matrix that is taken, once the levels have been smeared
+_WILD_ERROR = 1e-2  # below this error, whole occupations are left to DIIS even if it creeps
 
 
 class Roothaan(MixingSolver):
     """Roothaan's SCF. The input that it mixes is the Hartree-XC matrix, which has the shape of a density matrix.
 
-    A level shift holds its occupations and damps its steps."""
+    A level shift holds its occupations and damps its steps.
+    """
 
     @cached_property
     def _fock(self) -> FockMatrix:
@@ -51,7 +53,7 @@ class Roothaan(MixingSolver):
 
     @property
     def _can_shift(self) -> bool:
-        """A level shift needs whole occupations from the lowest level up."""
+        """Whether the occupations are whole from the lowest level up, as a level shift needs."""
         return not (self._annealing.occupation_rule.temperature or self.occupation_rule.chosen)
 
     @property
@@ -60,7 +62,7 @@ class Roothaan(MixingSolver):
         return super()._damping * (_SMEARED_MIXING if self._annealing.has_smeared else 1.0)
 
     def _level_shift(self) -> float:
-        """In Ha. It lowers the occupied levels: Saunders and Hillier, Int. J. Quantum Chem. 7, 699 (1973)."""
+        """Return the occupied levels' lowering in Ha: Saunders and Hillier, Int. J. Quantum Chem. 7, 699 (1973)."""
         caution = self._safeguard.caution
         is_wanted = caution or self._annealing.is_holding or self.iterations >= _SHIFT_AFTER
         return _LEVEL_SHIFT * 2**caution if is_wanted and self._can_shift else 0.0
@@ -86,7 +88,7 @@ class Roothaan(MixingSolver):
         return f"a mixing of {self._damping:g} and a new history"
 
     def _return_to_best(self) -> None:
-        """With the best iteration's density too, since the level shift holds the orbitals near the present ones."""
+        """Go back to the best input and its density, since the level shift holds the orbitals near the present ones."""
         super()._return_to_best()
         self._solve(0.0)
 
@@ -112,10 +114,15 @@ class Roothaan(MixingSolver):
 
 
 def move_along(
-    hamiltonian: Hamiltonian, electrons: Electrons, occupation_rule: OccupationRule, convergence: Convergence, *,
-    positions: Floats, velocities: Floats,
-) -> None:  # fmt: skip
-    """Makes complex orbitals those whose density commutes with F + iD."""
+    hamiltonian: Hamiltonian,
+    electrons: Electrons,
+    occupation_rule: OccupationRule,
+    convergence: Convergence,
+    *,
+    positions: Floats,
+    velocities: Floats,
+) -> None:
+    """Make complex orbitals move with atoms of these velocities [atom, axis]: their density commutes with F + iD."""
     chosen = tuple(tuple(channel.occupations) for channel in electrons.channels)
     solver = Roothaan(hamiltonian, electrons, replace(occupation_rule, temperature=0.0, chosen=chosen), convergence)
     electrons.update_densities()

@@ -57,7 +57,7 @@ class Safeguard:
         self.reset()
 
     def state(self) -> State:
-        """All that `restore` needs."""
+        """Return the caution and the record of the errors, for the checkpoint."""
         return {
             "caution": self.caution,
             "least_error": self.least_error,
@@ -68,7 +68,7 @@ class Safeguard:
         }
 
     def restore(self, saved: Saved) -> None:
-        """Go on from a `state`."""
+        """Take back what `state` gave."""
         self.caution = int(saved.value("caution"))
         self.least_error = float(saved.value("least_error"))
         self.target = float(saved.value("target"))

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import block_diag
 
-from gpuaimd.arrays import Array, Floats
+from gpuaimd.arrays import Array, Floats, HostArray
 from gpuaimd.basis.densities import Densities
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.electrons.scf.ground_state import Iteration
@@ -24,6 +24,8 @@ _RELAXATION = 0.025  # Ha: about what a state with mixed open shells gains once 
 
 
 class Singlet(Diis):
+    """Minimises the restricted open-shell Kohn-Sham (ROKS) energy. The last two orbitals are the open shells."""
+
     _floor: float | None = None  # the ground state's energy, while the atoms are where they started
 
     def excite(self, positions: Floats, ground_energy: float) -> None:
@@ -33,40 +35,51 @@ class Singlet(Diis):
         lies well above, a free minimisation would slide toward it, so they are held.
         """
         self.restart(positions, None)
-        (rows,), energies = self._spaces.read(), []
-        start, turn = rows.copy(), block_diag(np.eye(len(rows) - 2), np.array([[1, 1], [-1, 1]]) / np.sqrt(2))
-        for trial in (self._spaces.combine(turn, start), start):
-            self._spaces.write([trial])
-            self.evaluate()
-            energies.append(self.energy)
-        self.electrons.channels[0].is_held, self._floor = energies[0] < energies[1] + _RELAXATION, ground_energy
+        (rows,) = self._spaces.read()
+        start = rows.copy()
+        turn = block_diag(np.eye(len(rows) - 2), np.array([[1, 1], [-1, 1]]) / np.sqrt(2))
+        turned_energy = self._energy_with(self._spaces.combine(turn, start))
+        start_energy = self._energy_with(start)
+        self._floor = ground_energy
+        self.electrons.channels[0].is_held = turned_energy < start_energy + _RELAXATION
         if self.electrons.channels[0].is_held:
             log.info("The two open shells are held apart, since mixing them would lead toward the ground state.")
+
+    def _energy_with(self, rows: Array) -> float:
+        """Make these rows the orbitals, and return their energy."""
+        self._spaces.write([rows])
+        self.evaluate()
+        return self.energy
 
     def restart(self, positions: Floats, deformation: Densities | None) -> None:
         super().restart(positions, deformation)
         self._floor = None
 
     def shells(self) -> Floats:
-        """Held ones count as one shell: an extrapolation would otherwise keep up any turning that crept in."""
-        (channel,) = self.electrons.channels
-        return block_diag(np.ones((channel.count - 2,) * 2), np.ones((2, 2)) if channel.is_held else np.eye(2))
+        """Return [i, j]: 1 within a shell, and else 0.
 
-    def _rotation(self, matrix: Array) -> Array:
-        """Its antisymmetric part, between the shells that may turn into each other."""
+        Held open shells count as one, since an extrapolation would otherwise keep up any turning that crept in.
+        """
+        (channel,) = self.electrons.channels
+        closed = channel.count - 2
+        open_shells = np.ones((2, 2)) if channel.is_held else np.eye(2)
+        return block_diag(np.ones((closed, closed)), open_shells)
+
+    def _rotation(self, matrix: HostArray) -> HostArray:
+        """Return a matrix's antisymmetric part, between the shells that may turn into each other."""
         return (matrix - matrix.T) / 2 * (1 - self.shells())
 
     def _add_rotations(self) -> None:
         occupations = self.electrons.channels[0].occupations[:, None]
-        slopes = self._rotation(occupations * self._multipliers[0])
-        self._residuals[0] += self._spaces.combine(slopes / occupations, self._rows[0])
-        self._steps[0] += self._spaces.combine(_ROTATION_STEP * slopes, self._rows[0])
+        gradient = self._rotation(occupations * self._multipliers[0])
+        self._residuals[0] += self._spaces.combine(gradient / occupations, self._rows[0])
+        self._steps[0] += self._spaces.combine(_ROTATION_STEP * gradient, self._rows[0])
 
     def _tangent(self, direction: Array, rows: Array) -> Array:
         inside = self._spaces.gram(direction, rows)
         return direction - self._spaces.combine(inside - self._rotation(inside), rows)
 
-    def _levels(self, multipliers: Array) -> Floats:
+    def _levels(self, multipliers: HostArray) -> Floats:
         return np.append(np.linalg.eigvalsh(multipliers[:-2, :-2]), multipliers.diagonal()[-2:])
 
     def iterate(self) -> Iterator[Iteration]:
@@ -78,6 +91,7 @@ class Singlet(Diis):
             )
 
     def remark_on_occupations(self) -> None:
+        """Warn if the singlet lies no higher than the triplet."""
         if self.hamiltonian.observables()["singlet_triplet_ha"] < LEAST_SPLITTING:
             log.warning("The singlet has met the triplet: its open shells do not overlap. Look at homo and lumo cubes.")
 

@@ -8,7 +8,7 @@ from math import acosh, sqrt
 from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.densities import Potentials
 from gpuaimd.compute.operations import as_reals, row_products
-from gpuaimd.electrons.scf.eigensolver import column_slices, rayleigh_ritz
+from gpuaimd.electrons.scf.eigensolvers.ritz import column_slices, rayleigh_ritz
 from gpuaimd.hamiltonian.electrons import Channel
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 
@@ -18,20 +18,26 @@ _LEAST_GAP = 0.1  # Ha between the highest occupied state and the damped range
 
 
 def _lowest_foot(channel: Channel, values: Floats) -> float:
+    """Return the lowest energy in Ha at which the damped range may begin."""
     return float(values[channel.occupations > 0].max(initial=values[0])) + _LEAST_GAP
 
 
 def can_part(channel: Channel, values: Floats) -> bool:
-    """Whether the spare states reach so far above the occupied ones that the filter is quick."""
+    """Return whether the spare states' Ritz `values` reach so far above the occupied ones that the filter is quick."""
     return not channel.count or bool(values[-1] >= _lowest_foot(channel, values))
 
 
 def damp_high_states(
     hamiltonian: Hamiltonian, channel: Channel, potential: Potentials, values: Floats, top: float
 ) -> None:
-    """Multiply by a polynomial that is small from the last of the Ritz `values` to the `top` of the spectrum."""
+    """Multiply the channel's orbitals by a polynomial in H that damps the high states.
+
+    The polynomial is small from the last of the Ritz `values` to the `top` of the spectrum, both in Ha. H is left with
+    this Hartree-XC potential.
+    """
     foot = max(values[-1], _lowest_foot(channel, values))
-    radius, backend = float(top - foot) / 2, hamiltonian.basis.backend
+    radius = float(top - foot) / 2
+    backend = hamiltonian.basis.backend
     degree = min(_STRENGTH * sqrt(radius / 2), acosh(_MOST_GROWTH) / acosh(1 + (foot - values[0]) / radius))
 
     def polynomial(channel: Channel, psi: Array) -> None:
@@ -48,14 +54,19 @@ def damp_high_states(
 
 
 def turn_to_ritz_vectors(hamiltonian: Hamiltonian, channel: Channel) -> tuple[Floats, Floats]:
-    """Returns the Ritz values, and the squared norms of the residuals."""
-    space, team, backend = channel.space, hamiltonian.basis.mesh.team, hamiltonian.basis.backend
-    hamiltonian.apply_to_all(channel, channel.orbitals, images := backend.scratch("actions", channel.orbitals.shape))
-    rows, actions = (space.spread(array, channel.count) for array in (channel.orbitals, images))
+    """Diagonalise H among the channel's orbitals. Return the Ritz values, and the residuals' squared norms [state]."""
+    space = channel.space
+    team = hamiltonian.basis.mesh.team
+    backend = hamiltonian.basis.backend
+    images = backend.scratch("actions", channel.orbitals.shape)
+    hamiltonian.apply_to_all(channel, channel.orbitals, images)
+    rows = space.spread(channel.orbitals, channel.count)
+    actions = space.spread(images, channel.count)
     values, coefficients = rayleigh_ritz(team, rows, actions, channel.count)
     with backend.profile.phase("rotate", 32 * rows.size, 4 * len(rows) * rows.size):
         for part in column_slices(backend, rows):
-            rows[:, part] = turned = coefficients @ rows[:, part]
+            turned = coefficients @ rows[:, part]
+            rows[:, part] = turned
             turned *= -values[:, None]
             backend.xp.add(coefficients @ actions[:, part], turned, out=actions[:, part])
     space.unspread(rows, channel.orbitals)

@@ -1,0 +1,1 @@
+"""The ways to find the lowest eigenstates of one H."""

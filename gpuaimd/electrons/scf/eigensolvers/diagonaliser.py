@@ -1,0 +1,125 @@
+"""Chooses the eigensolver for an SCF iteration, and runs it."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+
+from gpuaimd.arrays import Array, Floats
+from gpuaimd.basis.densities import Potentials
+from gpuaimd.basis.interface import Operator, OrbitalSpace
+from gpuaimd.compute.shard import Saved, State
+from gpuaimd.electrons.bounds import SpectralBounds
+from gpuaimd.electrons.occupations import OccupationRule
+from gpuaimd.electrons.scf.eigensolvers.filtering import can_part, damp_high_states, turn_to_ritz_vectors
+from gpuaimd.electrons.scf.eigensolvers.lobpcg import lobpcg
+from gpuaimd.electrons.scf.eigensolvers.ritz import lowest_in_frame
+from gpuaimd.electrons.scf.ground_state import PRECONDITIONER_ENERGY
+from gpuaimd.electrons.subspace import Subspaces
+from gpuaimd.hamiltonian.electrons import Channel, Electrons
+from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
+
+_EIGENSOLVER_ITERATIONS = 4  # at most, for one potential
+_CAREFUL_EIGENSOLVER_ITERATIONS = 10  # the same, once the SCF has been in trouble or the levels are crowded
+_CROWDED_GAP = 0.01  # Ha: below it a loose eigensolver misplaces levels, or overlooks one
+_HOPEFUL_ITERATIONS = 12  # without smearing, these many get half as much: it is enough if there is a gap
+_FILTERED_ITERATIONS = 24  # then LOBPCG takes over, which needs no gap
+_EMPTY_WEIGHT = 0.01  # of a wanted but empty state, in the sum of the residuals
+
+Solution = tuple[Floats, float]  # a channel's eigenvalues in Ha, and the weighted sum of its squared residuals
+
+
+class Diagonaliser:
+    """Turns the electrons' orbitals into the lowest eigenstates of the present H.
+
+    A Chebyshev filter serves where H is cheap and there is a gap. Otherwise it is LOBPCG, or the whole matrix if the
+    basis is small enough.
+    """
+
+    def __init__(self, hamiltonian: Hamiltonian, electrons: Electrons, occupation_rule: OccupationRule) -> None:
+        self._hamiltonian = hamiltonian
+        self._electrons = electrons
+        self._occupation_rule = occupation_rule
+        self._basis = hamiltonian.basis
+        self._spectrum = SpectralBounds(hamiltonian, electrons)
+
+    def reset(self) -> None:
+        """Forget the bounds of the spectrum, as for a new geometry."""
+        self._spectrum = SpectralBounds(self._hamiltonian, self._electrons)
+
+    def should_filter(self, scf_iterations: int, eigenvalues: list[Floats]) -> bool:
+        """Return whether the filter is the quicker way, given the SCF iterations so far and their last eigenvalues."""
+        if not self._basis.has_cheap_h or self._hamiltonian.depends_on_orbitals or self._occupation_rule.temperature:
+            return False
+        has_gap = not scf_iterations or all(map(can_part, self._electrons.channels, eigenvalues))
+        return has_gap and scf_iterations < _FILTERED_ITERATIONS
+
+    def most_iterations(self, scf_iterations: int, find_gap: Callable[[], float], *, is_careful: bool) -> int:
+        """Return how many LOBPCG iterations the next potential may take, given the SCF iterations so far."""
+        if is_careful:
+            return _CAREFUL_EIGENSOLVER_ITERATIONS
+        if self._occupation_rule.temperature:
+            return _EIGENSOLVER_ITERATIONS
+        if scf_iterations and find_gap() < _CROWDED_GAP:
+            return _CAREFUL_EIGENSOLVER_ITERATIONS
+        if scf_iterations < _HOPEFUL_ITERATIONS:
+            return _EIGENSOLVER_ITERATIONS // 2
+        return _EIGENSOLVER_ITERATIONS
+
+    def filter(self, channel: Channel, potential: Potentials, eigenvalues: list[Floats] | None) -> Solution:
+        """Improve the channel's orbitals by one pass of the Chebyshev filter. H must have this Hartree-XC potential.
+
+        `eigenvalues` are those of all channels at the last SCF iteration, or None at the first.
+        """
+        hamiltonian = self._hamiltonian
+        _, top = self._spectrum.bounds(potential)
+        if eigenvalues is None:
+            values, _ = turn_to_ritz_vectors(hamiltonian, channel)
+        else:
+            pairs = zip(eigenvalues, self._electrons.channels, strict=True)
+            values = next(own for own, other in pairs if other is channel)
+        damp_high_states(hamiltonian, channel, potential, values, top)
+        values, residuals = turn_to_ritz_vectors(hamiltonian, channel)
+        return values, float(self._residual_weights(channel) @ residuals)
+
+    def diagonalise(self, channel: Channel, tolerance: float, iterations: int) -> Solution:
+        """Improve the channel's orbitals by at most these LOBPCG iterations, or diagonalise a small H whole."""
+        space = channel.space
+        team = self._basis.mesh.team
+        rows = space.spread(channel.orbitals, channel.count)
+        apply = space.regrouped(partial(self._hamiltonian.apply_to_all, channel))
+        if self._basis.whole_dimension:
+            eigenvalues = lowest_in_frame(team, apply, self._frame, rows)
+            error = 0.0
+        else:
+            weights = self._residual_weights(channel)
+            eigenvalues, error = lobpcg(team, apply, self._preconditioners[space], rows, weights, tolerance, iterations)
+        space.unspread(rows, channel.orbitals)
+        return eigenvalues, space.weight * error
+
+    def _residual_weights(self, channel: Channel) -> Floats:
+        is_wanted = np.arange(channel.count) < self._occupation_rule.states()[channel.spin]
+        return np.maximum(channel.occupations, np.where(is_wanted, _EMPTY_WEIGHT, 0.0))
+
+    @cached_property
+    def _frame(self) -> Array:
+        """An orthonormal basis of the whole space. The second pass removes the rounding of the first."""
+        space = self._basis.spaces[0]
+        dimension = self._basis.whole_dimension or 0
+        spaces = Subspaces(self._electrons)
+        noise = space.spread(space.smooth_noise(dimension), dimension)
+        return spaces.orthonormalised(spaces.orthonormalised(noise))
+
+    @cached_property
+    def _preconditioners(self) -> dict[OrbitalSpace, Operator]:
+        spaces = [channel.space for channel in self._electrons.mine]
+        overlap = self._basis.overlap
+        return {space: space.regrouped(overlap.preconditioner(space, PRECONDITIONER_ENERGY)) for space in spaces}
+
+    def state(self) -> State:
+        """Return the bounds of the spectrum, for the checkpoint."""
+        return self._spectrum.state()
+
+    def restore(self, saved: Saved) -> None:
+        """Take back what `state` gave."""
+        self._spectrum.restore(saved)

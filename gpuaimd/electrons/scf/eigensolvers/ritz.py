@@ -1,0 +1,62 @@
+"""The Rayleigh-Ritz method: the lowest states of H within the span of some vectors.
+
+Vectors are rows, and each MPI rank of the `team` has a share of the columns.
+"""
+
+from gpuaimd.arrays import Array, Floats
+from gpuaimd.basis.interface import Operator
+from gpuaimd.compute.backend import Backend
+from gpuaimd.compute.parallel.communicators import Communicator
+
+_DEPENDENT = 1e-11  # directions with less of their norm left than this are dropped
+_LEAST_WIDTH = 1024  # columns, in a slice
+_TINY = 1e-200  # keeps a norm of zero from being a divisor
+
+
+def column_slices(backend: Backend, rows: Array) -> list[slice]:
+    """Return slices of the rows' columns that are so narrow that a few of them stay in the cache."""
+    width = max(_LEAST_WIDTH, backend.batch_bytes() // (32 * len(rows)))
+    return [slice(first, first + width) for first in range(0, rows.shape[1], width)]
+
+
+def rayleigh_ritz(team: Communicator, vectors: Array, actions: Array, count: int) -> tuple[Array, Array]:
+    """Return the lowest `count` Ritz values in the vectors' span, and their coefficients [state, vector].
+
+    `actions` are H times the `vectors`, which need not be orthonormal.
+    """
+    flops = 3 * len(vectors) * vectors.size
+    with team.backend.profile.phase("rayleigh-ritz", 24 * vectors.size, flops):
+        bras = vectors.conj()
+        return lowest_of_pencil(team, bras @ vectors.T, bras @ actions.T, count)
+
+
+def lowest_of_pencil(team: Communicator, overlap: Array, matrix: Array, count: int) -> tuple[Array, Array]:
+    """Solve matrix c = e overlap c, and return the lowest `count` values e and their coefficients [state, vector].
+
+    `overlap` and `matrix` are this rank's shares. Directions that are linearly dependent are dropped.
+    """
+    xp = team.backend.xp
+    overlap, matrix = team.allreduce(xp.stack([overlap, matrix]))
+    scales = 1 / xp.sqrt(xp.maximum(overlap.diagonal().real, _TINY))
+    norms, directions = xp.linalg.eigh(scales[:, None] * overlap * scales)
+    dropped = min(int(team.backend.to_host((norms < _DEPENDENT).sum())), len(overlap) - count)
+    frame = scales[:, None] * directions[:, dropped:] / xp.sqrt(xp.maximum(norms[dropped:], _TINY))
+    values, rotation = xp.linalg.eigh(frame.conj().T @ (matrix + matrix.conj().T) @ frame / 2)
+    # Unlike processors can choose different signs, so every rank takes the root's answer.
+    answer = team.broadcast(xp.ascontiguousarray(xp.vstack([values[:count], frame @ rotation[:, :count]])))
+    return answer[0].real, answer[1:].T
+
+
+def lowest_in_frame(team: Communicator, apply: Operator, frame: Array, vectors: Array) -> Floats:
+    """Fill `vectors` with the exact lowest states, and return their energies in Ha.
+
+    `frame` is an orthonormal basis of the whole space, and `apply` applies H.
+    """
+    xp = team.backend.xp
+    count = len(vectors)
+    actions = team.backend.scratch("whole matrix", frame.shape)
+    apply(frame, actions)
+    values, rotation = xp.linalg.eigh(team.allreduce(frame @ actions.T))
+    answer = team.broadcast(xp.ascontiguousarray(xp.vstack([values[:count], rotation[:, :count]])))
+    xp.matmul(answer[1:].T, frame, out=vectors)
+    return team.backend.to_host(answer[0])
