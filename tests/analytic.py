@@ -7,9 +7,9 @@ from gpuaimd.dynamics.methods.method import Method
 from gpuaimd.dynamics.path_integrals.beads import Beads
 from gpuaimd.settings.reading import validate
 from gpuaimd.settings.structures.structure import check_structure
-from gpuaimd.simulation.ensembles import with_ensemble
+from gpuaimd.simulation.builders.moves import draw_velocities, new_integrator, new_paths
 from gpuaimd.simulation.job import nuclei_of
-from gpuaimd.simulation.moves import draw_velocities, new_integrator, new_paths
+from gpuaimd.simulation.setup.ensembles import with_ensemble
 
 
 class Analytic(Method):
@@ -59,7 +59,16 @@ def sample(atoms, potential, steps, timestep, *, dynamics=None, every=1, **secti
         (
             method := Beads(new_paths(settings, nuclei, random), Ranks(), lambda _, own: Analytic(potential, own))
         ).gather()
-    integrator = new_integrator(settings, structure, nuclei, method, random, crystal=None, is_start=True)
+    integrator = new_integrator(
+        settings,
+        structure,
+        nuclei,
+        method,
+        random,
+        beads=method if settings.path_integral else None,
+        crystal=None,
+        is_start=True,
+    )
     freedom = nuclei.degrees_of_freedom()
     for step in range(steps):
         integrator.step(step)

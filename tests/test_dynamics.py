@@ -178,7 +178,7 @@ def test_the_default_step_is_stable_and_not_timid():
 
 
 def test_a_blow_up_stops_the_run_with_a_remedy_and_no_nans(tmp_path, monkeypatch):
-    monkeypatch.setattr("gpuaimd.simulation.timing.longest_stable_step", lambda bound: np.inf)
+    monkeypatch.setattr("gpuaimd.simulation.builders.propagators.longest_stable_step", lambda bound: np.inf)
     path = write_input(tmp_path, h2(), dynamics={"timestep": "0.025 fs", "steps": 500, "propagator": "aetrs"})
     result = invoke("run", path, "-o", tmp_path / "run")
     assert result.returncode == 3

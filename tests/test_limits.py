@@ -19,7 +19,7 @@ from gpuaimd.compute import machine
 from gpuaimd.dynamics import springs
 from gpuaimd.dynamics.nuclei import Nuclei
 from gpuaimd.settings.units import ANGSTROM
-from gpuaimd.simulation import limits
+from gpuaimd.simulation.builders.bases.gaussian import count_functions
 from gpuaimd.simulation.run import start_engine
 
 WAVES = {"kind": "plane-waves"}
@@ -102,7 +102,7 @@ def test_a_limit_on_the_address_space_counts(tmp_path):
 @pytest.mark.parametrize("name", ["6-31g*", "cc-pvtz"])
 def test_gaussians_are_counted_as_pyscf_counts_them(name):
     job = Simulation(molecule("CH3OH"), basis={"kind": "gaussian", "name": name})._plan.job
-    assert limits._gaussian_count(job.settings, job.structure) == job.basis.size
+    assert count_functions(job.settings, job.structure) == job.basis.size
 
 
 MEASURED = """

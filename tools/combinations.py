@@ -3,8 +3,7 @@
 import argparse
 from pathlib import Path
 
-from gpuaimd.simulation.setup.compatibility import missing
-from gpuaimd.simulation.setup.table import BASES, FEATURES, METHODS
+from gpuaimd.simulation.setup.compatibility import BASES, METHODS, all_features, missing
 
 PAGE = Path(__file__).parent.parent / "docs" / "combinations.md"
 INTRODUCTION = """# What goes with what
@@ -41,7 +40,7 @@ def matrix(subjects, options):
 def exclusions():
     """Return the table of the features that exclude each other."""
     lines = [row("Feature", "Does not go with", "Because"), "|---" * 3 + "|"]
-    for feature in FEATURES:
+    for feature in all_features():
         for reason in dict.fromkeys(feature.excludes.values()):
             others = [code(other.name) for other, own in feature.excludes.items() if own == reason]
             lines.append(row(code(feature.name), "; ".join(others), reason))
@@ -53,9 +52,9 @@ def page():
     sections = [
         INTRODUCTION.rstrip(),
         "## By basis\n\nWhatever is not listed works in every basis.",
-        matrix([*METHODS, *FEATURES], BASES),
+        matrix([*METHODS, *all_features()], BASES),
         "## By method\n\nWhatever is not listed works with every method.",
-        matrix(FEATURES, METHODS),
+        matrix(all_features(), METHODS),
         "## Features that exclude each other",
         exclusions(),
     ]

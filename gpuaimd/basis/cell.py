@@ -96,6 +96,10 @@ class Cell:
         """A vector shorter than this is its own shortest image."""
         return 0.499 * float(np.linalg.norm(self._lattice[0], axis=1).min())
 
+    def stretches(self, vectors: Floats) -> Floats:
+        """Return the three principal factors by which the cell is stretched to these vectors [3, 3]."""
+        return np.linalg.svd(self.reciprocal.T @ vectors / (2 * np.pi))[1]
+
     def nearest(self, vectors: Floats) -> Floats:
         """Return the minimum images of vectors [..., axis] in bohr, in a cell of any shape."""
         if not self.dimensions:

@@ -12,9 +12,9 @@ from gpuaimd.compute.backends.choose import choose_backend
 from gpuaimd.compute.parallel.ranks import world
 from gpuaimd.settings.reading import read_assignments, read_input
 from gpuaimd.settings.units import read_wall_time
-from gpuaimd.simulation.memory import check_memory
 from gpuaimd.simulation.plan import plan_new_run
 from gpuaimd.simulation.run import Run
+from gpuaimd.simulation.setup.memory import check_memory
 from gpuaimd.simulation.stop import STOPPED, StopRequest
 from gpuaimd.storage.folder import RunFolder
 

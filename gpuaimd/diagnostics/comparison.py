@@ -19,8 +19,8 @@ from gpuaimd.errors import GpuaimdError, InputError, NumericalError, StorageErro
 from gpuaimd.settings.reading import Table, changed, validate
 from gpuaimd.settings.schema import METHODS, Dynamics, Settings
 from gpuaimd.settings.units import FEMTOSECOND
+from gpuaimd.simulation.builders.solvers import new_solver
 from gpuaimd.simulation.engine import Engine
-from gpuaimd.simulation.methods import new_solver
 from gpuaimd.simulation.plan import plan_new_run
 from gpuaimd.simulation.run import Run, start_engine
 from gpuaimd.simulation.stop import StopRequest

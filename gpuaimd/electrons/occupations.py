@@ -40,6 +40,15 @@ class OccupationRule:
         """Return how many states of each spin it takes to hold the electrons."""
         return [ceil(number / self.capacity - 1e-9) for number in self.electrons]
 
+    def least_states(self) -> int:
+        """Return how many states each spin needs at the least. Smearing needs one more than are filled."""
+        return max(self.filled_states()) + (1 if self.temperature else 0)
+
+    @property
+    def unpaired_electrons(self) -> int:
+        """The electrons of the first spin less those of the second."""
+        return round(self.electrons[0] - self.electrons[-1])
+
     def states(self) -> list[int]:
         """Return how many states of each spin are converged. Smearing adds a quarter, and at least four."""
         if self.wanted_states is not None:

@@ -27,9 +27,9 @@ _ATOMS = {"distance": 2, "angle": 3, "torsion": 4}
 
 
 class Thermostat(Section):
-    kind: Annotated[Literal["nose-hoover", "species-nose-hoover", "massive-nose-hoover", "langevin", "csvr"], WORD] = (
-        "nose-hoover"
-    )
+    """The section [thermostat], for the canonical ensemble (NVT). `builders/thermostats.py` has the kinds."""
+
+    kind: Annotated[str, WORD] = "nose-hoover"
     temperature: Temperature
     final_temperature: Temperature | None = None
     ramp_time: Annotated[Time | None, AUTO] = None
@@ -37,27 +37,21 @@ class Thermostat(Section):
 
     @property
     def last_temperature(self) -> float:
-        """Where its ramp ends, in Ha."""
+        """The temperature at which the ramp ends, in Ha."""
         return self.temperature if self.final_temperature is None else self.final_temperature
-
-    @model_validator(mode="after")
-    def _chains_have_a_mass(self) -> Self:
-        if "nose-hoover" in self.kind and not (self.temperature or self.final_temperature):
-            raise ValueError('stays at 0 K, where a Nose-Hoover chain has no mass. To quench, use kind = "csvr".')
-        return self
-
-    @property
-    def keeps_momentum(self) -> bool:
-        return self.kind in ("nose-hoover", "csvr")
 
 
 class Barostat(Section):
+    """The section [barostat], for constant pressure (NPT with a thermostat)."""
+
     pressure: Pressure = Field(default=read_quantity("0 GPa", "pressure"))
     cell: Annotated[Literal["isotropic", "flexible"], WORD] = "isotropic"
     inertia: Real = 1.0
 
 
 class Constraint(Section):
+    """One section [[constraint]]: an internal coordinate that is held, or moved along a ramp."""
+
     kind: Annotated[Literal["distance", "angle", "torsion", "coordination"], WORD]
     atoms: Annotated[list[Positive], Field(min_length=1), BeforeValidator(listed)]
     value: Any = None
@@ -75,10 +69,12 @@ class Constraint(Section):
             )
         if [key is not None for key in (self.neighbours, self.radius)] != [self.kind == "coordination"] * 2:
             raise ValueError("takes neighbours and radius if its kind is coordination, and only then. Mend that.")
-        self.in_atomic_units(self.value), self.in_atomic_units(self.final_value)
+        for value in (self.value, self.final_value):
+            self.in_atomic_units(value)  # which refuses a wrong one
         return self
 
     def in_atomic_units(self, value: Any) -> float | None:
+        """Return a value of this kind of coordinate in bohr, in radians or as a plain number. None stays None."""
         if value is None:
             return None
         try:
@@ -92,6 +88,8 @@ class Constraint(Section):
 
 
 class PathIntegral(Section):
+    """The section [path_integral], for path-integral molecular dynamics (PIMD)."""
+
     beads: Annotated[Positive, Field(le=4096)]
     coordinates: Annotated[Literal["normal-modes", "staging"], WORD] = "normal-modes"
     centroid: bool = False

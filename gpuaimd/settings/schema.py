@@ -2,9 +2,18 @@
 
 import re
 from collections.abc import Callable
+from functools import cache
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_serializer, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PrivateAttr,
+    create_model,
+    model_serializer,
+    model_validator,
+)
 
 from gpuaimd.settings.collisions import PairCorrection, Projectile
 from gpuaimd.settings.ensembles import Barostat, Constraint, PathIntegral, Thermostat
@@ -34,10 +43,14 @@ from gpuaimd.settings.values import (
     listed,
 )
 
+BasisKind = Literal["grid", "plane-waves", "gaussian", "chain"]
+MethodName = Literal["ehrenfest", "car-parrinello", "born-oppenheimer", "time-reversible"]
+
 
 def _basis_set(name: str) -> str:
     """PySCF would run anything else as the text of a basis set, or open it as a file."""
-    if not re.fullmatch(r"[\w+*(),\- ]{1,60}", name := name.strip().lower(), re.ASCII):
+    name = name.strip().lower()
+    if not re.fullmatch(r"[\w+*(),\- ]{1,60}", name, re.ASCII):
         raise ValueError('is not the name of a basis set. Give one such as "6-31g*" or "def2-svp".')
     return name
 
@@ -50,9 +63,10 @@ class Choice(Section):
     never_implied: ClassVar[tuple[str, ...]] = ()
 
     @classmethod
-    def foreign_keys(cls, choice: str) -> set[str]:
-        """The keys that belong to other choices and not to this one."""
-        return {key for keys in cls.own_keys.values() for key in keys} - set(cls.own_keys[choice])
+    @cache
+    def foreign_keys(cls, choice: str) -> frozenset[str]:
+        """Return the keys that belong to other choices and not to this one."""
+        return frozenset(key for keys in cls.own_keys.values() for key in keys) - set(cls.own_keys[choice])
 
     @classmethod
     def _implied_choice(cls, keys: dict[str, Any]) -> str:
@@ -75,15 +89,19 @@ class Choice(Section):
             return keys | {cls.chooser: cls._implied_choice(keys)}
         return keys
 
-    def _foreign_keys(self) -> set[str]:
+    def _foreign_keys(self) -> frozenset[str]:
         return self.foreign_keys(getattr(self, self.chooser))
 
+    def takes(self, key: str) -> bool:
+        """Whether the key has a meaning for this choice."""
+        return key not in self._foreign_keys()
+
     def own(self, key: str, otherwise: Any = None) -> Any:
-        """The key's value if the choice takes that key, and else `otherwise`."""
-        return otherwise if key in self._foreign_keys() else getattr(self, key)
+        """Return the key's value if the choice takes that key, and else `otherwise`."""
+        return getattr(self, key) if self.takes(key) else otherwise
 
     def open_keys(self) -> list[str]:
-        """Those that are "auto" though their default is a number. They are chosen once the ground state is known."""
+        """Return the keys that are "auto" though their default is a number. They wait for the ground state."""
         defaults = {key: type(self).model_fields[key].default for key in self.own_keys[getattr(self, self.chooser)]}
         return [key for key, default in defaults.items() if default is not None and getattr(self, key) is None]
 
@@ -93,15 +111,17 @@ class Choice(Section):
         return own | dict.fromkeys(self.open_keys(), "auto")
 
     def given(self) -> dict[str, Any]:
-        """The keys that the input set, as they were written."""
+        """Return the keys that the input set, as they were written."""
         return {key: value for key, value in self.model_dump(exclude_none=True).items() if key in self.model_fields_set}
 
     def unused_keys(self) -> list[str]:
-        """They are let through, so that changing the one word is enough."""
+        """Return the given keys of other choices. They are let through, so that changing one word is enough."""
         return sorted(self.model_fields_set & self._foreign_keys())
 
 
 class Basis(Choice):
+    """The section [basis]: the kind of basis, and the keys of each kind."""
+
     chooser = "kind"
     never_implied = ("chain",)
     own_keys: ClassVar = {
@@ -111,7 +131,7 @@ class Basis(Choice):
         "chain": ("cutoff", "width", "screening", "permittivity"),
     }
 
-    kind: Annotated[Literal["grid", "plane-waves", "gaussian", "chain"], WORD] = "grid"
+    kind: Annotated[BasisKind, WORD] = "grid"
     cutoff: Annotated[Energy | None, AUTO] = None
     fft_grid: Annotated[Triple | None, AUTO] = None
     kpoints: Triple | None = None
@@ -136,6 +156,8 @@ class Basis(Choice):
 
 
 class Scf(Section):
+    """The section [scf]: how the self-consistent field of a ground state is converged."""
+
     tolerance: Energy = Field(default=read_quantity("1e-9 Ha", "energy"))
     max_iterations: Positive = 100
     mixing: Annotated[Real, Field(le=1)] = 0.6
@@ -144,15 +166,19 @@ class Scf(Section):
 
 
 class Relax(Section):
+    """The section [relax]: a geometry optimisation before any dynamics."""
+
     force: Force = Field(default=read_quantity("0.01 eV/A", "force"))
     max_steps: Positive = 200
 
 
-GAUSSIAN_KEYS = ("basis_motion", "start", "integral_timestep", "electron_timestep")
+_GAUSSIAN_KEYS = ("basis_motion", "start", "integral_timestep", "electron_timestep")
 _FIXED_SCF = ("scf_iterations", "mixing", "kerker", "eigensolver_iterations")
 
 
 class Dynamics(Choice):
+    """The section [dynamics]: the method, the length of the run, and the keys of each method."""
+
     chooser = "method"
     own_keys: ClassVar = {
         "ehrenfest": (
@@ -164,7 +190,7 @@ class Dynamics(Choice):
             "force",
             "inverse_overlap",
             "velocity_force",
-            *GAUSSIAN_KEYS,
+            *_GAUSSIAN_KEYS,
         ),
         "car-parrinello": (
             "electron_mass",
@@ -180,7 +206,7 @@ class Dynamics(Choice):
         "time-reversible": (*_FIXED_SCF, "omega", "dissipation", "frequency_error"),
     }
 
-    method: Annotated[Literal["ehrenfest", "car-parrinello", "born-oppenheimer", "time-reversible"], WORD] = "ehrenfest"
+    method: Annotated[MethodName, WORD] = "ehrenfest"
     timestep: Annotated[Time | None, AUTO] = None
     steps: Count | None = None
     duration: Time | None = None
@@ -190,7 +216,7 @@ class Dynamics(Choice):
     mu: Annotated[Real | None, AUTO] = 1.0
     frequency_error: Fraction = 0.01
     occupations: Occupations | None = None
-    propagator: Annotated[Literal["auto", "aetrs", "etrs", "crank-nicolson", "chebyshev", "splitting"], WORD] = "auto"
+    propagator: Annotated[str, WORD] = "auto"  # or a word of `builders/propagators.py`
     solver_tolerance: Annotated[Real, Field(ge=1e-15, le=1e-3)] = 1e-9
     force: Annotated[Literal["energy-conserving", "ibsc"], WORD] = "energy-conserving"
     inverse_overlap: Annotated[Literal["exact", "approximate", "cg"], WORD] = "exact"
@@ -215,7 +241,8 @@ class Dynamics(Choice):
 
     @property
     def has_fixed_iterations(self) -> bool:
-        return self.method == "time-reversible" or (self.method == "born-oppenheimer" and bool(self.scf_iterations))
+        """Whether each step takes a fixed number of SCF iterations, as it always does with an auxiliary density."""
+        return self.takes("omega") or bool(self.own("scf_iterations"))
 
     def open_keys(self) -> list[str]:
         chosen = ("scf_iterations", "mixing") if self.has_fixed_iterations else ()
@@ -235,6 +262,8 @@ class Dynamics(Choice):
 
 
 class Output(Section):
+    """The section [output]: what is written, and how often."""
+
     checkpoint_every: Positive | None = None
     checkpoint_interval: WallTime = Field(default=read_quantity("10 min", "wall time"))
     trajectory_every: Positive = 1
@@ -253,6 +282,8 @@ class Output(Section):
 
 
 class Parallel(Section):
+    """The section [parallel]: the mesh of MPI ranks, and the transport between GPUs."""
+
     domains: Annotated[Positive | None, AUTO] = None
     state_groups: Annotated[Positive | None, AUTO] = None
     kpoint_groups: Annotated[Positive | None, AUTO] = None
@@ -261,6 +292,8 @@ class Parallel(Section):
 
 
 class Settings(Section):
+    """A whole input. The section of a registered term that has no field here is reached by `section`."""
+
     system: System = System()
     basis: Basis = Basis()
     scf: Scf = Scf()
@@ -278,21 +311,53 @@ class Settings(Section):
     output: Output = Output()
     parallel: Parallel = Parallel()
 
+    _term_sections: dict[str, Section] = PrivateAttr(default_factory=dict)
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _with_term_sections(cls, table: Any, handler: Callable[[Any], Self]) -> Self:
+        registered = set(SECTIONS) - set(cls.model_fields)
+        names = sorted(registered & set(table)) if isinstance(table, dict) else []
+        if not names:
+            return handler(table)
+        settings = handler({name: keys for name, keys in table.items() if name not in names})
+        fields: dict[str, Any] = {name: (SECTIONS[name], ...) for name in names}
+        settings._term_sections = dict(create_model("Terms", **fields).model_validate(table))
+        return settings
+
+    def section(self, name: str) -> Any:
+        """Return a section by its name in the input, or None if the input has none."""
+        return getattr(self, name) if name in type(self).model_fields else self._term_sections.get(name)
+
     @property
     def is_driven(self) -> bool:
+        """Whether a kick, a pulse or an absorber acts on the electrons."""
         return bool(self.kick or self.pulse or self.absorber)
 
     @property
+    def is_real_time(self) -> bool:
+        """Whether the method propagates the electrons in real time."""
+        return self.dynamics is not None and self.dynamics.takes("propagator")
+
+    @property
+    def real_time_keys(self) -> Dynamics:
+        """The section [dynamics] of a run in real time, and its defaults for any other run."""
+        return self.dynamics if self.dynamics and self.is_real_time else Dynamics()
+
+    @property
     def sudden_occupations(self) -> list[list[float]] | None:
-        return self.dynamics.occupations if self.dynamics and self.dynamics.method == "ehrenfest" else None
+        """The occupations by spin that the ground state's orbitals are given when the dynamics starts."""
+        return self.real_time_keys.occupations
 
     @property
     def chosen_occupations(self) -> list[list[float]] | None:
+        """The occupations by spin that the input gives, for the SCF or for the start of the dynamics."""
         return self.system.occupations or self.sudden_occupations
 
     def as_table(self) -> dict[str, Any]:
-        """As it would be written in an input file."""
-        return self.model_dump(exclude_none=True)
+        """Return the sections as they would be written in an input file."""
+        terms = {name: keys.model_dump(exclude_none=True) for name, keys in self._term_sections.items()}
+        return self.model_dump(exclude_none=True) | terms
 
 
 SECTIONS: dict[str, type[Section]] = {

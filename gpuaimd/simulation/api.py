@@ -37,11 +37,13 @@ class Simulation:
         threads: int | None = None,
         **settings: Any,
     ) -> None:
-        table, ranks = anchored(from_keywords(settings), Path.cwd()), world()
+        table = anchored(from_keywords(settings), Path.cwd())
+        ranks = world()
         atoms = source if isinstance(source, Atoms) else None
         checked = validate(table, "Simulation") if atoms is not None else read_input(Path(source), table)
         self._plan = plan_new_run(checked, atoms, choose_backend(backend, threads, ranks), ranks)
-        self._folder, self._overwrite = None if folder is None else Path(folder), overwrite
+        self._folder = None if folder is None else Path(folder)
+        self._overwrite = overwrite
 
     def __iter__(self) -> Iterator[Frame]:
         if self._folder is None:

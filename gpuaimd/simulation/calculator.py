@@ -11,9 +11,8 @@ from ase.calculators.calculator import Calculator, all_changes
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from gpuaimd.arrays import Floats
-from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
-from gpuaimd.compute.backends.choose import choose_backend
-from gpuaimd.compute.parallel.ranks import world
+from gpuaimd.compute.choose import choose_backend
+from gpuaimd.compute.ranks import world
 from gpuaimd.dynamics.frame import Frame
 from gpuaimd.errors import InputError
 from gpuaimd.settings.reading import anchored, from_keywords, validate
@@ -46,15 +45,17 @@ class GPUAIMD(Calculator):
         self.set(**settings)
 
     def set(self, **settings: Any) -> dict[str, Any]:
+        """Change some keywords. Returns those that have changed, as ASE's calculators do."""
         self._settings = _checked(self.parameters | settings)
         return super().set(**settings)
 
     def reset(self) -> None:
+        """Forget the last results and their electrons."""
         super().reset()
         self._engine = None
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
-        """What has changed since the last calculation. ASE itself overlooks a charge or a spin in `atoms.info`."""
+        """Return what has changed since the last calculation. ASE overlooks a charge or a spin in `atoms.info`."""
         changes: list[str] = super().check_state(atoms, tol)
         return changes if changes or _statement(atoms) == _statement(self.atoms) else ["info"]
 
@@ -64,10 +65,12 @@ class GPUAIMD(Calculator):
         properties: Sequence[str] = ("energy",),
         system_changes: Sequence[str] = all_changes,
     ) -> None:
+        """Find the ground state of the atoms, and fill `results` in ASE's units."""
         super().calculate(atoms, properties, system_changes)
         bare = self.atoms.copy()
         bare.set_constraint()  # ASE applies constraints itself
-        engine, self._engine = self._engine_at(bare), None  # a failure must not leave a bad start behind
+        engine = self._engine_at(bare)
+        self._engine = None  # a failure must not leave a bad start behind
         *_, frame = engine.events()
         assert isinstance(frame, Frame)
         self._engine = engine
@@ -82,7 +85,7 @@ class GPUAIMD(Calculator):
             self.results["stress"] = full_3x3_to_voigt_6_stress(frame.stress_ha_bohr3) * ANGSTROM**3 / ELECTRONVOLT
 
     def get_number_of_iterations(self) -> int:
-        """How many iterations the last ground state took."""
+        """Return how many iterations the last ground state took."""
         return self._engine.ground_state.iterations if self._engine and self._engine.ground_state else 0
 
     def _engine_at(self, atoms: Atoms) -> Engine:
@@ -113,9 +116,9 @@ def _statement(atoms: Atoms) -> list[Any]:
 
 def _takes_cell(engine: Engine, vectors: Floats) -> bool:
     """With an effective cutoff, a strained crystal keeps its plane waves and its electrons."""
-    waves, cell = engine.job.basis, engine.basis.cell
+    cell = engine.basis.cell
     own = cell.from_written(vectors)
-    if not (isinstance(waves, PlaneWaves) and engine.hamiltonian.has_stress and waves.holds_step(own)):
+    if not (engine.hamiltonian.has_stress and engine.job.basis.holds_cutoff(own)):
         return np.array_equal(vectors, engine.job.structure.cell)
     engine.hamiltonian.set_cell(replace(cell, vectors=own))
     return True

@@ -23,16 +23,18 @@ from gpuaimd.dynamics.springs import spring_hessian
 from gpuaimd.electrons.scf.ground_state import GroundState, Iteration
 from gpuaimd.errors import NumericalError
 from gpuaimd.hamiltonian.electrons import Electrons
+from gpuaimd.settings.schema import Dynamics
 from gpuaimd.settings.units import ANGSTROM, ELECTRONVOLT
-from gpuaimd.simulation.automatic import settled
-from gpuaimd.simulation.collision import first_electrons
-from gpuaimd.simulation.excited import first_singlet
-from gpuaimd.simulation.hamiltonians import new_hamiltonian
-from gpuaimd.simulation.methods import automatic_iterations, new_method, new_solver, starting_electrons
-from gpuaimd.simulation.monitoring import new_monitor
-from gpuaimd.simulation.moves import StrainedCrystal, draw_velocities, new_integrator, new_paths
-from gpuaimd.simulation.observer import Observer
+from gpuaimd.simulation.builders.choice import method_builder
+from gpuaimd.simulation.builders.methods.builder import MethodParts
+from gpuaimd.simulation.builders.monitor import new_monitor
+from gpuaimd.simulation.builders.moves import StrainedCrystal, draw_velocities, new_integrator, new_paths
+from gpuaimd.simulation.builders.solvers import new_solver
+from gpuaimd.simulation.builders.terms import new_hamiltonian
+from gpuaimd.simulation.observing.observer import Observer
 from gpuaimd.simulation.plan import Plan
+from gpuaimd.simulation.starts.collision import first_electrons
+from gpuaimd.simulation.starts.singlet import first_singlet
 
 log = logging.getLogger(__name__)
 
@@ -48,21 +50,28 @@ class Engine:
     """
 
     def __init__(self, plan: Plan) -> None:
-        self.plan, self.job, self.backend = plan, plan.job, plan.backend
-        job, settings = self.job, self.job.settings
-        size = plan.ranks.size // plan.bead_groups
-        group, self._across = plan.ranks.split(plan.ranks.rank // size), plan.ranks.split(plan.ranks.rank % size)
-        self.mesh = build_mesh(group, self.backend, plan.domains, settings.parallel.transport, plan.kpoint_groups)
-        self.hamiltonian = new_hamiltonian(job, self.mesh, len(job.occupation_rule.electrons))
+        job = plan.job
+        layout = plan.layout
+        self.plan = plan
+        self.job = job
+        self.backend = plan.backend
+        bead_group, place = divmod(plan.ranks.rank, layout.ranks_per_bead)
+        group = plan.ranks.split(bead_group)
+        self._across = plan.ranks.split(place)  # a rank of each group of beads
+        transport = job.settings.parallel.transport
+        self.mesh = build_mesh(group, self.backend, layout.domains, transport, layout.kpoint_groups)
+        self.hamiltonian = new_hamiltonian(job, self.mesh, job.spins)
         self.basis = self.hamiltonian.basis
         self.nuclei = job.nuclei()
-        self.random = np.random.default_rng(settings.dynamics.seed if settings.dynamics else 0)
+        self.random = np.random.default_rng(job.settings.dynamics.seed if job.settings.dynamics else 0)
+        self._beads: Beads | None = None
         self._observer = Observer(self.nuclei, self.hamiltonian, self._across)
         self._relaxation = Relaxation(self.nuclei.free)
         self.ground_state: GroundState | None = None
         self.integrator: Integrator | None = None
         self._monitor: Monitor | None = None
-        self.step = self._earlier_iterations = 0
+        self.step = 0
+        self._earlier_iterations = 0  # of the geometries that a relaxation has left
         self._first_energy: float | None = None
 
     @property
@@ -124,13 +133,18 @@ class Engine:
     def _restored_method(self, saved: Saved) -> Method:
         def make(own: Saved, nuclei: Nuclei) -> Method:
             electrons = Electrons.restored(self.basis, own.part("electrons"))
-            return new_method(self.job, self.hamiltonian, electrons, nuclei, is_start=False)
+            return self._new_method(electrons, nuclei, None)
 
         if not self.job.settings.path_integral:
             return make(saved, self.nuclei)
         paths = new_paths(self.job.settings, self.nuclei, None)
         paths.amplitudes, paths.velocities = saved.value("amplitudes"), saved.value("velocities")
-        return Beads(paths, self._across, lambda bead, nuclei: make(saved.part(f"beads/{bead}"), nuclei))
+        self._beads = Beads(paths, self._across, lambda bead, nuclei: make(saved.part(f"beads/{bead}"), nuclei))
+        return self._beads
+
+    def _new_method(self, electrons: Electrons, nuclei: Nuclei, asked: Dynamics | None) -> Method:
+        parts = MethodParts(self.job, self.hamiltonian, electrons, nuclei, asked)
+        return method_builder(self.job.dynamics).build(parts)
 
     def state(self) -> State:
         return {
@@ -162,7 +176,8 @@ class Engine:
                 yield self._ground_state_frame(self.ground_state)
                 return
             self.job, self.nuclei.positions = self._across.broadcast((self.job, self.nuclei.positions))
-            electrons, self.ground_state = starting_electrons(self.job, self.ground_state), None
+            electrons = method_builder(self.job.dynamics).starting_electrons(self.job, self.ground_state)
+            self.ground_state = None
             self._begin_dynamics(electrons)
             del electrons
         elif self.integrator is None:
@@ -177,7 +192,7 @@ class Engine:
         yield from self._converge(self.ground_state)
         self.ground_state.remark_on_occupations()
         if self.job.settings.dynamics is not None:
-            self.job = yield from settled(self.job, self.ground_state, self.nuclei)
+            self.job = yield from method_builder(self.job.dynamics).settle(self.job, self.ground_state, self.nuclei)
 
     def _in_step(self, events: Iterator[Event]) -> Iterator[Event]:
         """Each group of beads finds the same ground state. On unlike processors one may need more iterations."""
@@ -230,19 +245,24 @@ class Engine:
         self._hold_fixed_nuclei()
         draw_velocities(settings, self.job.structure, self.nuclei, self.random)
         self._observer = Observer(self.nuclei, self.hamiltonian, self._across)
-        automatic = automatic_iterations(self.plan.job)
-        make = partial(new_method, self.job, self.hamiltonian, is_start=True, automatic=automatic)
+        asked = self.plan.job.dynamics
         if settings.path_integral:
             paths = new_paths(settings, self.nuclei, self.random)
-            (beads := Beads(paths, self._across, lambda _, nuclei: make(electrons.copy(), nuclei))).gather()
-            self.integrator = self._new_integrator(beads, is_start=True)
-        else:
-            self.integrator = self._new_integrator(make(electrons, self.nuclei), is_start=True)
+            self._beads = Beads(paths, self._across, lambda _, own: self._new_method(electrons.copy(), own, asked))
+            self._beads.gather()
+        method = self._beads or self._new_method(electrons, self.nuclei, asked)
+        self.integrator = self._new_integrator(method, is_start=True)
 
     def _new_integrator(self, method: Method, *, is_start: bool) -> Integrator:
-        job, crystal = self.job, partial(StrainedCrystal, self.hamiltonian, method, self.job.basis)
         return new_integrator(
-            job.settings, job.structure, self.nuclei, method, self.random, crystal=crystal, is_start=is_start
+            self.job.settings,
+            self.job.structure,
+            self.nuclei,
+            method,
+            self.random,
+            beads=self._beads,
+            crystal=partial(StrainedCrystal, self.job, self.hamiltonian, method),
+            is_start=is_start,
         )
 
     def _new_monitor(self, integrator: Integrator) -> Monitor:
@@ -271,10 +291,16 @@ class Engine:
         with self.backend.profile.phase("observe"):
             extras = integrator.observe(thorough=self.step % DIAGNOSTIC_STRIDE == 0 or self.step == self.job.steps)
             frame = self._observer.frame(
-                self.job, self.step, method.copies, method.energy, method.forces, integrator.extended_energy, extras,
-                method.places if isinstance(method, Beads) else None,
-            )  # fmt: skip
-        return replace(frame, beads_bohr=method.paths.positions()) if isinstance(method, Beads) else frame
+                self.job,
+                self.step,
+                method.copies,
+                method.energy,
+                method.forces,
+                integrator.extended_energy,
+                extras,
+                method.places,
+            )
+        return replace(frame, beads_bohr=self._beads.paths.positions()) if self._beads else frame
 
     def _ground_state_frame(self, ground_state: GroundState) -> Frame:
         electrons, hamiltonian = ground_state.electrons, self.hamiltonian

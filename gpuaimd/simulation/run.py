@@ -16,12 +16,13 @@ from gpuaimd.electrons.scf.ground_state import Iteration
 from gpuaimd.errors import NumericalError
 from gpuaimd.hamiltonian.dipole import middle
 from gpuaimd.settings.reading import Table
-from gpuaimd.simulation.cubes import cube_fields, wanted_cubes
 from gpuaimd.simulation.engine import Engine, Event
-from gpuaimd.simulation.memory import check_memory
+from gpuaimd.simulation.observing.cubes import cube_fields, wanted_cubes
+from gpuaimd.simulation.observing.summary import summarise
 from gpuaimd.simulation.plan import Plan, plan_resume
+from gpuaimd.simulation.setup.memory import check_memory
 from gpuaimd.simulation.stop import GRACE, STOPPED, Stage, StopRequest
-from gpuaimd.simulation.summary import summarise
+from gpuaimd.simulation.stored_job import job_state
 from gpuaimd.storage.checkpoint import open_checkpoint, write_checkpoint
 from gpuaimd.storage.folder import RunFolder
 from gpuaimd.storage.geometry import write_cube, write_structure
@@ -215,7 +216,7 @@ class Run:
                 self._records.sync()  # a checkpoint must never be ahead of the records
             clocks = {"step_seconds": self._step_seconds, "ranks": self._ranks.size}
             state = {
-                "job": engine.job.state(),
+                "job": job_state(engine.job),
                 "engine": engine.state(),
                 "clocks": clocks,
                 "samples": self._samples.state(),

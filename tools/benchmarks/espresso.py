@@ -30,7 +30,7 @@ def espresso(
         (folder / f"{element}.upf").write_text(write_upf(pseudo))
     lines = [
         f"&control {control}, pseudo_dir='.', outdir='.' /",
-        f"&system ibrav=0, nat={len(structure.symbols)}, ntyp={len(masses)}, ecutwfc={2 * job.basis.cutoff}",
+        f"&system ibrav=0, nat={len(structure.symbols)}, ntyp={len(masses)}, ecutwfc={2 * job.basis.waves.cutoff}",
         system,
         "nosym=.true. /" if program == "pw.x" else "nr1b=16, nr2b=16, nr3b=16 /",
         f"&electrons {electrons} /",
@@ -81,7 +81,7 @@ def espresso_step(job: Job, ranks: int) -> tuple[float, float | None]:
 def espresso_hybrid(job: Job) -> tuple[float, float]:
     """Return the whole process's seconds and the energy, for a molecule. Exact exchange has ACE, as by default."""
     system = f"input_dft='{job.settings.system.xc}', assume_isolated='mt', exxdiv_treatment='gygi-baldereschi',"
-    system += "".join(f" nr{axis}={points}," for axis, points in enumerate(job.basis.shape, 1))
+    system += "".join(f" nr{axis}={points}," for axis, points in enumerate(job.basis.waves.shape, 1))
     with tempfile.TemporaryDirectory() as name:
         start = time.perf_counter()
         tolerance = f"conv_thr={2 * job.settings.scf.tolerance}"

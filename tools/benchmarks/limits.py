@@ -86,7 +86,7 @@ def one_size(counts: tuple[int, int, int]) -> dict:
     work = plan.job.occupation_rule.states()[0] * plan.job.basis.size
     seconds = float(np.diff(clocks)[2:].min())  # the first two take a predictor, and the last checks the overlaps
     row = {"molecules": int(np.prod(counts)), "seconds": seconds, "ns for a state and point": 1e9 * seconds / work}
-    stored = 16 * plan.job.occupation_rule.states()[0] * BRICK * len(plan.job.basis.bricks)
+    stored = 16 * plan.job.occupation_rule.states()[0] * BRICK * len(plan.job.basis.grid.bricks)
     return row | {"orbitals' MB": stored / 1e6, "peak MB": peak_host_memory() / 1e6}
 
 

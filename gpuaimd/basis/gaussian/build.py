@@ -27,8 +27,6 @@ class Gaussians:
     frame: FrameKind  # how they are made orthonormal
     positions: Floats  # [atom, axis] in bohr, at which the free atoms' density is taken
 
-    cell = FREE_SPACE
-
     def describe(self) -> str:
         """Return a line for the log, with the name and the size of the basis set."""
         return f"{self.name}, {self.size} Gaussians, all electrons"

@@ -2,11 +2,29 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from gpuaimd.errors import InputError
 from gpuaimd.settings.schema import Dynamics, Settings
+from gpuaimd.simulation.builders import choice
+from gpuaimd.simulation.builders.choice import BASES, basis_builder, method_builder
+from gpuaimd.simulation.builders.propagators import PROPAGATORS
+from gpuaimd.simulation.builders.terms import TERMS
+from gpuaimd.simulation.builders.thermostats import THERMOSTATS
 from gpuaimd.simulation.setup.features import Capability, Feature, Option, Request
-from gpuaimd.simulation.setup.table import BASES, FEATURES, METHODS
+from gpuaimd.simulation.setup.table import FEATURES
+
+NO_DYNAMICS = Option(
+    "a run without [dynamics]",
+    None,
+    provides=(
+        Capability.ENERGY_MINIMUM,
+        Capability.FRACTIONAL_OCCUPATIONS,
+        Capability.OVERLAP_OPERATOR,
+        Capability.STRESS,
+    ),
+)
+METHODS = (NO_DYNAMICS, *choice.METHODS)
 
 
 @dataclass(frozen=True)
@@ -16,6 +34,36 @@ class Conflict:
     subject: Feature | Option
     obstacle: Feature | Option
     reason: str
+
+
+def all_features() -> list[Feature]:
+    """Return the table's features, and one for each registered propagator, thermostat and term."""
+    features = list(FEATURES)
+    for word, propagator in PROPAGATORS.items():
+        name = f'{PROPAGATORS.key} = "{word}"'
+        instead = f'{PROPAGATORS.key} = "auto"'
+        features.append(Feature(name, partial(_has_propagator, word), instead, excludes=propagator.excludes))
+    for word, thermostat in THERMOSTATS.items():
+        name = f'{THERMOSTATS.key} = "{word}"'
+        free = " or ".join(f'"{other}"' for other, own in THERMOSTATS.items() if not own.excludes)
+        instead = f"{THERMOSTATS.key} = {free}"
+        features.append(Feature(name, partial(_has_thermostat, word), instead, excludes=thermostat.excludes))
+    for section, term in TERMS.items():
+        instead = f"to leave [{section}] out"
+        features.append(Feature(f"[{section}]", partial(_has_section, section), instead, term.needs, term.excludes))
+    return features
+
+
+def _has_propagator(word: str, request: Request) -> bool:
+    return bool(request.dynamics.own("propagator") == word)
+
+
+def _has_thermostat(word: str, request: Request) -> bool:
+    return request.settings.thermostat is not None and request.settings.thermostat.kind == word
+
+
+def _has_section(name: str, request: Request) -> bool:
+    return bool(request.settings.section(name))
 
 
 def check_compatibility(request: Request, *, tolerated: Request | None = None) -> None:
@@ -31,9 +79,9 @@ def check_compatibility(request: Request, *, tolerated: Request | None = None) -
 
 def conflicts(request: Request) -> Iterator[Conflict]:
     """Yield all that does not go together in a run. Conflicts that no other basis or method would mend come first."""
-    basis = basis_option(request.settings)
-    method = method_option(request.settings)
-    used = [feature for feature in FEATURES if feature.is_used(request)]
+    basis = basis_builder(request.settings.basis.kind).option
+    method = method_builder(request.dynamics).option if request.settings.dynamics else NO_DYNAMICS
+    used = [feature for feature in all_features() if feature.is_used(request)]
     for feature in used:
         for other, reason in feature.excludes.items():
             if other in used:
@@ -46,25 +94,14 @@ def conflicts(request: Request) -> Iterator[Conflict]:
 
 
 def missing(subject: Feature | Option, option: Option, options: Sequence[Option]) -> list[Capability]:
-    """What `subject` needs and `option` lacks, of the capabilities that any of `options` offers."""
+    """Return what `subject` needs and `option` lacks, of the capabilities that any of `options` provides."""
     on_offer = {capability for other in options for capability in other.provides}
     return [need for need in subject.needs if need in on_offer and need not in option.provides]
 
 
-def basis_option(settings: Settings) -> Option:
-    """The table's entry for the run's basis."""
-    return next(option for option in BASES if option.word == settings.basis.kind)
-
-
-def method_option(settings: Settings) -> Option:
-    """The table's entry for the run's method of dynamics, or for a run without dynamics."""
-    word = settings.dynamics.method if settings.dynamics else None
-    return next(option for option in METHODS if option.word == word)
-
-
-def provides(settings: Settings, capability: Capability) -> bool:
-    """Whether the run's basis or its method offers the capability."""
-    return capability in basis_option(settings).provides + method_option(settings).provides
+def basis_provides(settings: Settings, capability: Capability) -> bool:
+    """Whether the basis of these settings provides the capability."""
+    return capability in basis_builder(settings.basis.kind).option.provides
 
 
 def _refusal(request: Request, conflict: Conflict) -> str:
@@ -93,7 +130,7 @@ def _swaps(request: Request, conflict: Conflict, *, wholly: bool) -> list[str]:
         words = []
         for option, swapped in swaps:
             left = list(conflicts(swapped))
-            remains = any(other.subject is conflict.subject and other.reason == conflict.reason for other in left)
+            remains = any(other.subject == conflict.subject and other.reason == conflict.reason for other in left)
             is_dropped = isinstance(conflict.subject, Feature) and not conflict.subject.is_used(swapped)
             if not (remains or is_dropped or (wholly and left)):
                 words.append(f'"{option.word}"')

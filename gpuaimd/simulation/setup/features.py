@@ -1,4 +1,4 @@
-"""The words in which bases, methods and terms declare what they need and what they offer."""
+"""The words in which bases, methods and terms declare what they need and what they provide."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -8,7 +8,7 @@ from gpuaimd.settings.schema import Dynamics, Settings
 
 
 class Capability(Enum):
-    """What a basis or a method of dynamics can offer. Each value completes the sentence "It needs ..."."""
+    """What a basis or a method of dynamics can provide. Each value completes the sentence "It needs ..."."""
 
     REAL_SPACE_MESH = "orbitals on a real-space mesh"
     FIXED_BASIS = "basis functions that do not move with the atoms"
@@ -45,22 +45,22 @@ class Request:
         return self.settings.dynamics or Dynamics()
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Feature:
-    """Anything that a run can ask for, and that does not go with everything.
+    """Anything that a run can ask for, and that does not go with everything. Features of one name are equal.
 
     `name` is a singular noun phrase, and `instead` says how to do without the feature. `needs` lists what the basis
-    and the method must offer, and `excludes` gives the reason against each feature that it does not go with.
+    and the method must provide, and `excludes` gives the reason against each feature that it does not go with.
     """
 
     name: str
-    is_used: Callable[[Request], object]
-    instead: str
-    needs: tuple[Capability, ...] = ()
-    excludes: Mapping["Feature", str] = field(default_factory=dict)
+    is_used: Callable[[Request], object] = field(compare=False)
+    instead: str = field(compare=False)
+    needs: tuple[Capability, ...] = field(default=(), compare=False)
+    excludes: Mapping["Feature", str] = field(default_factory=dict, compare=False)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Option:
     """A basis or a method of dynamics. `word` chooses it in the input, and is None for a run without dynamics."""
 

@@ -9,7 +9,8 @@ from collections.abc import Iterator
 from gpuaimd.settings.reading import Table
 from gpuaimd.settings.schema import Dynamics
 from gpuaimd.settings.values import Section
-from gpuaimd.simulation.setup.compatibility import provides
+from gpuaimd.simulation.builders.propagators import PROPAGATORS
+from gpuaimd.simulation.setup.compatibility import basis_provides
 from gpuaimd.simulation.setup.features import Capability, Request
 from gpuaimd.simulation.setup.table import DIRECT_MINIMISATION, EXACT_EXCHANGE, PAW, SMEARING
 
@@ -56,9 +57,9 @@ def _idle_keys(request: Request) -> Iterator[IdleKeys]:
     settings = request.settings
     if settings.system.start_from is not None:
         yield "system", ("structure",), "start_from takes its place"
-    if not provides(settings, Capability.REAL_ATOMS):
+    if not basis_provides(settings, Capability.REAL_ATOMS):
         yield "system", ("xc", "pseudopotentials"), "a model has its own Hamiltonian"
-    if provides(settings, Capability.MOVING_BASIS):
+    if basis_provides(settings, Capability.MOVING_BASIS):
         yield "system", ("pseudopotentials",), "Gaussians keep all electrons"
         yield "scf", ("mixing",), "Gaussians extrapolate the Fock matrix by DIIS"
     if request.periodic_axes:
@@ -76,15 +77,18 @@ def _idle_keys(request: Request) -> Iterator[IdleKeys]:
 
 
 def _idle_dynamics_keys(request: Request, dynamics: Dynamics) -> Iterator[IdleKeys]:
-    has_moving_basis = provides(request.settings, Capability.MOVING_BASIS)
+    has_moving_basis = basis_provides(request.settings, Capability.MOVING_BASIS)
     if not has_moving_basis:
         yield "dynamics", ("basis_motion", "start", "integral_timestep", "electron_timestep"), "only for Gaussians"
     if not PAW.is_used(request):
         yield "dynamics", ("force", "inverse_overlap"), "only for PAW"
     if not (has_moving_basis or PAW.is_used(request)):
         yield "dynamics", ("velocity_force",), "only for PAW and Gaussians"
-    is_chosen = dynamics.propagator == "auto" and (PAW.is_used(request) or EXACT_EXCHANGE.is_used(request))
-    if not (is_chosen or dynamics.propagator in ("chebyshev", "crank-nicolson")):
+    if dynamics.own("propagator", "auto") == "auto":
+        has_tolerance = PAW.is_used(request) or EXACT_EXCHANGE.is_used(request)
+    else:
+        has_tolerance = PROPAGATORS[dynamics.propagator].has_tolerance
+    if not has_tolerance:
         yield "dynamics", ("solver_tolerance",), "only for the propagators chebyshev and crank-nicolson"
     if not dynamics.has_fixed_iterations:
         yield "dynamics", ("mixing", "kerker", "eigensolver_iterations"), "only with a number for scf_iterations"

@@ -1,100 +1,11 @@
-"""The table of what goes with what. Every entry point and the manual read it."""
+"""The table of what goes with what. Every entry point and the manual read it, through `compatibility.py`.
+
+The builders of bases, methods, propagators, thermostats and further terms declare their own rows in the same words.
+"""
 
 from math import prod
 
-from gpuaimd.simulation.setup.features import Capability, Feature, Option
-
-BASES = (
-    Option(
-        "the grid",
-        "grid",
-        provides=(
-            Capability.REAL_SPACE_MESH,
-            Capability.FIXED_BASIS,
-            Capability.PERIODIC_CELL,
-            Capability.AUGMENTATION,
-            Capability.REAL_ATOMS,
-        ),
-    ),
-    Option(
-        "plane waves",
-        "plane-waves",
-        provides=(
-            Capability.REAL_SPACE_MESH,
-            Capability.FIXED_BASIS,
-            Capability.PERIODIC_CELL,
-            Capability.OPEN_AXES,
-            Capability.BLOCH_STATES,
-            Capability.DIAGONAL_KINETIC_ENERGY,
-            Capability.REAL_ATOMS,
-            Capability.STRESS,
-        ),
-    ),
-    Option("Gaussians", "gaussian", provides=(Capability.MOVING_BASIS, Capability.REAL_ATOMS)),
-    Option(
-        "the chain",
-        "chain",
-        provides=(Capability.FIXED_BASIS, Capability.PERIODIC_CELL, Capability.OPEN_AXES),
-        is_model=True,
-    ),
-)
-
-METHODS = (
-    Option(
-        "a run without [dynamics]",
-        None,
-        provides=(
-            Capability.ENERGY_MINIMUM,
-            Capability.FRACTIONAL_OCCUPATIONS,
-            Capability.OVERLAP_OPERATOR,
-            Capability.STRESS,
-        ),
-    ),
-    Option(
-        "Ehrenfest dynamics",
-        "ehrenfest",
-        provides=(
-            Capability.TIME_STEPS,
-            Capability.REAL_TIME,
-            Capability.FRACTIONAL_OCCUPATIONS,
-            Capability.OVERLAP_OPERATOR,
-        ),
-    ),
-    Option(
-        "Car-Parrinello dynamics",
-        "car-parrinello",
-        provides=(
-            Capability.TIME_STEPS,
-            Capability.ADIABATIC_STATE,
-            Capability.ENERGY_MINIMUM,
-            Capability.FICTITIOUS_DYNAMICS,
-            Capability.STRESS,
-        ),
-        needs=(Capability.FIXED_BASIS,),
-    ),
-    Option(
-        "Born-Oppenheimer dynamics",
-        "born-oppenheimer",
-        provides=(
-            Capability.TIME_STEPS,
-            Capability.ADIABATIC_STATE,
-            Capability.ENERGY_MINIMUM,
-            Capability.FRACTIONAL_OCCUPATIONS,
-            Capability.OVERLAP_OPERATOR,
-            Capability.STRESS,
-        ),
-    ),
-    Option(
-        "time-reversible dynamics",
-        "time-reversible",
-        provides=(
-            Capability.TIME_STEPS,
-            Capability.ADIABATIC_STATE,
-            Capability.FRACTIONAL_OCCUPATIONS,
-            Capability.OVERLAP_OPERATOR,
-        ),
-    ),
-)
+from gpuaimd.simulation.setup.features import Capability, Feature
 
 # The boundary and the nuclei.
 PERIODIC = Feature(
@@ -211,18 +122,6 @@ CHOSEN_PROPAGATOR = Feature(
     instead='dynamics.propagator = "auto"',
     needs=(Capability.FIXED_BASIS,),
 )
-ETRS = Feature(
-    "the AETRS or ETRS propagator",
-    lambda run: run.dynamics.own("propagator") in ("aetrs", "etrs"),
-    instead='dynamics.propagator = "chebyshev" or "crank-nicolson"',
-    excludes={PAW: "it has no term for moving projectors", EXACT_EXCHANGE: "it extrapolates only a local potential"},
-)
-SPLITTING = Feature(
-    "the splitting propagator",
-    lambda run: run.dynamics.own("propagator") == "splitting",
-    instead='dynamics.propagator = "auto"',
-    excludes=dict.fromkeys((PAW, KPOINTS, EXACT_EXCHANGE), "it needs a real H"),
-)
 CO_MOVING_START = Feature(
     'dynamics.start = "co-moving"',
     lambda run: run.dynamics.own("start") == "co-moving",
@@ -311,12 +210,6 @@ CONSTRAINT = Feature(
     instead="to leave [[constraint]] out",
     needs=(Capability.TIME_STEPS,),
     excludes={**_MOVING_NUCLEI, RELAXATION: "the relaxation knows no constraints"},
-)
-SEPARATE_CHAINS = Feature(
-    "a Nose-Hoover chain on each species or coordinate",
-    lambda run: run.settings.thermostat and run.settings.thermostat.kind.endswith("-nose-hoover"),
-    instead='thermostat.kind = "nose-hoover" or "langevin"',
-    excludes={CONSTRAINT: "such chains are not canonical under constraints"},
 )
 PATH_INTEGRAL = Feature(
     "[path_integral]",

@@ -16,7 +16,7 @@ from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 from gpuaimd.settings.units import FEMTOSECOND, KELVIN
 from gpuaimd.simulation.job import Job
-from gpuaimd.simulation.molecules import with_wannier_functions
+from gpuaimd.simulation.observing.molecules import with_wannier_functions
 
 _BERRY_INTERVAL = 2 * FEMTOSECOND  # resolves vibrations up to 8000 per cm
 
@@ -62,9 +62,8 @@ class Observer:
         columns = self._hamiltonian.observables()
         if columns:  # of the last bead, in a path integral
             columns = self._across.gather_all(columns)[-1]
-        if not (occupation_rule := job.occupation_rule).temperature or (
-            job.settings.dynamics and job.settings.dynamics.method == "ehrenfest"
-        ):
+        occupation_rule = job.occupation_rule
+        if not occupation_rule.temperature or job.settings.is_real_time:  # whose occupations do not change
             return columns
         mine = [
             (occupation_rule.entropy_energy(own.channels), occupation_rule.highest_share(own.channels))

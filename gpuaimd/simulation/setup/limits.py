@@ -1,15 +1,13 @@
 """The limits of a job's size, checked by arithmetic before anything large is built, and what makes a job large."""
 
-import json
 from collections import Counter
-from math import pi, prod, sqrt
+from math import prod, sqrt
 
 import numpy as np
 from ase.data import atomic_numbers
 from scipy.linalg import null_space
 
 from gpuaimd.arrays import Floats
-from gpuaimd.basis.gaussian.integrals import find_shells
 from gpuaimd.compute.machine import describe_bytes, free_host_memory
 from gpuaimd.errors import InputError
 from gpuaimd.settings.schema import Settings
@@ -25,16 +23,14 @@ _USUAL_ATOMS = 30
 _USUAL_SPACING = 0.25  # of the grid, or of the FFT grid at 40 Ry
 _USUAL_VOLUME = 30.0**3  # of a small molecule's box
 _USUAL_ATOM_VOLUME = 400.0
-_USUAL_ATOM_FUNCTIONS = 15
 _UNUSUAL = 3.0  # no key is blamed for a smaller factor
-_COARSEST_SPACING = 0.45  # of the defaults
 _LEAST_MARGIN = 4.0  # around the atoms, along an open axis
 
-_Cause = tuple[float, str]  # the factor by which it multiplies an ordinary job's memory, and its sentences
+Cause = tuple[float, str]  # the factor by which it multiplies an ordinary job's memory, and its sentences
 
 
-def check_size(settings: Settings, structure: Structure) -> None:
-    """Refuse a job that is too large whatever its defaults turn out to be."""
+def check_counts(settings: Settings) -> None:
+    """Refuse more states, electrons or k-points than any job can have."""
     system = settings.system
     if (system.states or 0) > MOST_STATES:
         raise InputError(f"system.states = {system.states} is over the limit of {MOST_STATES:,}. Ask for fewer.")
@@ -48,36 +44,27 @@ def check_size(settings: Settings, structure: Structure) -> None:
             f"basis.kpoints = {settings.basis.kpoints} is over the limit of {MOST_KPOINTS:,} k-points. Use a coarser "
             "mesh."
         )
-    if "name" in _basis_keys(settings):
-        functions = _gaussian_count(settings, structure)
-        _check_host(f"{functions:,} functions", gaussian_memory(functions), main_cause(settings, structure, functions))
-    elif "spacing" in _basis_keys(settings) or "fft_grid" in _basis_keys(settings):
-        check_box(settings, structure, np.array([_least_volume(structure) / _spacing(settings) ** 3]))
 
 
 def box_memory(shape: Floats) -> float:
-    """Bytes for the few arrays of the box's size with which each rank sets up its basis, on the host."""
+    """Return the bytes of the few arrays of the box's size with which each rank sets up its basis, on the host."""
     return 5 * 8 * prod(map(float, shape))
 
 
-def gaussian_memory(functions: int) -> float:
-    """Bytes for one spin's matrices between Gaussians, which every rank holds whole."""
-    return 60 * 8 * float(functions) ** 2
-
-
-def check_box(settings: Settings, structure: Structure, shape: Floats) -> None:
+def check_box(settings: Settings, structure: Structure, shape: Floats, spacing: float) -> None:
     """Refuse a grid or an FFT grid with this many points along each axis, if no number of ranks could lay it."""
     points = prod(map(float, shape))
-    cause = _blame([_atoms_cause(structure, 1), *_box_causes(settings, structure, points)])
+    cause = _blame([_atoms_cause(structure, 1), *box_causes(settings, structure, points, spacing)])
     if points > MOST_POINTS:
         raise InputError(
             f"The basis has {points:.2g} points or more, for {describe_bytes(box_memory(shape))} of memory on each "
             f"rank. The limit is {MOST_POINTS:.0e} points. {cause}"
         )
-    _check_host(f"{points:.2g} points or more", box_memory(shape), cause)
+    check_host(f"{points:.2g} points or more", box_memory(shape), cause)
 
 
-def _check_host(size: str, needed: float, cause: str) -> None:
+def check_host(size: str, needed: float, cause: str) -> None:
+    """Refuse a basis of the `size` in words, if a rank has not the `needed` bytes to lay it."""
     free = free_host_memory()
     if needed > free:
         raise InputError(
@@ -86,17 +73,19 @@ def _check_host(size: str, needed: float, cause: str) -> None:
         )
 
 
-def main_cause(settings: Settings, structure: Structure, size: float) -> str:
-    """Sentences that name what most makes a job large, with its remedy.
+def main_cause(settings: Settings, structure: Structure, of_basis: list[Cause]) -> str:
+    """Return sentences that name what most makes a job large, with its remedy.
 
-    `size` is the number of points in the basis's box, or of Gaussians. Each candidate is weighed by the factor by
+    `of_basis` has the basis's own candidates. Each candidate is weighed by the factor by
     which it multiplies the memory of an ordinary job.
     """
     system = settings.system
     counts = Counter(structure.symbols)
     electrons = sum(count * min(atomic_numbers[element], 8) for element, count in counts.items())
     beads = settings.path_integral.beads if settings.path_integral else 1
-    fewer_states = "Lower system.states" + " or system.electronic_temperature" * bool(system.electronic_temperature)
+    fewer_states = "Lower system.states"
+    if system.electronic_temperature:
+        fewer_states += " or system.electronic_temperature"
     causes = [
         _atoms_cause(structure, 2),
         (_mesh_points(settings), f"The cause is basis.kpoints = {settings.basis.kpoints}. Use a coarser mesh."),
@@ -104,32 +93,26 @@ def main_cause(settings: Settings, structure: Structure, size: float) -> str:
         (-system.charge / electrons, f"The cause is system.charge = {system.charge}. Give a smaller one."),
         ((system.states or 0) / electrons, f"The cause is the {system.states} states. {fewer_states}."),
     ]
-    if "name" in _basis_keys(settings):
-        richness = size / len(structure.symbols) / _USUAL_ATOM_FUNCTIONS
-        causes.append((richness**2, f'The cause is basis.name = "{settings.basis.name}". Use a smaller set.'))
-    elif "width" not in _basis_keys(settings):  # a chain's basis has a limit of its own
-        causes += _box_causes(settings, structure, size)
-    return _blame(causes)
+    return _blame(causes + of_basis)
 
 
-def _blame(causes: list[_Cause]) -> str:
+def _blame(causes: list[Cause]) -> str:
     factor, sentences = max(causes)
     return sentences if factor > _UNUSUAL else "Nothing in the input is unusually large."
 
 
-def _atoms_cause(structure: Structure, power: int) -> _Cause:
+def _atoms_cause(structure: Structure, power: int) -> Cause:
     atoms = len(structure.symbols)
     return (atoms / _USUAL_ATOMS) ** power, f"The cause is the {atoms:,} atoms. Use a smaller system."
 
 
-def _box_causes(settings: Settings, structure: Structure, points: float) -> list[_Cause]:
-    """A box has many points because they are dense, or because it is large for its atoms."""
+def box_causes(settings: Settings, structure: Structure, points: float, spacing: float) -> list[Cause]:
+    """Return why a box may have so many points at a spacing in bohr: they are dense, or it is large for its atoms."""
     given = settings.basis.model_dump()
-    spacing = _spacing(settings)
     volume = points * spacing**3
     causes = []
     if given.get("fft_grid"):
-        volume = max(_least_volume(structure), abs(float(np.linalg.det(structure.cell))), _USUAL_VOLUME)
+        volume = max(least_volume(structure), abs(float(np.linalg.det(structure.cell))), _USUAL_VOLUME)
         text = f"The cause is basis.fft_grid = {given['fft_grid']}. Lower it, or leave it out."
         causes.append((prod(given["fft_grid"]) * spacing**3 / volume, text))
     for key, verb in (("spacing", "Raise"), ("cutoff", "Lower")):
@@ -164,22 +147,8 @@ def _why_so_empty(settings: Settings, structure: Structure, volume: float) -> st
     )
 
 
-def _basis_keys(settings: Settings) -> tuple[str, ...]:
-    return settings.basis.own_keys[settings.basis.kind]
-
-
 def _mesh_points(settings: Settings) -> int:
-    return prod(settings.basis.kpoints or ()) if "kpoints" in _basis_keys(settings) else 1
-
-
-def _spacing(settings: Settings) -> float:
-    """Between the points of the grid or of the FFT grid, in bohr. Where the input gives none, the coarsest default."""
-    basis = settings.basis
-    if "spacing" in _basis_keys(settings):
-        spacing = basis.spacing or _COARSEST_SPACING
-    else:
-        spacing = pi / sqrt(8 * basis.cutoff) if basis.cutoff else _COARSEST_SPACING
-    return float(np.clip(spacing, 1e-30, 1e30))  # so that its cube is a number
+    return prod(settings.basis.kpoints or ())
 
 
 def _across(structure: Structure) -> Floats:
@@ -189,15 +158,8 @@ def _across(structure: Structure) -> Floats:
     return structure.positions @ null_space(structure.cell[structure.periodic])
 
 
-def _least_volume(structure: Structure) -> float:
-    """Of a box that holds the periodic cell and the atoms, in cubic bohr."""
+def least_volume(structure: Structure) -> float:
+    """Return the volume of a box that holds the periodic cell and the atoms, in cubic bohr."""
     vectors = structure.cell[structure.periodic]
     widths = np.ptp(_across(structure), axis=0) + _LEAST_MARGIN
     return float(sqrt(abs(np.linalg.det(vectors @ vectors.T))) * widths.prod())
-
-
-def _gaussian_count(settings: Settings, structure: Structure) -> int:
-    """A shell lists l, and then each exponent with its coefficients in the shell's contractions."""
-    shells = json.loads(find_shells(settings.basis.name, structure.symbols))
-    counts = {name: sum((2 * shell[0] + 1) * (len(shell[-1]) - 1) for shell in own) for name, own in shells.items()}
-    return sum(counts[symbol] for symbol in structure.symbols)

@@ -1,5 +1,6 @@
 """The contents of summary.json."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -25,10 +26,7 @@ def summarise(engine: Engine, status: str, frame: Frame | None, step_seconds: fl
         "backend": plan.backend.name,
         "ranks": plan.ranks.size,
         "threads": plan.backend.threads,
-        "bead_groups": plan.bead_groups,
-        "kpoint_groups": plan.kpoint_groups,
-        "state_groups": plan.state_groups,
-        "domains": plan.domains,
+        **asdict(plan.layout),
         "transport": engine.mesh.transport,
         "basis_size": int(job.basis.size),
         "states": job.occupation_rule.states(),

@@ -12,12 +12,12 @@ from gpuaimd.functionals.functional import find_functional
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 from gpuaimd.hamiltonian.terms.exchange_correlation import ExchangeCorrelation
 from gpuaimd.hamiltonian.terms.open_shells import OpenShells
+from gpuaimd.simulation.builders.solvers import convergence, new_solver
 from gpuaimd.simulation.job import Job
-from gpuaimd.simulation.methods import new_solver
 
 
 def first_singlet(job: Job, hamiltonian: Hamiltonian, positions: Floats) -> Generator[None, None, Singlet]:
-    """A solver with one electron lifted from the ground state's highest orbital to the next. Yields for a stop."""
+    """Return a solver with one electron lifted from the HOMO to the LUMO. Yields wherever the run may stop."""
     (count,) = job.occupation_rule.states()
     closed = job.with_settings(system={"state": "ground", "states": count}, scf={"solver": "mixing"})
     ground_state = new_solver(closed, _with_closed_shells(job, hamiltonian))
@@ -28,8 +28,7 @@ def first_singlet(job: Job, hamiltonian: Hamiltonian, positions: Floats) -> Gene
         raise NumericalError('state = "s1" excites a closed shell, but this system has no gap. Check its geometry.')
     (channel,) = ground_state.electrons.channels
     channel.occupations = np.pad([2.0] * (count - 2) + [1.0, 1.0], (0, channel.count - count))
-    solver = new_solver(job, hamiltonian, ground_state.electrons.occupied())
-    assert isinstance(solver, Singlet)
+    solver = Singlet(hamiltonian, ground_state.electrons.occupied(), job.occupation_rule, convergence(job))
     solver.excite(positions, ground_state.energy)
     return solver
 

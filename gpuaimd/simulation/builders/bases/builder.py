@@ -1,0 +1,122 @@
+"""What the rest of a run asks of a basis. Each basis answers in one file, and nothing else knows which it is."""
+
+from abc import ABC, abstractmethod
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+from gpuaimd.arrays import Floats
+from gpuaimd.basis.basis import Basis
+from gpuaimd.basis.cell import Cell
+from gpuaimd.basis.grid.grid import Grid
+from gpuaimd.compute.mesh import Mesh
+from gpuaimd.compute.shard import Saved, State
+from gpuaimd.electrons.scf.mixing import MixingSolver
+from gpuaimd.hamiltonian.term import Term
+from gpuaimd.settings.schema import Settings
+from gpuaimd.settings.structures.structure import Structure
+from gpuaimd.simulation.setup.features import Option
+from gpuaimd.simulation.setup.memory import Layout, Memory
+from gpuaimd.species.pseudopotential import Pseudopotential
+
+if TYPE_CHECKING:  # a job holds its builder
+    from gpuaimd.simulation.builders.propagators import PropagatorBuilder
+    from gpuaimd.simulation.job import Job
+
+Species = dict[str, Pseudopotential]  # by element
+
+
+class BasisBuilder(ABC):
+    """A discretisation that is the same on every rank and fixed for a run, and the objects that follow from it."""
+
+    option: ClassVar[Option]
+    mixing_solver: ClassVar[type[MixingSolver]] = MixingSolver
+    shares_levels: ClassVar[bool] = True  # whether a degenerate highest level is filled evenly
+    has_all_electrons: ClassVar[bool] = False
+
+    # From the input, or from a checkpoint.
+
+    @classmethod
+    @abstractmethod
+    def find_species(cls, settings: Settings, structure: Structure) -> Species:
+        """Return each element's pseudopotential, or what stands in for one."""
+
+    @classmethod
+    def check_size(cls, settings: Settings, structure: Structure) -> None:
+        """Refuse, by arithmetic alone, a basis that is too large whatever its defaults turn out to be."""
+
+    @classmethod
+    @abstractmethod
+    def prepare(cls, settings: Settings, structure: Structure, species: Species) -> "Job":
+        """Fill in the defaults that depend on the basis, lay the basis, and return the job."""
+
+    @abstractmethod
+    def state(self) -> State:
+        """Return the discretisation, under its own group's name in a checkpoint."""
+
+    @classmethod
+    @abstractmethod
+    def restored(cls, saved: Saved) -> Self:
+        """Take back what `state` gave."""
+
+    # Its sizes.
+
+    @property
+    @abstractmethod
+    def cell(self) -> Cell:
+        """The cell at the start of the run, with any box that was laid around an open axis."""
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of basis functions of one orbital."""
+
+    @property
+    @abstractmethod
+    def kinetic_ceiling(self) -> float:
+        """A bound on the kinetic energy of a basis function, in Ha."""
+
+    @property
+    def kpoint_count(self) -> int:
+        """The number of k-points that have orbitals of their own."""
+        return 1
+
+    @property
+    def isolated_grid(self) -> Grid | None:
+        """The bricks that the ranks divide, if they are those of a molecule. The model of scaling needs them."""
+        return None
+
+    @abstractmethod
+    def describe(self) -> str:
+        """Return one line for the user."""
+
+    def holds_cutoff(self, vectors: Floats) -> bool:
+        """Whether the basis keeps its effective cutoff when a crystal is strained to these vectors [3, 3]."""
+        return False
+
+    @abstractmethod
+    def memory(self, job: "Job", layout: Layout, orbital_copies: int) -> Memory:
+        """Estimate the bytes on one rank, for a method that holds this many copies of the real orbitals."""
+
+    @abstractmethod
+    def best_domains(self, job: "Job", ranks: int) -> int:
+        """Return into how many domains the ranks of one k-point group best divide the basis."""
+
+    # Its objects on this rank.
+
+    @abstractmethod
+    def build(self, job: "Job", mesh: Mesh, spins: int) -> tuple[Basis, list[Term]]:
+        """Return this rank's part of the basis, and the terms that every Hamiltonian in it has."""
+
+    @abstractmethod
+    def default_propagator(self, job: "Job") -> str:
+        """Return the word that takes the place of dynamics.propagator = "auto"."""
+
+    @abstractmethod
+    def propagator(self, job: "Job") -> "PropagatorBuilder":
+        """Return the builder of the job's real-time propagator."""
+
+
+def stored_fields(kind: type, saved: Saved, *skipped: str) -> dict[str, Any]:
+    """Read the fields of a dataclass from a checkpoint. One that is not there is None."""
+    names = [field.name for field in fields(kind) if field.name not in skipped]
+    return {name: saved.value(name) if name in saved else None for name in names}

@@ -1,0 +1,201 @@
+"""The builder for basis.kind = "plane-waves": any cell, at Gamma or on a Monkhorst-Pack mesh that contains it."""
+
+from dataclasses import asdict, dataclass
+from math import pi, sqrt
+from typing import ClassVar, Self
+
+import numpy as np
+
+from gpuaimd.arrays import Floats
+from gpuaimd.basis.basis import Basis
+from gpuaimd.basis.cell import Cell
+from gpuaimd.basis.longest_waves import longest_waves
+from gpuaimd.basis.planewaves.build import best_column_groups, build_wave_basis
+from gpuaimd.basis.planewaves.orbitals import HOST_BATCH_BYTES
+from gpuaimd.basis.planewaves.plane_waves import PlaneWaves, fast_shape, least_shape
+from gpuaimd.compute.mesh import Mesh
+from gpuaimd.compute.shard import Saved, State
+from gpuaimd.errors import InputError
+from gpuaimd.hamiltonian.term import Term
+from gpuaimd.settings.reading import Table
+from gpuaimd.settings.schema import Settings
+from gpuaimd.settings.structures.structure import Structure
+from gpuaimd.simulation.builders.bases.boxes import boxed_cell, fft_cell
+from gpuaimd.simulation.builders.bases.builder import Species, stored_fields
+from gpuaimd.simulation.builders.bases.real_space import COARSEST_SPACING, Footprint, RealSpaceBuilder
+from gpuaimd.simulation.job import Job
+from gpuaimd.simulation.setup.features import Capability, Option
+from gpuaimd.simulation.setup.memory import Layout
+from gpuaimd.species import needs
+
+_CUTOFF_OVER_EFFECTIVE = 1.4
+_LEAST_CUTOFF = 15  # Ry, of the defaults
+
+
+@dataclass(frozen=True)
+class PlaneWaveBuilder(RealSpaceBuilder):
+    """Plane waves, with norm-conserving pseudopotentials."""
+
+    waves: PlaneWaves
+
+    stored_class: ClassVar[type[PlaneWaves]] = PlaneWaves
+    option = Option(
+        "plane waves",
+        "plane-waves",
+        provides=(
+            Capability.REAL_SPACE_MESH,
+            Capability.FIXED_BASIS,
+            Capability.PERIODIC_CELL,
+            Capability.OPEN_AXES,
+            Capability.BLOCH_STATES,
+            Capability.DIAGONAL_KINETIC_ENERGY,
+            Capability.REAL_ATOMS,
+            Capability.STRESS,
+        ),
+    )
+
+    @classmethod
+    def spacing(cls, settings: Settings) -> float:
+        cutoff = settings.basis.cutoff
+        return pi / sqrt(8 * cutoff) if cutoff else COARSEST_SPACING
+
+    @classmethod
+    def defaults(cls, settings: Settings, structure: Structure, species: Species) -> Table:
+        basis = settings.basis
+        if basis.cutoff is not None:
+            return {}
+        if basis.effective_cutoff:
+            in_ry = 2 * _CUTOFF_OVER_EFFECTIVE * basis.effective_cutoff
+        else:
+            wave_number = max(needs.resolving_wave_number(pseudo, 5e-4) for pseudo in species.values())
+            in_ry = max(_LEAST_CUTOFF, 5 * np.ceil(wave_number**2 / 5))
+        return {"cutoff": f"{in_ry:.4g} Ry"}
+
+    @classmethod
+    def lay(cls, settings: Settings, structure: Structure) -> Self:
+        basis = settings.basis
+        assert basis.cutoff is not None
+        cell = boxed_cell(structure, may_grow=basis.fft_grid is None)
+        mesh = np.array(basis.kpoints or (1, 1, 1))
+        if np.any((mesh > 1) & ~structure.periodic):
+            raise InputError(
+                f"basis.kpoints = {mesh.tolist()} has points along an axis that is not periodic. Give 1 for an open "
+                "axis."
+            )
+        if basis.fft_grid is None:
+            cls.check_shape(settings, structure, least_shape(cell.reduced, basis.cutoff))
+            cell = fft_cell(cell, basis.cutoff)
+        least = least_shape(cell, basis.cutoff)
+        cls.check_shape(settings, structure, np.maximum(least, basis.fft_grid or 0))
+        if basis.fft_grid is not None and np.any(np.array(basis.fft_grid) < least):
+            raise InputError(
+                f"basis.fft_grid = {list(basis.fft_grid)} cannot hold the density at this cutoff. Give "
+                f"{least.astype(int).tolist()} or more, or leave it out."
+            )
+        shape = np.array(basis.fft_grid or fast_shape(least))
+        time_reversal = not settings.is_real_time  # a real-time orbital at -k is not the conjugate of that at k
+        step = _kinetic_step(settings)
+        return cls(PlaneWaves(cell, float(basis.cutoff), shape, mesh, time_reversal, kinetic_step=step))
+
+    def state(self) -> State:
+        return {"plane_waves": asdict(self.waves)}
+
+    @classmethod
+    def restored(cls, saved: Saved) -> Self:
+        cell = Cell(**stored_fields(Cell, saved.part("plane_waves/cell")))
+        return cls(cls.stored_class(cell, **stored_fields(cls.stored_class, saved.part("plane_waves"), "cell")))
+
+    @property
+    def cell(self) -> Cell:
+        return self.waves.cell
+
+    @property
+    def size(self) -> int:
+        return self.waves.size
+
+    @property
+    def kinetic_ceiling(self) -> float:
+        return self.waves.kinetic_ceiling
+
+    @property
+    def kpoint_count(self) -> int:
+        return len(self.waves.kpoints)
+
+    @property
+    def box_shape(self) -> Floats:
+        return self.waves.shape
+
+    def describe(self) -> str:
+        return self.waves.describe()
+
+    def vacuum(self, positions: Floats) -> float:
+        return self.waves.vacuum(positions)
+
+    def holds_cutoff(self, vectors: Floats) -> bool:
+        return self.waves.holds_step(vectors)
+
+    @property
+    def _sphere_size(self) -> int:
+        """Gamma alone needs only half the sphere of plane waves."""
+        return self.size if self.kpoint_count == 1 else 2 * self.size
+
+    def footprint(self, job: Job, layout: Layout) -> Footprint:
+        orbital = 16.0 * self._sphere_size
+        field = 8.0 * self.waves.shape.prod()
+        projectors = (layout.own_kpoints(self.kpoint_count) + 1) * job.ions.projector_count * orbital / layout.domains
+        transforms = 16 * field / layout.ranks_per_bead
+        on_device, on_host = np.add(self._kpoint_tables(job, layout), self._berry_tables(job, layout))
+        return Footprint(orbital, field, projectors + transforms + on_device, on_host, work_blocks=9, ritz_blocks=3)
+
+    def _kpoint_tables(self, job: Job, layout: Layout) -> tuple[float, float]:
+        """Bytes on the device and on the host that the k-points hold beside their orbitals and projectors."""
+        own_kpoints = layout.own_kpoints(self.kpoint_count)
+        waves = self._sphere_size / layout.domains
+        shapes = sum(2 * projector.l + 1 for pseudo in job.ions.species for projector in pseudo.projectors)
+        # For each wave: the kinetic energy, the preconditioner and the FFT's index tables; the projectors' shapes.
+        on_device = own_kpoints * waves * (64 + (36 + 8 * shapes if shapes else 0))
+        if job.settings.dynamics:  # orbitals that wait in real space between the density and H
+            states = own_kpoints * sum(job.occupation_rule.states())
+            on_device += min(HOST_BATCH_BYTES, 16.0 * self.waves.shape.prod() * states)
+        # Every rank has each k-point's Miller indices and its entries in a checkpoint; the owner has its vectors.
+        on_host = self.kpoint_count * (32 * waves + 20e3 * job.spins) + own_kpoints * (48 * waves + 10e3)
+        return on_device, on_host
+
+    def _berry_tables(self, job: Job, layout: Layout) -> tuple[float, float]:
+        """Bytes on the device and on the host for the Berry phase: a table for each k-point and each neighbour."""
+        cell = self.cell
+        if job.settings.output.dipole_every == 0 or job.occupation_rule.temperature or not cell.dimensions:
+            return 0.0, 0.0
+        mesh = self.waves.kpoint_mesh
+        steps = longest_waves(Cell(mesh[:, None] * cell.as_written(cell.vectors), cell.periodic))
+        tables = float(mesh.prod()) * (1 + len(steps.millers))
+        waves = 2 * self.size
+        ranks = layout.ranks_per_bead
+        holders = layout.kpoint_groups * layout.domains
+        return tables * waves * (24 / holders + 8 / ranks), tables * (8 * waves / ranks + 1500 + 400 * ranks)
+
+    def best_domains(self, job: Job, ranks: int) -> int:
+        return best_column_groups(self.waves, ranks)
+
+    def build(self, job: Job, mesh: Mesh, spins: int) -> tuple[Basis, list[Term]]:
+        basis = build_wave_basis(self.waves, mesh)
+        return basis, self.norm_conserving(job, basis, spins)
+
+
+def _kinetic_step(settings: Settings) -> Floats | None:
+    """The height, the place and the width of the step that holds basis.effective_cutoff, in Ha."""
+    basis = settings.basis
+    place = basis.effective_cutoff
+    if place is None:
+        if basis.step_height or basis.step_width:
+            raise InputError(
+                "basis.step_height and step_width shape the step at basis.effective_cutoff. Give that too."
+            )
+        return None
+    width = basis.step_width or place / 10
+    if place + width >= (basis.cutoff or 0):
+        raise InputError(
+            f"basis.cutoff does not reach over the step at basis.effective_cutoff. "
+            f"Give {2 * (place + 3 * width):.3g} Ry."
+        )
+    return np.array([basis.step_height or 4 * place, place, width])

@@ -1,0 +1,48 @@
+"""The builder for dynamics.method = "born-oppenheimer", with each step converged."""
+
+from gpuaimd.dynamics.methods.born_oppenheimer import BornOppenheimer
+from gpuaimd.dynamics.methods.method import Method
+from gpuaimd.dynamics.monitoring.health import Cause
+from gpuaimd.electrons.scf.ground_state import GroundState
+from gpuaimd.hamiltonian.electrons import Electrons
+from gpuaimd.settings.schema import Scf
+from gpuaimd.simulation.builders.methods.builder import MethodBuilder, MethodParts
+from gpuaimd.simulation.builders.solvers import keeps_empty_states, new_solver
+from gpuaimd.simulation.job import Job
+from gpuaimd.simulation.setup.features import Capability, Option
+
+
+class BornOppenheimerBuilder(MethodBuilder):
+    """Born-Oppenheimer dynamics. With a gap it drops the empty states, and minimises directly."""
+
+    option = Option(
+        "Born-Oppenheimer dynamics",
+        "born-oppenheimer",
+        provides=(
+            Capability.TIME_STEPS,
+            Capability.ADIABATIC_STATE,
+            Capability.ENERGY_MINIMUM,
+            Capability.FRACTIONAL_OCCUPATIONS,
+            Capability.OVERLAP_OPERATOR,
+            Capability.STRESS,
+        ),
+    )
+    orbital_copies = 22
+    advice = "Shorten dynamics.timestep, or tighten scf.tolerance."
+
+    def starting_electrons(self, job: Job, ground_state: GroundState) -> Electrons:
+        electrons = ground_state.electrons
+        return electrons if keeps_empty_states(job, ground_state) else electrons.occupied()
+
+    def build(self, parts: MethodParts) -> Method:
+        return BornOppenheimer(new_solver(parts.job, parts.hamiltonian, parts.electrons), parts.nuclei)
+
+    def suspect(self, job: Job) -> Cause | None:
+        tolerance = job.settings.scf.tolerance
+        default = Scf().tolerance
+        if tolerance <= 2 * default:
+            return None
+        return Cause(
+            f"scf.tolerance = {tolerance:.2g} Ha leaves an error in the forces",
+            f'Tighten scf.tolerance to "{default:g} Ha" or less',
+        )

@@ -1,0 +1,64 @@
+"""From the input's [scf] to a ground-state solver."""
+
+from typing import assert_never
+
+import numpy as np
+
+from gpuaimd.electrons.occupations import OccupationRule
+from gpuaimd.electrons.scf.ground_state import Convergence, GroundState, empty_electrons
+from gpuaimd.electrons.scf.minimisation import ConjugateGradients, Diis
+from gpuaimd.electrons.scf.mixing import MixingSolver, block_sizes
+from gpuaimd.electrons.scf.singlet import Singlet
+from gpuaimd.hamiltonian.electrons import Electrons
+from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
+from gpuaimd.simulation.job import Job
+
+_GAP_FOR_MINIMISATION = 0.01  # Ha
+
+
+def convergence(job: Job) -> Convergence:
+    """Return the job's tolerance, limit of iterations and mixing."""
+    scf = job.settings.scf
+    return Convergence(scf.tolerance, scf.max_iterations, scf.mixing, scf.kerker or 0.0)
+
+
+def new_solver(job: Job, hamiltonian: Hamiltonian, electrons: Electrons | None = None) -> GroundState:
+    """Return the solver of scf.solver, on these electrons or else on new ones.
+
+    "auto" minimises directly if it is given electrons whose states are all full, and otherwise mixes densities.
+    """
+    rule = job.occupation_rule
+    minimiser: type[GroundState]
+    match job.settings.scf.solver:
+        case _ if job.is_singlet:
+            minimiser = Singlet
+        case "cg":
+            minimiser = ConjugateGradients
+        case "diis":
+            minimiser = Diis
+        case "auto" if electrons and all(np.all(own.occupations == rule.capacity) for own in electrons.channels):
+            minimiser = Diis
+        case "auto" | "mixing":
+            return new_mixing_solver(job, hamiltonian, electrons)
+        case _:
+            assert_never(job.settings.scf.solver)
+    return minimiser(hamiltonian, electrons or empty_electrons(hamiltonian, rule.states()), rule, convergence(job))
+
+
+def new_mixing_solver(
+    job: Job, hamiltonian: Hamiltonian, electrons: Electrons | None = None, rule: OccupationRule | None = None
+) -> MixingSolver:
+    """Return a solver that mixes densities, whatever scf.solver is. New electrons have spare states.
+
+    `rule` is for other electrons than the job's.
+    """
+    rule = rule or job.occupation_rule
+    electrons = electrons or empty_electrons(hamiltonian, block_sizes(rule, hamiltonian.basis.whole_dimension))
+    return job.basis.mixing_solver(hamiltonian, electrons, rule, convergence(job))
+
+
+def keeps_empty_states(job: Job, ground_state: GroundState) -> bool:
+    """Whether dynamics on the ground state's surface goes on with all the states of the first ground state."""
+    rule = job.occupation_rule
+    has_gap = not (rule.temperature or rule.chosen) and ground_state.gap() > _GAP_FOR_MINIMISATION
+    return job.settings.scf.solver != "auto" or not has_gap

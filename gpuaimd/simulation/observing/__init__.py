@@ -1,0 +1,1 @@
+"""From the state of a run to its frames, its cube files and its summary."""

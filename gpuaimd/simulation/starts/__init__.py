@@ -1,0 +1,1 @@
+"""Runs whose electrons start from other ground states: a collision, and the excited singlet."""
