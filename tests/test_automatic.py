@@ -170,4 +170,4 @@ def test_compare_tries_every_method_and_recommends_the_cheapest_accurate_one(tmp
 def test_compare_says_which_methods_do_not_apply(tmp_path):
     path = write_input(tmp_path, h2(), system={"electronic_temperature": "0.05 Ha"}, scf={"tolerance": "1e-8 Ha"})
     result = succeed(invoke("compare", path, "-o", tmp_path / "out", "--duration", "0.5 fs", "--backend", "cpu"))
-    assert "car-parrinello is left out: Car-Parrinello dynamics has no electronic temperature." in result.stdout
+    assert "car-parrinello is left out: An electronic temperature does not go with" in result.stdout

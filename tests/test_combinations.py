@@ -198,6 +198,16 @@ def test_a_key_that_tunes_nothing_is_named(caplog, changes, key):
     assert f"ignores {key}:" in caplog.text
 
 
+def test_a_resume_can_ask_for_cubes_by_their_stride_but_cannot_add_a_section(tmp_path):
+    folder = tmp_path / "run"
+    succeed(invoke("run", write_input(tmp_path, h2(), dynamics={"steps": 1}), "-o", folder))
+    refused = invoke("resume", folder, "--set", "relax.max_steps=3")
+    assert refused.returncode == 2
+    assert "has no section [relax]" in refused.stderr
+    succeed(invoke("resume", folder, "--set", "output.cube_every=1", "--set", "dynamics.steps=2"))
+    assert (folder / "cubes" / "density-0000002.cube").is_file()
+
+
 def test_cube_every_alone_writes_the_density(tmp_path):
     path = write_input(tmp_path, h2(), dynamics={"steps": 2}, output={"cube_every": 2})
     succeed(invoke("run", path, "-o", tmp_path / "run"))

@@ -52,7 +52,7 @@ else:
     sys.meta_path.insert(0, Importer())
 main()
 """
-STEP = "dynamics.ehrenfest:Ehrenfest.advance"
+STEP = "dynamics.methods.ehrenfest:Ehrenfest.advance"
 CHECKPOINT = "simulation.run:write_checkpoint"
 
 

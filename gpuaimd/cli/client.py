@@ -17,6 +17,8 @@ from gpuaimd.settings.structures.reading import read_atoms
 from gpuaimd.settings.structures.structure import check_structure
 from gpuaimd.settings.units import ANGSTROM
 from gpuaimd.simulation.calculator import GPUAIMD
+from gpuaimd.simulation.setup.compatibility import basis_provides
+from gpuaimd.simulation.setup.features import Capability
 
 # The server moves the atoms, so only the sections that define a ground state count.
 _GROUND_STATE_SECTIONS = ("basis", "scf", "pair_correction", "parallel")
@@ -54,7 +56,9 @@ def serve(
     atoms = Atoms(atoms.numbers, atoms.positions, cell=structure.cell / ANGSTROM, pbc=atoms.pbc | bool(system.cell))
     atoms.calc = _calculator(settings, stated, backend, threads)
     has_stress = (
-        is_crystal and settings.basis.kind == "plane-waves" and not find_functional(settings.system.xc).exact_exchange
+        is_crystal
+        and basis_provides(settings, Capability.STRESS)
+        and not find_functional(settings.system.xc).exact_exchange
     )
     address = unix or f"{host}:{port}"
 

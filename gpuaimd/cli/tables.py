@@ -69,22 +69,22 @@ def describe_plan(plan: Plan) -> str:
 def _describe_system(plan: Plan) -> str:
     job = plan.job
     formula = Formula.from_list(list(job.structure.symbols)).format("hill")
-    electrons = "valence electrons" if job.settings.basis.kind != "gaussian" else "electrons"
+    electrons = "electrons" if job.basis.has_all_electrons else "valence electrons"
     states = " + ".join(map(str, job.occupation_rule.states()))
     text = f"{formula}, {sum(job.occupation_rule.electrons):g} {electrons} in {states} states"
-    if job.settings.basis.kind != "chain":
+    if not job.basis.option.is_model:
         text += f", {job.settings.system.xc}"
     return text
 
 
 def _describe_ranks(plan: Plan) -> str:
     factors = []
-    if plan.bead_groups > 1:
-        factors.append(f"{plan.bead_groups} bead groups")
-    if plan.kpoint_groups > 1:
-        factors.append(f"{plan.kpoint_groups} k-point groups")
-    factors.append(f"{plan.state_groups} state group(s)")
-    factors.append(f"{plan.domains} domain(s)")
+    if plan.layout.bead_groups > 1:
+        factors.append(f"{plan.layout.bead_groups} bead groups")
+    if plan.layout.kpoint_groups > 1:
+        factors.append(f"{plan.layout.kpoint_groups} k-point groups")
+    factors.append(f"{plan.layout.state_groups} state group(s)")
+    factors.append(f"{plan.layout.domains} domain(s)")
     return f"{plan.ranks.size} = {' x '.join(factors)}"
 
 

@@ -28,6 +28,8 @@ from gpuaimd.storage.folder import RunFolder
 
 log = logging.getLogger(__name__)
 
+_REFERENCE = "born-oppenheimer"  # whose kinetic energy sets the scale of every method's error, so it runs first
+_FORCED_KEYS: dict[str, Table] = {_REFERENCE: {"scf_iterations": "auto"}}  # so that each of its steps is converged
 _STEP_FACTORS = (1.5, 1.0, 0.5, 0.25)  # of the automatic step
 _CHOSEN_KEYS = ("timestep", "mu", "electron_mass", "scf_iterations", "mixing")
 _WARM_UP = 3  # steps in which memory is counted, before the clock starts
@@ -82,7 +84,7 @@ class Comparison:
         self._folder = RunFolder(folder / "ground-state.run")
         self._backend = backend
         self._ranks = ranks
-        self._most_kinetic = 0.0  # Born-Oppenheimer dynamics comes first, and sets the scale of the energy's error
+        self._most_kinetic = 0.0  # of the reference
 
     def outcomes(self) -> Iterator[tuple[str, Trial | str]]:
         """Yield each method's name with its trial, or with the reason why it has none."""
@@ -91,7 +93,7 @@ class Comparison:
         plan = plan_new_run(static, None, self._backend, self._ranks)
         for _ in Run.new(plan, self._folder, StopRequest(), overwrite=True).events():
             pass
-        for method in sorted(METHODS, key=lambda method: method != "born-oppenheimer"):
+        for method in dict.fromkeys([_REFERENCE, *METHODS]):
             log.info("Trying %s.", method)
             try:
                 with _quiet():
@@ -115,8 +117,7 @@ class Comparison:
         system = {key: value for key, value in table["system"].items() if key not in ("format", "elements")}
         table["system"] = system | {"start_from": str(self._folder.path.resolve())}
         table["dynamics"] = {"mu": "auto", "electron_mass": "auto"} | own | {"method": method, "steps": 0}
-        if method == "born-oppenheimer":
-            table["dynamics"].pop("scf_iterations", None)
+        table["dynamics"] |= _FORCED_KEYS.get(method, {})
         settings = self._settled(validate(table, "compare"))
         assert settings.dynamics is not None and settings.dynamics.timestep is not None
         failure: GpuaimdError | None = None

@@ -13,12 +13,12 @@ import numpy as np
 from gpuaimd.arrays import Integers
 from gpuaimd.basis.grid.band_limit import function_table
 from gpuaimd.basis.grid.build import best_domain_count
-from gpuaimd.basis.grid.grid import Grid
 from gpuaimd.basis.grid.partition import Partition, face_neighbours
 from gpuaimd.basis.grid.poisson import padded_shape
 from gpuaimd.compute.sources import BRICK, EDGE
 from gpuaimd.simulation.job import Job
-from gpuaimd.simulation.memory import estimate_memory
+from gpuaimd.simulation.plan import estimate_memory
+from gpuaimd.simulation.setup.memory import Layout
 
 _SMALL_SUMS = 12  # energies, forces, the dipole and the vote on stopping
 
@@ -43,9 +43,8 @@ def most_ranks(job: Job) -> int:
 
     The model is of Ehrenfest dynamics of a molecule on the grid, with a column of bricks or more on each rank.
     """
-    dynamics = job.settings.dynamics
-    grid = job.basis
-    if not isinstance(grid, Grid) or grid.periodic or dynamics is None or dynamics.method != "ehrenfest":
+    grid = job.basis.isolated_grid
+    if grid is None or not job.settings.is_real_time:
         return 0
     return int(np.count_nonzero(grid.masks.any(axis=2)))
 
@@ -56,9 +55,9 @@ def project(job: Job, ranks: int, calls: Mapping[str, float], domains: int | Non
     `calls` gives each phase's calls per step, and under "H" the applications of H to all states. A spin's states go
     through H in one batch, as on a GPU.
     """
-    grid = job.basis
+    grid = job.basis.isolated_grid
     counts = job.occupation_rule.states()
-    assert isinstance(grid, Grid)
+    assert grid is not None
     domains = domains or best_domain_count(grid, counts, ranks)
     groups = ranks // domains
     spins = len(counts)
@@ -86,7 +85,8 @@ def project(job: Job, ranks: int, calls: Mapping[str, float], domains: int | Non
     ]
     messages = sum(times * count for times, count, _ in traffic)
     message_bytes = sum(times * size for times, _, size in traffic)
-    return Projection(groups, domains, messages, message_bytes, estimate_memory(job, 1, 1, groups, domains).arrays)
+    memory = estimate_memory(job, Layout(1, 1, groups, domains))
+    return Projection(groups, domains, messages, message_bytes, memory.arrays)
 
 
 def _tile_bytes(job: Job, spacing: float) -> float:

@@ -11,8 +11,8 @@ from ase.calculators.calculator import Calculator, all_changes
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from gpuaimd.arrays import Floats
-from gpuaimd.compute.choose import choose_backend
-from gpuaimd.compute.ranks import world
+from gpuaimd.compute.backends.choose import choose_backend
+from gpuaimd.compute.parallel.ranks import world
 from gpuaimd.dynamics.frame import Frame
 from gpuaimd.errors import InputError
 from gpuaimd.settings.reading import anchored, from_keywords, validate

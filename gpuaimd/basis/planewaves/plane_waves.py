@@ -60,16 +60,12 @@ class PlaneWaves:
         derivatives = 1 + height / width * np.exp(-(x**2)) / np.sqrt(np.pi)
         return energies, derivatives
 
-    def stretches(self, vectors: Floats) -> Floats:
-        """Return the three principal factors by which the cell is stretched to these lattice vectors."""
-        return np.linalg.svd(self.cell.reciprocal.T @ vectors / (2 * np.pi))[1]
-
     def holds_step(self, vectors: Floats) -> bool:
         """Return whether the sphere still reaches over the kinetic energy's step, in a cell of these vectors."""
         if self.kinetic_step is None:
             return False
         _, place, width = self.kinetic_step
-        return bool(self.cutoff / self.stretches(vectors).max() ** 2 > place + width)
+        return bool(self.cutoff / self.cell.stretches(vectors).max() ** 2 > place + width)
 
     def describe(self) -> str:
         """Return a line for the log, with the number of waves, the FFT grid, the k-points and the periodicity."""

@@ -7,7 +7,7 @@ from math import inf
 import numpy as np
 
 from gpuaimd.arrays import Floats
-from gpuaimd.compute.ranks import Ranks
+from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.dynamics.methods.method import Method
 from gpuaimd.dynamics.monitoring.diagnosis import Diagnosis, Probes
 from gpuaimd.dynamics.monitoring.health import Cause

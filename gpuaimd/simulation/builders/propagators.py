@@ -9,8 +9,9 @@ from functools import partial
 
 from gpuaimd.electrons.propagators.chebyshev import Chebyshev
 from gpuaimd.electrons.propagators.crank_nicolson import CrankNicolson
+from gpuaimd.electrons.propagators.etrs import Etrs, longest_stable_step
 from gpuaimd.electrons.propagators.midpoint import Midpoint
-from gpuaimd.electrons.propagators.propagator import Etrs, Propagator, longest_stable_step
+from gpuaimd.electrons.propagators.propagator import Propagator
 from gpuaimd.electrons.propagators.splitting import Splitting
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian

@@ -10,7 +10,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from gpuaimd.basis.basis import Basis
-from gpuaimd.compute.mesh import Mesh
+from gpuaimd.compute.parallel.mesh import Mesh
 from gpuaimd.errors import InputError
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 from gpuaimd.hamiltonian.term import Term
@@ -30,7 +30,7 @@ Keys = TypeVar("Keys")  # a section of the input, or a list of them
 class TermBuilder(Generic[Keys]):
     """All that a run knows of a term that has its own section of the input.
 
-    `check` refuses keys that do not suit a structure. A term that is no `StressTerm` must exclude the barostat.
+    `check` refuses keys that do not suit a structure. A barostat is refused unless the term is a `StressTerm`.
     """
 
     section: type[Section]
@@ -64,7 +64,11 @@ def new_hamiltonian(job: Job, mesh: Mesh, spins: int) -> Hamiltonian:
         keys = job.settings.section(name)
         if keys:
             terms.append(builder.build(keys, job, basis))
-    return Hamiltonian(basis, job.ions, spins, terms)
+    hamiltonian = Hamiltonian(basis, job.ions, spins, terms)
+    if job.settings.barostat and not hamiltonian.has_stress:
+        sections = " or ".join(f"[{name}]" for name in TERMS if job.settings.section(name))
+        raise InputError(f"[barostat] needs the stress of every term, which {sections} has not. Leave one of them out.")
+    return hamiltonian
 
 
 def _pair_correction(sections: list[collisions.PairCorrection], job: Job, basis: Basis) -> Term:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.machine import describe_bytes, free_host_memory
-from gpuaimd.compute.ranks import Ranks
+from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.errors import InputError
 
 PROGRAM_BYTES = 130e6  # the interpreter and the libraries

@@ -70,7 +70,10 @@ def _request(settings: Settings, structure: Structure, species: Species) -> Requ
 def amend_job(job: Job, changes: Table, step: int) -> Job:
     """Return a job that has reached `step`, with the changes that a resume may make. Others are refused."""
     before = job.settings
-    after = validate(merged(before.as_table(), changes), "--set")
+    table = before.as_table()
+    if "cube_every" in changes.get("output", {}) and not before.output.cubes:
+        del table["output"]["cubes"]  # so that the stride alone asks for the density, as it does in a new run
+    after = validate(merged(table, changes), "--set")
     for section, keys in changes.items():
         for key in keys:
             _check_change(before, after, section, key)
@@ -90,7 +93,12 @@ def amend_job(job: Job, changes: Table, step: int) -> Job:
 def _check_change(before: Settings, after: Settings, section: str, key: str) -> None:
     old = before.section(section)
     new = after.section(section)
-    is_free = f"{section}.{key}".startswith(_FREE_ON_RESUME) and old is not None
+    if old is None:
+        raise InputError(
+            f"The run has no section [{section}], and a resume cannot add one. Start a new run from this one's last "
+            "state, with system.start_from."
+        )
+    is_free = f"{section}.{key}".startswith(_FREE_ON_RESUME)
     if getattr(old, key, old) != getattr(new, key, new) and not is_free:
         raise InputError(
             f"{section}.{key} cannot change on resume, since the run's two parts would not be one "

@@ -253,7 +253,7 @@ BERRY_PHASE = Feature(
 CUBES = Feature(
     "output.cubes",
     lambda run: run.settings.output.cubes,
-    instead="to leave output.cubes out",
+    instead="to leave output.cubes and output.cube_every out",
     needs=(Capability.REAL_SPACE_MESH,),
 )
 ORBITAL_CUBES = Feature(

@@ -8,7 +8,7 @@ import numpy as np
 from gpuaimd.arrays import Array, Integers
 from gpuaimd.basis.basis import Basis
 from gpuaimd.electrons.occupations import OccupationRule
-from gpuaimd.electrons.propagators.propagator import give_momentum
+from gpuaimd.electrons.propagators.exponential import give_momentum
 from gpuaimd.errors import InputError
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
 from gpuaimd.settings.reading import changed

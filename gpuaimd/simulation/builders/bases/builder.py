@@ -8,7 +8,7 @@ from gpuaimd.arrays import Floats
 from gpuaimd.basis.basis import Basis
 from gpuaimd.basis.cell import Cell
 from gpuaimd.basis.grid.grid import Grid
-from gpuaimd.compute.mesh import Mesh
+from gpuaimd.compute.parallel.mesh import Mesh
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.electrons.scf.mixing import MixingSolver
 from gpuaimd.hamiltonian.term import Term
@@ -41,6 +41,7 @@ class BasisBuilder(ABC):
         """Return each element's pseudopotential, or what stands in for one."""
 
     @classmethod
+    @abstractmethod
     def check_size(cls, settings: Settings, structure: Structure) -> None:
         """Refuse, by arithmetic alone, a basis that is too large whatever its defaults turn out to be."""
 

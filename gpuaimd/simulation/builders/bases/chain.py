@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpuaimd.basis.basis import Basis
-from gpuaimd.compute.mesh import Mesh
+from gpuaimd.compute.parallel.mesh import Mesh
 from gpuaimd.errors import InputError
 from gpuaimd.hamiltonian.term import Term
 from gpuaimd.models.chain import HIGHEST_CUTOFF, Chain, build_chain_basis, chain_species, chain_terms, lay_chain

@@ -13,7 +13,7 @@ from gpuaimd.basis.cell import FREE_SPACE, Cell
 from gpuaimd.basis.gaussian.build import Gaussians, build_gaussian_basis
 from gpuaimd.basis.gaussian.frame import dependence
 from gpuaimd.basis.gaussian.integrals import STORED_BYTES, Integrals, find_shells
-from gpuaimd.compute.mesh import Mesh
+from gpuaimd.compute.parallel.mesh import Mesh
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.electrons.propagators.nested import NestedMidpoint
 from gpuaimd.electrons.scf.roothaan import Roothaan

@@ -12,7 +12,7 @@ from gpuaimd.basis.basis import Basis
 from gpuaimd.basis.cell import Cell
 from gpuaimd.basis.grid.build import augment_grid, best_domain_count, build_grid_basis
 from gpuaimd.basis.grid.grid import Grid, box_shape, build_grid, build_periodic_grid, periodic_shape
-from gpuaimd.compute.mesh import Mesh
+from gpuaimd.compute.parallel.mesh import Mesh
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.compute.sources import BRICK
 from gpuaimd.errors import InputError

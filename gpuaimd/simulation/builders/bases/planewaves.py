@@ -13,7 +13,7 @@ from gpuaimd.basis.longest_waves import longest_waves
 from gpuaimd.basis.planewaves.build import best_column_groups, build_wave_basis
 from gpuaimd.basis.planewaves.orbitals import HOST_BATCH_BYTES
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves, fast_shape, least_shape
-from gpuaimd.compute.mesh import Mesh
+from gpuaimd.compute.parallel.mesh import Mesh
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.errors import InputError
 from gpuaimd.hamiltonian.term import Term
