@@ -121,7 +121,10 @@ def paw(backend_name, discretisation, xc, spins):
     augmented = augment_grid(grid, ions)
     electrostatic = Compensated(grid, augmented.density_matrices, ions)
     terms = paw_terms(augmented, electrostatic, ions, functional, spins, ForceRule())
-    return assembled(ions, terms, noisy_electrons(augmented.basis, spins))
+    electrons = noisy_electrons(augmented.basis, spins)
+    for channel in electrons.channels:  # more charge in the spheres, or their Hartree energy would be too small to test
+        channel.orbitals *= 4
+    return assembled(ions, terms, electrons)
 
 
 def gaussians(backend_name, xc, spins):
