@@ -9,9 +9,9 @@ import pytest
 from ase import Atoms
 from support import (
     HARMONIC,
+    HELPERS,
     REAL_GPU,
     STANDIN,
-    TESTS,
     crystal,
     frames,
     h2,
@@ -35,13 +35,13 @@ standin_only = pytest.mark.skipif(REAL_GPU, reason="the stand-in is not in use")
 
 
 def check(*words, **variables):
-    return launch(*words, program=[TESTS / "cupy_checks.py"], **variables)
+    return launch(*words, program=[HELPERS / "cupy_checks.py"], **variables)
 
 
 def emulate(*change, sanitize):
     library = subprocess.run(["g++", "-print-file-name=libasan.so"], capture_output=True, text=True, check=True).stdout
     sanitizer = {"STANDIN_SANITIZE": "1", "LD_PRELOAD": library.strip(), "ASAN_OPTIONS": "detect_leaks=0"}
-    return check("run_kernels", *change, PYTHONPATH=f"{STANDIN}:{TESTS}", **(sanitizer if sanitize else {}))
+    return check("run_kernels", *change, PYTHONPATH=f"{STANDIN}:{HELPERS}", **(sanitizer if sanitize else {}))
 
 
 @pytest.mark.parametrize(

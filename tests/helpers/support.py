@@ -28,7 +28,8 @@ from gpuaimd.compute.parallel.mesh import build_mesh
 from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.settings.reading import merged
 
-TESTS = Path(__file__).parent
+HELPERS = Path(__file__).parent
+TESTS = HELPERS.parent
 DATA, STANDIN = TESTS / "data", TESTS / "standin"
 # A tiny run's picture takes three times as long as the run.
 NO_PICTURE = (
@@ -339,7 +340,7 @@ def command(*words, ranks=1, program=("-m", "gpuaimd")):
 
 
 def environment(*, cuda=False, **variables):
-    paths = [TESTS, *([STANDIN] if cuda and not REAL_GPU else [])]
+    paths = [HELPERS, *([STANDIN] if cuda and not REAL_GPU else [])]
     return os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths))} | variables
 
 

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from model_upf import LDA, MODEL, UPF, version_1
 from support import invoke, succeed
 
 from gpuaimd import InputError, NumericalError
-from gpuaimd.diagnostics.kernel_check import model_pseudopotential
 from gpuaimd.functionals.functional import find_functional
 from gpuaimd.species.formats.upf_reader import read_upf
 from gpuaimd.species.formats.upf_writer import write_upf
@@ -16,8 +16,6 @@ from gpuaimd.species.generator import troullier_martins
 from gpuaimd.species.generator.atom import LogMesh, solve_atom
 from gpuaimd.species.generator.pseudo_atom import PseudoAtom
 from gpuaimd.species.library import find_pseudopotentials
-
-LDA = find_functional("LDA")
 
 
 @pytest.mark.parametrize(("l", "nodes"), [(0, 0), (0, 2), (1, 0), (2, 0)])
@@ -90,29 +88,6 @@ def assert_same(found, wanted):
                 for p in (found, wanted)
             )
             np.testing.assert_allclose(*operators, **close)
-
-
-MODEL = replace(model_pseudopotential("He", 0.6), functional="PZ")
-UPF = write_upf(MODEL)
-
-
-def version_1(pseudo, kind="NC"):
-    def numbers(values):
-        return "\n".join(f" {value:.15E}" for value in values)
-
-    betas = "".join(
-        f"<PP_BETA>\n {n} {p.l} Beta L\n 300\n{numbers(p.values[:300])}\n 1.0 1.0 Rcut\n</PP_BETA>\n"
-        for n, p in enumerate(pseudo.projectors, 1)
-    )
-    dij = "".join(f" {n} {n} {2 * p.weight!r}\n" for n, p in enumerate(pseudo.projectors, 1))
-    return (
-        f"<PP_HEADER>\n 0 Version\n He Element\n {kind} kind\n T core\n SLA PZ NOGX NOGC PZ Exchange-Correlation\n"
-        f" 2.0 Z\n 0 E\n 0 0 cutoffs\n 3 l\n {len(pseudo.r)} mesh\n 1 5 counts\n</PP_HEADER>\n"
-        f"<PP_MESH><PP_R>{numbers(pseudo.r)}</PP_R><PP_RAB>{numbers(pseudo.dr)}</PP_RAB></PP_MESH>\n"
-        f"<PP_NLCC>{numbers(pseudo.core_density)}</PP_NLCC><PP_LOCAL>{numbers(2 * pseudo.local)}</PP_LOCAL>\n"
-        f"<PP_NONLOCAL>{betas}<PP_DIJ>\n 5 Number of nonzero Dij\n{dij}</PP_DIJ></PP_NONLOCAL>\n"
-        f"<PP_PSWFC>\n1s 0 2.00 Wavefunction\n{numbers(pseudo.orbitals[0].values)}\n</PP_PSWFC>\n"
-    )
 
 
 @pytest.mark.parametrize(

@@ -11,9 +11,9 @@ import pytest
 import tomli_w
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from model_upf import LDA, MODEL, UPF, version_1
 from other_codes import CP2K, LAMMPS_DATA, LAMMPS_DUMP, PAIR_TABLE, PWX
 from support import crystal, h2, make_backend
-from test_species import LDA, MODEL, UPF, version_1
 
 from gpuaimd import InputError
 from gpuaimd.compute.parallel.ranks import world

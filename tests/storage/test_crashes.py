@@ -3,9 +3,9 @@
 import json
 
 import pytest
-from support import TESTS, assert_identical, h2, invoke, launch, succeed, write_input
+from support import HELPERS, assert_identical, h2, invoke, launch, succeed, write_input
 
-ABUSE = [TESTS / "abuse.py"]
+ABUSE = [HELPERS / "abuse.py"]
 
 
 @pytest.mark.parametrize(("stride", "seed"), [(1, 1), (7, 2)])
