@@ -75,12 +75,12 @@ class Engine:
         self._first_energy: float | None = None
 
     @property
-    def copies(self) -> list[Electrons]:
+    def bead_electrons(self) -> list[Electrons]:
         """The electrons, of each bead that this rank has."""
         if self.ground_state:
             return [self.ground_state.electrons]
         assert self.integrator is not None
-        return self.integrator.method.copies
+        return self.integrator.method.bead_electrons
 
     @property
     def iterations(self) -> int | None:
@@ -293,12 +293,12 @@ class Engine:
             frame = self._observer.frame(
                 self.job,
                 self.step,
-                method.copies,
+                method.bead_electrons,
                 method.energy,
                 method.forces,
                 integrator.extended_energy,
                 extras,
-                method.places,
+                method.bead_positions,
             )
         return replace(frame, beads_bohr=self._beads.paths.positions()) if self._beads else frame
 

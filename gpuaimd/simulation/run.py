@@ -171,7 +171,7 @@ class Run:
             return
         lattice = in_real_space(engine.basis).fields.lattice(middle(frame.positions_bohr))
         for cube in wanted_cubes(job):
-            for name, field in cube_fields(cube, engine.copies[0]):
+            for name, field in cube_fields(cube, engine.bead_electrons[0]):
                 values = lattice.gather(engine.backend.to_host(field), engine.mesh.world.ranks)
                 if self._ranks.is_root:
                     path = self.folder.cubes / f"{name}-{frame.step:07d}.cube"

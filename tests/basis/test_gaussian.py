@@ -73,7 +73,7 @@ def errors_of_a_collision(xc="HF", **dynamics):
             fields, nuclei = engine.basis.fields, engine.nuclei
             slopes, density = (
                 fields.frame.integrals.overlap_gradients,
-                fields.over_atoms(engine.copies[0].densities.local)[0],
+                fields.over_atoms(engine.bead_electrons[0].densities.local)[0],
             )
             momentum = nuclei.masses @ nuclei.velocities + np.einsum("aij,ji->a", slopes, density - density.T) / 2
             rows.append([frame.observables["conserved_ha"], *momentum, frame.energy_ha])

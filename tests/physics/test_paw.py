@@ -136,7 +136,7 @@ def momentum(engine):
     matrices = engine.basis.densities.components[1].matrices
     total = engine.nuclei.masses @ engine.nuclei.velocities
     inside = [matrices.dense(packed) for packed in matrices.packed(lambda sphere: sphere.gradients)]
-    for channel in engine.copies[0].mine:
+    for channel in engine.bead_electrons[0].mine:
         for orbital, occupation in zip(channel.orbitals, channel.occupations, strict=True):
             (smooth,), (projections,) = engine.basis.overlap.smoothed(orbital[None])
             total += occupation * np.einsum("pn,pan->a", times_i(engine.backend, smooth), fields.gradient(smooth))

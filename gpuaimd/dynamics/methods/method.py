@@ -27,13 +27,13 @@ class Method(ABC):
         return 0.0
 
     @property
-    def copies(self) -> list[Electrons]:
-        """Return this rank's copies of the electrons, over which observables are averaged. PIMD has several."""
+    def bead_electrons(self) -> list[Electrons]:
+        """Return the electrons of each bead on this MPI rank. Classical nuclei count as one bead."""
         return [self.electrons]
 
     @property
-    def places(self) -> list[Floats]:
-        """Return the positions [atom, axis] that belong to each of the `copies`."""
+    def bead_positions(self) -> list[Floats]:
+        """Return the positions [atom, axis] that belong to each of `bead_electrons`."""
         return [self.nuclei.positions]
 
     def health(self) -> Health:

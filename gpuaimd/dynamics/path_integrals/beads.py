@@ -33,17 +33,17 @@ class Beads(Method):
         mine = range(len(positions))[shares(len(positions), across.size)[across.rank]]
         self._nuclei = {bead: replace(paths.nuclei, positions=positions[bead]) for bead in mine}
         self._methods = across.on_all(lambda: {bead: make(bead, own) for bead, own in self._nuclei.items()})
-        self.electrons = self.copies[0]
+        self.electrons = self.bead_electrons[0]
         self.nuclei = paths.nuclei
         self.follows_ground_state = self._methods[mine[0]].follows_ground_state
 
     @property
-    def copies(self) -> list[Electrons]:
+    def bead_electrons(self) -> list[Electrons]:
         return [method.electrons for method in self._methods.values()]
 
     @property
-    def places(self) -> list[Floats]:
-        """Return the positions [atom, axis] that belong to each of the `copies`."""
+    def bead_positions(self) -> list[Floats]:
+        """Return the positions [atom, axis] that belong to each of `bead_electrons`."""
         return [nuclei.positions for nuclei in self._nuclei.values()]
 
     def _of_all(self, mine: list[T]) -> list[T]:

@@ -59,6 +59,6 @@ def _measured_gap(job: Job, hamiltonian: Hamiltonian, method: Method, across: Ra
     if hamiltonian.depends_on_orbitals:  # exact exchange is compressed to the filled orbitals, and has no empty levels
         return inf
     solver = new_mixing_solver(job, hamiltonian)
-    solver.start(method.places[-1])
-    solver.respond(method.copies[-1].densities, 1e-8, _GAP_ITERATIONS)
+    solver.start(method.bead_positions[-1])
+    solver.respond(method.bead_electrons[-1].densities, 1e-8, _GAP_ITERATIONS)
     return min(across.gather_all(solver.gap()))
