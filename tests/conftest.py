@@ -1,3 +1,5 @@
+"""Set up the kernel cache, the CuPy stand-in and Hypothesis, and provide the back ends as fixtures."""
+
 import os
 import sys
 import tempfile
@@ -20,14 +22,17 @@ settings.load_profile("seeded")
 
 @pytest.fixture(params=support.BACKENDS)
 def backend_name(request):
+    """Return the name of each back end in turn."""
     return request.param
 
 
 @pytest.fixture
 def backend(backend_name):
+    """Return each back end in turn, with one thread on one MPI rank."""
     return support.make_backend(backend_name)
 
 
 @pytest.fixture
 def cpu():
+    """Return the cpu back end, with one thread on one MPI rank."""
     return support.make_backend("cpu")

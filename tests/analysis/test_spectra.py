@@ -1,3 +1,5 @@
+"""Vibrational, infrared and absorption spectra, the limit mu = 0, Berry-phase dipoles, and the two-band model."""
+
 import csv
 
 import numpy as np
@@ -18,18 +20,21 @@ from gpuaimd.models.two_band import TwoBand, distance, runge_kutta
 
 
 def table(folder, **wanted):
+    """Return the rows of peaks.csv in `folder` whose columns have the `wanted` values."""
     with (folder / "peaks.csv").open(newline="") as file:
         return [row for row in csv.DictReader(file) if wanted.items() <= row.items()]
 
 
 def strongest(folder, **wanted):
+    """Return the numbers of the strongest peak among the rows of peaks.csv that have the `wanted` values."""
     row = max(table(folder, **wanted), key=lambda row: float(row["strength"] or 0))
     return {key: float(value) for key, value in row.items() if value and key not in ("spectrum", "run")}
 
 
 @pytest.mark.parametrize("window", WINDOWS)
 def test_peaks_are_found_far_more_finely_than_a_bin(window):
-    time, grid = 0.5 * np.arange(400), np.linspace(0, 3, 3001)
+    time = 0.5 * np.arange(400)
+    grid = np.linspace(0, 3, 3001)
     signal = np.column_stack([2 * np.cos(0.7123 * time + 1), np.cos(1.9871 * time)])
     found = peaks(grid, power_spectrum(signal, 0.5, grid, window), WINDOWS[window][1] ** 2)
     assert [peak.position for peak in found] == pytest.approx([0.7123, 1.9871], abs=0.02 * 2 * np.pi / 200)
@@ -47,20 +52,25 @@ def test_extrapolation_is_exact_for_an_added_mass_and_its_error_covers_a_resonan
 
 
 def test_a_peak_without_a_partner_is_not_extrapolated():
-    low, high = ([Line(value, 0, None) for value in values] for values in ([500, 1000, 1100, 3000], [990, 2900, 4000]))
+    low = [Line(frequency, 0, None) for frequency in (500, 1000, 1100, 3000)]
+    high = [Line(frequency, 0, None) for frequency in (990, 2900, 4000)]
     assert [[line.frequency for line in chain] for chain in followed([low, high])] == [[1000, 990], [3000, 2900]]
 
 
 def test_the_hooke_fit_parts_modes_that_no_fourier_transform_could():
-    random, masses = np.random.default_rng(1), np.array([2e3, 3e4, 9e3])
-    frequencies, vectors = np.array([0.01, 0.0101, 0.02]), np.linalg.qr(random.normal(size=(6, 6)))[0][:3]
+    random = np.random.default_rng(1)
+    masses = np.array([2e3, 3e4, 9e3])
+    frequencies = np.array([0.01, 0.0101, 0.02])
+    vectors = np.linalg.qr(random.normal(size=(6, 6)))[0][:3]
     shapes = np.pad(vectors, ((0, 0), (0, 3))).reshape(3, 3, 3) / np.sqrt(masses)[:, None]  # the last atom is held
     angles = np.outer(10.0 * np.arange(200), frequencies) + np.array([0, 1, 2])
-    moves, rates, pulls = (
+    displacements, velocities, accelerations = (
         np.tensordot(amounts, shapes, 1)
         for amounts in (np.sin(angles), frequencies * np.cos(angles), -(frequencies**2) * np.sin(angles))
     )
-    motion = Motion(np.arange(200), 10.0, masses, moves + np.eye(3), rates, masses[:, None] * pulls)
+    motion = Motion(
+        np.arange(200), 10.0, masses, displacements + np.eye(3), velocities, masses[:, None] * accelerations
+    )
     modes = hooke_fit(body_frame(motion, False)[0])
     np.testing.assert_allclose(frequencies_along(motion, modes), frequencies, rtol=1e-8)
     np.testing.assert_allclose(np.abs(modes[:, :6] @ vectors.T), np.eye(3), atol=1e-6)
@@ -101,7 +111,8 @@ def test_spectra_of_a_polar_molecule_extrapolate_to_its_harmonic_line(tmp_path):
 
 
 def test_a_dipole_that_symmetry_forbids_has_no_lines(tmp_path):
-    atoms, basis = Atoms("H2", [[0, 0, -0.39], [0, 0, 0.39]]), {"spacing": "0.5 bohr", "radius": "3 bohr"}
+    atoms = Atoms("H2", [[0, 0, -0.39], [0, 0, 0.39]])
+    basis = {"spacing": "0.5 bohr", "radius": "3 bohr"}
     dynamics = {"mu": 10, "temperature": "0 K", "duration": "30 fs", "timestep": "auto"}
     path = write_input(tmp_path, atoms, basis=basis, scf={"tolerance": "1e-18 Ha"}, dynamics=dynamics)
     succeed(invoke("run", path, "-o", tmp_path / "run"))
@@ -119,16 +130,12 @@ def test_a_crystal_has_an_infrared_spectrum_from_its_berry_phase(tmp_path):
     succeed(invoke("run", write_input(tmp_path, atoms, **settings, dynamics=dynamics), "-o", tmp_path / "run"))
     succeed(invoke("spectrum", tmp_path / "run"))
     infrared = strongest(tmp_path / "run", spectrum="infrared")["frequency_per_cm"]
-    assert (
-        min(
-            abs(float(row["frequency_per_cm"]) / infrared - 1)
-            for row in table(tmp_path / "run", spectrum="vibrational")
-        )
-        < 0.02
-    )
+    vibrational = [float(row["frequency_per_cm"]) for row in table(tmp_path / "run", spectrum="vibrational")]
+    assert min(abs(frequency / infrared - 1) for frequency in vibrational) < 0.02
 
 
 def dipole(atoms, **settings):
+    """Return the dipole of the ground state, in atomic units."""
     (frame,) = frames(atoms, dynamics=None, scf={"tolerance": "1e-9 Ha"}, **settings)
     return np.array([frame.observables[f"dipole_{axis}_au"] for axis in "xyz"])
 
@@ -148,7 +155,8 @@ def test_the_berry_phase_of_a_molecule_in_a_large_cell_is_its_dipole(basis, pbc)
 
 
 def test_strings_of_kpoints_give_the_dipole_of_the_supercell():
-    atoms, lengths = crystal(), crystal().cell.lengths() / units.Bohr
+    atoms = crystal()
+    lengths = crystal().cell.lengths() / units.Bohr
     atoms.positions[1] += [0.2, 0, -0.3]
     meshed = dipole(atoms, basis=waves(kpoints=[3, 1, 2], fft_grid=[10, 10, 12]))
     repeated = dipole(atoms.repeat((3, 1, 2)), basis=waves(fft_grid=[30, 10, 24]))
@@ -175,7 +183,8 @@ def test_absorption_holds_the_sum_rule_and_the_static_polarisability(tmp_path):
     settings = {"basis": {"spacing": "0.6 bohr", "radius": "4 bohr"}}
     path = write_input(tmp_path, h2(), **settings, dynamics=dynamics, kick={"direction": [0.3, 0.4, 0.65]})
     succeed(invoke("run", path, "-o", tmp_path / "run"))
-    assert "is 1.99" in (said := succeed(invoke("spectrum", tmp_path / "run", "--up-to", "60 eV")).stdout)
+    said = succeed(invoke("spectrum", tmp_path / "run", "--up-to", "60 eV")).stdout
+    assert "is 1.99" in said
     assert "commutator 1.99" in said
     energy, strength = np.loadtxt(tmp_path / "run/spectrum.csv", delimiter=",", skiprows=2).T
     static = np.trapezoid(strength / (energy / units.Hartree) ** 2, energy)
@@ -211,4 +220,5 @@ def test_the_two_band_model_conserves_its_energy_and_tends_to_born_oppenheimer()
         paths = [runge_kutta(getattr(model, method)(mass), model.start(0.1), 1.0, 1200) for mass in masses]
         far, near = (distance(path[0], reference[0]) for path in paths)
         assert far / near == pytest.approx(4, rel=0.15)
-        assert np.ptp(model.energy(paths[0], masses[0] * (method == "car_parrinello"))) < 1e-8
+        fictitious_mass = masses[0] if method == "car_parrinello" else 0
+        assert np.ptp(model.energy(paths[0], fictitious_mass)) < 1e-8

@@ -1,3 +1,5 @@
+"""The Gaussian basis: ground states against PySCF, conservation laws in a moving basis, and refused inputs."""
+
 from functools import cache
 
 import numpy as np
@@ -15,6 +17,7 @@ AT_REST = {"mu": 1, "temperature": None}
 
 
 def run(atoms, **changes):
+    """Return the frames of a tiny run in a Gaussian basis."""
     return frames(atoms, **merged({"basis": GAUSSIAN}, changes))
 
 
@@ -57,25 +60,30 @@ def test_the_free_energy_has_its_forces():
     changes = {"system": {"electronic_temperature": "0.2 Ha"}, "dynamics": None, "scf": {"tolerance": "1e-15 Ha"}}
     step = 1e-4 * np.random.default_rng(0).normal(size=(3, 3))
     (less,), (frame,), (more,) = (run(Atoms("OH2", water().positions + n * step), **changes) for n in (-1, 0, 1))
-    slope = ANGSTROM * np.vdot(frame.forces_ha_bohr, step)
-    assert (less.energy_ha - more.energy_ha) / 2 == pytest.approx(slope, abs=1e-10)
+    work = ANGSTROM * np.vdot(frame.forces_ha_bohr, step)
+    assert (less.energy_ha - more.energy_ha) / 2 == pytest.approx(work, abs=1e-10)
 
 
 @cache
 def errors_of_a_collision(xc="HF", **dynamics):
-    """A proton excites a helium atom, off its centre."""
+    """Let a proton excite a helium atom off its centre, and return the ranges of five quantities over the run.
+
+    "energy" is the range of the conserved energy, "x", "y" and "z" are the ranges of the total momentum, and "passed"
+    is the range of the potential energy.
+    """
     atoms = Atoms("HeH", [[0, 0, 0], [0.5, 0.1, -0.9]], velocities=[[0, 0, 0], [0, 0, 70]])
     keys = AT_REST | {"timestep": "0.05 au", "steps": 150} | dynamics
     changes = {"basis": GAUSSIAN | {"name": "6-31g**"}, "system": {"xc": xc, "charge": 1}, "dynamics": keys}
-    engine, rows = start_engine(Simulation(atoms, backend="cpu", **tiny(**changes))._plan), []
+    engine = start_engine(Simulation(atoms, backend="cpu", **tiny(**changes))._plan)
+    rows = []
     for frame in engine.events():
         if hasattr(frame, "step"):
-            fields, nuclei = engine.basis.fields, engine.nuclei
-            slopes, density = (
-                fields.frame.integrals.overlap_gradients,
-                fields.over_atoms(engine.bead_electrons[0].densities.local)[0],
-            )
-            momentum = nuclei.masses @ nuclei.velocities + np.einsum("aij,ji->a", slopes, density - density.T) / 2
+            fields = engine.basis.fields
+            nuclei = engine.nuclei
+            overlap_gradients = fields.frame.integrals.overlap_gradients
+            density = fields.over_atoms(engine.bead_electrons[0].densities.local)[0]
+            electron_momentum = np.einsum("aij,ji->a", overlap_gradients, density - density.T) / 2
+            momentum = nuclei.masses @ nuclei.velocities + electron_momentum
             rows.append([frame.observables["conserved_ha"], *momentum, frame.energy_ha])
     return dict(zip(("energy", "x", "y", "z", "passed"), np.ptp(rows, axis=0), strict=True))
 
@@ -88,7 +96,8 @@ def test_a_collision_conserves_energy_and_momentum(xc):
 
 
 def test_the_velocity_force_does_no_work_but_keeps_the_momentum():
-    kept, without = errors_of_a_collision("HF"), errors_of_a_collision(velocity_force=False)
+    kept = errors_of_a_collision("HF")
+    without = errors_of_a_collision(velocity_force=False)
     finer = {"timestep": "0.025 au", "steps": 300}
     assert errors_of_a_collision(**finer)["x"] < kept["x"] / 3.5 < without["x"] / 50
     assert errors_of_a_collision(velocity_force=False, **finer)["x"] > 0.9 * without["x"]

@@ -1,3 +1,5 @@
+"""The real-space grid: its points, finite differences, Poisson solver and partition among MPI ranks."""
+
 import numpy as np
 import pytest
 from scipy.special import erf
@@ -20,17 +22,20 @@ def test_grid_holds_exactly_the_points_asked_for(box):
 
 
 def _derivative_errors(backend, spacing):
+    """Return the L2 errors of the kinetic operator and of the gradient, each applied to a Gaussian."""
     basis, grid = make_basis(backend, [[0, 0, 0]], spacing, 5.5)
     r, used = points_of(grid)
     r -= np.array([[0.1], [-0.2], [0.15]])
     bell = used * np.exp(-(r**2).sum(0))
-    source, out = backend.to_device(bell[None, None]), basis.spaces[0].zeros(1)
+    source = backend.to_device(bell[None, None])
+    out = basis.spaces[0].zeros(1)
     potential = backend.zeros((basis.fields.domain_size,))
     basis.fields.localise_potential(0 * potential, potential)
     basis.spaces[0].apply_local(potential, source, out, 1.0, None)
     gradient = backend.to_host(basis.fields.gradient(source[0]))[0]
-    errors = (backend.to_host(out)[0, 0] - (3 - 2 * (r**2).sum(0)) * bell, gradient + 2 * r * bell)
-    return np.array([np.sqrt((error**2).sum() * spacing**3) for error in errors])
+    kinetic_error = backend.to_host(out)[0, 0] - (3 - 2 * (r**2).sum(0)) * bell
+    gradient_error = gradient + 2 * r * bell
+    return np.array([np.sqrt((error**2).sum() * spacing**3) for error in (kinetic_error, gradient_error)])
 
 
 def test_finite_differences_are_of_eighth_order(cpu):
@@ -49,7 +54,8 @@ def test_kinetic_ceiling_bounds_the_stencil_tightly(cpu):
 def test_poisson_is_exact_for_a_charged_density_off_centre(backend):
     basis, grid = make_basis(backend, [[0, 0, 0], [1, 2.5, 0.5]], 0.35, 5)
     r, used = points_of(grid)
-    density, wanted = 0, 0
+    density = 0
+    wanted = 0
     for charge, width, centre in ((2.0, 1.0, (0.1, 0, 0.2)), (-0.7, 0.9, (1.1, 2.6, 0.3))):
         distance = np.linalg.norm(r.T - centre, axis=1)
         density += used * charge * np.exp(-((distance / width) ** 2)) / (np.pi * width**2) ** 1.5

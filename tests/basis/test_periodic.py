@@ -34,6 +34,7 @@ from gpuaimd.hamiltonian.terms.ewald import Ewald
 
 
 def ground_state(atoms, basis, tolerance="1e-10 Ha", **system):
+    """Return the frame of the ground state in `basis`."""
     (frame,) = frames(atoms, basis=basis, dynamics=None, system=system, scf={"tolerance": tolerance})
     return frame
 
@@ -44,6 +45,8 @@ def test_32_waters_have_the_plane_waves_of_marx_and_hutter():
 
 
 class Charges:
+    """Point charges, with as much of the interface of the atoms as the Ewald sum reads."""
+
     def __init__(self, *charges):
         self.charges = np.array(charges, float)
 
@@ -64,14 +67,17 @@ def test_ewald_gives_madelung_constants(cpu, axes, madelung, repeats):
 
 @pytest.mark.parametrize("basis", [waves(kpoints=[2, 1, 3]), PERIODIC_GRID], ids=["waves", "grid"])
 def test_lattice_vectors_change_nothing_and_cell_faces_are_smooth(basis):
-    atoms, moved = crystal(), crystal()
+    atoms = crystal()
+    moved = crystal()
     moved.positions[1] += np.array([100, -100, 37]) @ atoms.cell
-    first, second = ground_state(atoms, basis, "1e-13 Ha"), ground_state(moved, basis, "1e-13 Ha")
+    first = ground_state(atoms, basis, "1e-13 Ha")
+    second = ground_state(moved, basis, "1e-13 Ha")
     assert second.energy_ha == pytest.approx(first.energy_ha, abs=1e-10)
     np.testing.assert_allclose(second.forces_ha_bohr, first.forces_ha_bohr, rtol=0, atol=1e-6)
     np.testing.assert_allclose(second.positions_bohr, moved.positions / Bohr)
     atoms.calc = GPUAIMD(backend="cpu", **tiny(basis=basis, dynamics=None, scf={"tolerance": "1e-13 Ha"}))
-    force, energies = atoms.get_forces()[0, 1], []
+    force = atoms.get_forces()[0, 1]
+    energies = []
     for y in (-1e-4, 1e-4):
         atoms.positions[0, 1] = y
         energies.append(atoms.get_potential_energy())
@@ -109,12 +115,15 @@ def test_grid_and_plane_waves_agree_as_both_converge(atoms, grids, cutoffs):
 @pytest.mark.parametrize("pbc", [(1, 1, 0), (1, 0, 0), (0, 0, 0)], ids=["slab", "wire", "cluster"])
 def test_open_axes_have_no_images(cpu, pbc):
     """A Gaussian dipole's energy is that of point charges, which Ewald's sum or Coulomb's law gives."""
-    cell, width = Cell(np.diag(np.where(pbc, 7.0, 18.0)), np.array(pbc, bool)), 0.55
-    shape, positions = np.where(pbc, 32, 80), np.array([[3.5, 3.5, 3.3], [3.5, 3.7, 7.5]])
+    cell = Cell(np.diag(np.where(pbc, 7.0, 18.0)), np.array(pbc, bool))
+    width = 0.55
+    shape = np.where(pbc, 32, 80)
+    positions = np.array([[3.5, 3.5, 3.3], [3.5, 3.7, 7.5]])
     fields = build_wave_basis(PlaneWaves(cell, 23.0, shape, np.ones(3, int), True), build_mesh(Ranks(), cpu)).fields
     points = np.moveaxis(np.indices(shape), 0, -1).transpose(2, 0, 1, 3).reshape(-1, 3) * cell.lengths / shape
     plus, minus = (np.exp(-((points - centre) ** 2).sum(axis=1) / (2 * width**2)) for centre in positions)
-    density, potential = (plus - minus) / (2 * np.pi * width**2) ** 1.5, np.zeros(len(points))
+    density = (plus - minus) / (2 * np.pi * width**2) ** 1.5
+    potential = np.zeros(len(points))
     fields.coulomb_potential(density, potential)
     wanted = -1 / np.linalg.norm(positions[0] - positions[1])
     if any(pbc):

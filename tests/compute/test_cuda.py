@@ -35,10 +35,12 @@ standin_only = pytest.mark.skipif(REAL_GPU, reason="the stand-in is not in use")
 
 
 def check(*words, **variables):
+    """Run a function of cupy_checks.py in a process of its own."""
     return launch(*words, program=[HELPERS / "cupy_checks.py"], **variables)
 
 
 def emulate(*change, sanitize):
+    """Run every kernel on the stand-in, with an optional `change` (old text, new text) to the source."""
     library = subprocess.run(["g++", "-print-file-name=libasan.so"], capture_output=True, text=True, check=True).stdout
     sanitizer = {"STANDIN_SANITIZE": "1", "LD_PRELOAD": library.strip(), "ASAN_OPTIONS": "detect_leaks=0"}
     return check("run_kernels", *change, PYTHONPATH=f"{STANDIN}:{HELPERS}", **(sanitizer if sanitize else {}))
@@ -80,6 +82,7 @@ def test_standin_offers_only_what_cupy_has():
 
 
 def _one_step(atoms, **changes):
+    """Return the number of launches in one time step, and the number of elements in its largest transfer."""
     from cupy._array import ledger
 
     settings = merged({"scf": {"tolerance": "1e-3 Ha"}, "dynamics": {"steps": 9}}, changes)
@@ -93,9 +96,11 @@ def _one_step(atoms, **changes):
 
 @standin_only
 def test_a_step_stays_on_the_device_and_launches_the_same_for_more_atoms():
-    few, many = Atoms("CH4", 0.63 * np.array([[0, 0, 0], [1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])), water()
+    few = Atoms("CH4", 0.63 * np.array([[0, 0, 0], [1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]))
+    many = water()
     many += Atoms("OH2", water().positions + np.array([2.4, 0, 0])) + Atoms("H2", [[1.2, 0, 2], [1.2, 0.75, 2]])
-    (launches, largest), (more_launches, _) = _one_step(few), _one_step(many)
+    launches, largest = _one_step(few)
+    more_launches, _ = _one_step(many)
     assert launches == more_launches
     assert largest < 100  # elements, where a field has thousands
 

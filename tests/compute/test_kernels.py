@@ -1,3 +1,5 @@
+"""The kernels and FFT stages against their references, and the building and caching of the CPU kernels."""
+
 import os
 import platform
 import shutil
@@ -23,7 +25,7 @@ from gpuaimd.diagnostics.kernel_check import TOLERANCE, kernel_differences
 def test_every_kernel_matches_its_reference_kernel(make):
     differences = kernel_differences(make())
     assert differences.keys() == REFERENCE_KERNELS.keys()
-    assert {name: off for name, off in differences.items() if not off < TOLERANCE} == {}
+    assert {name: difference for name, difference in differences.items() if not difference < TOLERANCE} == {}
 
 
 def test_selftest_fails_on_a_wrong_kernel(monkeypatch):
@@ -57,7 +59,8 @@ def test_launch_refuses_what_a_kernel_would_misread(backend, spoil):
 def test_a_replay_does_and_counts_what_the_launches_would(threads, states):
     backend = CpuBackend(threads)
     basis, _ = make_basis(backend, np.zeros((1, 3)), 0.5, 3.0)
-    space, potential = basis.spaces[0], np.linspace(0, 1, basis.fields.size)
+    space = basis.spaces[0]
+    potential = np.linspace(0, 1, basis.fields.size)
 
     def series(psi):
         horner(backend, partial(space.apply_local, potential), psi, [-0.01j, -0.005j, -0.003j])
@@ -115,6 +118,7 @@ WIDTH = """extern "C" int answer() {
 
 @pytest.fixture
 def load(tmp_path, monkeypatch):
+    """Return an unmemoised `load_kernels` that builds WIDTH in place of the kernels, in an empty cache."""
     monkeypatch.setenv("GPUAIMD_CACHE", str(tmp_path))
     monkeypatch.setattr(host_build.sources, "assemble", lambda target: WIDTH)
     monkeypatch.setattr(
@@ -176,7 +180,7 @@ def test_cupy_compiles_in_memory_if_its_cache_cannot_be_written(tmp_path, monkey
 
 
 def _copy(path, folder):
-    """The loader remembers libraries by name, so each load gets a name of its own."""
+    """Copy a library to a new name and return that path, since the loader remembers libraries by name."""
     copy = folder / f"load-{len(list(folder.iterdir()))}.so"
     copy.write_bytes(host_build.Path(path).read_bytes())
     return str(copy)
@@ -206,7 +210,8 @@ def test_the_kernels_compile_for_other_processors(tmp_path, compiler):
     name, target = compiler.split()
     if not shutil.which(name) or platform.machine() != "x86_64":
         pytest.skip(f"needs {name} on x86-64")
-    (source := tmp_path / "kernels.cpp").write_text(sources.assemble("cpu"))
+    source = tmp_path / "kernels.cpp"
+    source.write_text(sources.assemble("cpu"))
     flags = (*host_build.FLAGS, target, "-fopenmp", "-Wall", "-Werror")
     succeed(
         subprocess.run(

@@ -1,3 +1,5 @@
+"""Ground states against other codes and between solvers, their forces and occupations, and the ASE calculator."""
+
 import json
 
 import numpy as np
@@ -15,6 +17,7 @@ PW = json.loads((DATA / "pw_values.json").read_text())
 
 
 def solve(atoms, spacing, radius, tolerance=1e-8, **system):
+    """Return the frame of the ground state on a grid. Lengths are in bohr, and the tolerance is in hartree."""
     basis = {"spacing": f"{spacing} bohr", "radius": f"{radius} bohr"}
     (frame,) = Simulation(atoms, backend="cpu", basis=basis, scf={"tolerance": f"{tolerance} Ha"}, **system)
     return frame
@@ -39,7 +42,9 @@ def test_gth_agrees_with_a_large_gaussian_basis():
     atoms = molecule("SiH4")
     listed = list(zip(atoms.symbols, atoms.positions, strict=True))
     shells = {"Si": [(0, 9), (1, 9), (2, 6), (3, 2)], "H": [(0, 10), (1, 4)]}
-    basis = {e: [[l, [0.06 * (1 + l) * 2.1**k, 1]] for l, n in shells[e] for k in range(n)] for e in shells}
+    basis = {}
+    for element, counts in shells.items():
+        basis[element] = [[l, [0.06 * (1 + l) * 2.1**k, 1]] for l, count in counts for k in range(count)]
     solver = dft.RKS(gto.M(atom=listed, basis=basis, pseudo="gth-pade", verbose=0), xc="LDA_XC_TETER93").density_fit()
     solver.grids.level = 1
     found = solve(atoms, 0.25, 7.5, 1e-6, xc="LDA_XC_TETER93", pseudopotentials="gth")
@@ -52,9 +57,11 @@ def test_gth_agrees_with_a_large_gaussian_basis():
     ids=["cation", "smeared"],
 )
 def test_self_consistent_forces_are_the_slope_of_the_energy(system):
-    atoms, direction = water(), np.random.default_rng(0).normal(size=(3, 3))
+    atoms = water()
+    direction = np.random.default_rng(0).normal(size=(3, 3))
     atoms.calc = GPUAIMD(backend="cpu", **tiny(dynamics=None, system=system, scf={"tolerance": "1e-14 Ha"}))
-    found, energies = -(atoms.get_forces() * direction).sum(), []
+    found = -(atoms.get_forces() * direction).sum()
+    energies = []
     for step in (1e-4, -2e-4):
         atoms.positions += step * direction
         energies.append(atoms.get_potential_energy())
@@ -103,14 +110,16 @@ def test_spin_polarised_hydrogen_atom():
 def test_a_cation_does_not_feel_the_box_and_its_dipole_follows_the_origin():
     shifted = h2()
     shifted.translate([5 * Bohr, 0, 0])
-    small, large = solve(h2(), 0.4, 7, charge=1), solve(shifted, 0.4, 10, charge=1)
+    small = solve(h2(), 0.4, 7, charge=1)
+    large = solve(shifted, 0.4, 10, charge=1)
     assert large.energy_ha == pytest.approx(small.energy_ha, abs=2e-6)
     assert large.observables["dipole_x_au"] - small.observables["dipole_x_au"] == pytest.approx(5, abs=1e-4)
 
 
 @pytest.mark.slow
 def test_egg_box_ripple_is_small():
-    atoms, energies = molecule("C6H6"), []
+    atoms = molecule("C6H6")
+    energies = []
     atoms.calc = GPUAIMD(
         backend="cpu",
         basis={"spacing": "0.35 bohr", "radius": "5.5 bohr", "shape": "box"},
@@ -129,7 +138,8 @@ def test_a_degenerate_shell_is_shared_and_remarked_on(tmp_path):
 
 
 def test_fermi_dirac_occupations():
-    occupation_rule, eigenvalues = OccupationRule((3.0,), 0.02, 4), np.array([-0.5, -0.21, -0.2, -0.1, 0.3])
+    occupation_rule = OccupationRule((3.0,), 0.02, 4)
+    eigenvalues = np.array([-0.5, -0.21, -0.2, -0.1, 0.3])
     occupations = occupation_rule.occupy(0, eigenvalues[None], np.ones(1))[0]
     assert occupations.sum() == pytest.approx(3, abs=1e-12)
     assert np.ptp(eigenvalues[:4] - 0.02 * np.log(2 / occupations[:4] - 1)) < 1e-9  # one Fermi level

@@ -45,7 +45,7 @@ SMALL_PAW = {
 
 
 def rectangle(aspect):
-    """H4. Its highest filled level meets the lowest empty one as it nears a square, at an aspect of 1.044."""
+    """Return a rectangle of H4, whose HOMO meets its LUMO as it nears a square, at an aspect of 1.044."""
     return Atoms("H4", [[0, 0, 0], [1.2 * aspect, 0, 0], [1.2 * aspect, 1.2, 0], [0, 1.2, 0]])
 
 
@@ -54,15 +54,17 @@ def copper_hydride():
 
 
 def hydrogen_wire():
-    """A metal in a long cell, whose charge sloshes."""
+    """Return a metal in a long cell, whose charge sloshes."""
     return Atoms("H10", [[0.9 * n, 0, 0] for n in range(10)], cell=[30, 1.6, 1.6], pbc=True)
 
 
 def solver_of(atoms, backend="cpu", **changes):
+    """Return the ground-state solver for the settings `tiny(**changes)`, before its first iteration."""
     return start_engine(Simulation(atoms, backend=backend, **tiny(**changes))._plan).ground_state
 
 
 def converged(atoms, backend="cpu", **changes):
+    """Return the ground-state solver for the settings `tiny(**changes)`, after it has converged."""
     solver = solver_of(atoms, backend, **changes)
     list(solver.iterate())
     return solver
@@ -73,6 +75,7 @@ def scf_energies(folder):
 
 
 def stop_in_scf(path, folder, iterations, backend="cpu"):
+    """Start the input at `path` in `folder`, and stop it at the SCF iteration numbered `iterations`."""
     plan = plan_new_run(read_input(path, {}), None, make_backend(backend), Ranks())
     events = Run.new(plan, RunFolder(folder), StopRequest(), overwrite=False).events()
     next(event for event in events if isinstance(event, Iteration) and event.number == iterations)
@@ -91,6 +94,7 @@ def test_an_open_shell_in_gaussians_resumes_in_the_middle_of_its_scf(tmp_path):
 
 
 def troubles(errors):
+    """Return what the safeguard reports after each SCF error in a sequence."""
     safeguard = Safeguard()
     seen = []
     for error in errors:

@@ -1,3 +1,5 @@
+"""The exchange-correlation functionals against Libxc and at extreme densities, and the names that are refused."""
+
 import numpy as np
 import pytest
 
@@ -6,6 +8,7 @@ from gpuaimd.functionals.functional import find_functional
 
 
 def evaluate(name, backend, density, gradient):
+    """Evaluate the functional `name` on a back end, and return its results as a list of host arrays."""
     functional = find_functional(name)
     gradient = backend.to_device(gradient) if functional.uses_gradient else None
     values = functional.evaluate(backend, backend.to_device(density), gradient)
@@ -27,7 +30,9 @@ def test_kernels_agree_with_libxc(backend, ours, libxc, spins):
     random = np.random.default_rng(0)
     density = 10 ** random.uniform(-6, 1, 640) * random.uniform(0.02, 1, (spins, 640))
     gradient = random.normal(size=(spins, 3, 640)) * density[:, None] ** (4 / 3) * 5
-    for found, wanted in zip(*(evaluate(name, backend, density, gradient) for name in (ours, libxc)), strict=True):
+    from_kernels = evaluate(ours, backend, density, gradient)
+    from_libxc = evaluate(libxc, backend, density, gradient)
+    for found, wanted in zip(from_kernels, from_libxc, strict=True):
         np.testing.assert_allclose(found, wanted, rtol=1e-8, atol=1e-13)
 
 

@@ -1,4 +1,4 @@
-"""Breaks runs for test_crashes.py and resumes them. Each is a fork of this process, which saves the imports."""
+"""Break runs for test_crashes.py and resume them. Each run is a fork of this process, which saves the imports."""
 
 import itertools
 import json
@@ -20,8 +20,12 @@ running.draw_overview = lambda terminal, folder: None
 
 
 def carry_on(path, folder, prepare=lambda: None):
-    """Run or resume, as a batch script would. Returns the exit status."""
-    if child := os.fork():
+    """Run the input at `path` in a fork, or resume `folder` if it holds a run, and return the exit status.
+
+    The fork calls `prepare` first, which may plant a fault.
+    """
+    child = os.fork()
+    if child:
         return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     words = ["resume", folder] if RunFolder(folder).holds_run() else ["run", path, "-o", folder]
@@ -33,8 +37,14 @@ def carry_on(path, folder, prepare=lambda: None):
 
 
 def kill(path, parent, seed, kills):
-    """SIGKILL in turn at a random time, and at a random call within the writing of each HDF5 file."""
-    moments, notes, places = random.Random(int(seed)), Path(f"{parent}.place"), []
+    """Kill runs `kills` times with SIGKILL, resume them to their ends, and print the places of the kills as JSON.
+
+    The kills come in turn at a random time, at a random call within the writing of a checkpoint, and at a random call
+    within the writing of the trajectory. The run folders are numbered sub-folders of `parent`.
+    """
+    moments = random.Random(int(seed))
+    notes = Path(f"{parent}.place")
+    places = []
 
     def die(place):
         notes.write_text(place)
@@ -45,14 +55,19 @@ def kill(path, parent, seed, kills):
         signal.setitimer(signal.ITIMER_REAL, 0.05 + 0.6 * fraction)
 
     def within(owner, name, most_calls, fraction):
-        calls, function = itertools.count(), getattr(owner, name)
+        calls = itertools.count()
+        function = getattr(owner, name)
 
-        def watched(*arguments):
-            sys.setprofile(lambda *_: next(calls) > fraction * most_calls and die(name))
+        def count_call(*_):
+            if next(calls) > fraction * most_calls:
+                die(name)
+
+        def monitored(*arguments):
+            sys.setprofile(count_call)
             function(*arguments)
             sys.setprofile(None)
 
-        setattr(owner, name, watched)
+        setattr(owner, name, monitored)
 
     traps = (
         at_a_time,
@@ -72,7 +87,10 @@ def kill(path, parent, seed, kills):
 
 
 def fill(path, parent):
-    """From the sixth step on, no file may grow beyond a limit: each limit stops another kind of write."""
+    """Imitate a full disk in several runs, resume each run, and print the exit statuses of the limited runs as JSON.
+
+    From the sixth step on, no file may grow beyond a limit. Each limit stops another kind of write.
+    """
 
     def limit_later(size, step=Ehrenfest.advance):
         steps = []

@@ -13,52 +13,68 @@ from gpuaimd.simulation.setup.ensembles import with_ensemble
 
 
 class Analytic(Method):
+    """A method of dynamics without electrons, whose energy and forces are `potential(positions)`, in atomic units."""
+
     electrons = None
 
     def __init__(self, potential, nuclei):
-        self.potential, self.nuclei = potential, nuclei
+        self.potential = potential
+        self.nuclei = nuclei
         self.energy, self.forces = potential(nuclei.positions)
 
     def advance(self, drift):
+        """Move the nuclei by a whole time step, and evaluate the potential at their new positions."""
         drift(1.0)
         self.energy, self.forces = self.potential(self.nuclei.positions)
 
     def observe(self, *, thorough):
+        """Return no observables, since there are no electrons."""
         return {}
 
-    state = restore = None
+    # These runs write no checkpoints.
+    state = None
+    restore = None
 
 
 def wells(stiffness, centres):
-    """Each atom in its own."""
+    """Return a potential that holds each atom in its own harmonic well: E = sum of k (r - centre)^2 / 2."""
     return lambda r: (np.sum(stiffness * (r - centres) ** 2) / 2, -stiffness * (r - centres))
 
 
 def springs(pairs, stiffness, length):
+    """Return a potential of harmonic bonds between `pairs` of atom indices: E = sum of k (d - length)^2 / 2."""
     first, second = np.transpose(pairs)
     incidence = np.eye(np.max(pairs) + 1)[second] - np.eye(np.max(pairs) + 1)[first]
 
     def potential(positions):
-        distances = np.linalg.norm(bonds := incidence @ positions, axis=1)
-        pulls = stiffness * (distances - length)
-        return pulls @ (distances - length) / 2, -incidence.T @ (bonds * (pulls / distances)[:, None])
+        bonds = incidence @ positions
+        distances = np.linalg.norm(bonds, axis=1)
+        tensions = stiffness * (distances - length)
+        energy = tensions @ (distances - length) / 2
+        forces = -incidence.T @ (bonds * (tensions / distances)[:, None])
+        return energy, forces
 
     return potential
 
 
 def sample(atoms, potential, steps, timestep, *, dynamics=None, every=1, **sections):
-    """Columns as in observables.csv, with the positions and the count of degrees of freedom."""
+    """Run molecular dynamics on `potential` with the input's `sections`, and return a sample of every `every` steps.
+
+    The result maps names to arrays: the columns as in observables.csv, and "positions" [sample, atom, axis] in bohr.
+    Its entry "freedom" is the number of degrees of freedom.
+    """
     dynamics = {"method": "born-oppenheimer", "timestep": timestep} | (dynamics or {})
     settings, structure = with_ensemble(
         validate(sections | {"dynamics": dynamics}, "test"), check_structure(atoms, "test", None)
     )
-    nuclei, random, rows = nuclei_of(settings, structure), np.random.default_rng(settings.dynamics.seed), []
+    nuclei = nuclei_of(settings, structure)
+    random = np.random.default_rng(settings.dynamics.seed)
+    rows = []
     draw_velocities(settings, structure, nuclei, random)
     method = Analytic(potential, nuclei)
     if settings.path_integral:
-        (
-            method := Beads(new_paths(settings, nuclei, random), Ranks(), lambda _, own: Analytic(potential, own))
-        ).gather()
+        method = Beads(new_paths(settings, nuclei, random), Ranks(), lambda _, own: Analytic(potential, own))
+        method.gather()
     integrator = new_integrator(
         settings,
         structure,

@@ -11,7 +11,7 @@ import support
 
 
 def compile_with_nvrtc(architecture):
-    """Prints the log of compiling what the back end itself hands to RawModule."""
+    """Compile for `architecture` the source that the cuda back end hands to RawModule, and print NVRTC's log."""
     import cupy
     from cupy_backends.cuda.libs import nvrtc
 
@@ -25,14 +25,15 @@ def compile_with_nvrtc(architecture):
             print(nvrtc.getProgramLog(program))
         sys.exit(not nvrtc.getCUBIN(program))
 
-    cupy.RawModule, cuda.device_count = build, lambda: 1
+    cupy.RawModule = build
+    cuda.device_count = lambda: 1
     cupy.cuda.Device = lambda index: SimpleNamespace(use=lambda: None)
     cupy.cuda.runtime.getDeviceProperties = lambda index: {"name": b""}
     cuda.CudaBackend()
 
 
 def _parameters(function):
-    """From the signature or, for compiled functions, from the first line of the docstring."""
+    """Return a function's parameter names, from its signature or, if it is compiled, the head of its docstring."""
     try:
         return list(inspect.signature(function).parameters)
     except (TypeError, ValueError):
@@ -40,6 +41,7 @@ def _parameters(function):
 
 
 def _mismatches(name, ours, theirs):
+    """Yield each member, constant and signature of the stand-in's object `ours` that CuPy's `theirs` does not have."""
     if isinstance(ours, ModuleType | SimpleNamespace | type):
         for member, value in vars(ours).items():
             if member.startswith("_"):
@@ -60,16 +62,22 @@ def _mismatches(name, ours, theirs):
 
 
 def compare_interfaces(plant=""):
-    """Prints what the stand-in offers and the installed CuPy does not."""
-    real, _ = importlib.import_module("cupy"), importlib.import_module("cupy.cuda.nccl")
+    """Print as JSON what the stand-in has and the installed CuPy does not.
+
+    With `plant`, two mismatches are added first, to show that the comparison finds them.
+    """
+    real = importlib.import_module("cupy")
+    importlib.import_module("cupy.cuda.nccl")
     from cupy.fft._cache import PlanCache
 
     for name in [name for name in sys.modules if name.partition(".")[0] == "cupy"]:
         del sys.modules[name]
     sys.path.insert(0, str(support.STANDIN))
-    standin, _ = importlib.import_module("cupy"), importlib.import_module("cupy.cuda.nccl")
+    standin = importlib.import_module("cupy")
+    importlib.import_module("cupy.cuda.nccl")
     if plant:
-        standin.zeroes, standin.empty = standin.zeros, lambda shape, kind=float: None
+        standin.zeroes = standin.zeros
+        standin.empty = lambda shape, kind=float: None
     real.cuda.Stream.ptr = real.cuda.Stream.null.ptr  # an attribute of instances
     found = [*_mismatches("cupy", standin, real)]
     found += _mismatches("pool", standin.get_default_memory_pool(), real.cuda.MemoryPool)
@@ -78,7 +86,7 @@ def compare_interfaces(plant=""):
 
 
 def run_kernels(old="", new=""):
-    """Prints the kernels that differ from their reference kernels, after any change to their source."""
+    """Print as JSON the kernels that differ from their reference kernels, once `new` replaces `old` in the source."""
     from gpuaimd.compute import sources
     from gpuaimd.compute.backends import cuda
     from gpuaimd.diagnostics.kernel_check import TOLERANCE, kernel_differences
@@ -87,7 +95,8 @@ def run_kernels(old="", new=""):
     assert old in source
     sources.assemble = lambda target: source.replace(old, new)
     cuda.MAX_BLOCKS = 7  # so that blocks stride over several groups
-    print(json.dumps([name for name, off in kernel_differences(cuda.CudaBackend()).items() if not off < TOLERANCE]))
+    differences = kernel_differences(cuda.CudaBackend())
+    print(json.dumps([name for name, difference in differences.items() if not difference < TOLERANCE]))
 
 
 if __name__ == "__main__":

@@ -12,6 +12,11 @@ UPF = write_upf(MODEL)
 
 
 def version_1(pseudo, kind="NC"):
+    """Return a helium pseudopotential with five projectors as the text of a UPF file of version 1.
+
+    `kind` is the type in the header: "NC" for norm-conserving, or "US" for ultrasoft.
+    """
+
     def numbers(values):
         return "\n".join(f" {value:.15E}" for value in values)
 

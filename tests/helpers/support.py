@@ -1,4 +1,4 @@
-"""Tiny systems, and ways to run them."""
+"""Tiny systems and their settings, ways to run them, and ways to read and compare their run folders."""
 
 import csv
 import json
@@ -30,7 +30,8 @@ from gpuaimd.settings.reading import merged
 
 HELPERS = Path(__file__).parent
 TESTS = HELPERS.parent
-DATA, STANDIN = TESTS / "data", TESTS / "standin"
+DATA = TESTS / "data"
+STANDIN = TESTS / "standin"
 # A tiny run's picture takes three times as long as the run.
 NO_PICTURE = (
     "from gpuaimd.cli import running; from gpuaimd.cli.app import app; running.draw_overview = lambda *_: None\n"
@@ -40,15 +41,17 @@ REAL_GPU = Path("/dev/nvidiactl").exists()  # if not, `cuda` runs on the stand-i
 
 
 def h2():
+    """Return a hydrogen molecule whose bond lies along no axis."""
     return Atoms("H2", [[0, 0, 0], [0.3, 0.4, 0.65]])
 
 
 def water():
+    """Return a water molecule, distorted so that its two bonds differ."""
     return Atoms("OH2", [[0, 0, 0.12], [0.05, 0.8, -0.47], [0, -0.74, -0.48]])
 
 
 def silicon():
-    """Two atoms in a skewed cell, off their sites."""
+    """Return two silicon atoms in a skewed cell, off their lattice sites."""
     atoms = bulk("Si", a=5.43)
     atoms.set_cell(atoms.cell + np.array([[0.05, 0, 0.02], [0, -0.04, 0], [0.03, 0, 0]]), scale_atoms=True)
     atoms.positions[1] += [0.06, -0.03, 0.04]
@@ -56,12 +59,12 @@ def silicon():
 
 
 def crystal():
-    """Lithium hydride in an orthorhombic cell, which the grid can take too."""
+    """Return lithium hydride in an orthorhombic cell, which suits both the grid and plane waves."""
     return Atoms("LiH", [[0.1, 0, 0], [1.4, 1.2, 1.5]], cell=[2.6, 2.5, 3.0], pbc=True)
 
 
 def chain(count=6):
-    """Lin, Lu and Shao's, but short, and with alternating velocities."""
+    """Return a short version of the one-dimensional chain of Lin, Lu and Shao, with alternating velocities."""
     along = np.outer(np.arange(count), [5.29177, 0, 0])
     velocities = np.outer((-1.0) ** np.arange(count), [0.009, 0, 0])
     return Atoms(
@@ -70,10 +73,12 @@ def chain(count=6):
 
 
 def collision():
+    """Return a helium atom and a hydrogen atom that passes off its centre when it is fired along z."""
     return Atoms("HeH", [[0, 0, 0], [0.4, 0.2, -1.7]])
 
 
 def waves(cutoff="8 Ry", **keys):
+    """Return a [basis] section for plane waves, which also removes the grid's keys from the settings of `tiny`."""
     return {"kind": "plane-waves", "cutoff": cutoff, "spacing": None, "radius": None, **keys}
 
 
@@ -272,13 +277,16 @@ METHODS = {
 
 
 def method(name, **changes):
-    """The atoms and the settings of one of METHODS."""
+    """Return the atoms and the settings of the case `name` in METHODS, with `changes` merged into the settings."""
     make, settings = METHODS[name]
     return make(), merged(settings, changes)
 
 
 def tiny(**changes):
-    """Settings on which a step takes milliseconds. A section or key set to None is left out."""
+    """Return settings on which a time step takes milliseconds, with `changes` merged in.
+
+    A section or key that is set to None is left out.
+    """
     table = {
         "basis": {"spacing": "0.5 bohr", "radius": "3.6 bohr"},
         "scf": {"tolerance": "1e-11 Ha"},
@@ -292,31 +300,36 @@ def tiny(**changes):
 
 
 def frames(atoms, backend="cpu", **changes):
+    """Run `atoms` in this process with the settings `tiny(**changes)`, and return the list of frames."""
     return list(Simulation(atoms, backend=backend, **tiny(**changes)))
 
 
 def series(run, name):
+    """Return the observable `name` of each frame in the list `run`, as an array."""
     return np.array([frame.observables[name] for frame in run], float)
 
 
 def make_backend(name):
+    """Return the back end `name`, with one thread on one MPI rank."""
     return choose_backend(name, 1, Ranks())
 
 
 def make_basis(backend, positions, spacing, radius, **options):
+    """Return a real-space basis around `positions` on one MPI rank, and its grid. Lengths are in bohr."""
     grid = build_grid(np.array(positions, float), spacing, radius, **options)
     basis = build_grid_basis(grid, build_mesh(Ranks(), backend))
     return basis, grid
 
 
 def points_of(grid):
-    """[axis, point] in storage order, and which of the points are in use."""
+    """Return the grid's coordinates [axis, point] in bohr and in storage order, and a mask of the points in use."""
     within = np.indices((4, 4, 4)).reshape(3, 1, 64)
     points = grid.origin[:, None] + grid.spacing[:, None] * (4 * grid.bricks.T[:, :, None] + within).reshape(3, -1)
     return points, grid.contains(points.T)
 
 
 def write_input(folder, atoms, **changes):
+    """Write `atoms` and an input file with the settings `tiny(**changes)` to `folder`, and return the input's path."""
     folder.mkdir(parents=True, exist_ok=True)
     atoms.write(folder / "structure.xyz")
     table = merged({"system": {"structure": "structure.xyz"}}, tiny(**changes))
@@ -325,7 +338,11 @@ def write_input(folder, atoms, **changes):
 
 
 def invoke(*words, picture=False):
-    """The command line, in this process."""
+    """Run the command line in this process, and return its `returncode`, `stdout` and `stderr`.
+
+    `run` and `resume` use the cpu back end unless `--backend` is one of the words. The overview picture is drawn only
+    if `picture` is true.
+    """
     words = [str(word) for word in words]
     if words[0] in ("run", "resume") and "--backend" not in words:
         words += ["--backend", "cpu"]
@@ -335,49 +352,73 @@ def invoke(*words, picture=False):
 
 
 def command(*words, ranks=1, program=("-m", "gpuaimd")):
+    """Return the argument list that runs Python's `program` with `words`, under mpiexec if `ranks` is above one."""
     launcher = [Path(sys.executable).with_name("mpiexec"), "-n", ranks] if ranks > 1 else []
     return [str(word) for word in (*launcher, sys.executable, *program, *words)]
 
 
 def environment(*, cuda=False, **variables):
-    paths = [HELPERS, *([STANDIN] if cuda and not REAL_GPU else [])]
+    """Return the environment of a child process that can import the test helpers, with `variables` added.
+
+    With `cuda`, on a machine without a GPU, the child imports the stand-in in place of CuPy.
+    """
+    paths = [HELPERS]
+    if cuda and not REAL_GPU:
+        paths.append(STANDIN)
     return os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths))} | variables
 
 
 def launch(*words, ranks=1, program=("-c", f"{NO_PICTURE}app(prog_name='gpuaimd')"), cuda=False, **variables):
-    """The command line, as its own processes."""
+    """Run the command line, or another Python `program`, in `ranks` processes, and return the completed process.
+
+    The keyword arguments in `variables` are added to the environment.
+    """
     return subprocess.run(
-        command(*words, ranks=ranks, program=program), env=environment(cuda=cuda or "cuda" in words, **variables),
-        capture_output=True, text=True, timeout=500, check=False,
-    )  # fmt: skip
+        command(*words, ranks=ranks, program=program),
+        env=environment(cuda=cuda or "cuda" in words, **variables),
+        capture_output=True,
+        text=True,
+        timeout=500,
+        check=False,
+    )
 
 
 def succeed(result):
+    """Assert that the `result` of a command has exit status 0, and return the result."""
     assert result.returncode == 0, result.stdout + result.stderr
     return result
 
 
 def summary(folder):
+    """Return the contents of summary.json in a run folder."""
     return json.loads((folder / "summary.json").read_text())
 
 
 def column(folder, name):
+    """Return the column `name` of observables.csv in a run folder, with NaN for an empty cell."""
     with (folder / "observables.csv").open(newline="") as file:
         return np.array([float(row[name] or "nan") for row in csv.DictReader(file)])
 
 
 def trajectory(folder):
+    """Return the steps, positions, velocities and forces in a run folder's trajectory, keyed by H5MD path."""
     with h5py.File(folder / "trajectory.h5md") as file:
         group = file["particles/trajectory"]
         return {name: group[name][()] for name in ("position/step", "position/value", "velocity/value", "force/value")}
 
 
 def assert_identical(folder, reference):
+    """Assert that two run folders hold the same observables and the same trajectory, bit for bit."""
     assert (folder / "observables.csv").read_text() == (reference / "observables.csv").read_text()
     np.testing.assert_equal(trajectory(folder), trajectory(reference))
 
 
 def assert_close(folder, reference, tolerance=1e-10):
+    """Assert that two run folders agree in their steps, energies and dipoles, and final positions and forces.
+
+    `tolerance` is absolute, in hartree, for the energies. In atomic units, positions and forces may differ by 100 times
+    as much, and dipoles by 10,000 times as much.
+    """
     for name in ("step", "potential_ha", "conserved_ha"):
         np.testing.assert_allclose(column(folder, name), column(reference, name), rtol=0, atol=tolerance)
     for name in re.findall("dipole_._au", (reference / "observables.csv").read_text()):

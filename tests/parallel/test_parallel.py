@@ -1,4 +1,4 @@
-"""Real mpiexec runs, held against serial ones."""
+"""Runs under mpiexec: every layout and transport against a serial run, errors on some ranks, and scaling studies."""
 
 import csv
 import json
@@ -40,12 +40,14 @@ standin_only = pytest.mark.skipif(REAL_GPU, reason="needs four devices")
 
 @pytest.fixture(scope="module")
 def serial(tmp_path_factory):
+    """Return a folder that holds the input of a water cation, and its serial run in the sub-folder `run`."""
     folder = tmp_path_factory.mktemp("serial")
     succeed(invoke("run", write_input(folder, water(), **SYSTEM), "-o", folder / "run"))
     return folder
 
 
 def run(serial, folder, ranks, domains, backend="cpu", transport="auto", **variables):
+    """Run the input in the folder `serial` on several MPI ranks, and assert that it agrees with the serial run."""
     options = ["--backend", backend, "--set", f"parallel.domains={domains}", "--set", f"parallel.transport={transport}"]
     result = succeed(launch("run", serial / "input.toml", "-o", folder, *options, ranks=ranks, **variables))
     assert_close(folder, serial / "run")
@@ -68,14 +70,18 @@ def test_every_layout_gives_the_serial_trajectory(serial, tmp_path, ranks, domai
 )
 def test_every_method_runs_in_parallel_and_resumes_on_another_layout(tmp_path, ranks, backend):
     """Two ranks start a run by domains and finish it by states or k-points; four ranks use two of those at once."""
-    commands, names = [], list(METHODS)[-5 if backend == "cuda" or ranks == 4 else 0 :]
+    commands = []
+    names = list(METHODS)
+    if backend == "cuda" or ranks == 4:
+        names = names[-5:]
     for name in names:
         atoms, settings = method(name, dynamics={"steps": 3})
-        path, folder = write_input(tmp_path / name, atoms, **settings), tmp_path / name / "parallel"
+        path = write_input(tmp_path / name, atoms, **settings)
+        folder = tmp_path / name / "parallel"
         succeed(invoke("run", path, "-o", tmp_path / name / "serial"))
         commands.append(["run", path, "-o", folder, "--set", "parallel.domains=2", "--set", "dynamics.steps=1"])
         other = "state_groups=2" if ranks == 4 or "harmonic" in name else "domains=1"
-        beads = ["--set", "parallel.bead_groups=2"] * ("path_integral" in settings)
+        beads = ["--set", "parallel.bead_groups=2"] if "path_integral" in settings else []
         commands.append(["resume", folder, "--set", f"parallel.{other}", *beads, "--set", "dynamics.steps=3"])
     words = json.dumps([[*map(str, command), "--backend", backend] for command in commands])
     succeed(launch(words, ranks=ranks, program=["-c", SEVERAL_COMMANDS], cuda=backend == "cuda"))
@@ -97,14 +103,8 @@ def test_stress_in_parallel(tmp_path):
 
 @standin_only
 def test_nccl_on_a_mesh(tmp_path):
-    succeed(
-        invoke(
-            "run",
-            write_input(tmp_path, water(), dynamics={"steps": 1}, scf={"tolerance": "1e-3 Ha"}),
-            "-o",
-            tmp_path / "run",
-        )
-    )
+    path = write_input(tmp_path, water(), dynamics={"steps": 1}, scf={"tolerance": "1e-3 Ha"})
+    succeed(invoke("run", path, "-o", tmp_path / "run"))
     run(tmp_path, tmp_path / "parallel", 4, 2, "cuda")
     assert summary(tmp_path / "parallel")["transport"] == "nccl"
 
@@ -129,11 +129,8 @@ def test_more_ranks_than_states(tmp_path):
 
 
 def test_the_layout_is_chosen_to_leave_no_rank_idle(tmp_path):
-    succeed(
-        launch(
-            "run", write_input(tmp_path, h2(), dynamics={"steps": 1}), "-o", tmp_path / "run", "--backend=cpu", ranks=3
-        )
-    )
+    path = write_input(tmp_path, h2(), dynamics={"steps": 1})
+    succeed(launch("run", path, "-o", tmp_path / "run", "--backend=cpu", ranks=3))
     assert summary(tmp_path / "run")["domains"] == 3
 
 
@@ -189,21 +186,10 @@ def test_profile_counts_communication(serial, tmp_path):
 @pytest.mark.slow
 def test_scaling_study_measures_writes_scripts_and_gathers(tmp_path, domains):
     coarse = {"basis": {"radius": "5 bohr"}, "scf": {"tolerance": "1e-4 Ha"}, "parallel": {"domains": "auto"}}
-    path, study = write_input(tmp_path, water() if domains == 1 else h2(), **coarse), tmp_path / "it's a $(study)"
-    words = (
-        "scaling",
-        path,
-        "-o",
-        study,
-        "--ranks",
-        "1,2,999",
-        "--study",
-        "strong",
-        "--steps",
-        "6",
-        "--backend",
-        "cpu",
-    )
+    path = write_input(tmp_path, water() if domains == 1 else h2(), **coarse)
+    study = tmp_path / "it's a $(study)"
+    options = ("--ranks", "1,2,999", "--study", "strong", "--steps", "6", "--backend", "cpu")
+    words = ("scaling", path, "-o", study, *options)
     assert "Projection, not measured" in succeed(invoke(*words)).stdout
     rows = list(csv.DictReader((study / "scaling.csv").read_text().splitlines()))
     assert [(row["backend"], row["ranks"]) for row in rows] == [("numpy", "1"), ("cpu", "1"), ("cpu", "2")]
@@ -222,7 +208,8 @@ def test_the_weak_study_keeps_a_ranks_work_level():
 
 
 def test_cubes_and_the_excitation_gauge_in_parallel(tmp_path):
-    output, dynamics = {"cubes": ["density", "homo"]}, {"mu": 60, "timestep": "0.1 fs", "steps": 100}
+    output = {"cubes": ["density", "homo"]}
+    dynamics = {"mu": 60, "timestep": "0.1 fs", "steps": 100}
     for name, basis, layout in (("grid", {}, "state_groups"), ("waves", waves("4 Ry"), "domains")):
         path = write_input(tmp_path / name, water(), basis=basis, output=output, dynamics=dynamics)
         serial = succeed(invoke("run", path, "-o", tmp_path / name / "serial"))

@@ -1,3 +1,5 @@
+"""The radial atom, the generation and caching of norm-conserving pseudopotentials, and UPF files."""
+
 import re
 from dataclasses import replace
 
@@ -36,15 +38,17 @@ def test_all_electron_atoms(number, energy):
 def test_pseudo_atom_has_the_all_electron_levels(element, xc):
     from ase.data import atomic_numbers
 
-    functional, mesh = find_functional(xc), LogMesh(atomic_numbers[element])
+    functional = find_functional(xc)
+    mesh = LogMesh(atomic_numbers[element])
     pseudo = find_pseudopotentials([element], "tm", functional)[element]
     charge = pseudo.radial_charge()
     core = 0 if pseudo.core_density is None else 4 * np.pi * mesh.r**2 * pseudo.core_density
-    screening = mesh.hartree(charge) + mesh.exchange_correlation(functional, charge + core)[1]
-    atom, levels = PseudoAtom(pseudo), solve_atom(atomic_numbers[element], functional).levels
+    hartree_xc = mesh.hartree(charge) + mesh.exchange_correlation(functional, charge + core)[1]
+    atom = PseudoAtom(pseudo)
+    levels = solve_atom(atomic_numbers[element], functional).levels
     for orbital in pseudo.orbitals:
         wanted = max(energy for shell, (energy, _) in levels.items() if shell.l == orbital.l)
-        assert atom.levels(orbital.l, pseudo.resample(screening, atom.r), 1)[0][0] == pytest.approx(wanted, abs=5e-5)
+        assert atom.levels(orbital.l, pseudo.resample(hartree_xc, atom.r), 1)[0][0] == pytest.approx(wanted, abs=5e-5)
         assert orbital.values**2 @ pseudo.dr == pytest.approx(1, abs=1e-6)
 
 
@@ -77,6 +81,7 @@ def test_export_reads_back_and_does_not_overwrite(tmp_path):
 
 
 def assert_same(found, wanted):
+    """Assert that two pseudopotentials have the same radial functions and operators, in any basis of projectors."""
     assert (found.element, found.valence) == (wanted.element, wanted.valence)
     close = {"rtol": 1e-13, "atol": 1e-11}
     for name in ("r", "dr", "local", "core_density"):
@@ -115,7 +120,9 @@ def test_coupled_projectors_give_the_same_operator():
     first, second, *rest = MODEL.projectors  # |a>x<a| + |b>y<b| with c = a + b in place of b
     mixed = replace(MODEL, projectors=(first, replace(second, values=first.values + second.values), *rest))
     coupling = np.diag([2 * projector.weight for projector in MODEL.projectors])
-    coupling[0, :2], coupling[1, 0] = (coupling[0, 0] + coupling[1, 1], -coupling[1, 1]), -coupling[1, 1]
+    coupling[0, 0] += coupling[1, 1]
+    coupling[0, 1] = -coupling[1, 1]
+    coupling[1, 0] = -coupling[1, 1]
     text = re.sub(
         r"<PP_DIJ.*</PP_DIJ>", f"<PP_DIJ>{' '.join(map(str, coupling.flat))}</PP_DIJ>", write_upf(mixed), flags=re.S
     )

@@ -22,7 +22,8 @@ inline double rsqrt(double x) { return 1.0 / std::sqrt(x); }
 static struct { unsigned x; } threadIdx, blockIdx, blockDim, gridDim;
 
 namespace emulation {
-constexpr unsigned MOST_THREADS = 1024, STACK = 1 << 16;
+constexpr unsigned MOST_THREADS = 1024;
+constexpr unsigned STACK = 1 << 16;  // bytes for each fibre
 
 struct Fibre {
     ucontext_t context;
@@ -78,7 +79,8 @@ bool launch(void (*kernel)(A...), unsigned blocks, unsigned threads, void** argu
         makecontext(&fibre.context, run_threads, 0);
         fibre.started = false;
     }
-    gridDim.x = blocks, blockDim.x = threads;
+    gridDim.x = blocks;
+    blockDim.x = threads;
     for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x)
         if (!run_block()) return false;
     return true;

@@ -14,53 +14,68 @@ from cupy._module import RawModule as RawModule
 
 
 def zeros(shape, dtype=float):
+    """Return a device array of zeros, and count one launch."""
     _ledger.launch()
     return ndarray(_np.zeros(shape, dtype))
 
 
 def empty(shape, dtype=float):
+    """Return a device array filled with NaN, so that reading it before writing it shows."""
     return ndarray(_np.full(shape, _np.nan, dtype))
 
 
 def asarray(a):
+    """Copy a host array to the device, and record the transfer."""
     _ledger.transfers.append(a.size)
     return ndarray(_np.array(a))
 
 
 def asnumpy(a):
+    """Copy a device array to the host, which synchronises the default stream, and record the transfer."""
     _ledger.transfers.append(a.size)
     _ledger.synchronized_at = _ledger.clock
     return _np.array(a._host, order="C")
 
 
 def ascontiguousarray(a):
+    """Return a device array itself if it is in C order, and a copy in C order if it is not."""
     return a if a.flags.c_contiguous else a.copy()
 
 
 def stack(tup):
+    """Join device arrays along a new first axis."""
     return _compute(lambda *arrays: _np.stack(arrays), *tup)
 
 
 def vstack(tup):
+    """Join device arrays row by row."""
     return _compute(lambda *arrays: _np.vstack(arrays), *tup)
 
 
 def concatenate(tup, axis=0):
+    """Join device arrays along an existing axis."""
     return _compute(lambda *arrays: _np.concatenate(arrays, axis), *tup)
 
 
 def take(a, indices, axis=None):
+    """Return the elements of a device array at `indices`, which must be on the device too."""
     return _compute(_np.take, a, indices, axis=axis)
 
 
 def get_default_memory_pool():
+    """Return a memory pool that reports no free and no used bytes."""
     return _Namespace(free_bytes=lambda: 0, used_bytes=lambda: 0)
 
 
 def _ufunc(function):
+    """Return the version of a NumPy ufunc that takes device arrays."""
     return lambda *operands, out=None: _compute(function, *operands, out=out)
 
 
-add, multiply, maximum, matmul, sqrt, sign, exp = map(
-    _ufunc, (_np.add, _np.multiply, _np.maximum, _np.matmul, _np.sqrt, _np.sign, _np.exp)
-)
+add = _ufunc(_np.add)
+multiply = _ufunc(_np.multiply)
+maximum = _ufunc(_np.maximum)
+matmul = _ufunc(_np.matmul)
+sqrt = _ufunc(_np.sqrt)
+sign = _ufunc(_np.sign)
+exp = _ufunc(_np.exp)

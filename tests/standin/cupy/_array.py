@@ -9,16 +9,21 @@ import numpy as np
 
 
 class Ledger:
+    """A record of the launches on the device, and of the transfers between the device and the host."""
+
     def __init__(self):
         self.launches = Counter()  # kernels by name, and array operations as "cupy"
         self.transfers = []  # the number of elements of each
-        self.clock = self.synchronized_at = 0  # in operations on the default stream
+        self.clock = 0  # the number of operations on the default stream
+        self.synchronized_at = 0  # the clock when the host last waited for that stream
 
     def launch(self, name="cupy"):
+        """Count one launch of the kernel `name`, and advance the clock of the default stream."""
         self.launches[name] += 1
         self.clock += 1
 
     def reset(self):
+        """Forget the launches and transfers so far. The clock runs on."""
         self.launches.clear()
         self.transfers.clear()
 
@@ -27,6 +32,7 @@ ledger = Ledger()
 
 
 def unwrap(value):
+    """Return the NumPy array inside a device array, or a scalar unchanged. Refuse all else, such as a host array."""
     if isinstance(value, ndarray):
         return value._host
     if isinstance(value, bool | int | float | complex | np.generic):
@@ -35,10 +41,12 @@ def unwrap(value):
 
 
 def wrap(result):
+    """Return a NumPy array or scalar as a device array, without recording a transfer."""
     return ndarray(np.asarray(result))
 
 
 def compute(function, *operands, out=None, **options):
+    """Apply a NumPy function to device arrays and scalars as one launch, and return a device array."""
     ledger.launch()
     if out is None:
         return wrap(function(*map(unwrap, operands), **options))
@@ -47,14 +55,21 @@ def compute(function, *operands, out=None, **options):
 
 
 def _index(key):
-    """Slices only: index arrays wrap around and race on a device."""
+    """Return `key` with an ellipsis, so that even one element is indexed as a view.
+
+    Index arrays are refused, because on a device they wrap around and race.
+    """
     for part in key if isinstance(key, tuple) else (key,):
         if not (part is None or part is Ellipsis or isinstance(part, int | np.integer | slice)):
             raise TypeError(f"Unsupported index {type(part)}")
-    return key if key is Ellipsis or (isinstance(key, tuple) and Ellipsis in key) else (*np.index_exp[key], ...)
+    if key is Ellipsis or (isinstance(key, tuple) and Ellipsis in key):
+        return key
+    return (*np.index_exp[key], ...)
 
 
 class ndarray:
+    """A device array that refuses to mix with host arrays, or to become a host array or scalar implicitly."""
+
     __array_ufunc__ = None  # NumPy's operators then defer to ours, which refuse its arrays
     __hash__ = None
 
@@ -72,6 +87,7 @@ class ndarray:
 
     @property
     def data(self):
+        """Return an object whose `ptr` is the array's address. A strided array is refused."""
         if not self._host.flags.c_contiguous:
             raise ValueError("a pointer to a strided array would be misread")
         return SimpleNamespace(ptr=self._host.ctypes.data)
@@ -109,36 +125,51 @@ class ndarray:
         return compute(np.negative, self)
 
     def reshape(self, *shape):
+        """Return the array with another shape, as a view where NumPy would give one."""
         return ndarray(self._host.reshape(*shape))
 
     def view(self, dtype=None):
+        """Return a view of the same bytes as another type."""
         return ndarray(self._host.view(dtype))
 
     def swapaxes(self, axis1, axis2):
+        """Return a view with two axes exchanged."""
         return ndarray(self._host.swapaxes(axis1, axis2))
 
     def diagonal(self):
+        """Return a view of the main diagonal."""
         return ndarray(self._host.diagonal())
 
     def copy(self):
+        """Return a copy in C order."""
         return compute(np.copy, self, order="C")
 
     def conj(self):
+        """Return the complex conjugate. A real array returns itself, not a copy."""
         return compute(np.conj, self) if self.dtype.kind == "c" else self
 
     def fill(self, value):
+        """Set every element to `value`."""
         self[...] = value
 
     def sum(self, axis=None, out=None):
+        """Return the sum along `axis`, or of all elements, as a device array."""
         return compute(np.sum, self, axis=axis, out=out)
 
 
 def _define(name):
-    forward, in_place = getattr(operator, name), getattr(operator, f"i{name}", None)
+    """Give `ndarray` the binary operator `name`, with its reflected and in-place forms if it is arithmetic."""
+    forward = getattr(operator, name)
+    in_place = getattr(operator, f"i{name}", None)
+
+    def update(self, other):
+        compute(in_place, self, other)
+        return self
+
     setattr(ndarray, f"__{name}__", lambda self, other: compute(forward, self, other))
     if in_place:
         setattr(ndarray, f"__r{name}__", lambda self, other: compute(forward, other, self))
-        setattr(ndarray, f"__i{name}__", lambda self, other: (compute(in_place, self, other), self)[1])
+        setattr(ndarray, f"__i{name}__", update)
 
 
 for _name in ("add", "sub", "mul", "truediv", "pow", "matmul", "lt", "gt", "eq"):

@@ -16,14 +16,15 @@ _FLAGS = ["-std=c++17", "-shared", "-fPIC", "-fcf-protection=none", "-Wno-unknow
 
 
 def _build(code):
+    """Compile CUDA source for the host with g++, unless the cache holds the library, and load the library."""
     names = re.findall(r"^KERNEL\((\w+)", code, flags=re.MULTILINE)
-    source = (
-        (Path(__file__).parents[1] / "emulate_cuda.h").read_text() + code + "".join(f"EXPORT({n})\n" for n in names)
-    )
-    flags = [
-        *_FLAGS,
-        *(["-O1", "-g", "-fsanitize=address", "--param=asan-stack=0"] if "STANDIN_SANITIZE" in os.environ else ["-O2"]),
-    ]
+    header = (Path(__file__).parents[1] / "emulate_cuda.h").read_text()
+    exports = "".join(f"EXPORT({name})\n" for name in names)
+    source = header + code + exports
+    if "STANDIN_SANITIZE" in os.environ:
+        flags = [*_FLAGS, "-O1", "-g", "-fsanitize=address", "--param=asan-stack=0"]
+    else:
+        flags = [*_FLAGS, "-O2"]
     library = cache_folder("emulated") / f"{hashlib.sha256(repr((source, flags)).encode()).hexdigest()[:24]}.so"
     if not library.exists():
         library.parent.mkdir(parents=True, exist_ok=True)
@@ -36,33 +37,44 @@ def _build(code):
 
 
 class RawModule:
+    """A module of CUDA kernels, compiled for the host under the emulation in emulate_cuda.h."""
+
     def __init__(self, code=None, *, options=()):
         self._library = _build(code)
 
     def get_function(self, name):
+        """Return the kernel `name`, to be called as `kernel(grid, block, args)`."""
         return _Kernel(self._library, name)
 
 
 class _Kernel:
+    """An emulated kernel that checks its launch configuration, the types of its arguments and its barriers."""
+
     def __init__(self, library, name):
-        self._name, self._launch, types = name, library[f"launch_{name}"], library[f"types_{name}"]
-        self._launch.restype, types.restype = ctypes.c_bool, ctypes.c_char_p
+        self._name = name
+        self._launch = library[f"launch_{name}"]
+        types = library[f"types_{name}"]
+        self._launch.restype = ctypes.c_bool
+        types.restype = ctypes.c_char_p
         self._types = types().decode().split()
 
     def __call__(self, grid, block, args):
-        (blocks,), (threads,) = grid, block
+        (blocks,) = grid
+        (threads,) = block
         if not (0 < blocks < 2**31 and 0 < threads <= 1024):
             raise RuntimeError(f"{self._name}: invalid launch configuration")
         given = [_as_argument(value) for value in args]
-        if [kind for kind, _ in given] != self._types:
-            raise TypeError(f"{self._name} takes {self._types}, not {[kind for kind, _ in given]}")
+        kinds = [kind for kind, _ in given]
+        if kinds != self._types:
+            raise TypeError(f"{self._name} takes {self._types}, not {kinds}")
         ledger.launch(self._name)
-        if not self._launch(blocks, threads, (ctypes.c_void_p * len(given))(*(cell.ctypes.data for _, cell in given))):
+        addresses = (ctypes.c_void_p * len(given))(*(cell.ctypes.data for _, cell in given))
+        if not self._launch(blocks, threads, addresses):
             raise RuntimeError(f"{self._name}: some threads did not reach a barrier")
 
 
 def _as_argument(value):
-    """Its type, and its bytes. As in CuPy, a Python int has 64 bits."""
+    """Return a kernel argument's type code and an array of its bytes. As in CuPy, a Python int has 64 bits."""
     if isinstance(value, ndarray):
         return f"*{value.dtype.str[1:]}", np.array(value.data.ptr, np.uint64)
     if isinstance(value, np.ndarray):

@@ -1,3 +1,5 @@
+"""One-dimensional FFTs of device arrays, with the memory layout that cuFFT gives."""
+
 from types import SimpleNamespace as _Namespace
 
 import numpy as _np
@@ -8,6 +10,8 @@ config = _Namespace(get_plan_cache=lambda: _Namespace(set_memsize=lambda memsize
 
 
 def _transform(function):
+    """Return the version of a NumPy FFT that takes device arrays."""
+
     # cuFFT works along the last axis, so a result along another comes back strided.
     def along_last(a, n, axis, norm):
         return function(_np.ascontiguousarray(a.swapaxes(axis, -1)), n, -1, norm).swapaxes(axis, -1)
@@ -15,4 +19,7 @@ def _transform(function):
     return lambda a, n=None, axis=-1, norm=None: _compute(along_last, a, n=n, axis=axis, norm=norm)
 
 
-fft, ifft, rfft, irfft = map(_transform, (_np.fft.fft, _np.fft.ifft, _np.fft.rfft, _np.fft.irfft))
+fft = _transform(_np.fft.fft)
+ifft = _transform(_np.fft.ifft)
+rfft = _transform(_np.fft.rfft)
+irfft = _transform(_np.fft.irfft)

@@ -1,10 +1,12 @@
-"""Work on a side stream is put off until the default stream waits for it, so a missing wait shows."""
+"""Devices and streams. A side stream's work is put off until another stream waits, so a missing wait shows."""
 
 from cupy._array import ledger as _ledger
 from cupy.cuda import runtime as runtime
 
 
 class Device:
+    """One of the pretended GPUs, each of which reports 4 GiB of free memory."""
+
     _current = None
     mem_info = (4 << 30, 4 << 30)
 
@@ -14,28 +16,36 @@ class Device:
         self._id = device
 
     def use(self):
+        """Make this device the current one of the process."""
         Device._current = self._id
 
     @property
     def pci_bus_id(self):
+        """Return a PCI address that differs from device to device."""
         return f"0000:{self._id:02x}:00.0"
 
 
 class Stream:
+    """A CUDA stream, whose queued work runs only when a stream waits for an event recorded after that work."""
+
     _all = {}  # noqa: RUF012
 
     def __init__(self, non_blocking=False):
-        self._queue, self._has_seen = [], -1  # the default stream's clock, as far as this one has waited
+        self._queue = []
+        self._has_seen = -1  # the default stream's clock, as far as this one has waited
         Stream._all[id(self)] = self
 
     @property
     def ptr(self):
+        """Return the handle by which NCCL calls name this stream."""
         return id(self)
 
     def record(self):
+        """Return an event: this stream, the default stream's clock, and the work queued so far."""
         return self, _ledger.clock, list(self._queue)
 
     def wait_event(self, event):
+        """Wait for `event`, by running the work that was queued before it and has not run yet."""
         stream, clock, work = event
         self._has_seen = clock
         for task in work:
@@ -44,9 +54,11 @@ class Stream:
                 task()
 
     def synchronize(self):
+        """Record that the host has waited for all operations on the default stream so far."""
         _ledger.synchronized_at = _ledger.clock
 
     def _enqueue(self, task):
+        """Queue `task`, which is refused unless this stream has waited for all the default stream's operations."""
         if self._has_seen != _ledger.clock:
             raise RuntimeError("a side stream would read data that the default stream is still writing")
         self._queue.append(task)
@@ -56,4 +68,5 @@ _default_stream = Stream()
 
 
 def get_current_stream():
+    """Return the default stream."""
     return _default_stream

@@ -9,51 +9,64 @@ from mpi4py import MPI as _MPI
 from cupy import cuda as _cuda
 
 available = "STANDIN_NO_NCCL" not in _os.environ
-NCCL_FLOAT64, NCCL_SUM = 8, 0
+NCCL_FLOAT64 = 8
+NCCL_SUM = 0
 _group = None  # the sends and receives since groupStart
 
 
 def get_unique_id():
+    """Return 128 random bytes that identify a new communicator."""
     return _os.urandom(128)
 
 
 def groupStart():
+    """Begin a group of sends and receives."""
     global _group
     _group = []
 
 
 def groupEnd():
+    """End the group, and queue its sends and receives as one task on the stream of its first call."""
     global _group
-    calls, _group = _group, None
-    _cuda.Stream._all[calls[0][0]]._enqueue(lambda: _MPI.Request.Waitall([start() for _, start in calls]))
+    calls = _group
+    _group = None
+    stream, _ = calls[0]
+    _cuda.Stream._all[stream]._enqueue(lambda: _MPI.Request.Waitall([start() for _, start in calls]))
 
 
 def _doubles(pointer, count, datatype):
+    """Return a NumPy view of `count` doubles at the address `pointer`."""
     if datatype != NCCL_FLOAT64 or not isinstance(pointer, int):
         raise TypeError("NCCL takes an address and a real type")
     return _np.ctypeslib.as_array((_ctypes.c_double * count).from_address(pointer))
 
 
 class NcclCommunicator:
+    """A communicator of the `ndev` MPI ranks that give the same `commId`. Each rank needs a device of its own."""
+
     def __init__(self, ndev, commId, rank):
         self._mpi = _MPI.COMM_WORLD.Split(int.from_bytes(commId[:3]), rank)
         if self._mpi.size != ndev or len(set(self._mpi.allgather(_cuda.Device._current))) != ndev:
             raise RuntimeError("NCCL_ERROR_INVALID_USAGE: each rank needs a GPU of its own")
 
     def allReduce(self, sendbuf, recvbuf, count, datatype, op, stream):
+        """Queue on `stream` a sum over all ranks, which must be in place."""
         assert sendbuf == recvbuf and op == NCCL_SUM
         _cuda.Stream._all[stream]._enqueue(
             lambda: self._mpi.Allreduce(_MPI.IN_PLACE, _doubles(recvbuf, count, datatype))
         )
 
     def broadcast(self, sendbuff, recvbuff, count, datatype, root, stream):
+        """Queue on `stream` a broadcast from the rank `root`, which must be in place."""
         assert sendbuff == recvbuff
         _cuda.Stream._all[stream]._enqueue(lambda: self._mpi.Bcast(_doubles(recvbuff, count, datatype), root))
 
     def send(self, sendbuf, count, datatype, peer, stream):
+        """Add a send to the rank `peer` to the open group."""
         self._in_group(stream, lambda: self._mpi.Isend(_doubles(sendbuf, count, datatype), peer))
 
     def recv(self, recvbuf, count, datatype, peer, stream):
+        """Add a receive from the rank `peer` to the open group."""
         self._in_group(stream, lambda: self._mpi.Irecv(_doubles(recvbuf, count, datatype), peer))
 
     def _in_group(self, stream, start):
