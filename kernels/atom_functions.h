@@ -31,8 +31,10 @@ KERNEL(tabulate_tiles, const int* tile_functions, const int* tile_bricks, const 
        const double* centres, const double* tables, const double* reaches2, const double* corners,
        const double* spacing, const Mask* masks, double* values) {
     FOR_GROUPS(tile) {
-        const Index function = tile_functions[tile], brick = tile_bricks[tile];
-        const int table = kinds[2 * function], harmonic = kinds[2 * function + 1];
+        const Index function = tile_functions[tile];
+        const Index brick = tile_bricks[tile];
+        const int table = kinds[2 * function];
+        const int harmonic = kinds[2 * function + 1];
         FOR_POINTS(p) {
             const Vector d = separation(centres + 3 * function, corners + 3 * tile, spacing, p);
             const Lanes radial = spline(tables, table, reaches2[table], d.norm2()).value;
@@ -47,13 +49,18 @@ KERNEL(tabulate_tile_derivatives, const int* tile_functions, const int* tile_bri
        const double* centres, const double* tables, const double* reaches2, const double* corners,
        const double* spacing, const Mask* masks, const double* directions, double* values) {
     FOR_GROUPS(tile) {
-        const Index function = tile_functions[tile], brick = tile_bricks[tile];
-        const int table = kinds[2 * function], harmonic = kinds[2 * function + 1];
+        const Index function = tile_functions[tile];
+        const Index brick = tile_bricks[tile];
+        const int table = kinds[2 * function];
+        const int harmonic = kinds[2 * function + 1];
         const double* along = directions + 3 * function;
         FOR_POINTS(p) {
             const Vector d = separation(centres + 3 * function, corners + 3 * tile, spacing, p);
-            const Dual<1> x = {d.x, {spread(along[0])}}, y = {d.y, {spread(along[1])}}, z = {d.z, {spread(along[2])}};
-            const Dual<1> r2 = x * x + y * y + z * z, radial = spline(tables, table, reaches2[table], r2.value);
+            const Dual<1> x = {d.x, {spread(along[0])}};
+            const Dual<1> y = {d.y, {spread(along[1])}};
+            const Dual<1> z = {d.z, {spread(along[2])}};
+            const Dual<1> r2 = x * x + y * y + z * z;
+            const Dual<1> radial = spline(tables, table, reaches2[table], r2.value);
             const Dual<1> value = chain(r2, radial.value, radial.derivative[0]) * solid_harmonic(harmonic, x, y, z);
             store(values + tile * BRICK + p, inside(masks[brick], p, value.derivative[0]));
         }
@@ -69,7 +76,8 @@ INLINE void project_pack(Index first, Index last, Index size, const int* tile_br
     Lanes sums[FIELDS];
     UNROLL for (int f = 0; f < FIELDS; ++f) sums[f] = spread(0.0);
     for (Index tile = first; tile < last; ++tile) {
-        const double *a = values + tile * BRICK, *b = source + Index(tile_bricks[tile]) * BRICK;
+        const double* a = values + tile * BRICK;
+        const double* b = source + Index(tile_bricks[tile]) * BRICK;
         Lanes own[FIELDS];  // apart from `sums`, so that successive tiles overlap in time
         UNROLL for (int f = 0; f < FIELDS; ++f) own[f] = spread(0.0);
         UNROLL FOR_POINTS(p) UNROLL for (int f = 0; f < FIELDS; ++f) own[f] += load(a + p) * load(b + f * size + p);
@@ -82,9 +90,11 @@ INLINE void project_pack(Index first, Index last, Index size, const int* tile_br
 KERNEL(project_tiles, int fields, int functions, Index size, const int* first_tiles, const int* tile_bricks,
        const double* values, const double* source, double* overlaps) {
     FOR_TABLE(pack, function, functions) {
-        const Index first = first_tiles[function], last = first_tiles[function + 1];
+        const Index first = first_tiles[function];
+        const Index last = first_tiles[function + 1];
         for (Index field = PACK * pack; field < fields && field < PACK * (pack + 1);) {
-            const Index left = fields - field, taken = left >= PACK ? PACK : left >= 2 ? 2 : 1;
+            const Index left = fields - field;
+            const Index taken = left >= PACK ? PACK : left >= 2 ? 2 : 1;
             const double* from = source + field * size;
             double* to = overlaps + field * functions + function;
             if (taken == PACK) project_pack<PACK>(first, last, size, tile_bricks, values, from, to, functions);
@@ -110,7 +120,8 @@ KERNEL(add_tiles, int fields, int count, int functions, Index size, const int* f
             Lanes sums[OWN_POINTS];
             UNROLL FOR_POINTS(p) sums[own_place(p)] = load(to + p);
             for (int entry = first_entries[i]; entry < first_entries[i + 1]; ++entry) {
-                const Index tile = brick_tiles[entry], function = tile_functions[tile];
+                const Index tile = brick_tiles[entry];
+                const Index function = tile_functions[tile];
                 const double weight = factor * strengths[function] * row[function];
                 UNROLL FOR_POINTS(p) sums[own_place(p)] += weight * load(values + tile * BRICK + p);
             }
@@ -126,8 +137,10 @@ KERNEL(tile_gradients, const int* tile_functions, const int* tile_bricks, const 
        const double* spacing, const Mask* masks, int fields, int functions, Index size,
        const double* coefficients, const double* source, double* gradients) {
     FOR_GROUPS(tile) {
-        const Index function = tile_functions[tile], brick = tile_bricks[tile];
-        const int table = kinds[2 * function], harmonic = kinds[2 * function + 1];
+        const Index function = tile_functions[tile];
+        const Index brick = tile_bricks[tile];
+        const int table = kinds[2 * function];
+        const int harmonic = kinds[2 * function + 1];
         Vector sum = {spread(0.0), spread(0.0), spread(0.0)};
         FOR_POINTS(p) {
             Lanes weight = spread(0.0);

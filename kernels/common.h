@@ -3,7 +3,8 @@
 // A value with its derivatives by N variables. Writing an energy in these gives its potential.
 template <int N>
 struct Dual {
-    Lanes value, derivative[N];
+    Lanes value;
+    Lanes derivative[N];
 };
 
 #define EACH_DERIVATIVE(i) UNROLL for (int i = 0; i < N; ++i)
@@ -45,17 +46,39 @@ INLINE Dual<N> reciprocal(const Dual<N>& x) {
 }
 
 #define DUAL template <int N> INLINE Dual<N>
-DUAL operator+(double a, Dual<N> b) { b.value += a; return b; }
+
+DUAL operator+(double a, Dual<N> b) {
+    b.value += a;
+    return b;
+}
+
 DUAL operator*(double a, const Dual<N>& b) { return chain(b, a * b.value, spread(a)); }
 DUAL operator-(const Dual<N>& a, const Dual<N>& b) { return a + -1.0 * b; }
 DUAL operator-(double a, const Dual<N>& b) { return a + -1.0 * b; }
 DUAL operator/(const Dual<N>& a, const Dual<N>& b) { return a * reciprocal(b); }
 DUAL operator/(double a, const Dual<N>& b) { return a * reciprocal(b); }
-DUAL sqrt(const Dual<N>& x) { const Lanes f = sqrt(x.value); return chain(x, f, 0.5 / f); }
-DUAL cbrt(const Dual<N>& x) { const Lanes f = cbrt(x.value); return chain(x, f, f / (3.0 * x.value)); }
+
+DUAL sqrt(const Dual<N>& x) {
+    const Lanes f = sqrt(x.value);
+    return chain(x, f, 0.5 / f);
+}
+
+DUAL cbrt(const Dual<N>& x) {
+    const Lanes f = cbrt(x.value);
+    return chain(x, f, f / (3.0 * x.value));
+}
+
 DUAL log1p(const Dual<N>& x) { return chain(x, log1p(x.value), 1.0 / (1.0 + x.value)); }
-DUAL exp(const Dual<N>& x) { const Lanes f = exp(x.value); return chain(x, f, f); }
-DUAL expm1(const Dual<N>& x) { const Lanes f = expm1(x.value); return chain(x, f, 1.0 + f); }
+
+DUAL exp(const Dual<N>& x) {
+    const Lanes f = exp(x.value);
+    return chain(x, f, f);
+}
+
+DUAL expm1(const Dual<N>& x) {
+    const Lanes f = expm1(x.value);
+    return chain(x, f, 1.0 + f);
+}
 
 // Radial functions are cubic splines in r^2, which needs no square root and is smooth at the
 // nucleus. A table has SPLINE_INTERVALS rows up to r^2 = reach2, and then a row of zeros.
@@ -63,14 +86,17 @@ constexpr int SPLINE_INTERVALS = 2048;
 
 INLINE Dual<1> spline(const double* tables, int table, double reach2, Lanes r2) {
     const double rows_per_r2 = SPLINE_INTERVALS / reach2;
-    const Lanes at = r2 * rows_per_r2, last = spread(SPLINE_INTERVALS);
+    const Lanes at = r2 * rows_per_r2;
+    const Lanes last = spread(SPLINE_INTERVALS);
     Lanes c[4];
     const Lanes t = look_up(tables + Index(table) * (SPLINE_INTERVALS + 1) * 4, at < last ? at : last, c);
     return {c[0] + t * (c[1] + t * (c[2] + t * c[3])), {rows_per_r2 * (c[1] + t * (2.0 * c[2] + t * 3.0 * c[3]))}};
 }
 
 struct Vector {
-    Lanes x, y, z;
+    Lanes x;
+    Lanes y;
+    Lanes z;
     INLINE Lanes norm2() const { return x * x + y * y + z * z; }
 };
 

@@ -4,11 +4,15 @@
 #include <vector>
 
 struct Phasors {
-    Lanes re, im;
+    Lanes re;
+    Lanes im;
     Phasors() = default;
     INLINE Phasors(Lanes re, Lanes im) : re(re), im(im) {}
     INLINE Phasors(const Phasors& b) : re(b.re), im(b.im) {}  // GCC's own copies go through memory
-    INLINE void operator=(const Phasors& b) { re = b.re, im = b.im; }
+    INLINE void operator=(const Phasors& b) {
+        re = b.re;
+        im = b.im;
+    }
     INLINE Phasors operator+(const Phasors& b) const { return {re + b.re, im + b.im}; }
     INLINE Phasors operator-(const Phasors& b) const { return {re - b.re, im - b.im}; }
     INLINE Phasors operator*(double c) const { return {re * c, im * c}; }
@@ -36,15 +40,21 @@ constexpr int first_factor(int n) { return n % 4 == 0 && n > 4 ? 4 : n % 2 == 0 
 // put(k, the sum of get(j) exp(-2 pi i j k / N)). Values are fetched late and put early, since registers are few.
 template <int N, class Get, class Put>
 INLINE void butterfly(Get get, Put put) {
-    constexpr int A = first_factor(N), B = N / A;
+    constexpr int A = first_factor(N);
+    constexpr int B = N / A;
     if constexpr (N == 2) {
-        const Phasors a = get(0), b = get(1);
-        put(0, a + b), put(1, a - b);
+        const Phasors a = get(0);
+        const Phasors b = get(1);
+        put(0, a + b);
+        put(1, a - b);
     } else if constexpr (B == 1) {  // an odd prime: cosines of the sums, and sines of the differences
-        Phasors sums[N / 2], gaps[N / 2];
+        Phasors sums[N / 2];
+        Phasors gaps[N / 2];
         UNROLL for (int j = 1; 2 * j < N; ++j) {
-            const Phasors a = get(j), b = get(N - j);
-            sums[j - 1] = a + b, gaps[j - 1] = a - b;
+            const Phasors a = get(j);
+            const Phasors b = get(N - j);
+            sums[j - 1] = a + b;
+            gaps[j - 1] = a - b;
         }
         const Phasors first = get(0);
         Phasors total = first;
@@ -52,7 +62,8 @@ INLINE void butterfly(Get get, Put put) {
         put(0, total);
         UNROLL for (int k = 1; 2 * k < N; ++k) {
             const double unit = __builtin_sin(TURN * k / N);  // taken out, so that every product joins a sum
-            Phasors even = first, odd = gaps[0];
+            Phasors even = first;
+            Phasors odd = gaps[0];
             UNROLL for (int j = 1; 2 * j < N; ++j) {
                 even = even + sums[j - 1] * __builtin_cos(TURN * (j * k % N) / N);
                 if (j > 1) odd = odd + gaps[j - 1] * (__builtin_sin(TURN * (j * k % N) / N) / unit);
@@ -68,7 +79,9 @@ INLINE void butterfly(Get get, Put put) {
                          [&](int a, const Phasors& x) INLINE_LAMBDA { columns[b][a] = x; });
         UNROLL for (int a = 0; a < A; ++a)
             butterfly<B>([&](int b) INLINE_LAMBDA { return turned(columns[b][a], COPRIME ? 0 : a * b, N); },
-                         [&](int b, const Phasors& x) INLINE_LAMBDA { put(COPRIME ? with_remainders(a, A, b, B) : a + A * b, x); });
+                         [&](int b, const Phasors& x) INLINE_LAMBDA {
+                             put(COPRIME ? with_remainders(a, A, b, B) : a + A * b, x);
+                         });
     }
 }
 
@@ -121,14 +134,20 @@ void odd_pass(Index radix, Index done, Index left, const double* roots, const Fr
     for (Index p = 0; p < left; ++p)
         for (Index q = 0; q < done; ++q)
             for (Index k = 0; 2 * k < radix; ++k) {
-                Phasors even = from.get(q + done * p), odd = {};
-                for (Index j = 1, turn = k; 2 * j < radix; ++j, turn += turn + k < radix ? k : k - radix) {
-                    const Phasors a = from.get(q + done * (p + left * j)), b = from.get(q + done * (p + left * (radix - j)));
-                    const double c = own[2 * turn], s = own[2 * turn + 1];
+                Phasors even = from.get(q + done * p);
+                Phasors odd = {};
+                Index turn = k;  // j k modulo the radix
+                for (Index j = 1; 2 * j < radix; ++j) {
+                    const Phasors a = from.get(q + done * (p + left * j));
+                    const Phasors b = from.get(q + done * (p + left * (radix - j)));
+                    const double c = own[2 * turn];
+                    const double s = own[2 * turn + 1];
                     even = even + Phasors{c * (a.re + b.re), c * (a.im + b.im)};
                     odd = odd + Phasors{s * (b.im - a.im), s * (a.re - b.re)};
+                    turn += turn + k < radix ? k : k - radix;
                 }
-                const Index up = radix * p + k, down = radix * p + (radix - k) % radix;
+                const Index up = radix * p + k;
+                const Index down = radix * p + (radix - k) % radix;
                 to.put(q + done * up, (even + odd).times(roots[2 * up], roots[2 * up + 1]));
                 to.put(q + done * down, (even - odd).times(roots[2 * down], roots[2 * down + 1]));
             }
@@ -143,20 +162,25 @@ INLINE void pass_of(int radix, Arguments... arguments) {
 
 // Two or more passes, as `compute/fourier/fused.py` plans them.
 struct Axis {
-    Index length, passes;
+    Index length;
+    Index passes;
     const int* radices;
     const double* roots;  // for each pass, [left][radix] and then [radix]
 
     // `from` may be `to`. `work` holds two lines.
     template <class From, class To>
     void transform(const From from, const To to, Phasors* work) const {
-        Buffer last = {work}, next = {work + length};
-        Index done = radices[0], left = length / done;
+        Buffer last = {work};
+        Buffer next = {work + length};
+        Index done = radices[0];
+        Index left = length / done;
         pass_of<false, 12>(done, Index(1), left, roots, from, last);
         const double* own = roots + 2 * done * (left + 1);
         for (const int* radix = radices + 1; radix < radices + passes - 1; ++radix) {
-            pass_of<false, 5>(*radix, done, left /= *radix, own, last, next);
-            done *= *radix, own += 2 * *radix * (left + 1);
+            left /= *radix;
+            pass_of<false, 5>(*radix, done, left, own, last, next);
+            done *= *radix;
+            own += 2 * *radix * (left + 1);
             std::swap(last, next);
         }
         pass_of<true, 12>(left, done, Index(1), own, last, to);
@@ -175,12 +199,16 @@ struct Lines {
     }
 #else
     static INLINE Lanes read(const double* low, const double* high) { return Lanes{low[0], low[1], high[0], high[1]}; }
-    static INLINE void write(double* to, Lanes x, int half) { to[0] = x[2 * half], to[1] = x[2 * half + 1]; }
+    static INLINE void write(double* to, Lanes x, int half) {
+        to[0] = x[2 * half];
+        to[1] = x[2 * half + 1];
+    }
 #endif
 
     // The two doubles at this offset.
     INLINE Phasors get(Index at) const {
-        const Lanes a = read(starts[0] + at, starts[2] + at), b = read(starts[1] + at, starts[3] + at);
+        const Lanes a = read(starts[0] + at, starts[2] + at);
+        const Lanes b = read(starts[1] + at, starts[3] + at);
         return {shuffle<0, 4, 2, 6>(a, b), shuffle<1, 5, 3, 7>(a, b)};
     }
     INLINE void put(Index at, const Phasors& x) const {
@@ -192,14 +220,17 @@ struct Lines {
     INLINE void read_reals(Index length, Lanes* row) const {
         for (Index i = 0; i + 1 < length; i += 2) {
             const Phasors pair = get(i);
-            row[i] = pair.re, row[i + 1] = pair.im;
+            row[i] = pair.re;
+            row[i + 1] = pair.im;
         }
-        if (const Index i = length - 1; length % 2) row[i] = Lanes{starts[0][i], starts[1][i], starts[2][i], starts[3][i]};
+        const Index i = length - 1;
+        if (length % 2) row[i] = Lanes{starts[0][i], starts[1][i], starts[2][i], starts[3][i]};
     }
     template <class Value>
     INLINE void write_reals(Index length, Value value) const {
         for (Index i = 0; i + 1 < length; i += 2) put(i, {value(i), value(i + 1)});
-        if (length % 2) UNROLL for (int lane = EDGE - 1; lane >= 0; --lane) starts[lane][length - 1] = value(length - 1)[lane];
+        if (length % 2)
+            UNROLL for (int lane = EDGE - 1; lane >= 0; --lane) starts[lane][length - 1] = value(length - 1)[lane];
     }
 };
 

@@ -1,15 +1,18 @@
 // The local potential of the ions in free space: a spline near each atom, and -charge / r beyond.
 
 struct Ion {
-    const double *position, *tables;
+    const double* position;
+    const double* tables;
     int table;
-    double reach2, charge;
+    double reach2;
+    double charge;
 
     // Whether any point of a brick can lie within the spline's reach.
     INLINE bool reaches(const double* corner, const double* spacing) const {
         double distance2 = 0.0;
         UNROLL for (int axis = 0; axis < 3; ++axis) {
-            const double below = corner[axis] - position[axis], above = -below - (EDGE - 1) * spacing[axis];
+            const double below = corner[axis] - position[axis];
+            const double above = -below - (EDGE - 1) * spacing[axis];
             const double gap = below > 0.0 ? below : above > 0.0 ? above : 0.0;
             distance2 += gap * gap;
         }
@@ -24,15 +27,18 @@ struct Ion {
 
     INLINE Dual<1> anywhere(Lanes r2) const {
         const Lanes reach = spread(reach2);
-        const Dual<1> core = spline(tables, table, reach2, r2), outer = tail(r2 < reach ? reach : r2);
+        const Dual<1> core = spline(tables, table, reach2, r2);
+        const Dual<1> outer = tail(r2 < reach ? reach : r2);
         return {r2 < reach ? core.value : outer.value, {r2 < reach ? core.derivative[0] : outer.derivative[0]}};
     }
 
     // use(p, separation, potential) for the points of a brick.
     template <class Use>
     INLINE void visit(const double* corner, const double* spacing, Use use) const {
-        const double atom[3] = {position[0], position[1], position[2]}, first[3] = {corner[0], corner[1], corner[2]},
-                     steps[3] = {spacing[0], spacing[1], spacing[2]};  // copies, which no store can change
+        // These are copies, which no store can change.
+        const double atom[3] = {position[0], position[1], position[2]};
+        const double first[3] = {corner[0], corner[1], corner[2]};
+        const double steps[3] = {spacing[0], spacing[1], spacing[2]};
         if (reaches(corner, spacing)) {
             FOR_POINTS(p) {
                 const Vector d = separation(atom, first, steps, p);
@@ -80,7 +86,8 @@ KERNEL(ionic_forces, int atoms, const double* positions, const int* species, con
         Lanes energy = spread(0.0);
         for (Index brick = g / atoms * 64; brick < (g / atoms + 1) * 64 && brick < bricks; ++brick) {
             ion.visit(corners + 3 * brick, spacing, [&](int p, const Vector& d, const Dual<1>& v) INLINE_LAMBDA {
-                const Lanes own = load(density + brick * BRICK + p), weight = 2.0 * own * v.derivative[0];
+                const Lanes own = load(density + brick * BRICK + p);
+                const Lanes weight = 2.0 * own * v.derivative[0];
                 energy += own * v.value;
                 sum.x += weight * d.x;
                 sum.y += weight * d.y;

@@ -1,4 +1,5 @@
-// Repeats recorded launches for each of many states, with no interpreter between them. See `compute/backends/replay.py`.
+// Repeats recorded launches for each of many states, with no interpreter between them.
+// See `compute/backends/replay.py`.
 #include <atomic>
 #include <chrono>
 #include <cstring>
@@ -36,10 +37,14 @@ extern "C" void replay(int threads, Index states, Index launches, Index places, 
         std::vector<Index> own(places);
         for (Index launch = 0; launch < launches; ++launch) {
             const Index* word = words + 3 * places * launch;
-            for (Index& value : own) value = word[0] + state * word[1] + thread * word[2], word += 3;
+            for (Index& value : own) {
+                value = word[0] + state * word[1] + thread * word[2];
+                word += 3;
+            }
             const auto start = std::chrono::steady_clock::now();
             ((void (*)(int, const Index*))own[0])(team, own.data() + 1);
-            seconds[thread * launches + launch] += team * std::chrono::duration<double>(std::chrono::steady_clock::now() - start).count();
+            const std::chrono::duration<double> elapsed = std::chrono::steady_clock::now() - start;
+            seconds[thread * launches + launch] += team * elapsed.count();
         }
     };
     // A thread takes whole states, since a kernel that threads share sends its data from core to core.

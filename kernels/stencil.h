@@ -17,7 +17,10 @@ INLINE Neighbourhood around(Index brick, Index field, int fields, Index size, co
 // -1/2 of the Laplacian. `stencil` holds the weights along z of the points 1 to 4 away, the factors
 // that turn those into the weights along x and along y, and the weight of the centre.
 struct Kinetic {
-    double weights[4], x_ratio, y_ratio, centre;
+    double weights[4];
+    double x_ratio;
+    double y_ratio;
+    double centre;
 
     INLINE explicit Kinetic(const double* stencil)
         : weights{stencil[0], stencil[1], stencil[2], stencil[3]}, x_ratio(stencil[4]), y_ratio(stencil[5]),

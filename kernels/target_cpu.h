@@ -9,7 +9,8 @@ typedef long long Index;
 typedef unsigned long long Mask;
 typedef double Lanes __attribute__((vector_size(32)));
 typedef double UnalignedLanes __attribute__((vector_size(32), aligned(8)));
-constexpr int EDGE = 4, BRICK = 64;
+constexpr int EDGE = 4;
+constexpr int BRICK = 64;
 
 #define INLINE inline __attribute__((always_inline))
 #define INLINE_LAMBDA __attribute__((always_inline))
@@ -24,9 +25,11 @@ constexpr int EDGE = 4, BRICK = 64;
     FOR_PARTS(part, 8 * threads) FOR_SHARE(g, groups, part, 8 * threads)
 // The groups as a table. A part is a row or, if the rows are few, the same columns of each.
 #define FOR_TABLE(row, column, columns) \
-    const Index table_rows = groups / (columns), bands = table_rows < 3 * threads ? 1 : table_rows; \
+    const Index table_rows = groups / (columns); \
+    const Index bands = table_rows < 3 * threads ? 1 : table_rows; \
     const Index cuts = bands > 1 ? 1 : threads; \
-    FOR_PARTS(part, bands * cuts) FOR_SHARE(row, table_rows, part / cuts, bands) FOR_SHARE(column, Index(columns), part % cuts, cuts)
+    FOR_PARTS(part, bands * cuts) FOR_SHARE(row, table_rows, part / cuts, bands) \
+    FOR_SHARE(column, Index(columns), part % cuts, cuts)
 #define FOR_POINTS(p) for (int p = 0; p < BRICK; p += EDGE)
 #define FOR_SPAN(i, n) for (int i = 0, span = (n); i < span; ++i)  // any number of scalars, shared by a group
 #define UNROLL _Pragma("GCC unroll 16")
@@ -42,7 +45,9 @@ INLINE int own_place(int p) { return p / EDGE; }
 // The place along z, within its brick, of each lane's point.
 INLINE Lanes depth(int) { return Lanes{0, 1, 2, 3}; }
 
-INLINE bool any_below(Lanes x, double limit) { return (x[0] < limit) | (x[1] < limit) | (x[2] < limit) | (x[3] < limit); }
+INLINE bool any_below(Lanes x, double limit) {
+    return (x[0] < limit) | (x[1] < limit) | (x[2] < limit) | (x[3] < limit);
+}
 
 // Whether this is the one thread that stores a scalar for its group.
 INLINE bool is_leader() { return true; }
@@ -126,7 +131,8 @@ INLINE Lanes rsqrt(Lanes x) {
 INLINE Lanes log1p(Lanes x) {
     const Lanes u = 1.0 + x;
     const Bits biased = (Bits(u) + 0x00095f6200000000ull) >> 52;  // rounds at sqrt(2), not at 2
-    const Lanes m = Lanes(Bits(u) - ((biased - 1023) << 52)), s = (m - 1.0) / (m + 1.0);
+    const Lanes m = Lanes(Bits(u) - ((biased - 1023) << 52));
+    const Lanes s = (m - 1.0) / (m + 1.0);
     const Lanes e = Lanes(biased | 0x4330000000000000ull) - (4503599627370496.0 + 1023);
     Lanes series = spread(0.0);
     UNROLL for (int n = 21; n > 0; n -= 2) series = series * (s * s) + 2.0 / n;
@@ -160,7 +166,8 @@ struct Neighbourhood {
             return shift < 0 ? window(load(faces[4] + p), row, shift + EDGE)
                              : window(row, load(faces[5] + p), shift);
         }
-        const int stride = axis == 0 ? EDGE * EDGE : EDGE, place = p / stride % EDGE + shift;
+        const int stride = axis == 0 ? EDGE * EDGE : EDGE;
+        const int place = p / stride % EDGE + shift;
         if (place < 0) return load(faces[2 * axis] + p + (shift + EDGE) * stride);
         if (place >= EDGE) return load(faces[2 * axis + 1] + p + (shift - EDGE) * stride);
         return load(centre + p + shift * stride);

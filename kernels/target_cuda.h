@@ -4,7 +4,8 @@
 typedef long long Index;
 typedef unsigned long long Mask;
 typedef double Lanes;
-constexpr int EDGE = 4, BRICK = 64;
+constexpr int EDGE = 4;
+constexpr int BRICK = 64;
 
 #define INLINE __device__ __forceinline__
 #define INLINE_LAMBDA
@@ -31,8 +32,9 @@ INLINE int own_place(int) { return 0; }
 // The place along z, within its brick, of this thread's point.
 INLINE Lanes depth(int p) { return p % EDGE; }
 
-// Whether this is the one thread that stores a scalar for its group.
 INLINE bool any_below(Lanes x, double limit) { return x < limit; }
+
+// Whether this is the one thread that stores a scalar for its group.
 INLINE bool is_leader() { return threadIdx.x == 0; }
 
 // Every thread of the block must call this.
@@ -70,7 +72,8 @@ INLINE Lanes look_up(const double* table, Lanes at, Lanes (&columns)[4]) {
 
 // One field on a brick and on its six face neighbours, as a tile in shared memory. For each axis
 // the tile holds 12 planes of 16 points, so that a shift is a constant offset.
-constexpr int PLANE = EDGE * EDGE, PLANE_PITCH = PLANE + 4;  // padded against bank conflicts
+constexpr int PLANE = EDGE * EDGE;
+constexpr int PLANE_PITCH = PLANE + 4;  // padded against bank conflicts
 
 struct Neighbourhood {
     const double* own[3];  // this thread's point in each axis's planes
@@ -81,7 +84,10 @@ struct Neighbourhood {
 // Every thread of the block must call this.
 INLINE Neighbourhood neighbourhood(const double* centre, const double* const (&faces)[6]) {
     __shared__ double tile[3][3 * EDGE * PLANE_PITCH];
-    const int p = threadIdx.x, x = p / PLANE, y = p / EDGE % EDGE, z = p % EDGE;
+    const int p = threadIdx.x;
+    const int x = p / PLANE;
+    const int y = p / EDGE % EDGE;
+    const int z = p % EDGE;
     const int slots[3] = {x * PLANE_PITCH + y * EDGE + z, y * PLANE_PITCH + x * EDGE + z,
                           z * PLANE_PITCH + x * EDGE + y};
     const double here = centre[p];

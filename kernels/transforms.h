@@ -6,7 +6,9 @@
 KERNEL(copy_runs, Index count, int width, const Index* source_runs, int source_skip, const double* source,
        const Index* out_runs, int out_skip, double* out) {
     FOR_GROUPS(g) {
-        const Index chunks = (count + BRICK - 1) / BRICK, row = g / chunks, first = g % chunks * BRICK;
+        const Index chunks = (count + BRICK - 1) / BRICK;
+        const Index row = g / chunks;
+        const Index first = g % chunks * BRICK;
         FOR_SPAN(p, BRICK) {
             const Index i = first + p;
             if (i >= count) continue;

@@ -4,12 +4,16 @@
 // they hold half the sphere, times sqrt(2) except at the index `origin`, and go two to a transform.
 
 struct Complex {
-    double re, im;
+    double re;
+    double im;
 };
 
 INLINE Complex operator*(Complex a, Complex b) { return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re}; }
 INLINE Complex complex_at(const double* array, Index i) { return {array[2 * i], array[2 * i + 1]}; }
-INLINE void put(double* array, Index i, Complex value) { array[2 * i] = value.re, array[2 * i + 1] = value.im; }
+INLINE void put(double* array, Index i, Complex value) {
+    array[2 * i] = value.re;
+    array[2 * i + 1] = value.im;
+}
 
 // What goes into a transform of two real functions, from their coefficients: at G, or with `sign` -1 at -G.
 INLINE Complex joined(Complex a, Complex b, double sign, bool is_origin) {
@@ -23,10 +27,12 @@ KERNEL(pack_waves, int transforms, int width, const int* entries, int paired, in
        const double* source, double* columns) {
     FOR_GROUPS(g) {
         const Index first = g % transforms * (paired + 1);
-        const double *a = source + first * size, *b = a + size;
+        const double* a = source + first * size;
+        const double* b = a + size;
         const int* row = entries + g / transforms * width;
         FOR_SPAN(column, width) {
-            const int entry = row[column], i = entry < 0 ? -2 - entry : entry;
+            const int entry = row[column];
+            const int i = entry < 0 ? -2 - entry : entry;
             Complex value = {0.0, 0.0};
             if (entry != -1) value = complex_at(a, i);
             if (entry != -1 && paired) {
@@ -41,22 +47,27 @@ KERNEL(pack_waves, int transforms, int width, const int* entries, int paired, in
 // base + scale (norm waves + kinetic source) for one field, with scale times i if `imaginary`. `terms` is 0 for the
 // waves alone, 1 with the kinetic energy, and 2 with `base` too.
 struct WaveSum {
-    int paired, terms;
+    int paired;
+    int terms;
     Index from;  // the field that is read
     double norm;
     Complex factor;
-    const double *kinetic, *source, *base;
+    const double* kinetic;
+    const double* source;
+    const double* base;
 
     // Coefficient i, from its transform's values at G and at -G.
     INLINE Complex at(int i, Complex value, Complex mirror, bool is_origin) const {
         double weight = norm;
         if (paired) {
-            value = from % 2 ? Complex{value.im + mirror.im, mirror.re - value.re} : Complex{value.re + mirror.re, value.im - mirror.im};
+            value = from % 2 ? Complex{value.im + mirror.im, mirror.re - value.re}
+                             : Complex{value.re + mirror.re, value.im - mirror.im};
             weight *= is_origin ? 0.5 : 0.7071067811865476;
         }
         const Complex own = terms > 0 ? complex_at(source, i) : Complex{0.0, 0.0};
         const Complex start = terms > 1 ? complex_at(base, i) : Complex{0.0, 0.0};
-        value = factor * Complex{weight * value.re + kinetic[2 * i] * own.re, weight * value.im + kinetic[2 * i] * own.im};
+        value = factor * Complex{weight * value.re + kinetic[2 * i] * own.re,
+                                 weight * value.im + kinetic[2 * i] * own.im};
         return {start.re + value.re, start.im + value.im};
     }
 };
@@ -78,11 +89,15 @@ KERNEL(unpack_waves, int transforms, int width, const int* places, int paired, i
     FOR_TABLE(field, chunk, chunks) {
         const WaveSum sum = wave_sum(field, paired, size, norm, terms, kinetic, source, scale, imaginary, base);
         const double* own = columns + 2 * (sum.from / (paired + 1)) * width;
-        const auto at = [&](const int* place) INLINE_LAMBDA { return complex_at(own, Index(place[0]) * transforms * width + place[1]); };
-        const int first = chunk * 1024, length = size / 2 - first < 1024 ? size / 2 - first : 1024;
+        const auto at = [&](const int* place) INLINE_LAMBDA {
+            return complex_at(own, Index(place[0]) * transforms * width + place[1]);
+        };
+        const int first = chunk * 1024;
+        const int length = size / 2 - first < 1024 ? size / 2 - first : 1024;
         FOR_SPAN(offset, length) {
             const int i = first + offset;
-            put(out + field * size, i, i < count ? sum.at(i, at(places + 4 * i), at(places + 4 * i + 2), i == origin) : Complex{0.0, 0.0});
+            put(out + field * size, i,
+                i < count ? sum.at(i, at(places + 4 * i), at(places + 4 * i + 2), i == origin) : Complex{0.0, 0.0});
         }
     }
 }
@@ -92,7 +107,10 @@ KERNEL(scale_planes, int transforms, int points, int pitch, const double* potent
     FOR_GROUPS(g) {
         const double* factors = potential + g / transforms * pitch;
         double* plane = planes + 2 * g * points;
-        FOR_SPAN(i, points) plane[2 * i] *= factors[i], plane[2 * i + 1] *= factors[i];
+        FOR_SPAN(i, points) {
+            plane[2 * i] *= factors[i];
+            plane[2 * i + 1] *= factors[i];
+        }
     }
 }
 
@@ -102,11 +120,13 @@ KERNEL(add_plane_density, int transforms, int points, int pitch, const double* w
        double* density) {
     const int chunks = (points + 511) / 512;
     FOR_TABLE(z, chunk, chunks) {
-        const int first = chunk * 512, length = points - first < 512 ? points - first : 512;
+        const int first = chunk * 512;
+        const int length = points - first < 512 ? points - first : 512;
         double* to = density + z * pitch + first;
         for (int transform = 0; transform < transforms; ++transform) {
             const double* from = planes + 2 * ((z * transforms + transform) * points + first);
-            const double a = weights[2 * transform], b = weights[2 * transform + 1];
+            const double a = weights[2 * transform];
+            const double b = weights[2 * transform + 1];
             FOR_SPAN(i, length) to[i] += a * from[2 * i] * from[2 * i] + b * from[2 * i + 1] * from[2 * i + 1];
         }
     }
@@ -115,7 +135,8 @@ KERNEL(add_plane_density, int transforms, int points, int pitch, const double* w
 // A function on an atom: shapes[row][i] (-i)^l exp(-i G_i . R). functions[f] is (atom, row, l). The
 // exponential is the product of three entries of the atom's `phases`, which indices[i] names.
 struct AtomWave {
-    const double *shape, *phases;
+    const double* shape;
+    const double* phases;
     const int* indices;
     Complex turn;
 
@@ -155,8 +176,10 @@ KERNEL(atom_wave_gradients, const int* functions, int count, const double* shape
         double sum[3] = {0.0, 0.0, 0.0};
         FOR_SPAN(offset, chunk_length(chunk, count)) {
             const int i = chunk * 1024 + offset;
-            const Complex p = wave.at(i), w = complex_at(source + f * size, i);
-            UNROLL for (int axis = 0; axis < 3; ++axis) sum[axis] += vectors[3 * i + axis] * (p.re * w.im - p.im * w.re);
+            const Complex p = wave.at(i);
+            const Complex w = complex_at(source + f * size, i);
+            UNROLL for (int axis = 0; axis < 3; ++axis)
+                sum[axis] += vectors[3 * i + axis] * (p.re * w.im - p.im * w.re);
         }
         UNROLL for (int axis = 0; axis < 3; ++axis)
             store_group_sum(gradients + 3 * (f * chunks + chunk) + axis, sum[axis]);

@@ -5,7 +5,8 @@
 //   BLYP: Becke, Phys. Rev. A 38, 3098 (1988); LYP as in Miehlich et al., Chem. Phys. Lett. 157, 200 (1989)
 enum Model { PZ, PW92, PBE, BLYP };  // those from PBE on use the gradient
 
-constexpr double VACUUM_DENSITY = 1e-12, SPIN_DENSITY_FLOOR = 1e-20;
+constexpr double VACUUM_DENSITY = 1e-12;
+constexpr double SPIN_DENSITY_FLOOR = 1e-20;
 // Where a mixed density passes through zero, Becke's potential would have wells deep enough to bind a state.
 constexpr double STEEPEST = 1e5;  // |grad n| / n^(4/3), which no true tail reaches
 constexpr double SLATER = -0.7385587663820224;             // -3/4 (3 / pi)^(1/3)
@@ -53,14 +54,17 @@ DUAL exchange(int model, const Dual<N>& n, const Dual<N>& root, const Dual<N>& s
     const Dual<N> n43 = n * root;
     if (model < PBE) return SLATER * n43;
     if (model == BLYP) {
-        constexpr double beta = 0.0042, cbrt2 = 1.2599210498948732;
-        const Dual<N> x2 = cbrt2 * cbrt2 * sigma / (n43 * n43), x = sqrt(1e-40 + x2);
+        constexpr double beta = 0.0042;
+        constexpr double cbrt2 = 1.2599210498948732;
+        const Dual<N> x2 = cbrt2 * cbrt2 * sigma / (n43 * n43);
+        const Dual<N> x = sqrt(1e-40 + x2);
         const Dual<N> asinh_x = log1p(x + x2 / (1.0 + sqrt(1.0 + x2)));
         const Dual<N> correction = -beta / cbrt2 * x2 / (1.0 + 6.0 * beta * (x * asinh_x));
         const Lanes counts = x.value < STEEPEST ? spread(1.0) : spread(0.0);
         return n43 * (SLATER + chain(correction, counts * correction.value, counts));
     }
-    constexpr double kappa = 0.804, mu = 0.2195149727645171;
+    constexpr double kappa = 0.804;
+    constexpr double mu = 0.2195149727645171;
     const Dual<N> s2 = 0.25 / (FERMI_WAVE_NUMBER * FERMI_WAVE_NUMBER) * sigma / (n43 * n43);
     return SLATER * n43 * (1.0 + mu * s2 / (1.0 + mu / kappa * s2));  // PBE (14)
 }
@@ -68,7 +72,9 @@ DUAL exchange(int model, const Dual<N>& n, const Dual<N>& root, const Dual<N>& s
 // PBE (7) and (8): the gradient correction to the correlation per electron.
 DUAL gradient_correction(const Dual<N>& n, const Dual<N>& root, const Dual<N>& sigma, const Dual<N>& phi,
                          const Dual<N>& correlation) {
-    constexpr double beta = 0.06672455060314922, gamma = 0.031090690869654901, pi = 3.141592653589793;
+    constexpr double beta = 0.06672455060314922;
+    constexpr double gamma = 0.031090690869654901;
+    constexpr double pi = 3.141592653589793;
     const Dual<N> scale = gamma * (phi * phi * phi);
     const Dual<N> t2 = pi / (16.0 * FERMI_WAVE_NUMBER) * sigma / (phi * phi * root * n * n);
     const Dual<N> at2 = beta / gamma * t2 / expm1(-1.0 * correlation / scale);
@@ -78,21 +84,34 @@ DUAL gradient_correction(const Dual<N>& n, const Dual<N>& root, const Dual<N>& s
 // `powers` is the sum over the spins of (2 density)^(8/3), and `root` the total density's cube root.
 DUAL lyp(const Dual<N>& up, const Dual<N>& down, const Dual<N>& root, const Dual<N>& powers, const Dual<N>& uu,
          const Dual<N>& ud, const Dual<N>& dd) {
-    constexpr double a = 0.04918, b = 0.132, c = 0.2533, d = 0.349, fermi = 0.3 * FERMI_WAVE_NUMBER * FERMI_WAVE_NUMBER;
-    const Dual<N> n = up + down, inverse = reciprocal(root), damping = reciprocal(1.0 + d * inverse);
-    const Dual<N> u = up / n, v = down / n, delta = inverse * (c + d * damping), pure = u * uu + v * dd;
+    constexpr double a = 0.04918;
+    constexpr double b = 0.132;
+    constexpr double c = 0.2533;
+    constexpr double d = 0.349;
+    constexpr double fermi = 0.3 * FERMI_WAVE_NUMBER * FERMI_WAVE_NUMBER;
+    const Dual<N> n = up + down;
+    const Dual<N> inverse = reciprocal(root);
+    const Dual<N> damping = reciprocal(1.0 + d * inverse);
+    const Dual<N> u = up / n;
+    const Dual<N> v = down / n;
+    const Dual<N> delta = inverse * (c + d * damping);
+    const Dual<N> pure = u * uu + v * dd;
     const Dual<N> mixed = 2.0 * fermi * powers + 1.0 / 18 * (47.0 - 7.0 * delta) * (uu + 2.0 * ud + dd) -
                           (2.5 - 1.0 / 18 * delta) * (uu + dd) + 1.0 / 9 * (11.0 - delta) * pure;
     const Dual<N> gradients = u * v * mixed - (4.0 / 3 * ud + u * u * dd + v * v * uu);
     return -a * damping * (4.0 * (n * u * v) + b * exp(-c * inverse) * inverse * inverse / n * gradients);
 }
 
-DUAL eighth_power(const Dual<N>& x) { const Dual<N> square = x * x; return (square * square) * (square * square); }
+DUAL eighth_power(const Dual<N>& x) {
+    const Dual<N> square = x * x;
+    return (square * square) * (square * square);
+}
 
 DUAL unpolarised_energy(int model, double share, const Dual<N>& n, const Dual<N>& sigma) {
     const Dual<N> root = cbrt(n);
     if (model == BLYP) {
-        const Dual<N> half = 0.5 * n, quarter = 0.25 * sigma;
+        const Dual<N> half = 0.5 * n;
+        const Dual<N> quarter = 0.25 * sigma;
         return share * exchange(BLYP, n, root, sigma) +
                lyp(half, half, root, 2.0 * eighth_power(root), quarter, quarter, quarter);
     }
@@ -103,8 +122,12 @@ DUAL unpolarised_energy(int model, double share, const Dual<N>& n, const Dual<N>
 }
 
 DUAL polarised_correlation(int model, const Dual<N>& up, const Dual<N>& down, const Dual<N>& sigma) {
-    const Dual<N> n = up + down, root = cbrt(n), plus = 2.0 * up / n, minus = 2.0 * down / n;
-    const Dual<N> plus13 = cbrt(plus), minus13 = cbrt(minus);
+    const Dual<N> n = up + down;
+    const Dual<N> root = cbrt(n);
+    const Dual<N> plus = 2.0 * up / n;
+    const Dual<N> minus = 2.0 * down / n;
+    const Dual<N> plus13 = cbrt(plus);
+    const Dual<N> minus13 = cbrt(minus);
     const Dual<N> f = SPIN_INTERPOLATION * (-2.0 + (plus * plus13 + minus * minus13));
     const Dual<N> correlation = polarised(model, WIGNER_SEITZ / root, 0.5 * (plus - minus), f);
     if (model != PBE) return n * correlation;
@@ -117,7 +140,8 @@ INLINE Lanes at_least(double floor, Lanes x) { return x < floor ? spread(floor) 
 // The correlation energy, with its derivatives by the two densities and the three sigmas.
 INLINE Dual<5> spin_correlation(int model, const Lanes (&spins)[2], const Lanes (&sigmas)[3]) {
     if (model == BLYP) {
-        const Dual<5> up = variable<5>(spins[0], 0), down = variable<5>(spins[1], 1);
+        const Dual<5> up = variable<5>(spins[0], 0);
+        const Dual<5> down = variable<5>(spins[1], 1);
         return lyp(up, down, cbrt(up + down), eighth_power(cbrt(2.0 * up)) + eighth_power(cbrt(2.0 * down)),
                    variable<5>(sigmas[0], 2), variable<5>(sigmas[1], 3), variable<5>(sigmas[2], 4));
     }
@@ -135,10 +159,11 @@ KERNEL(xc_unpolarised, int model, double share, Index size, const double* densit
        double* energy, double* by_density, double* by_sigma) {
     FOR_GROUPS(brick) FOR_POINTS(p) {
         const Index i = brick * BRICK + p;
-        const Lanes n = load(density + i), safe = at_least(VACUUM_DENSITY, n);
+        const Lanes n = load(density + i);
+        const Lanes safe = at_least(VACUUM_DENSITY, n);
         if (model >= PBE) {
-            const Dual<2> e =
-                unpolarised_energy(model == PBE ? PBE : BLYP, share, variable<2>(safe, 0), variable<2>(load(sigma + i), 1));
+            const Dual<2> e = unpolarised_energy(model == PBE ? PBE : BLYP, share, variable<2>(safe, 0),
+                                                 variable<2>(load(sigma + i), 1));
             store_in_matter(energy + i, n, e.value);
             store_in_matter(by_density + i, n, e.derivative[0]);
             store_in_matter(by_sigma + i, n, e.derivative[1]);
