@@ -1,3 +1,5 @@
+"""Ehrenfest, Car-Parrinello and Born-Oppenheimer dynamics: conservation, order, stability and initial conditions."""
+
 import numpy as np
 import pytest
 from ase import Atoms
@@ -57,9 +59,8 @@ def test_every_method_conserves_its_energy_to_second_order(name):
     size, unit = tiny(**settings)["dynamics"]["timestep"].split()
     errors = []
     for n in (1, 2):
-        run = frames(
-            atoms, **merged(settings, {"dynamics": {"timestep": f"{float(size) / n} {unit}", "steps": 12 * n}})
-        )
+        dynamics = {"timestep": f"{float(size) / n} {unit}", "steps": 12 * n}
+        run = frames(atoms, **merged(settings, {"dynamics": dynamics}))
         errors.append(np.abs(series(run, "conserved_ha") - run[0].observables["conserved_ha"]).max())
         assert errors[-1] < 0.02 * series(run, "kinetic_ha").max()
     assert errors[0] / errors[1] > 3
@@ -68,9 +69,8 @@ def test_every_method_conserves_its_energy_to_second_order(name):
 @pytest.mark.parametrize(("atoms", "basis"), [(h2(), {}), (crystal(), waves())], ids=["grid", "waves"])
 def test_lighter_electrons_approach_the_born_oppenheimer_path(atoms, basis):
     def end(**dynamics):
-        return frames(atoms, basis=basis, dynamics={"temperature": "0 K", "duration": "3 fs"} | dynamics)[
-            -1
-        ].positions_bohr
+        run = frames(atoms, basis=basis, dynamics={"temperature": "0 K", "duration": "3 fs"} | dynamics)
+        return run[-1].positions_bohr
 
     wanted = end(**BORN_OPPENHEIMER | {"timestep": "0.05 fs"})
     far, near = (np.abs(end(mu=mu, timestep=f"{mu / 500} fs") - wanted).max() for mu in (10, 5))

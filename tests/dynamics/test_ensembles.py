@@ -1,4 +1,4 @@
-"""Ensembles with ab initio forces, and the commands that go with them."""
+"""NPT, constrained and PIMD runs with ab initio forces, the free-energy command, and the i-PI client."""
 
 import csv
 import os
@@ -47,10 +47,8 @@ WARM = {"temperature": "300 K"}
     ],
 )
 def test_a_moving_cell_conserves_its_enthalpy(tmp_path, cell, dynamics):
-    basis, barostat = (
-        waves("9 Ry", effective_cutoff="5 Ry", kpoints=[2, 1, 1]),
-        {"pressure": "40 GPa", "cell": cell, "inertia": 2},
-    )
+    basis = waves("9 Ry", effective_cutoff="5 Ry", kpoints=[2, 1, 1])
+    barostat = {"pressure": "40 GPa", "cell": cell, "inertia": 2}
     path = write_input(tmp_path, silicon(), basis=basis, dynamics={"steps": 18} | dynamics, barostat=barostat)
     succeed(invoke("run", path, "-o", tmp_path / "run"))
     volumes = column(tmp_path / "run", "volume_bohr3")
@@ -72,7 +70,8 @@ def test_a_cell_relaxes_through_ases_filter():
 
 
 def test_the_free_energy_of_a_bond_is_its_energy_less_the_entropy_of_turning(tmp_path):
-    lengths, folders = np.array([0.65, 0.7, 0.75, 0.8]), []
+    lengths = np.array([0.65, 0.7, 0.75, 0.8])
+    folders = []
     for length in lengths:
         keys = QUICK | {
             "thermostat": {"kind": "langevin", "temperature": "100 K", "time": "1 fs"},
@@ -155,8 +154,10 @@ SERVER = """<simulation verbosity="quiet">
 
 @pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=[pytest.mark.mpi, pytest.mark.slow])])
 def test_a_real_ipi_server_drives_it(tmp_path, ranks):
-    address, keys = f"gpuaimd-test-{os.getpid()}", {"basis": waves(), "dynamics": None}
-    path, socket = write_input(tmp_path, crystal(), **keys), Path(f"/tmp/ipi_{address}")
+    address = f"gpuaimd-test-{os.getpid()}"
+    keys = {"basis": waves(), "dynamics": None}
+    path = write_input(tmp_path, crystal(), **keys)
+    socket = Path(f"/tmp/ipi_{address}")
     assert "Start i-PI first" in invoke("ipi", path, "--unix", address).stderr
     (tmp_path / "server.xml").write_text(SERVER.format(address=address))
     with subprocess.Popen(
@@ -166,9 +167,8 @@ def test_a_real_ipi_server_drives_it(tmp_path, ranks):
             while not socket.exists():
                 assert server.poll() is None
                 time.sleep(0.05)
-            assert (
-                "after 5 calls" in succeed(launch("ipi", path, "--unix", address, "--backend=cpu", ranks=ranks)).stdout
-            )
+            result = succeed(launch("ipi", path, "--unix", address, "--backend=cpu", ranks=ranks))
+            assert "after 5 calls" in result.stdout
             server.wait(60)
         finally:
             server.kill()

@@ -1,4 +1,4 @@
-"""Dynamics that looks after itself: the control of the SCF residual, the stop, and the cause that it names."""
+"""The monitor of a run: the control of the SCF residual, the stop on a drift, and the cause that it names."""
 
 import re
 
@@ -30,7 +30,7 @@ XL_BOMD = BORN_OPPENHEIMER | {"method": "time-reversible", "temperature": None}
 
 
 def heated(**dynamics):
-    """A molecule that starts cold, where one iteration is plenty, and is then made very hot."""
+    """Return the atoms and settings of a molecule that starts cold, where one SCF iteration is plenty, and gets hot."""
     atoms = Atoms("H2", [[0, 0, 0], [0, 0, 0.96]], cell=[3, 3, 3], pbc=True)
     thermostat = {"kind": "csvr", "temperature": "10 K", "final_temperature": "60000 K", "ramp_time": "30 fs"}
     return atoms, {
@@ -41,12 +41,13 @@ def heated(**dynamics):
 
 
 def crossing():
-    """A rectangle of four hydrogen atoms on its way through the square, where two levels cross."""
+    """Return a rectangle of four hydrogen atoms on its way through the square, where two levels cross."""
     corners = np.array([[-1, -1, 0], [1, -1, 0], [1, 1, 0], [-1, 1, 0]])
     return Atoms("H4", corners * [0.575, 0.65, 0], velocities=corners * [0.8, -0.8, 0], cell=[4.5] * 3, pbc=True)
 
 
 def revision_step(text):
+    """Return the one step at which the log says that the SCF iterations were revised."""
     (step,) = re.findall(r"At step (\d+) the SCF residual has grown to \S+, so", text)
     return int(step)
 
@@ -173,7 +174,7 @@ def test_a_resumed_run_stops_at_the_same_step(tmp_path):
 
 
 def check_series(drifts, *, step_fs=1.0, kinetic=0.0, hidden=0.0, may_drift=False, **columns):
-    """Shows a monitor ten atoms whose conserved energy takes these values, in Ha."""
+    """Show a monitor ten atoms whose conserved energy takes the values `drifts`, in Ha."""
     probes = Probes(edge=lambda _: None, spheres=lambda _: None, frequency=lambda: 0.0, gap=None)
     monitor = Monitor(0.0, probes, Diagnosis(probes, 1.0, None, "Advice."), may_drift=may_drift)
     still = np.zeros((10, 3))
@@ -213,7 +214,8 @@ def test_a_lost_run_is_stopped(drifts, keys):
 
 def test_drift_is_warned_of_once_and_nan_stops(caplog):
     check_series([0, 5e-3, 5e-3], norm_error=1e-4)
-    assert (caplog.text.count("energy has drifted"), caplog.text.count("from orthonormal")) == (1, 1)
+    assert caplog.text.count("energy has drifted") == 1
+    assert caplog.text.count("from orthonormal") == 1
     with pytest.raises(NumericalError, match="overflowed"):
         check_series([0], dipole_x_au=np.nan)
 

@@ -1,4 +1,4 @@
-"""Thermostats, constraints and path integrals against statistical mechanics, on analytic potentials."""
+"""Thermostats, constraints and PIMD against statistical mechanics, on analytic potentials."""
 
 from itertools import combinations
 
@@ -20,11 +20,13 @@ OMEGA = 0.01
 
 
 def tetrahedron(fixed=()):
+    """Return four atoms of different masses at the minimum of CAGE."""
     corners = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) / 2**0.5 / ANGSTROM
     return Atoms("H2He2", corners, masses=[1, 1.4, 2, 3], constraint=FixAtoms(fixed) if fixed else None)
 
 
 def bath(kind, temperature=2000, time="25 fs", **keys):
+    """Return a [thermostat] section, for a temperature in K."""
     return {"kind": kind, "temperature": f"{temperature} K", "time": time, **keys}
 
 
@@ -43,7 +45,8 @@ def test_the_kinetic_energy_is_canonical(kind, fixed, constraints, freedom):
     """The mean's limit is about four standard errors, and less than one degree of freedom would add."""
     thermostat = bath(kind, time="25 fs" if "nose-hoover" in kind else "5 fs")
     run = sample(tetrahedron(fixed), CAGE, 20000, "0.6 fs", every=4, thermostat=thermostat, constraint=constraints)
-    kinetic, conserved = run["kinetic_ha"] / (2000 * KELVIN), run["conserved_ha"] / (2000 * KELVIN)
+    kinetic = run["kinetic_ha"] / (2000 * KELVIN)
+    conserved = run["conserved_ha"] / (2000 * KELVIN)
     assert run["freedom"] == freedom
     assert kinetic.mean() == pytest.approx(freedom / 2, abs=0.09 * freedom**0.5)
     assert kinetic.var() == pytest.approx(freedom / 2, rel=0.15)
@@ -75,17 +78,19 @@ COORDINATES = {
 
 
 def test_coordinates_are_ases_and_have_their_gradients():
-    atoms, random = tetrahedron(), np.random.default_rng(1)
+    atoms = tetrahedron()
+    random = np.random.default_rng(1)
     atoms.rattle(0.1)
-    positions, direction = atoms.positions * ANGSTROM, random.normal(size=(4, 3))
+    positions = atoms.positions * ANGSTROM
+    direction = random.normal(size=(4, 3))
     wanted = [
         atoms.get_distance(0, 1) * ANGSTROM,
         *np.radians([atoms.get_angle(0, 1, 2), atoms.get_dihedral(0, 1, 2, 3)]),
     ]
     np.testing.assert_allclose([c(positions)[0] % (2 * np.pi) for c in COORDINATES.values()][:3], wanted)
     for coordinate in COORDINATES.values():
-        slope = (coordinate(positions + 1e-6 * direction)[0] - coordinate(positions - 1e-6 * direction)[0]) / 2e-6
-        assert np.vdot(coordinate(positions)[1], direction) == pytest.approx(slope, abs=1e-7)
+        derivative = (coordinate(positions + 1e-6 * direction)[0] - coordinate(positions - 1e-6 * direction)[0]) / 2e-6
+        assert np.vdot(coordinate(positions)[1], direction) == pytest.approx(derivative, abs=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -109,13 +114,13 @@ def test_a_moving_constraint_arrives_and_its_work_is_counted(kind, keys, last):
 @pytest.mark.slow
 def test_blue_moon_recovers_the_entropy_of_an_angle_between_floppy_bonds():
     """The angle's density is its sine, whatever the masses."""
-    angles, thermal, found = np.radians([30, 50, 70, 90]), 2000 * KELVIN, []
+    angles = np.radians([30, 50, 70, 90])
+    thermal = 2000 * KELVIN
+    found = []
     for angle in angles:
         corners = np.array([[1, 0, 0], [0, 0, 0], [np.cos(angle), np.sin(angle), 0]])
-        atoms, constraint = (
-            Atoms("HeHHe", 2 * corners / ANGSTROM, masses=[1, 6, 1]),
-            {"kind": "angle", "atoms": [1, 2, 3]},
-        )
+        atoms = Atoms("HeHHe", 2 * corners / ANGSTROM, masses=[1, 6, 1])
+        constraint = {"kind": "angle", "atoms": [1, 2, 3]}
         run = sample(
             atoms,
             springs([(0, 1), (1, 2)], 0.05, 2.0),
@@ -126,7 +131,8 @@ def test_blue_moon_recovers_the_entropy_of_an_angle_between_floppy_bonds():
             constraint=constraint,
         )
         found.append(mean_force(run, thermal))
-    (energies, errors), wanted = Profile(angles, *np.transpose(found)).at(angles), -thermal * np.log(2 * np.sin(angles))
+    energies, errors = Profile(angles, *np.transpose(found)).at(angles)
+    wanted = -thermal * np.log(2 * np.sin(angles))
     assert np.all(np.abs(energies - wanted) <= 3 * errors + 0.01 * thermal)
     assert errors[-1] < 0.2 * abs(wanted[-1])
 
@@ -134,27 +140,25 @@ def test_blue_moon_recovers_the_entropy_of_an_angle_between_floppy_bonds():
 @pytest.mark.slow
 def test_blue_moon_weights_its_samples_by_the_metric():
     """One atom's coordination by one other is a function of their distance, whose density is known."""
-    thermal, coordinate = 2000 * KELVIN, Coordination(FREE_SPACE, [0], [1], 2.0, 0.5)
+    thermal = 2000 * KELVIN
+    coordinate = Coordination(FREE_SPACE, [0], [1], 2.0, 0.5)
 
     def density(r):
-        return (
-            r**2
-            * np.exp(-0.05 * (r - 2) ** 2 / 2 / thermal)
-            / abs(coordinate(np.array([[0, 0, 0], [r, 0, 0.0]]))[1][1, 0])
-        )
+        gradient = coordinate(np.array([[0, 0, 0], [r, 0, 0.0]]))[1]
+        return r**2 * np.exp(-0.05 * (r - 2) ** 2 / 2 / thermal) / abs(gradient[1, 0])
 
     keys = {"kind": "coordination", "atoms": 1, "neighbours": 2, "radius": "2 bohr", "width": "0.5 bohr"}
     atoms = Atoms("H2", [[0, 0, 0], [2.4 / ANGSTROM, 0, 0]])
     run = sample(atoms, springs([(0, 1)], 0.05, 2.0), 6000, "0.7 fs", thermostat=bath("langevin"), constraint=keys)
-    wanted = (
-        -thermal * np.log(density(2.401) / density(2.399)) / 0.002 / coordinate(atoms.positions * ANGSTROM)[1][1, 0]
-    )
+    gradient = coordinate(atoms.positions * ANGSTROM)[1]
+    wanted = -thermal * np.log(density(2.401) / density(2.399)) / 0.002 / gradient[1, 0]
     force, error = mean_force(run, thermal)
     assert force == pytest.approx(wanted, abs=3 * error)
     assert abs(run["constraint_force_au"].mean() - wanted) > 4 * error
 
 
 def oscillators(count=24):
+    """Return atoms and a potential that holds each in its own harmonic well, of frequency OMEGA."""
     atoms = Atoms(f"H{count}", np.outer(np.arange(count), [3.0, 0, 0]), masses=[1] * count)
     return atoms, wells(DALTON * OMEGA**2, atoms.positions * ANGSTROM)
 
@@ -168,7 +172,8 @@ def oscillators(count=24):
     ],
 )
 def test_an_oscillators_energy_is_that_of_its_number_of_beads(coordinates, kind, beads):
-    thermal, path = 500 * KELVIN, {"beads": beads, "coordinates": coordinates}
+    thermal = 500 * KELVIN
+    path = {"beads": beads, "coordinates": coordinates}
     run = sample(*oscillators(), 3000, "0.25 fs", every=3, thermostat=bath(kind, 500), path_integral=path)
     ring = 2 * beads * thermal * np.sin(np.pi * np.arange(beads) / beads)
     wanted = 72 * thermal / 2 * np.sum(OMEGA**2 / (OMEGA**2 + ring**2))
@@ -190,7 +195,6 @@ def test_centroids_swing_at_the_harmonic_frequency():
     atoms, potential = oscillators(3)
     run = sample(atoms, potential, 400, "0.1 fs", dynamics={"temperature": "300 K"}, path_integral=path)
     x = run["positions"][:, 0, 0]
-    assert np.arccos(x[1:-1] @ (x[2:] + x[:-2]) / (2 * x[1:-1] @ x[1:-1])) / (0.1 * FEMTOSECOND) == pytest.approx(
-        OMEGA, rel=1e-3
-    )
+    cosine = x[1:-1] @ (x[2:] + x[:-2]) / (2 * x[1:-1] @ x[1:-1])
+    assert np.arccos(cosine) / (0.1 * FEMTOSECOND) == pytest.approx(OMEGA, rel=1e-3)
     assert run["virial_kinetic_ha"][200:].mean() > 2 * 4.5 * 300 * KELVIN

@@ -1,3 +1,5 @@
+"""Time-reversible Born-Oppenheimer dynamics (XL-BOMD), and the one-dimensional chain on which it is tested."""
+
 import re
 
 import numpy as np
@@ -33,11 +35,12 @@ PAPER = TIME_REVERSIBLE | {
 
 
 def on_chain(atoms=None, *, basis=CHAIN, scf=None, **dynamics):
+    """Return the frames of a run on the chain, with PAPER and these changes to [dynamics]."""
     return frames(atoms or chain(), basis=basis, scf=scf or {"tolerance": "1e-14 Ha"}, dynamics=PAPER | dynamics)
 
 
 def frequency(run):
-    """Hooke's, of the first atom."""
+    """Return the first atom's frequency, from a fit of its force to Hooke's law."""
     moves, forces = (np.array([getattr(f, name)[0, 0] for f in run]) for name in ("positions_bohr", "forces_ha_bohr"))
     return np.sqrt(-np.polyfit(moves, forces, 1)[0] / 42000)
 
@@ -46,13 +49,13 @@ def test_the_chain_has_the_energy_of_a_dense_solution_in_real_space():
     atoms = chain(4)
     atoms.positions[1, 0] += 0.5
     (frame,) = frames(atoms, basis=CHAIN | {"cutoff": "3 Ha"}, dynamics=None)
-    x, k = 40 / 80 * np.arange(80), 2 * np.pi * np.fft.fftfreq(80, 40 / 80)
+    x = 40 / 80 * np.arange(80)
+    k = 2 * np.pi * np.fft.fftfreq(80, 40 / 80)
     kinetic, yukawa = (
         np.fft.ifft(f[:, None] * np.fft.fft(np.eye(80)), axis=0).real for f in (k**2 / 2, 0.4 * np.pi / (k**2 + 1e-4))
     )
-    nuclei = np.exp(-(((x[:, None] - frame.positions_bohr[:, 0] + 20) % 40 - 20) ** 2) / 8).sum(axis=1) / np.sqrt(
-        8 * np.pi
-    )
+    separations = (x[:, None] - frame.positions_bohr[:, 0] + 20) % 40 - 20
+    nuclei = np.exp(-(separations**2) / 8).sum(axis=1) / np.sqrt(8 * np.pi)
     density = nuclei * 8 / nuclei.sum()
     for _ in range(400):
         orbitals = np.linalg.eigh(kinetic + np.diag(yukawa @ (density - nuclei)))[1][:, :4]
@@ -62,7 +65,8 @@ def test_the_chain_has_the_energy_of_a_dense_solution_in_real_space():
 
 
 def test_the_chains_forces_are_the_derivative_of_its_energy():
-    atoms, energies = chain(4), []
+    atoms = chain(4)
+    energies = []
     atoms.calc = GPUAIMD(backend="cpu", **tiny(basis=CHAIN, dynamics=None, scf={"tolerance": "1e-15 Ha"}))
     for shift in (0.499, 0.002, -0.001):
         atoms.positions[1, 0] += shift
@@ -77,9 +81,8 @@ def test_the_chains_forces_are_the_derivative_of_its_energy():
 )
 def test_the_other_methods_follow_born_oppenheimer_on_the_chain(dynamics):
     def end(**keys):
-        return frames(chain(), basis=CHAIN, dynamics=keys | {"duration": "2000 au", "temperature": None})[
-            -1
-        ].positions_bohr
+        run = frames(chain(), basis=CHAIN, dynamics=keys | {"duration": "2000 au", "temperature": None})
+        return run[-1].positions_bohr
 
     wanted = end(**BORN_OPPENHEIMER | {"timestep": "200 au"})
     assert np.abs(end(**dynamics) - wanted).max() < 0.01 * np.abs(wanted - chain().positions / 0.529177).max()
@@ -160,9 +163,8 @@ def test_with_its_defaults_it_follows_born_oppenheimer():
 
 @pytest.mark.parametrize("atoms", [Atoms("H"), Atoms(h2(), constraint=FixAtoms([0, 1]))], ids=["H", "fixed"])
 def test_nothing_to_move_is_no_obstacle(atoms):
-    assert (
-        np.ptp(series(frames(atoms, dynamics=BORN_OPPENHEIMER | {"method": "time-reversible"}), "conserved_ha")) < 1e-8
-    )
+    run = frames(atoms, dynamics=BORN_OPPENHEIMER | {"method": "time-reversible"})
+    assert np.ptp(series(run, "conserved_ha")) < 1e-8
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Exact exchange, hot electrons, the excited singlet and Wannier functions."""
+"""Exact exchange, finite electronic temperature, the excited singlet and Wannier functions."""
 
 import csv
 
@@ -35,6 +35,7 @@ from gpuaimd.functionals.functional import COULOMB, ExactExchange
 
 
 def ground_state(folder, atoms, **changes):
+    """Run a ground state in `folder`, and return its summary."""
     succeed(invoke("run", write_input(folder, atoms, dynamics=None, **changes), "-o", folder / "run"))
     return summary(folder / "run")
 
@@ -49,7 +50,8 @@ def test_exchange_cancels_one_electrons_hartree_energy(tmp_path, basis):
 
 @pytest.mark.parametrize("shares", [COULOMB, ExactExchange(0.25, 0.0, 0.11), ExactExchange(0.2, 0.7, 0.9)])
 def test_a_gaussian_in_a_cell_has_the_exchange_of_free_space(shares):
-    cell, width = Cell(14 * np.array([[0, 1, 1], [1, 0, 1], [1, 1, 0.0]]), np.ones(3, bool)), 0.6
+    cell = Cell(14 * np.array([[0, 1, 1], [1, 0, 1], [1, 1, 0.0]]), np.ones(3, bool))
+    width = 0.6
     squares = ((np.argwhere(np.ones((61,) * 3)) - 30) @ cell.reciprocal) ** 2 @ np.ones(3)
     found = periodic_exchange(cell, squares, shares) @ np.exp(-(width**2) * squares) / cell.volume
     softened = (shares.long_range - shares.short_range) * shares.omega / np.hypot(width * shares.omega, 0.5)
@@ -96,14 +98,14 @@ def test_the_singlet_lies_above_its_triplet_and_the_ground_state(tmp_path):
         for n, system in enumerate(({"state": "s1"}, {"unpaired_electrons": 2}, {}))
     )
     assert singlet["energy_ha"] > triplet["energy_ha"] + 0.02 > ground["energy_ha"] + 0.2
-    assert (
-        0 < singlet["energy_ha"] - singlet["singlet_triplet_ha"] - triplet["energy_ha"] < 0.02
-    )  # only its orbitals differ
+    # The singlet's own triplet differs from the relaxed triplet only in its orbitals.
+    assert 0 < singlet["energy_ha"] - singlet["singlet_triplet_ha"] - triplet["energy_ha"] < 0.02
 
 
 def test_a_singlet_converges_and_keeps_its_energy_once_its_symmetry_is_broken():
     atoms = read(TESTS.parent / "runs/papers/marx-hutter-2000/formaldimine.xyz")
-    basis, system = {"spacing": "0.36 bohr", "radius": "4 bohr"}, {"state": "s1", "xc": "BLYP"}
+    basis = {"spacing": "0.36 bohr", "radius": "4 bohr"}
+    system = {"state": "s1", "xc": "BLYP"}
     run = frames(
         atoms, basis=basis, system=system, dynamics=BORN_OPPENHEIMER | {"steps": 30}, scf={"tolerance": "1e-9 Ha"}
     )
@@ -112,7 +114,8 @@ def test_a_singlet_converges_and_keeps_its_energy_once_its_symmetry_is_broken():
 
 
 def test_car_parrinello_follows_the_singlets_surface():
-    atoms, keys = Atoms(water(), cell=[3.0, 3.4, 3.2], pbc=True), {"basis": waves("30 Ry"), "system": {"state": "s1"}}
+    atoms = Atoms(water(), cell=[3.0, 3.4, 3.2], pbc=True)
+    keys = {"basis": waves("30 Ry"), "system": {"state": "s1"}}
     moving = frames(
         atoms, dynamics=CAR_PARRINELLO | {"electron_mass": "40 au", "timestep": "1 au", "steps": 80}, **keys
     )
@@ -128,8 +131,8 @@ def test_car_parrinello_follows_the_singlets_surface():
 def test_jacobi_rotations_find_commuting_matrices_eigenvalues(is_complex):
     random = np.random.default_rng(0)
     values = random.normal(size=(3, 7))
-    turn = unitary_group.rvs(7, random_state=1) if is_complex else np.linalg.qr(random.normal(size=(7, 7)))[0]
-    found = joint_diagonals(turn * values[:, None] @ turn.conj().T, np.ones(3))
+    rotation = unitary_group.rvs(7, random_state=1) if is_complex else np.linalg.qr(random.normal(size=(7, 7)))[0]
+    found = joint_diagonals(rotation * values[:, None] @ rotation.conj().T, np.ones(3))
     np.testing.assert_allclose(found[:, found[0].argsort()], values[:, values[0].argsort()], atol=1e-9)
 
 
@@ -145,7 +148,7 @@ def test_waters_centres_are_two_bonds_and_two_lone_pairs_and_give_its_dipole():
 
 @pytest.mark.parametrize("basis", [waves("20 Ry"), PERIODIC_GRID | {"spacing": "0.42 bohr"}], ids=["waves", "grid"])
 def test_molecules_across_a_cells_wall_add_up_to_its_dipole(tmp_path, basis):
-    skew = 0.8 * ("cutoff" in basis)
+    skew = 0.8 if "cutoff" in basis else 0.0
     atoms = water() + Atoms("OH2", water().positions[:, ::-1] + 2.6)
     atoms.set_cell([[5.2, 0, 0], [skew, 5.2, 0], [0, -skew, 5.4]])
     atoms.pbc = True
@@ -157,9 +160,8 @@ def test_molecules_across_a_cells_wall_add_up_to_its_dipole(tmp_path, basis):
     )
     assert [(row["formula"], row["first_atom"]) for row in molecules] == [("H2O", "1"), ("H2O", "4")]
     excess = [sum(float(row[f"dipole_{x}_au"]) for row in molecules) - float(whole[f"dipole_{x}_au"]) for x in "xyz"]
-    assert (
-        np.abs(Cell(atoms.cell.array / 0.529177, atoms.pbc).nearest(np.array(excess))).max() < 0.08
-    )  # the two differ as 1 / L^2
+    cell = Cell(atoms.cell.array / 0.529177, atoms.pbc)
+    assert np.abs(cell.nearest(np.array(excess))).max() < 0.08  # the two dipoles differ as 1 / L^2
     assert read(tmp_path / "run/wannier.xyz").get_chemical_formula() == "H4O2X8"
 
 

@@ -1,4 +1,4 @@
-"""Kicks, pulses, the absorber, chosen occupations, and the cube files that show them."""
+"""Real-time TDDFT: kicks, pulses, the absorber, chosen occupations, and the cube files that show them."""
 
 import numpy as np
 import pytest
@@ -43,7 +43,8 @@ def test_a_kick_gives_each_electron_and_ion_its_momentum(basis):
 
 
 def test_a_pulse_has_its_peak_field_and_no_net_impulse():
-    pulse, times = LaserPulse(np.array([0, 0, 0.1]), 0.3, 5.0, 30.0, 0.0), np.linspace(0, 40, 4001)
+    pulse = LaserPulse(np.array([0, 0, 0.1]), 0.3, 5.0, 30.0, 0.0)
+    times = np.linspace(0, 40, 4001)
     field = np.array([pulse.field(time)[2] for time in times])
     assert (field.max(), times[field.argmax()]) == pytest.approx((0.1, 20))
     assert abs(np.trapezoid(field, times)) < 1e-6
@@ -55,7 +56,8 @@ def test_pulses_work_on_a_charged_molecule_and_the_energy_adds_up():
     pump = {"direction": "z", "duration": "0.4 fs", "intensity": "1e14 W/cm2", "wavelength": "90 nm"}
     probe = PULSE | {"start": "0.3 fs", "duration": "0.2 fs", "photon_energy": "15 eV", "phase_degrees": 90}
     run = frames(water(), system={"charge": 1}, pulse=[pump, probe], dynamics=REAL_TIME | {"steps": 360})
-    work, field = series(run, "field_work_ha"), series(run, "field_z_au")
+    work = series(run, "field_work_ha")
+    field = series(run, "field_z_au")
     assert work[-1] > 1e-2
     assert np.ptp(series(run, "conserved_ha")) < 1e-3 * work[-1]
     assert (field.max(), field[-1]) == pytest.approx((0.05338, 0), abs=1e-4)
@@ -76,7 +78,8 @@ def test_the_absorber_takes_what_a_hard_kick_frees_and_counts_its_energy(basis):
 
 
 def test_chosen_occupations_hold_self_consistently_or_start_suddenly():
-    (ground,), excited = frames(h2(), dynamics=None), [[0, 1], [1]]
+    (ground,) = frames(h2(), dynamics=None)
+    excited = [[0, 1], [1]]
     (relaxed,) = frames(h2(), system={"occupations": excited}, dynamics=None)
     sudden = frames(h2(), dynamics=REAL_TIME | {"occupations": excited, "temperature": None, "steps": 30})
     assert ground.energy_ha + 0.2 < relaxed.energy_ha < sudden[0].energy_ha < relaxed.energy_ha + 0.1
@@ -88,6 +91,7 @@ def test_chosen_occupations_hold_self_consistently_or_start_suddenly():
 
 
 def cube(path):
+    """Return a cube file's values, and its origin and grid vectors in bohr."""
     with path.open() as file:
         found = read_cube(file)
     return found["data"], found["origin"] / units.Bohr, found["spacing"] / units.Bohr
@@ -103,11 +107,9 @@ def test_cube_files_hold_the_density_and_orbitals_where_the_atoms_are(tmp_path, 
     succeed(invoke("run", path, "-o", tmp_path / "run", "--backend", backend_name))
     files = {file.name.removesuffix("-0000000.cube"): cube(file) for file in (tmp_path / "run/cubes").iterdir()}
     density, origin, steps = files["density"]
-    volume, up, down = (
-        np.linalg.det(steps),
-        files["orbital-1-up"][0] ** 2 + files["orbital-homo-up"][0] ** 2,
-        files["orbital-homo-down"][0] ** 2,
-    )
+    volume = np.linalg.det(steps)
+    up = files["orbital-1-up"][0] ** 2 + files["orbital-homo-up"][0] ** 2
+    down = files["orbital-homo-down"][0] ** 2
     assert volume * density.sum() == pytest.approx(3, rel=1e-4)
     np.testing.assert_allclose([up + down, up - down], [density, files["spin"][0]], atol=1e-5)
     assert volume * np.vdot(files["orbital-lumo-up"][0], files["orbital-homo-up"][0]) == pytest.approx(0, abs=1e-5)
@@ -155,4 +157,5 @@ def test_a_crystal_cannot_be_kicked():
 def test_a_pulse_cannot_change_on_resume(tmp_path):
     succeed(invoke("run", write_input(tmp_path, h2(), dynamics=REAL_TIME, pulse=PULSE), "-o", tmp_path / "run"))
     result = invoke("resume", tmp_path / "run", "--set", "pulse.amplitude=1 V/A")
-    assert (result.returncode, "cannot change on resume" in result.stderr) == (2, True)
+    assert result.returncode == 2
+    assert "cannot change on resume" in result.stderr

@@ -1,3 +1,5 @@
+"""PAW: data sets, forces, the Crank-Nicolson propagator, projectiles and pair corrections."""
+
 import gzip
 from functools import cache
 
@@ -35,6 +37,7 @@ HYDROGEN = gzip.decompress((gpaw_data.datapath() / "H.LDA.gz").read_bytes()).dec
 
 
 def paw(**changes):
+    """Return the settings of a tightly converged PAW run, with these changes."""
     return merged(merged(PAW, {"scf": {"tolerance": "1e-10 Ha"}}), changes)
 
 
@@ -57,7 +60,9 @@ def test_forces_are_the_derivative_of_the_ground_states_energy(atoms, system, ba
         **paw(system=system, basis=basis | {"spacing": "0.4 bohr"}, dynamics=None, scf={"tolerance": "1e-13 Ha"})
     )
     atoms.calc = GPUAIMD(backend="cpu", **table, pair_correction={"elements": ["O", "H"], "table": REPULSION["table"]})
-    forces, step, energies = atoms.get_forces(), 1e-4 * np.random.default_rng(0).normal(size=(3, 3)), []
+    forces = atoms.get_forces()
+    step = 1e-4 * np.random.default_rng(0).normal(size=(3, 3))
+    energies = []
     for sign in (1, -2):
         atoms.positions += sign * step
         energies.append(atoms.get_potential_energy())
@@ -65,7 +70,8 @@ def test_forces_are_the_derivative_of_the_ground_states_energy(atoms, system, ba
 
 
 def test_the_dipole_of_a_charged_molecule_moves_with_it():
-    atoms, dipoles = water(), []
+    atoms = water()
+    dipoles = []
     for _ in range(2):
         (frame,) = frames(atoms, **paw(system={"charge": 1}, basis={"spacing": "0.4 bohr"}, dynamics=None))
         dipoles.append([frame.observables[f"dipole_{axis}_au"] for axis in "xyz"])
@@ -101,7 +107,10 @@ def test_crank_nicolson_is_stable_far_beyond_the_series_and_reports_a_failure(mo
 
 @cache
 def errors_of_a_collision(**dynamics):
-    """A proton excites a helium atom. The cell is periodic, since a wall would take momentum."""
+    """Return the largest drifts of the energy and of the momentum while a proton excites a helium atom.
+
+    The cell is periodic, since a wall would take momentum.
+    """
     atoms = Atoms("HeH", [[0, 0, 0], [0.45, 0.1, -0.9]], cell=[2.75] * 3, pbc=True)
     changes = paw(
         system={"charge": 1},
@@ -121,17 +130,18 @@ def test_only_the_energy_conserving_force_conserves_the_energy_of_excited_electr
 
 
 def test_the_inverse_overlaps_agree_as_far_as_they_should():
-    exact, by_cg, approximate = (
-        frames(water(), **paw(basis={"spacing": "0.4 bohr"}, dynamics={"steps": 0, "inverse_overlap": name}))[
-            0
-        ].forces_ha_bohr
-        for name in ("exact", "cg", "approximate")
-    )
+    def forces(name):
+        run = frames(water(), **paw(basis={"spacing": "0.4 bohr"}, dynamics={"steps": 0, "inverse_overlap": name}))
+        return run[0].forces_ha_bohr
+
+    exact = forces("exact")
+    by_cg = forces("cg")
+    approximate = forces("approximate")
     assert np.abs(by_cg - exact).max() < 1e-9 < 1e-5 < np.abs(approximate - exact).max() < 0.05
 
 
 def momentum(engine):
-    """Of nuclei and electrons, with the spheres' share."""
+    """Return the total momentum of nuclei and electrons, with the augmentation spheres' share."""
     fields = engine.basis.fields
     matrices = engine.basis.densities.components[1].matrices
     total = engine.nuclei.masses @ engine.nuclei.velocities
@@ -147,14 +157,16 @@ def momentum(engine):
 
 
 def test_the_velocity_force_mends_the_momentum_and_does_no_work():
-    without, mended = errors_of_a_collision(), errors_of_a_collision(velocity_force=True)
+    without = errors_of_a_collision()
+    mended = errors_of_a_collision(velocity_force=True)
     assert mended["x"] < 0.3 * without["x"]
     assert mended["energy"] == pytest.approx(without["energy"], rel=1e-3)
 
 
 @pytest.mark.parametrize("pseudopotentials", ["paw", "tm"])
 def test_a_projectiles_electron_flies_with_it(pseudopotentials):
-    atoms, projectile = Atoms("HeH", [[0, 0, 0], [5, 0, -0.5]]), {"energy": "2 keV", "direction": "z"}
+    atoms = Atoms("HeH", [[0, 0, 0], [5, 0, -0.5]])
+    projectile = {"energy": "2 keV", "direction": "z"}
     changes = {
         "system": {"pseudopotentials": pseudopotentials},
         "basis": {"spacing": "0.5 bohr", "radius": "4 bohr"},

@@ -74,7 +74,7 @@ VALUES += [shaped for each in SCALARS for shaped in ([each], [each] * 2, [each] 
 
 @st.composite
 def damaged(draw, text):
-    """The text after one to three mishaps: a cut, a lost, doubled or moved line, or a changed word or letter."""
+    """Draw the text after one to three mishaps: a cut, a lost, doubled or moved line, or a changed word or letter."""
     for _ in range(draw(st.integers(1, 3))):
         random = draw(st.randoms(use_true_random=True))  # drawn integers would crowd at the file's start
         lines = text.split("\n")
@@ -103,6 +103,7 @@ def damaged(draw, text):
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
+    """Return a folder with the structure files that INPUTS name."""
     folder = tmp_path_factory.mktemp("damaged")
     h2().write(folder / "h2.xyz")
     crystal().write(folder / "crystal.xyz")
@@ -115,7 +116,7 @@ def backend():
 
 
 def planned(read_settings, atoms=None):
-    """The job, checked for numbers that are not finite, or None if it is refused with a message."""
+    """Return the job, checked for numbers that are not finite, or None if it is refused with a message."""
     try:
         plan = plan_new_run(read_settings(), atoms, backend(), world())
     except InputError as error:
@@ -130,6 +131,8 @@ def planned(read_settings, atoms=None):
 
 
 def for_any(effort, strategy, check):
+    """Call `check` on up to `effort` examples of a Hypothesis strategy."""
+
     @settings(max_examples=effort)
     @given(strategy)
     def holds(value):
@@ -168,11 +171,13 @@ def test_structure_files(folder, read, sample, effort):
 
 
 def job_of_text(folder, text):
+    """Return the job that this input text plans, or None if it is refused."""
     (folder / "input.toml").write_text(text, encoding="utf-8")
     return planned(lambda: read_input(folder / "input.toml", {}))
 
 
 def as_text(table):
+    """Return the TOML of an input, whose structure is H2 unless `table` names another."""
     return tomli_w.dumps(merged({"system": {"structure": "h2.xyz"}}, table))
 
 
@@ -225,10 +230,12 @@ def test_pair_tables(folder, effort):
 
 
 def paw_xml(element):
+    """Return the text of an element's LDA data set from gpaw-data."""
     return gzip.decompress((gpaw_data.datapath() / f"{element}.LDA.gz").read_bytes()).decode()
 
 
 def job_with(folder, element, text):
+    """Return the job of a dimer whose pseudopotential file has this text, or None if it is refused."""
     (folder / "pseudo").write_text(text, encoding="utf-8")
     atoms = h2()
     atoms.symbols = [element] * 2

@@ -1,4 +1,4 @@
-"""Input as people write it, and their mistakes."""
+"""Input as people write it: units, encodings, letter case, and the message for each mistake."""
 
 import codecs
 import math
@@ -165,7 +165,9 @@ def test_mistakes_are_named_and_nothing_is_written(tmp_path, old, new, said):
         (tmp_path / name).write_text(text.replace(old, new))
     result = invoke("run", tmp_path / "input.toml", "-o", tmp_path / "run")
     assert said in result.stderr
-    assert (result.returncode, "Traceback" in result.stderr, (tmp_path / "run").exists()) == (2, False, False)
+    assert result.returncode == 2
+    assert "Traceback" not in result.stderr
+    assert not (tmp_path / "run").exists()
 
 
 def test_bohr_read_as_angstrom_is_warned_of(caplog):

@@ -1,4 +1,4 @@
-"""What a run chooses and sets up by itself: mu, masses, steps, the geometry, and the best method."""
+"""What a run chooses and sets up by itself: mu, masses, time steps, the geometry, and the best method."""
 
 import csv
 import re
@@ -41,7 +41,7 @@ from gpuaimd.storage.folder import RunFolder
 
 
 def period(run):
-    """Of a bond's vibration, from the zeros of its rate."""
+    """Return the period of a bond's vibration in fs, from the zeros of its rate of stretching."""
     rate = np.array([np.vdot(np.diff(f.velocities_au, axis=0), np.diff(f.positions_bohr, axis=0)) for f in run])
     n = np.flatnonzero(rate[:-1] * rate[1:] < 0)
     zeros = run[1].time_fs * (n + rate[n] / (rate[n] - rate[n + 1]))
@@ -51,7 +51,8 @@ def period(run):
 def test_a_rigid_translation_drags_exactly_the_electrons_mass(cpu):
     engine = start_engine(plan_new_run(validate(tiny(basis=waves("10 Ry"), dynamics=None), ""), h2(), cpu, Ranks()))
     list(engine.events())
-    solver, positions = engine.ground_state, engine.nuclei.positions
+    solver = engine.ground_state
+    positions = engine.nuclei.positions
     spaces = Subspaces(solver.electrons.occupied())
     solver.restart(positions + np.array([0, 0.01, 0]), solver.deformation(positions))
     list(solver.iterate())
@@ -65,7 +66,8 @@ def test_a_rigid_translation_drags_exactly_the_electrons_mass(cpu):
 @pytest.mark.parametrize("dynamics", [{"mu": "auto"}, CAR_PARRINELLO | {"electron_mass": "auto"}], ids=["mu", "mass"])
 def test_auto_keeps_the_stated_frequency_error_without_being_timid(dynamics, caplog):
     caplog.set_level("INFO")
-    settings, length = {"relax": {}, "basis": {"spacing": "0.55 bohr"}}, {"duration": "13 fs", "temperature": "20 K"}
+    settings = {"relax": {}, "basis": {"spacing": "0.55 bohr"}}
+    length = {"duration": "13 fs", "temperature": "20 K"}
     wanted = period(frames(h2(), **settings, dynamics=BORN_OPPENHEIMER | length | {"timestep": "0.15 fs"}))
     found = period(frames(h2(), **settings, dynamics=dynamics | length | {"timestep": "auto", "frequency_error": "2%"}))
     assert 0.01 < found / wanted - 1 < 0.02
@@ -105,7 +107,8 @@ def test_the_automatic_step_follows_the_fastest_vibration_and_the_fastest_atom()
     def step(atoms, **dynamics):
         return frames(atoms, dynamics=BORN_OPPENHEIMER | {"timestep": "auto", "steps": 1} | dynamics)[1].time_fs
 
-    heavy, fast = Atoms(h2(), masses=[9, 9]), Atoms(h2(), velocities=[[3, 0, 0], [3, 0, 0]])
+    heavy = Atoms(h2(), masses=[9, 9])
+    fast = Atoms(h2(), velocities=[[3, 0, 0], [3, 0, 0]])
     assert 0.15 < step(h2()) < 0.3
     assert step(heavy) / step(h2()) == pytest.approx(3, rel=0.1)
     assert step(fast, temperature=None) < 0.08
@@ -129,7 +132,8 @@ def test_a_relaxation_that_runs_out_of_steps_can_be_resumed(tmp_path):
     result = invoke(
         "run", write_input(tmp_path, water(), relax={"max_steps": 1}, dynamics=None), "-o", tmp_path / "run"
     )
-    assert (result.returncode, "relax.max_steps" in result.stderr) == (3, True)
+    assert result.returncode == 3
+    assert "relax.max_steps" in result.stderr
     succeed(invoke("resume", tmp_path / "run", "--set", "relax.max_steps=50"))
 
 
@@ -137,11 +141,13 @@ def test_a_stop_anywhere_in_the_set_up_changes_nothing(tmp_path, cpu):
     dynamics = {"mu": "auto", "timestep": "auto", "duration": "0.05 fs"}
     path = write_input(tmp_path, h2(), relax={"force": "0.1 eV/A"}, dynamics=dynamics, scf={"tolerance": "1e-7 Ha"})
     succeed(invoke("run", path, "-o", tmp_path / "unbroken"))
-    folder, kinds = RunFolder(tmp_path / "broken"), set()
+    folder = RunFolder(tmp_path / "broken")
+    kinds = set()
     run = Run.new(plan_new_run(read_input(path, {}), None, cpu, Ranks()), folder, StopRequest(), overwrite=False)
     for stride in (4, 7, 5, 3):
         events = run.events()
-        kinds.add(type([next(events) for _ in range(stride)][-1]).__name__)
+        taken = [next(events) for _ in range(stride)]
+        kinds.add(type(taken[-1]).__name__)
         events.close()
         run = Run.resumed(folder, {}, cpu, Ranks(), StopRequest())
     list(run.events())

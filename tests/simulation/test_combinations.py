@@ -51,6 +51,7 @@ QUICK |= {("gaussian", None, "one electron"), ("gaussian", "time-reversible", "o
 
 
 def atoms_for(basis, method, spin):
+    """Return the atoms of a combination, displaced by random numbers that its name seeds."""
     random = np.random.default_rng(zlib.crc32(repr((basis, method, spin)).encode()))
     if basis == "chain":  # its electrons have no spin, so only their number differs
         atoms = chain({"closed": 4, "open": 3, "one electron": 1}[spin])
@@ -66,13 +67,14 @@ def atoms_for(basis, method, spin):
     ("basis", "method", "spin"), [pytest.param(*case, marks=() if case in QUICK else pytest.mark.slow) for case in WALK]
 )
 def test_a_combination_is_sound_and_resumes_or_is_refused(tmp_path, basis, method, spin):
-    dynamics = method and {"method": method, "mu": None, "timestep": None, "steps": 3}
+    dynamics = {"method": method, "mu": None, "timestep": None, "steps": 3} if method else None
     settings = merged(BASES[basis][0], {"dynamics": dynamics, "scf": {"tolerance": None}})
     path = write_input(tmp_path, atoms_for(basis, method, spin), **settings)
     whole = tmp_path / "whole"
     result = invoke("run", path, "-o", whole)
     if (basis, method) in REFUSED:
-        assert (result.returncode, whole.exists()) == (2, False)
+        assert result.returncode == 2
+        assert not whole.exists()
         assert "The nearest on offer is" in result.stderr
         return
     succeed(result)
@@ -114,7 +116,8 @@ def test_resume_start_from_and_the_calculator_read_the_same_table(tmp_path):
     succeed(invoke("run", write_input(tmp_path, h2(), basis=GAUSSIAN, dynamics=None), "-o", tmp_path / "run"))
     before = (tmp_path / "run" / "checkpoint.h5").read_bytes()
     result = invoke("resume", tmp_path / "run", "--set", "output.cubes=density")
-    assert (result.returncode, (tmp_path / "run" / "checkpoint.h5").read_bytes()) == (2, before)
+    assert result.returncode == 2
+    assert (tmp_path / "run" / "checkpoint.h5").read_bytes() == before
     assert "output.cubes does not go with Gaussians" in result.stderr
     settings = tiny(basis=GAUSSIAN, dynamics=None, scf={"solver": "cg"})
     with pytest.raises(InputError, match="Direct minimisation does not go with Gaussians"):
@@ -229,4 +232,7 @@ def test_a_ramp_may_start_or_end_at_zero(kind, ends):
     temperatures = series(run, "temperature_k")
     assert temperatures[0] == pytest.approx(float(ends[0].split()[0]))
     late = temperatures[-15:].mean()
-    assert late < 60 if ends[1] == "0 K" else late > 150
+    if ends[1] == "0 K":
+        assert late < 60
+    else:
+        assert late > 150

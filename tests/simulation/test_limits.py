@@ -27,17 +27,19 @@ WARM = {"dynamics": {"method": "born-oppenheimer"}, "thermostat": {"temperature"
 
 
 def hydrogen(count=2, side=3.0, periodic=True):
-    """Molecules on a simple cubic lattice."""
+    """Return `count` atoms, as H2 molecules on a simple cubic lattice."""
     unit = Atoms("H2", [[0, 0, 0], [0, 0, 0.75]], cell=[side] * 3, pbc=True)
     atoms = (unit * int(np.ceil((count / 2) ** (1 / 3))))[:count]
     return atoms if periodic else Atoms(atoms.symbols, atoms.positions)
 
 
 def stray(distance):
+    """Return a cluster of H2 and one helium atom, at `distance` angstrom along each axis."""
     return hydrogen(16, periodic=False) + Atoms("He", [[distance] * 3])
 
 
 def write(folder, atoms, sections):
+    """Write the structure and an input of just these sections, and return the input's path."""
     atoms.write(folder / "atoms.xyz")
     system = {"structure": "atoms.xyz"} | sections.get("system", {})
     (folder / "input.toml").write_text(tomli_w.dumps(sections | {"system": system}))

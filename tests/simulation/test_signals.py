@@ -57,6 +57,7 @@ CHECKPOINT = "simulation.run:write_checkpoint"
 
 
 def wait_for(condition, process):
+    """Wait until `condition()` holds, and fail if the process ends first."""
     deadline = time.monotonic() + PATIENCE
     while not condition():
         assert process.poll() is None, process.communicate()
@@ -66,6 +67,7 @@ def wait_for(condition, process):
 
 @contextmanager
 def started(words, **variables):
+    """Yield a process with these environment variables, and kill it afterwards."""
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen(words, env=environment(**variables), **pipes) as process:
         try:
@@ -76,6 +78,7 @@ def started(words, **variables):
 
 @contextmanager
 def stalled(folder, place, *words, call=1, grace=0.1, ranks=1):
+    """Yield a command's process once each MPI rank blocks at `place`, an import or a function."""
     os.mkfifo(folder / "gate")
     with started(command(folder / "gate", place, call, grace, *words, ranks=ranks, program=("-c", STALLED))) as process:
         wait_for(lambda: len(list(folder.glob("gate.*"))) == ranks, process)
@@ -83,10 +86,12 @@ def stalled(folder, place, *words, call=1, grace=0.1, ranks=1):
 
 
 def open_gate(folder):
+    """Let a stalled process go on."""
     os.close(os.open(folder / "gate", os.O_WRONLY | os.O_NONBLOCK))
 
 
 def stopped(process):
+    """Check that the process ends with one clean stop and status 75, and return its output."""
     output, errors = process.communicate(timeout=PATIENCE)
     assert process.returncode == 75, output + errors
     assert "Traceback" not in errors
@@ -96,11 +101,13 @@ def stopped(process):
 
 @pytest.fixture
 def run(tmp_path):
+    """Return the command line of a run of six steps, with a checkpoint at every second step."""
     path = write_input(tmp_path, h2(), dynamics={"steps": 6}, output={"checkpoint_every": 2})
     return ("run", path, "-o", tmp_path / "run", "--backend=cpu")
 
 
 def assert_resumes(folder, step):
+    """Check that the run resumes at `step`, and ends bit for bit as an unbroken run does."""
     assert f"at step {step}." in succeed(invoke("resume", folder / "run")).stdout
     succeed(invoke("run", folder / "input.toml", "-o", folder / "unbroken"))
     assert_identical(folder / "run", folder / "unbroken")
@@ -175,7 +182,8 @@ def test_a_signal_while_a_run_is_loaded_changes_nothing(tmp_path, run):
 
 @pytest.mark.parametrize("name", ["compare", "scaling", "selftest", "spectrum", "ipi"])
 def test_the_other_commands_stop_too(tmp_path, name):
-    with stalled(tmp_path, "numpy", name, *[tmp_path / "absent"] * (name != "selftest"), grace=1e6) as process:
+    arguments = [] if name == "selftest" else [tmp_path / "absent"]
+    with stalled(tmp_path, "numpy", name, *arguments, grace=1e6) as process:
         process.send_signal(signal.SIGINT)
         assert "before the command had finished" in stopped(process)
 

@@ -1,4 +1,4 @@
-"""Kills and full disks."""
+"""A run that is killed, or whose disk fills, loses nothing and writes nothing twice."""
 
 import json
 

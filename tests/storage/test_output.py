@@ -1,3 +1,5 @@
+"""What a run writes, the commands that read it, the shipped inputs, the public API and the wheel."""
+
 import subprocess
 import sys
 import zipfile
@@ -14,13 +16,12 @@ from gpuaimd.compute import sources
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    parent, atoms = tmp_path_factory.mktemp("output"), water()
+    """Return the folder of a finished run of water, whose name has awkward characters."""
+    parent = tmp_path_factory.mktemp("output")
+    atoms = water()
     atoms.translate([10, -3, 2])
-    succeed(
-        invoke(
-            "run", write_input(parent, atoms, output={"trajectory_every": 2}), "-o", parent / "a $b^$ run", picture=True
-        )
-    )
+    path = write_input(parent, atoms, output={"trajectory_every": 2})
+    succeed(invoke("run", path, "-o", parent / "a $b^$ run", picture=True))
     return parent / "a $b^$ run"
 
 
@@ -73,7 +74,8 @@ def test_a_run_is_replaced_only_on_request_and_other_files_stay(tmp_path):
     path = write_input(tmp_path, h2(), dynamics={"steps": 2})
     succeed(invoke("run", path, "-o", tmp_path))
     result = invoke("run", path, "-o", tmp_path)
-    assert (result.returncode, "--overwrite" in result.stderr) == (2, True)
+    assert result.returncode == 2
+    assert "--overwrite" in result.stderr
     assert invoke("run", path, "-o", tmp_path, "--overwrite", "--set", "dynamics.mu=-1").returncode == 2
     assert summary(tmp_path)["steps"] == 2
     succeed(invoke("run", path, "-o", tmp_path, "--overwrite", "--set", "dynamics.steps=1"))
@@ -92,7 +94,8 @@ def test_a_structure_and_a_kind_are_enough(tmp_path):
 
 @pytest.mark.parametrize("name", ["plot", "resume", "export"])
 def test_a_folder_without_a_run_is_refused(tmp_path, name):
-    assert (invoke(name, tmp_path).returncode, list(tmp_path.iterdir())) == (2, [])
+    assert invoke(name, tmp_path).returncode == 2
+    assert list(tmp_path.iterdir()) == []
 
 
 @pytest.mark.parametrize(

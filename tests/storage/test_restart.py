@@ -1,4 +1,4 @@
-"""Stopped and resumed equals unbroken. A method joins these tests by an entry in support.METHODS."""
+"""Restarts: a stopped and resumed run equals an unbroken one, for every method in support.METHODS."""
 
 import os
 import shutil
@@ -41,6 +41,7 @@ COSTLY = ("paw, projectile", "paw, born", "relaxed", "etrs", "time-reversible, g
 
 
 def stop_at(path, folder, step, backend="cpu"):
+    """Run the input at `path` in `folder`, and stop it at `step`."""
     for frame in Simulation(path, folder=folder, backend=backend):
         if frame.step == step:
             break
@@ -48,6 +49,7 @@ def stop_at(path, folder, step, backend="cpu"):
 
 
 def unbroken(folder, atoms, backend="cpu", **changes):
+    """Run to the end without a stop, and return the input's path and the run's folder."""
     path = write_input(folder / "input", atoms, **changes)
     succeed(invoke("run", path, "-o", folder / "unbroken", "--backend", backend))
     return path, folder / "unbroken"
@@ -65,13 +67,14 @@ for _ in range(3):
 def test_a_script_that_ends_with_its_iterator_open_leaves_a_checkpoint(tmp_path):
     path, folder = unbroken(tmp_path, h2(), dynamics={"steps": 5})
     assert not succeed(launch(path, tmp_path / "left", program=("-c", ABANDONED))).stderr
-    assert (summary(tmp_path / "left")["status"], summary(tmp_path / "left")["steps"]) == ("stopped", 2)
+    assert summary(tmp_path / "left")["status"] == "stopped"
+    assert summary(tmp_path / "left")["steps"] == 2
     succeed(invoke("resume", tmp_path / "left"))
     assert_identical(folder, tmp_path / "left")
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * name.startswith(COSTLY)) for name in METHODS]
+    "name", [pytest.param(name, marks=pytest.mark.slow if name.startswith(COSTLY) else ()) for name in METHODS]
 )
 def test_the_other_back_ends_agree_across_a_restart(tmp_path, name):
     atoms, settings = method(name, dynamics={"steps": 3})
@@ -105,24 +108,16 @@ def test_200_steps_past_the_join_on_the_same_and_other_layouts(tmp_path, fixed):
     atoms = water()
     atoms.set_constraint(FixAtoms(fixed) if fixed else None)
     path, reference = unbroken(tmp_path, atoms, dynamics={"steps": 210}, output={"trajectory_every": 7})
-    same, other = tmp_path / "same", tmp_path / "other"
+    same = tmp_path / "same"
+    other = tmp_path / "other"
     stop_at(path, same, 1)  # before the propagator has its history
     shutil.copytree(same, other)
     succeed(invoke("resume", same))
     assert_identical(same, reference)
     succeed(invoke("resume", other, "--backend", "numpy", "--set", "dynamics.steps=5"))
-    succeed(
-        launch(
-            "resume",
-            other,
-            "--backend=cpu",
-            "--set",
-            "dynamics.steps=210",
-            "--set",
-            f"parallel.domains={1 + (not fixed)}",
-            ranks=2,
-        )
-    )
+    domains = 1 if fixed else 2
+    changes = ("--set", "dynamics.steps=210", "--set", f"parallel.domains={domains}")
+    succeed(launch("resume", other, "--backend=cpu", *changes, ranks=2))
     assert_close(other, reference)
 
 
@@ -153,12 +148,15 @@ def test_stops_in_the_ground_state_change_nothing(tmp_path, solver):
 
 
 def start(*words, ranks=1):
+    """Start a command on the cpu back end, and return its process."""
     pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen(command(*words, "--backend=cpu", ranks=ranks), env=environment(), **pipes)
 
 
 def wait_for_rows(folder, process, rows):
-    while not ((table := folder / "observables.csv").exists() and table.read_text().count("\n") > rows):
+    """Wait until the running process has written this many rows of observables."""
+    table = folder / "observables.csv"
+    while not (table.exists() and table.read_text().count("\n") > rows):
         assert process.poll() is None, process.stderr.read()
         time.sleep(0.02)
 
@@ -168,31 +166,35 @@ def wait_for_rows(folder, process, rows):
 )
 @pytest.mark.mpi
 def test_a_request_to_stop_ends_with_a_checkpoint_and_75(tmp_path, how, ranks):
-    path, folder = write_input(tmp_path, h2(), dynamics={"steps": 10**6}), tmp_path / "run"
+    path = write_input(tmp_path, h2(), dynamics={"steps": 10**6})
+    folder = tmp_path / "run"
     with start("run", path, "-o", folder, ranks=ranks) as process:
         try:
             wait_for_rows(folder, process, 5)
         finally:
-            (folder / "STOP").touch() if how == "STOP file" else process.send_signal(getattr(signal, how))
+            if how == "STOP file":
+                (folder / "STOP").touch()
+            else:
+                process.send_signal(getattr(signal, how))
         assert process.wait(100) == 75
     steps = summary(folder)["steps"]
-    assert (summary(folder)["status"], summary(folder)["stopped_by"]) == ("stopped", how)
+    assert summary(folder)["status"] == "stopped"
+    assert summary(folder)["stopped_by"] == how
     assert f"at step {steps}." in succeed(invoke("resume", folder, "--set", f"dynamics.steps={steps + 2}")).stdout
     assert list(column(folder, "step")) == list(trajectory(folder)["position/step"]) == list(range(steps + 3))
 
 
 def test_a_run_in_progress_can_be_plotted_but_not_written_to(tmp_path):
-    path, folder = (
-        write_input(tmp_path, h2(), dynamics={"steps": 10**6}, output={"checkpoint_every": 50}),
-        tmp_path / "run",
-    )
+    path = write_input(tmp_path, h2(), dynamics={"steps": 10**6}, output={"checkpoint_every": 50})
+    folder = tmp_path / "run"
     with start("run", path, "-o", folder) as process:
         try:
             wait_for_rows(folder, process, 60)
             succeed(invoke("plot", folder))
             for words in (("resume", folder), ("run", path, "-o", folder, "--overwrite")):
                 result = invoke(*words)
-                assert (result.returncode, f"in use by process {process.pid}" in result.stderr) == (2, True)
+                assert result.returncode == 2
+                assert f"in use by process {process.pid}" in result.stderr
             assert process.poll() is None
         finally:
             process.kill()
@@ -203,12 +205,14 @@ def test_a_run_in_progress_can_be_plotted_but_not_written_to(tmp_path):
 
 @pytest.fixture
 def stopped(tmp_path):
+    """Return the folder of a run that was stopped at step 5, and the path of the same run unbroken."""
     path, reference = unbroken(tmp_path, h2(), output={"checkpoint_every": 2})
     stop_at(path, tmp_path / "run", 5)
     return RunFolder(tmp_path / "run"), reference
 
 
 def flip(path, where):
+    """Flip one bit of a file, at the fraction `where` of its length."""
     data = bytearray(path.read_bytes())
     data[int(where * len(data))] ^= 1
     path.write_bytes(data)
@@ -229,12 +233,16 @@ def test_a_damaged_checkpoint_falls_back_and_says_so(stopped, damage):
 
 
 def contents(folder):
+    """Return the bytes of each file in a run's folder, except the lock."""
     return {path.name: path.read_bytes() for path in folder.path.iterdir() if path.name != ".lock"}
 
 
 def refused(folder, *options):
-    before, result = contents(folder), invoke("resume", folder.path, *options)
-    assert (result.returncode, contents(folder)) == (2, before)
+    """Check that a resume is refused and changes no file, and return its message."""
+    before = contents(folder)
+    result = invoke("resume", folder.path, *options)
+    assert result.returncode == 2
+    assert contents(folder) == before
     return result.stderr
 
 
