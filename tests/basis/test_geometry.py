@@ -228,6 +228,7 @@ def test_a_slab_that_the_wall_cuts_is_made_whole():
     slab = fcc111("Al", (1, 1, 4), vacuum=6)
     for seed in range(4):
         other = rewritten(slab, seed)
+        other.pbc = True
         other.positions[:, 2] -= 9
         other.wrap(pbc=True)
         assert np.ptp(other.positions[:, 2]) > 15
@@ -250,6 +251,20 @@ def test_a_structure_that_is_whole_is_left_alone(was_periodic):
         atoms.cell = [6, 6, 6]
         atoms.pbc = was_periodic
         np.testing.assert_array_equal(made_whole(atoms), atoms.positions)
+
+
+@pytest.mark.parametrize(
+    "atoms",
+    [
+        Atoms("H2", [[1, 1, 0.2], [1, 1, 5.5]], cell=[6, 6, 6]),
+        Atoms("NaCl", [[4, 4, 1], [4, 4, 10.5]], cell=[8, 8, 12]),
+        Atoms("Cu2H", [[0, 0, 0], [1.3, 1.3, 1.8], [0, 0, 12.5]], cell=[2.6, 2.6, 14], pbc=SLAB),
+    ],
+)
+@pytest.mark.parametrize("opens_all", [False, True])
+def test_nothing_moves_through_a_wall_that_never_was_periodic(atoms, opens_all, caplog):
+    np.testing.assert_array_equal(made_whole(atoms, OPEN if opens_all else atoms.pbc), atoms.positions)
+    assert "run where they stand" in caplog.text
 
 
 def test_layers_that_the_wall_parts_are_warned_of(caplog):

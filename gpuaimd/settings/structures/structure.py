@@ -59,6 +59,8 @@ def check_structure(atoms: Atoms, origin: str, periodic: bool | None, cell: Floa
     if cell is not None:
         if atoms.cell.any() and not np.allclose(atoms.cell, cell / ANGSTROM, rtol=0, atol=1e-4):
             log.warning("%s has another cell, which system.cell replaces. The atoms stay where they are.", origin)
+        if periodic is None and atoms.pbc.any() and not atoms.pbc.all():
+            log.warning("%s is a slab or a wire, but system.cell makes it periodic along all three vectors.", origin)
         atoms.cell = cell / ANGSTROM
         atoms.pbc = True
     was_periodic = atoms.pbc.copy()

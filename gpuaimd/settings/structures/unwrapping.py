@@ -35,48 +35,77 @@ def whole_positions(
     `periodic` has the run's three booleans, and `was_periodic` those of the file or the run that the atoms come from.
     `angstrom` is that length in the unit of `positions` and `cell`, and `origin` names the structure in messages.
 
-    The first atom stays in place. All atoms do if no bond crosses a wall, or if the bonds that cross are accidents of
-    a box that is no lattice: they close a molecule on itself, make atoms overlap, or give an atom too many bonds.
+    Atoms move only along vectors that were periodic. Any other vector spans a mere box, whose walls part nothing, so
+    a bond through such a wall gets a warning. The first atom stays in place.
     """
     vectors = cell / angstrom
-    points = positions / angstrom
-    walls = ~periodic & (np.linalg.norm(vectors, axis=1) > THINNEST_CELL)
+    is_open = ~periodic & (np.linalg.norm(vectors, axis=1) > THINNEST_CELL)
+    walls = is_open & was_periodic
+    shifts = _joining_shifts(numbers, positions / angstrom, vectors, periodic, walls, origin, is_lattice=True)
+    if shifts.any():
+        log.warning(
+            "%s: the cell's wall cuts bonds along an axis that is not periodic. To make the structure whole, %d "
+            "atom(s) are moved by cell vectors.",
+            origin,
+            shifts.any(axis=1).sum(),
+        )
+        positions = positions + shifts @ cell[walls]
+    box = is_open & ~was_periodic
+    if _joining_shifts(numbers, positions / angstrom, vectors, periodic, box, origin, is_lattice=False).any():
+        log.warning(
+            "%s: some atoms would be bonded through the wall of a box that is not periodic. They are run where they "
+            "stand. If the wall has cut a molecule or a slab, move its parts together by a vector of the box.",
+            origin,
+        )
+    return positions
+
+
+def _joining_shifts(
+    numbers: Integers,
+    points: Floats,
+    vectors: Floats,
+    periodic: Integers,
+    walls: Integers,
+    origin: str,
+    *,
+    is_lattice: bool,
+) -> Integers:
+    """Return the multiples [atom, wall] of the vectors in `walls` that join what these walls cut. Lengths are in A.
+
+    `is_lattice` says that the vectors were periodic. The shifts are zero if no bond crosses a wall, or if the bonds
+    that cross are accidents: they close a molecule on itself, make atoms overlap, or give an atom too many bonds.
+    """
+    unmoved = np.zeros((len(numbers), walls.sum()), int)
     axes = periodic | walls
     if not walls.any() or is_flat(vectors[axes], THINNEST_CELL):
-        return positions
+        return unmoved
     edges = open_parts(vectors[axes], periodic[axes])
     fractions = points @ np.linalg.pinv(edges)
     is_inside = _is_wrapped(fractions)
     # Along an axis that never was periodic, only wrapping cuts a molecule, and wrapping leaves no atom outside.
-    if not np.all(is_inside | was_periodic[walls]) or _is_crowded(numbers, points, vectors[axes]):
-        return positions
+    if not (is_lattice or is_inside.all()) or _is_crowded(numbers, points, vectors[axes]):
+        return unmoved
     first, second, crossings = _bonds(numbers, points, vectors[axes])
     molecules = _components(len(numbers), first, second)
     shifts, is_endless = _unwrapped(molecules, first, second, crossings[:, walls[axes]])
     shifts[is_endless] = 0
-    if not np.all(is_inside & was_periodic[walls]):
+    if not (is_lattice and is_inside.all()):
         is_doubtful = np.isin(molecules, molecules[_has_too_many_bonds(numbers, first, second)])
-        if shifts[is_doubtful].any() and was_periodic[walls].any():
+        if shifts[is_doubtful].any() and is_lattice:
             log.warning(
                 "%s: some atoms would be bonded through the cell's wall, with more bonds than is usual. They are left "
                 "where they are. If the wall has cut a molecule, make it whole in the file.",
                 origin,
             )
         shifts[is_doubtful] = 0
+    if is_endless.any():
+        return shifts
     if not shifts.any():
-        if not is_endless.any():
-            _warn_of_parted_layers(fractions[:, is_inside], edges, is_inside, origin)
-        return positions
-    if not is_endless.any():
-        shifts += _gathering(molecules, points + shifts @ edges, edges)
-        shifts -= shifts[0].copy()
-    log.warning(
-        "%s: the cell's wall cuts bonds along an axis that is not periodic. To make the structure whole, %d atom(s) "
-        "are moved by cell vectors.",
-        origin,
-        shifts.any(axis=1).sum(),
-    )
-    return positions + shifts @ cell[walls]
+        _warn_of_parted_layers(fractions[:, is_inside], edges, is_inside, origin)
+        return unmoved
+    shifts += _gathering(molecules, points + shifts @ edges, edges)
+    shifts -= shifts[0].copy()
+    return shifts
 
 
 def _is_wrapped(fractions: Floats) -> Integers:
