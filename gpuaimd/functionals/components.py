@@ -14,6 +14,8 @@ _YUKAWA = 1 << 9 | 1 << 12
 _UNPOLARISED = 1
 # These were fitted together with a dispersion term, which libxc leaves to its caller.
 _FITTED_WITH_DISPERSION = re.compile(r".*(_D[234]?|_3C|_S12[GH]|XC_BEEFVDW)")
+# These exchange functionals were made for the nonlocal correlation of a van der Waals density functional.
+_MADE_FOR_NONLOCAL = re.compile(r"GGA_X_(.*VDW|C09X|LV_RPW86|B86_R)")
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,11 @@ class Component:
         is_kinetic = "_K_" in self.name
         has_energy = bool(self.flags & _HAS_ENERGY)
         return has_energy and bool(self.flags & _THREE_DIMENSIONS) and not is_kinetic and isfinite(self.weight)
+
+    @property
+    def expects_nonlocal_correlation(self) -> bool:
+        """Whether this is the exchange part of a van der Waals density functional, such as optB88-vdW."""
+        return _MADE_FOR_NONLOCAL.fullmatch(self.name) is not None
 
     @property
     def missing_part(self) -> str:

@@ -1,5 +1,6 @@
 """Functionals by name. Their semilocal part is one of our kernels for the common ones, and libxc for the rest."""
 
+import logging
 import re
 from dataclasses import dataclass
 from functools import cache
@@ -13,6 +14,8 @@ from gpuaimd.compute.reference_kernels import xc
 from gpuaimd.compute.sources import BRICK
 from gpuaimd.errors import InputError
 from gpuaimd.functionals.components import DISPERSION, libxc_components
+
+log = logging.getLogger(__name__)
 
 _KERNEL_MODELS = {"PZ": xc.PZ, "LDA": xc.PW92, "PBE": xc.PBE, "BLYP": xc.BLYP, "PBE0": xc.PBE}
 _CHOICES = 'Use LDA, PZ, PBE, BLYP, HF, PBE0, B3LYP, HSE06, or libxc names such as "GGA_X_RPBE,GGA_C_PBE".'
@@ -62,13 +65,20 @@ class Functional:
     exact_exchange: ExactExchange = ExactExchange()
     has_local_part: bool = True  # false for Hartree-Fock
     missing_part: str = ""  # what it was designed to have, beside what is evaluated here
+    expects_nonlocal_correlation: bool = False  # its exchange is that of a van der Waals density functional
 
     def check_whole(self) -> None:
-        """Raise InputError if a part of the functional would be left out."""
+        """Raise InputError if a part of the functional would be left out, and warn if its usual partner is."""
         if self.missing_part:
             raise InputError(
                 f"system.xc: {self.name} has {self.missing_part}, which is not on offer, and is not accurate "
                 f"without it. {_CHOICES}"
+            )
+        if self.expects_nonlocal_correlation:
+            log.warning(
+                "system.xc: the exchange in %s was made for the nonlocal correlation of a van der Waals functional, "
+                "which is not on offer. Only the semilocal part is run, so there is no dispersion.",
+                self.name,
             )
 
     @property
@@ -166,7 +176,12 @@ def _find_in_libxc(name: str) -> Functional:
     if re.search(r"-(D[234]?|3C)", name):  # PySCF would drop such a suffix
         missing.append(DISPERSION)
     return Functional(
-        name, family == "GGA", exact, has_local_part=family != "HF", missing_part=min(missing, default="")
+        name,
+        family == "GGA",
+        exact,
+        has_local_part=family != "HF",
+        missing_part=min(missing, default=""),
+        expects_nonlocal_correlation=any(own.expects_nonlocal_correlation for own in components),
     )
 
 
