@@ -230,7 +230,7 @@ def test_pwx_moments_belong_to_species(read):
 
 def test_a_first_guess_does_not_fix_the_spin(read):
     atoms = read(pwx("ibrav=3, A=2.9, nat=1, nspin=2, starting_magnetization(1)=0.5", "alat\nFe 0 0 0", "Fe 0 Fe.upf"))
-    with pytest.raises(InputError, match=r"system\.unpaired_electrons"):
+    with pytest.raises(InputError, match=r"starting_magnetization without tot_magnetization.*system\.unpaired"):
         stated_electrons(Settings(), atoms, "iron")
 
 

@@ -20,8 +20,11 @@ from support import h2, invoke, succeed, water
 
 from gpuaimd import GPUAIMD, InputError, Simulation
 from gpuaimd.files import LARGEST_FILE
+from gpuaimd.functionals.functional import find_functional
 from gpuaimd.settings.reading import read_input, validate
 from gpuaimd.settings.structures.electrons import stated_electrons
+from gpuaimd.settings.structures.formats.others import complete_other_format
+from gpuaimd.settings.structures.formats.source import Source
 from gpuaimd.settings.structures.reading import read_atoms
 from gpuaimd.settings.structures.structure import check_structure
 
@@ -115,6 +118,16 @@ def cif(cell, symmetry, *sites):
     return "\n".join(["data_test", *lengths, symmetry, "loop_", *columns, *sites, ""])
 
 
+def molfile(*properties, code=0):
+    sites = [f"{0:10.4f}{0:10.4f}{0:10.4f} N   0{code:3d}  0", f"{0:10.4f}{0:10.4f}{1.04:10.4f} H   0  0  0"]
+    counts = "  2  1  0  0  0  0  0  0  0  0999 V2000"
+    return "\n".join(["imidogen", "", "", counts, *sites, "  1  2  1  0", *properties, "M  END", ""])
+
+
+def gaussian(electrons, route=""):
+    return f"# hf/3-21g {route}\n\nimidogen\n\n{electrons}\nN 0.0 0.0 0.0\nH 0.0 0.0 1.04\n\n"
+
+
 def group(name):
     return f"_symmetry_space_group_name_H-M '{name}'"
 
@@ -176,6 +189,9 @@ IPI = XYZ.replace("water", "# CELL(abcABC): 9 10 11 90 90 120 Step: 4 positions{
         ("# CELL{H}: 9 1 2 0 8 3 0 0 7 positions{angstrom} cell{angstrom}", [[9, 0, 0], [1, 8, 0], [2, 3, 7]], 1),
         ("CELL(GENH): 9 1 2 0 8 3 0 0 7 x_centroid{angstrom} cell{angstrom}", [[9, 1, 2], [0, 8, 3], [0, 0, 7]], 1),
         ("# CELL(abcABC): 9 9 9 90 90 90 positions{angstrom} cell{atomic_unit}", 9 * units.Bohr * np.eye(3), 1),
+        ('cell="9 1 2 0 8 3 0 0 7" pbc="T T T"', [[9, 1, 2], [0, 8, 3], [0, 0, 7]], 1),
+        ("box=[9, 8, 7] pbc=T", np.diag([9, 8, 7]), 1),
+        ('Lattice="9 0 0 0 9 0 0 0 9" units="Bohr"', 9 * units.Bohr * np.eye(3), units.Bohr),
         ("lattice = [[9, 1, 2], [0, 8, 3], [0, 0, 7]] step=3", [[9, 1, 2], [0, 8, 3], [0, 0, 7]], 1),
     ],
 )
@@ -246,6 +262,8 @@ def test_vasp_4_has_three_sources_of_elements(read, tmp_path):
             "Ge8",
             5.66 * 3**0.5 / 4,
         ),
+        (cif(CUBE, group("F d -3 m"), "Ge1 .125 .125 .125"), "Ge8", 5.66 * 3**0.5 / 4),
+        (cif(CUBE, group("F d -3 m"), "Ge1 0 0 0"), "Ge8", 5.66 * 3**0.5 / 4),
         (CIF, "Ti2", (2.95**2 / 3 + 2.34**2) ** 0.5),
         (cif((3, 3, 3, 60, 60, 60), group("R -3 m"), "Hg 0 0 0"), "Hg", 3),
         (cif((3, 3, 54**0.5, 90, 90, 120), group("R -3 m"), "Hg 0 0 0"), "Hg3", 3),
@@ -302,6 +320,13 @@ def test_cif_with_listed_operations_has_the_atoms_and_order_of_ase(read, number)
         ("a.xyz", XYZ.replace("O ", "2 ").replace("H ", "1 "), {}, "system.elements"),
         ("a.xyz", "2\n\n1 0 0 0\n1 0 0 2.35\n", {}, "system.elements"),
         ("a.xyz", "2\n\n1 0 0 0\n2 0 0 2.35\n", {"elements": ["Si"]}, "names types 1 to 1"),
+        ("a.xyz", XYZ.replace("O ", "4 ").replace("H ", "1 ").replace("0.12", "0"), {}, "mean H, Be, but bonds"),
+        ("a.xyz", XYZ.replace("O ", "6 ").replace("H ", "7 "), {}, "give system.elements"),
+        ("a.xyz", "2 hydrogen\n1 H 0.0 0.0 0.0 5 2\n2 H 0.0 0.0 0.74 5 1\n", {}, "Tinker"),
+        ("a.xyz", "2\n9.0 9.0 9.0 90.0 90.0 90.0\n1 H 0 0 0 5 2\n2 H 0 0 0.74 5 1\n", {}, "Tinker"),
+        ("a.xyz", "2\n\nOW 0 0 0\nCA 0 0 4\n", {}, "'CA' may be C or Ca"),
+        ("a.mol", molfile("M  CHG  1   3  -1"), {}, "line 8: M  CHG needs"),
+        ("coord", "$coord frac\n0 0 0 h\n$end\n", {}, "fractional"),
         ("a.xyz", XYZ, {"elements": ["O", "H"]}, "names its atoms"),
         ("a.xyz", XYZ, {"format_name": "extxzy"}, "Did you mean extxyz?"),
         ("a.xyz", XYZ.replace("H 0.05", "HG1 0.05"), {}, "reads as Hg, but the atom is bonded like H"),
@@ -330,6 +355,21 @@ def test_doubts_are_refused(read, name, text, keys, said):
         ("a.xyz", EXTENDED.replace("momenta", "velo"), "velo are left out"),
         ("a.xyz", XYZ.replace("0.12", "0.12 1 2 3"), "have no name"),
         ("a.xyz", XYZ + "note\n" + XYZ, "the rest is left out"),
+        ("a.xyz", XYZ.replace("water", "Cell: 7.5 7.5 7.5"), "may give a cell"),
+        ("a.xyz", XYZ.replace("water", 'cell="7 0 0 0 7 0 0 0 7"'), "may give a cell"),
+        ("a.xyz", XYZ.replace("water", "7.5 7.5 8 90 90 120"), "may give a cell"),
+        ("a.xyz", XYZ.replace("water", "coordinates in Bohr"), "write units=bohr"),
+        ("a.xyz", XYZ.replace("water", "the charge is minus one"), "no charge is read"),
+        ("a.xyz", XYZ.replace("water", "triplet water"), "no spin is read"),
+        ("a.xyz", XYZ.replace("water", "spin 1"), "no spin is read"),
+        ("a.xyz", XYZ.replace("water", "water 1 2"), "not read as a charge and a multiplicity"),
+        ("a.xyz", 2 * XYZ.replace("water", "-1 2"), "not read as a charge and a multiplicity"),
+        ("a.xyz", "2\n\n3 0 0 0\n1 0 0 1.6\n", "atomic numbers of H, Li"),
+        ("a.sdf", 2 * (molfile() + "$$$$\n"), "The first one is used"),
+        ("a.mol", molfile("M  ISO  1   2   2"), "isotopes are left out"),
+        ("a.gjf", gaussian("0 2").replace("H ", "H(Iso=2) "), "isotopes are left out"),
+        ("coord", "$coord\n0 0 0 h\n$periodic 3\n$end\n", "cell is left out"),
+        ("a.nwi", "charge -1\n\ngeometry units angstrom\n H 0.0 0.0 0.0\nend\n\ntask dft\n", "charge or spin"),
         ("a.pdb", PDB.replace("P 1 ", "P 21"), "P 21 is not applied"),
         ("a.cif", cif(CUBE, group("Fd-3m"), "Ge1 0 0 0"), "the first gives Ge8 and the second Ge16"),
     ],
@@ -366,11 +406,14 @@ DAMAGE = st.tuples(
 )
 
 
-@pytest.mark.parametrize("name", SAMPLES)
+DAMAGED = SAMPLES | {"a.mol": molfile("M  CHG  1   1  -1"), "a.gjf": gaussian("0 3")}
+
+
+@pytest.mark.parametrize("name", DAMAGED)
 @settings(max_examples=100, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 @given(st.lists(DAMAGE, min_size=1, max_size=3))
 def test_a_damaged_file_is_refused_or_gives_a_sound_structure(read, name, damages):
-    text = SAMPLES[name]
+    text = DAMAGED[name]
     for place, length, replacement in damages:
         start = int(place * len(text))
         text = text[:start] + replacement + text[start + length :]
@@ -416,6 +459,14 @@ def test_a_huge_trajectory_gives_its_last_frame(read, tmp_path, name):
         ("charge=1 multiplicity=2", {"charge": 1, "unpaired_electrons": 1}),
         ("Charge: 2+, Mult: 3", {"charge": 2, "unpaired_electrons": 2}),
         ("-1 2", {"charge": -1, "unpaired_electrons": 1}),
+        ("water cation, charge +1, multiplicity 2.", {"charge": 1, "unpaired_electrons": 1}),
+        ("chrg=2 uhf=2", {"charge": 2, "unpaired_electrons": 2}),
+        ("charge=1,mult=2", {"charge": 1, "unpaired_electrons": 1}),
+        ("+1 2 the cation", {"charge": 1, "unpaired_electrons": 1}),
+        ("0 3 water", {"charge": 0, "unpaired_electrons": 2}),
+        ("anion -1 2", {"charge": -1, "unpaired_electrons": 1}),
+        ("step 1 2", {}),
+        ("1 2 dihydrogen oxide", {}),
         ("spin=3", {"unpaired_electrons": 2}),
         ("spin=2", {"unpaired_electrons": 2}),
         (" i = 7, time = 3.5, E = -17.2", {}),
@@ -423,6 +474,63 @@ def test_a_huge_trajectory_gives_its_last_frame(read, tmp_path, name):
 )
 def test_charge_and_spin_in_a_comment(read, comment, wanted):
     assert stated(read("a.xyz", XYZ.replace("water", comment))) == wanted
+
+
+@pytest.mark.parametrize(
+    "comment",
+    ["1,2-dichloroethane", "E = -76.4 a.u.", " i = 7, time = 3.5, E = -17.2", "H in Au, from spinel", "charge=0 uhf=0"],
+)
+def test_a_comment_that_leaves_nothing_unread_gets_no_warning(read, caplog, comment):
+    assert read("a.xyz", XYZ.replace("water", comment)) == water()
+    assert not caplog.text
+
+
+ORCA = """ Total Charge           Charge          ....    1
+ Multiplicity           Mult            ....    2
+"""
+COUNTERPOISE = """ Charge = -1 Multiplicity = 2 in supermolecule
+ Charge =  0 Multiplicity = 4 in fragment      1.
+"""
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "wanted"),
+    [
+        ("a.gjf", gaussian("0 3"), {"charge": 0, "unpaired_electrons": 2}),
+        ("a.com", gaussian("-1 2"), {"charge": -1, "unpaired_electrons": 1}),
+        ("a.com", gaussian("1 2", "Units=AU").replace("1.04", "1.965315"), {"charge": 1, "unpaired_electrons": 1}),
+        ("a.mol", molfile("M  RAD  1   1   3"), {"unpaired_electrons": 2}),
+        ("a.mol", molfile(code=5), {"charge": -1}),
+        ("a.sdf", molfile("M  CHG  2   1  -3   2   1", code=3) + "$$$$\n", {"charge": -2}),
+        (
+            "coord",
+            "$coord angs\n0 0 0 n\n0 0 1.04 h\n$eht charge=1 unpaired=3\n$end\n",
+            {"charge": 1, "unpaired_electrons": 3},
+        ),
+    ],
+)
+def test_charge_spin_and_units_of_formats_that_ase_reads(read, name, text, wanted):
+    atoms = read(name, text)
+    assert stated(atoms) == wanted
+    assert atoms.get_distance(0, 1) == pytest.approx(1.04)
+
+
+@pytest.mark.parametrize(("kind", "text", "charge"), [("orca-output", ORCA, 1), ("gaussian-out", COUNTERPOISE, -1)])
+def test_an_output_gives_the_charge_and_spin_of_the_whole_system(tmp_path, kind, text, charge):
+    atoms = water()
+    complete_other_format(Source(tmp_path, text, None), kind, atoms)
+    assert stated(atoms) == {"charge": charge, "unpaired_electrons": 1}
+
+
+def test_an_xyz_file_may_have_a_force_fields_names(read):
+    assert read("a.xyz", XYZ.replace("O ", "OW ").replace("H 0.05", "HW1 0.05").replace("H ", "HO ")) == water()
+
+
+def test_the_exchange_of_a_van_der_waals_functional_is_warned_of(caplog):
+    find_functional("GGA_X_RPBE,GGA_C_PBE").check_whole()
+    assert not caplog.text
+    find_functional("GGA_X_OPTB86B_VDW,LDA_C_PW").check_whole()
+    assert "nonlocal correlation" in caplog.text
 
 
 def test_moments_and_charges_are_defaults_and_keys_win(read, caplog):

@@ -11,10 +11,11 @@ from gpuaimd.settings.schema import Settings
 
 log = logging.getLogger(__name__)
 
-_CHARGES = ("charge", "total_charge", "net_charge")
+CHARGE_KEYS = ("charge", "total_charge", "net_charge")
 _MULTIPLICITIES = ("multiplicity", "spin_multiplicity", "mult")
 _TOTAL_MOMENTS = ("unpaired_electrons", "uhf", "magmom")
-STATED_KEYS = (*_CHARGES, *_MULTIPLICITIES, *_TOTAL_MOMENTS, "spin")  # of `Atoms.info`
+STATED_KEYS = (*CHARGE_KEYS, *_MULTIPLICITIES, *_TOTAL_MOMENTS, "spin")  # of `Atoms.info`
+FREE_MOMENT = "free_total_moment"  # a key of `Atoms.info`: the words that say how a file leaves its total moment open
 _ROUNDING = 0.05  # how far a sum of rounded charges or moments may lie from a whole number
 _POLARISATION = 0.3  # Bohr magnetons: a radical's neighbours carry up to about this much of the other spin
 
@@ -128,7 +129,7 @@ def _whole(value: Any, what: str) -> int:
 def _charge(atoms: Atoms, info: dict[str, Any], origin: str) -> int | None:
     """Return the stated total charge, or else the sum of the atoms' charges, or None if there is neither."""
     charges = atoms.get_initial_charges()
-    key = next((key for key in _CHARGES if key in info), None)
+    key = next((key for key in CHARGE_KEYS if key in info), None)
     if key is None:
         return _whole(charges.sum(), "total charge") if charges.any() else None
     total = _whole(info[key], "charge")
@@ -152,6 +153,8 @@ def _unpaired(atoms: Atoms, info: dict[str, Any], electrons: int) -> int | None:
     opposed = min(moments.max(), -moments.min())
     if opposed > _POLARISATION or (opposed > _ROUNDING and abs(moments.sum()) < 0.5):
         raise _UnusableError("has magnetic moments of both signs")
+    if FREE_MOMENT in info:
+        raise _UnusableError(f"{info[FREE_MOMENT]}, and so leaves the total magnetic moment free")
     for key in _TOTAL_MOMENTS:
         if key in info:
             return abs(_whole(info[key], "total magnetic moment"))

@@ -20,6 +20,7 @@ from gpuaimd.settings.structures.formats.espresso.input import read_espresso_inp
 from gpuaimd.settings.structures.formats.gro import read_gro
 from gpuaimd.settings.structures.formats.lammps.data import read_lammps_data
 from gpuaimd.settings.structures.formats.lammps.dump import read_lammps_dump
+from gpuaimd.settings.structures.formats.others import complete_other_format
 from gpuaimd.settings.structures.formats.pdb import read_pdb
 from gpuaimd.settings.structures.formats.poscar import read_poscar
 from gpuaimd.settings.structures.formats.source import Source
@@ -111,9 +112,12 @@ def _read_long_file(path: Path, kind: str, head: str, elements: tuple[str, ...] 
             f"{path} holds over {LARGEST_FILE >> 20} MB, and is no trajectory whose last frame can be found "
             "without reading it all. Check the path, or save that frame in a file of its own."
         )
-    refuse_elements(Source(path, "", elements))
+    source = Source(path, "", elements)
+    refuse_elements(source)
     log.warning("%s is long. Its last frame is used.", path)
-    return _by_ase(path, kind, slice(-1, None))[0]
+    atoms = _by_ase(path, kind, slice(-1, None))[0]
+    complete_other_format(source, kind, atoms)
+    return atoms
 
 
 def _read_other_format(source: Source, kind: str, content: bytes) -> Atoms:
@@ -130,6 +134,7 @@ def _read_other_format(source: Source, kind: str, content: bytes) -> Atoms:
     source.warn_of_frames(len(frames))
     if np.allclose(frames[-1].cell.lengths(), 1):  # some formats' way to say "no cell"
         frames[-1].pbc = False
+    complete_other_format(source, kind, frames[-1])
     return frames[-1]
 
 

@@ -7,6 +7,7 @@ from collections import Counter
 
 import numpy as np
 from ase import Atoms
+from ase.data import covalent_radii
 from ase.formula import Formula
 from scipy.spatial import KDTree
 
@@ -29,12 +30,17 @@ from gpuaimd.settings.structures.formats.space_groups import (
     find_group,
     group_operations,
 )
+from gpuaimd.settings.structures.lattices import with_images
 
 log = logging.getLogger(__name__)
 
 _SAME_SITE = 0.2  # angstrom: no two atoms are this close, but the images of a rounded special position are
 _CELL_TAGS = [f"_cell_length_{axis}" for axis in "abc"] + [f"_cell_angle_{a}" for a in ("alpha", "beta", "gamma")]
 _MOST_OPERATIONS = 1536  # the 192 of the largest group, in a cell that is doubled along each axis
+# Times the sum of the covalent radii: few crystals have a shorter bond within an element, or between two.
+_SHORTEST_LIKE_BOND = 0.9
+_SHORTEST_POLAR_BOND = 0.8
+_CLEARLY_ROOMIER = 1.1
 _LIST_THEM = "List the operations under _space_group_symop_operation_xyz."
 _SETTING = re.compile(r"(?:\s*:\s*|\s*\(?origin choice )([12HR])\)?$|\s*([SZHR])$", re.IGNORECASE)
 
@@ -167,19 +173,24 @@ class _Block:
         return symbols
 
     def _crystal(self, symbols: list[str], sites: Floats, cell: Floats) -> Atoms:
-        """Expand the fractional sites by the first set of operations that agrees with the rest of the block."""
+        """Expand the fractional sites by the operations that agree with the block and give sound distances."""
         candidates = [_expanded(symbols, sites, cell, operations) for operations in self._operations(cell)]
         faults = [self._contradiction(atoms, multiplicities) for atoms, multiplicities in candidates]
         sound = [index for index, fault in enumerate(faults) if fault is None]
         if not sound:
             raise InputError(f"{self._path}: {faults[0]}. Check the space group and its origin, or mend that entry.")
-        atoms = candidates[sound[0]][0]
+        chosen = sound[0]
+        if len(sound) == 2:
+            first, second = (_room(own) for own, _ in candidates)
+            if first < 1 and second > min(1, _CLEARLY_ROOMIER * first):
+                chosen = 1
+        atoms = candidates[chosen][0]
         if len(candidates) > 1:
             log.warning(
                 "%s does not say which of its space group's two origins it uses. Origin choice %d is taken; the first "
                 "gives %s and the second %s. To choose, end the group's symbol in :1 or :2.",
                 self._path,
-                sound[0] + 1,
+                chosen + 1,
                 *(own.get_chemical_formula() for own, _ in candidates),
             )
         missing = sorted(set(self._formula()) - set(atoms.symbols))
@@ -274,6 +285,18 @@ def _origin_choices(choice: str, hall: str) -> list[int]:
     if hall:
         return [2] if hall.startswith("-") else [1]  # the second origin is a centre of inversion
     return [1, 2]
+
+
+def _room(atoms: Atoms) -> float:
+    """Return the least ratio of a distance to the shortest usual bond of its two atoms. Below 1 they are crowded."""
+    radii = covalent_radii[atoms.numbers]
+    reach = 2 * radii.max()
+    points, owners, _ = with_images(atoms.positions, atoms.cell.array, reach)
+    distances, found = KDTree(points).query(points[: len(atoms)], range(2, 14), distance_upper_bound=reach)
+    partners = owners[np.minimum(found, len(owners) - 1)]  # a neighbour that is missing has an infinite distance
+    is_like = atoms.numbers[:, None] == atoms.numbers[partners]
+    shortest = np.where(is_like, _SHORTEST_LIKE_BOND, _SHORTEST_POLAR_BOND) * (radii[:, None] + radii[partners])
+    return float((distances / shortest).min())
 
 
 def _expanded(symbols: list[str], sites: Floats, cell: Floats, operations: Operations) -> tuple[Atoms, list[int]]:

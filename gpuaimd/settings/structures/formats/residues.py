@@ -56,8 +56,13 @@ def named_atoms(source: Source, sites: Sequence[Site], atoms: Atoms) -> Atoms:
         log.warning("%s: %d virtual site(s) are left out: %s.", source.path, sum(virtual), ", ".join(names))
         atoms = atoms[~np.array(virtual)]
         sites = [site for site, is_virtual in zip(sites, virtual, strict=True) if not is_virtual]
-    symbols = _symbols(source, sites, atoms.positions)
-    set_elements(atoms, symbols)
+    set_elements(atoms, symbols_of_names(source, sites, atoms.positions))
+    return atoms
+
+
+def symbols_of_names(source: Source, sites: Sequence[Site], positions: Floats) -> list[str]:
+    """Return each site's element, and log those that its name does not spell. `positions` are in angstrom."""
+    symbols = _symbols(source, sites, positions)
     inferred = [
         f"{site.name} is {symbol}"
         for site, symbol in zip(sites, symbols, strict=True)
@@ -66,7 +71,7 @@ def named_atoms(source: Source, sites: Sequence[Site], atoms: Atoms) -> Atoms:
     if inferred:
         distinct = list(dict.fromkeys(inferred))
         log.info("%s: by names and residues, %s.", source.path, ", ".join(distinct[:20]))
-    return atoms
+    return symbols
 
 
 def _symbols(source: Source, sites: Sequence[Site], positions: Floats) -> list[str]:
@@ -80,8 +85,9 @@ def _symbols(source: Source, sites: Sequence[Site], positions: Floats) -> list[s
         left = options[:-1] if is_longest_ruled_out else options
         if len(left) != 1:
             doubt = f"may be {options[-1][0]} or {options[-1]}" if options else "tells no element"
+            place = f" in the residue {site.residue!r}" if site.residue else ""
             raise InputError(
-                f"{source.path}, line {site.line}: the name {site.name!r} in the residue {site.residue!r} {doubt}. "
+                f"{source.path}, line {site.line}: the name {site.name!r}{place} {doubt}. "
                 "Name the atom by its symbol in the usual letter case, as in C1 or Ca1."
             )
         symbols.append(left[0])

@@ -5,14 +5,16 @@ import re
 
 import numpy as np
 from ase import Atoms
-from ase.data import atomic_masses, chemical_symbols
+from ase.data import atomic_masses, chemical_symbols, covalent_radii
 from scipy.spatial import KDTree
 
 from gpuaimd.settings.numbers import read_number
 from gpuaimd.settings.structures.formats.atom_types import refuse_elements, symbols_of_types
 from gpuaimd.settings.structures.formats.labels import bonded_as_first_letter, set_elements, symbol_of
+from gpuaimd.settings.structures.formats.residues import Site, symbols_of_names
 from gpuaimd.settings.structures.formats.source import Source
 from gpuaimd.settings.structures.formats.xyz_comment import apply_comment, read_logical
+from gpuaimd.settings.structures.formats.xyz_remarks import apply_remarks
 
 _PLAIN_COLUMNS = "species:S:1:pos:R:3"
 _OTHER_NAMES = {"positions": "pos", "element": "species", "symbols": "species", "numbers": "z", "mass": "masses"}
@@ -31,11 +33,16 @@ _USED = {
 _LABELS = ("species", "z", "type")
 _RESULTS = ("forces", "force", "energies", "stresses", "spread", "tags", "id")  # these do not define a system
 _LONGEST_HYDROGEN_BOND = 1.05  # angstrom; no two atoms of another element are this close
+# Times the sum of the covalent radii. The triple bond of N2 has 0.77, and the sextuple one of Cr2 has 0.60.
+_SHORTEST_LIGHT_BOND = 0.73  # up to calcium
+_SHORTEST_HEAVY_BOND = 0.55
+_TINKER_ATOM = re.compile(r"\s*1\s+[A-Za-z]\S*(\s+-?\d*\.?\d+){3}\s+\d+(\s+\d+)*\s*")
 
 
 def read_xyz(source: Source) -> Atoms:
     """Return the last whole frame of a plain, extended, CP2K or i-PI file."""
     lines = source.text.rstrip().split("\n")
+    _refuse_tinker(source, lines)
     frames = _frames(source, lines)
     source.warn_of_frames(len(frames))
     first, count = frames[-1]
@@ -46,10 +53,11 @@ def read_xyz(source: Source) -> Atoms:
         kept = [index for index, label in enumerate(table["species"]) if label != ["X"]]
         table = {name: [column[index] for index in kept] for name, column in table.items()}
     atoms = _by_ase(source, rows, {name: column for name, column in table.items() if name in _USED})
-    apply_comment(source, first + 1, lines[first + 1], atoms, is_only_frame=len(frames) == 1)
+    apply_comment(source, first + 1, lines[first + 1], atoms)
     for axis, row in enumerate(_vector_rows(lines, rows.stop)):
         atoms.cell[axis] = [_number(source, row, word) for word in lines[row].split()[1:]]
         atoms.pbc[axis] = True
+    apply_remarks(source, first + 1, lines[first + 1], atoms, is_only_frame=len(frames) == 1)
     set_elements(atoms, _symbols(source, rows, table, atoms, lines[first + 1]))
     if atoms.has("masses") and re.search(r":mass:", lines[first + 1], re.IGNORECASE):
         _check_mass_unit(source, first + 1, atoms)
@@ -61,6 +69,16 @@ def looks_like_xyz(text: str) -> bool:
     lines = text.lstrip().split("\n", 3)
     has_count = len(lines) > 2 and lines[0].strip().isdecimal()
     return has_count and (_is_atom(lines[2]) or "properties=" in lines[1].lower())
+
+
+def _refuse_tinker(source: Source, lines: list[str]) -> None:
+    """Refuse Tinker's format, which shares the suffix. It numbers its atoms, and has a box or nothing for a comment."""
+    row = _next_filled(lines, 0) + 1
+    if row < len(lines) and re.fullmatch(r"\s*([\d.]+\s+){5}[\d.]+\s*", lines[row]):
+        row += 1
+    if row < len(lines) and _TINKER_ATOM.fullmatch(lines[row]):
+        remedy = "Convert it to XYZ: a count, a comment line, and then a symbol and three coordinates for each atom."
+        source.fail(row, "this is Tinker's format, with numbered atoms and their bonds, which is not read", remedy)
 
 
 def _is_atom(line: str) -> bool:
@@ -189,6 +207,11 @@ def _symbols(source: Source, rows: range, table: dict[str, list[list[str]]], ato
         numbers = [int(label) for label in labels]
         if source.elements or column == "type" or _may_be_types(numbers, atoms, comment):
             return symbols_of_types(source, numbers)
+        _check_atomic_numbers(source, rows.start, numbers, atoms)
+    if any(map(_is_force_field_name, labels)):
+        refuse_elements(source)
+        sites = [_site(row, label) for row, label in zip(rows, labels, strict=False)]
+        return symbols_of_names(source, sites, atoms.positions)
     symbols = [_symbol(source, row, label) for row, label in zip(rows, labels, strict=False)]
     refuse_elements(source)
     for row, label, is_bonded in zip(rows, labels, bonded_as_first_letter(symbols, atoms.positions), strict=False):
@@ -199,6 +222,18 @@ def _symbols(source: Source, rows: range, table: dict[str, list[list[str]]], ato
                 "Give chemical symbols in their usual letter case.",
             )
     return symbols
+
+
+def _is_force_field_name(label: str) -> bool:
+    """Tell whether a label is two capitals that spell no element, as OW and HW1 are."""
+    return symbol_of(label) is None and re.fullmatch(r"[HCNOPS][A-Z]\d*", label) is not None
+
+
+def _site(row: int, label: str) -> Site:
+    """Return an atom of a file with a force field's names. Only two capitals leave its element in doubt."""
+    is_in_doubt = re.match(r"[A-Z]{2}(?![A-Za-z])", label)
+    symbol = None if is_in_doubt else symbol_of(label)
+    return Site(row + 1, label, residue="", residue_id="", stated=symbol)
 
 
 def _symbol(source: Source, row: int, label: str) -> str:
@@ -221,6 +256,24 @@ def _may_be_types(numbers: list[int], atoms: Atoms, comment: str) -> bool:
         distances = KDTree(atoms.positions).query(atoms.positions, 2)[0][:, 1]
         return bool(np.median(distances) > _LONGEST_HYDROGEN_BOND)
     return max(present) == len(present)
+
+
+def _check_atomic_numbers(source: Source, row: int, numbers: list[int], atoms: Atoms) -> None:
+    """Refuse numbers whose elements would have impossible bonds, as types with a gap do, and warn of doubtful ones."""
+    largest = max(numbers)
+    if len(numbers) < 2 or largest >= len(chemical_symbols) or np.abs(atoms.positions).max() > 1e9:
+        return
+    elements = ", ".join(chemical_symbols[number] for number in sorted(set(numbers)))
+    remedy = "If they are atom types, give system.elements, with an entry for every type from 1"
+    distances, nearest = KDTree(atoms.positions).query(atoms.positions, [2])
+    radii = covalent_radii[numbers]
+    stretch = distances[:, 0] / (radii + radii[nearest[:, 0]])
+    shortest = _SHORTEST_LIGHT_BOND if largest <= 20 else _SHORTEST_HEAVY_BOND
+    if np.median(stretch) < shortest:
+        cause = f"as atomic numbers the labels mean {elements}, but bonds of {np.median(distances):.2f} A are too short"
+        source.fail(row, cause, f"{remedy}. Otherwise give chemical symbols.")
+    if largest <= 10 and set(numbers) & {2, 3, 4, 5}:  # common as types, and rare as elements
+        source.warn(row, f"the labels are read as the atomic numbers of {elements}. {remedy}")
 
 
 def _check_mass_unit(source: Source, row: int, atoms: Atoms) -> None:

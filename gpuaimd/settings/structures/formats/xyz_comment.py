@@ -1,4 +1,4 @@
-"""What the comment line of an XYZ frame says: the cell, the units, the charge and the spin."""
+"""The cell and the units in the comment line of an extended XYZ frame, or of one that i-PI wrote."""
 
 import re
 
@@ -6,7 +6,6 @@ import numpy as np
 from ase import Atoms, units
 
 from gpuaimd.settings.numbers import numbers_among, read_number
-from gpuaimd.settings.structures.electrons import STATED_KEYS
 from gpuaimd.settings.structures.formats.source import Source
 
 _LOGICALS = {"T": True, "TRUE": True, "1": True, "F": False, "FALSE": False, "0": False}
@@ -14,21 +13,10 @@ _IPI_LENGTHS = {"angstrom": 1.0, "ase": 1.0, "atomic_unit": units.Bohr, "bohr": 
 _IPI_CELL = re.compile(r"CELL[(\[{](abcABC|GENH|H)[)\]}]\s*:?(.*)", re.IGNORECASE)
 
 
-def apply_comment(source: Source, row: int, comment: str, atoms: Atoms, *, is_only_frame: bool) -> None:
-    """Give the atoms all that the comment in the file's `row`, from 0, states."""
+def apply_comment(source: Source, row: int, comment: str, atoms: Atoms) -> None:
+    """Give the atoms the cell and i-PI's units from the comment in the file's `row`, from 0."""
     _apply_lattice(source, row, comment, atoms)
     _apply_ipi(source, row, comment, atoms)
-    for key in STATED_KEYS:
-        match = re.search(rf"""(?<![\w-]){key}\s*[=:]\s*["']?([^\s"';]*)""", comment, re.IGNORECASE)
-        if match:
-            value = read_number(re.sub(r"^(\d+)([+-])$", r"\2\1", match[1].rstrip(",)")))
-            if value is None:
-                source.warn(row, f"{key} is {match[1]!r}, which is no number, and is left out")
-            else:
-                atoms.info[key] = value
-    pair = re.fullmatch(r"\s*([+-]?\d)[\s,]+([1-9])\s*", comment)
-    if is_only_frame and pair:
-        atoms.info["charge_and_multiplicity"] = (int(pair[1]), int(pair[2]))
 
 
 def read_logical(word: str) -> bool | None:
@@ -56,11 +44,27 @@ def _apply_lattice(source: Source, row: int, comment: str, atoms: Atoms) -> None
         else:
             source.warn(row, "Lattice is not nine numbers, and is left out")
     flags = _words(comment, "pbc")
+    if words is None and flags is not None:
+        _apply_cell_key(source, row, comment, atoms)
     if flags is not None and (is_extended or atoms.cell.any()):
         periodic = [read_logical(flag) for flag in flags]
         if len(periodic) not in (1, 3) or None in periodic:
             source.fail(row, "pbc needs three flags", 'Write it like pbc="T T F".')
         atoms.pbc = periodic
+
+
+def _apply_cell_key(source: Source, row: int, comment: str, atoms: Atoms) -> None:
+    """Apply `cell=` or `box=`, which has three lengths, those and three angles, or three vectors."""
+    words = _words(comment, "(?:cell|box)") or []
+    numbers = numbers_among(words)
+    if len(numbers) < len(words):
+        return
+    if len(numbers) == 9:
+        atoms.cell = np.reshape(numbers, (3, 3))
+    elif len(numbers) == 6:
+        atoms.cell = source.cell(row, numbers)
+    elif len(numbers) == 3:
+        atoms.cell = np.diag(numbers)
 
 
 def _apply_ipi(source: Source, row: int, comment: str, atoms: Atoms) -> None:

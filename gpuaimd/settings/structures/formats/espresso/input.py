@@ -9,6 +9,7 @@ from ase.data import atomic_numbers
 
 from gpuaimd.arrays import Floats, Integers
 from gpuaimd.errors import InputError
+from gpuaimd.settings.structures.electrons import FREE_MOMENT
 from gpuaimd.settings.structures.formats.atom_types import AtomType, name_types
 from gpuaimd.settings.structures.formats.espresso.bravais import SpaceGroup, bravais_cell
 from gpuaimd.settings.structures.formats.espresso.namelists import Card, Namelist, read_namelists_and_cards
@@ -190,7 +191,7 @@ class _Reader:
         if np.abs(moments).max() <= 1:  # shares of the valence; larger values are moments, from pw.x 7.3
             moments *= [number - max(core for core in _CLOSED_SHELLS if core < number) for number in atoms.numbers]
         if not has_total:  # pw.x lets the total settle, so the sum of the first guesses must not fix it
-            atoms.info["magmom"] = "free"
+            atoms.info[FREE_MOMENT] = "has starting_magnetization without tot_magnetization"
         if system.flag("noncolin"):
             polar = np.radians([system.array("angle1").get(number, 0.0) for number in kinds])
             azimuth = np.radians([system.array("angle2").get(number, 0.0) for number in kinds])
