@@ -70,6 +70,15 @@ def _element(value: object) -> str:
     return symbol
 
 
+def _one_flag(value: object) -> object:
+    if isinstance(value, list | tuple):
+        raise ValueError(
+            "is true or false for all three vectors. For a slab or a wire, leave it out and write the cell in the "
+            'XYZ file\'s comment line, as in Lattice="4 0 0 0 4 0 0 0 20" pbc="T T F".'
+        )
+    return value
+
+
 def _not_too_hot(temperature: float) -> float:
     if temperature > _HOTTEST:
         raise ValueError(f"is over the limit of {_HOTTEST:g} Ha, which is 2.7 keV. Check its unit.")
@@ -87,7 +96,7 @@ class System(Section):
     format: Annotated[str, AfterValidator(lambda name: name.strip().lower())] | None = None
     elements: Elements | None = None
     start_from: str | None = None
-    periodic: bool | None = None
+    periodic: Annotated[bool | None, BeforeValidator(_one_flag)] = None
     cell: Cell | None = None
     xc: Annotated[str, AfterValidator(lambda name: name.strip().upper())] = "LDA"
     pseudopotentials: PseudopotentialSource = "tm"

@@ -584,6 +584,13 @@ def test_a_key_that_cannot_take_effect_is_refused(keys):
         Simulation(h2(), **keys)
 
 
+def test_the_refusal_of_three_periodic_flags_shows_how_to_write_a_slab(read):
+    with pytest.raises(InputError, match=r"system\.periodic") as refusal:
+        validate({"system": {"periodic": [True, True, False]}}, "test")
+    comment = re.search(r'Lattice=.*"', str(refusal.value))[0]
+    assert check_structure(read("a.xyz", XYZ.replace("water", comment)), "a", None).periodic.tolist() == [1, 1, 0]
+
+
 WAVES = {"kind": "plane-waves", "cutoff": "6 Ry"}
 
 
