@@ -9,7 +9,7 @@ from gpuaimd.arrays import Floats
 from gpuaimd.basis.basis import Basis
 from gpuaimd.basis.cell import FREE_SPACE
 from gpuaimd.basis.densities import DensitySpace
-from gpuaimd.basis.gaussian.frame import Frame, FrameKind
+from gpuaimd.basis.gaussian.frame import FrameKind, OrthonormalFrame
 from gpuaimd.basis.gaussian.integrals import Integrals, use_threads
 from gpuaimd.basis.gaussian.matrices import MatrixFields, MatrixOrbitals
 from gpuaimd.compute.backend import Backend
@@ -45,7 +45,7 @@ def build_gaussian_basis(gaussians: Gaussians, backend: Backend, symbols: Sequen
     use_threads(backend.threads)
     mesh = build_mesh(Ranks(), backend)
     integrals = Integrals.of(symbols, gaussians.positions, gaussians.shells)
-    fields = MatrixFields(mesh, Frame(backend, integrals, gaussians.frame))
+    fields = MatrixFields(mesh, OrthonormalFrame(backend, integrals, gaussians.frame))
     return GaussianBasis(
         backend=backend,
         mesh=mesh,

@@ -28,7 +28,7 @@ def dependence(integrals: Integrals) -> str | None:
     )
 
 
-class Frame:
+class OrthonormalFrame:
     """An orthonormal basis that follows the atoms, by Lowdin's or Cholesky's factorisation S = U^T U of the overlap.
 
     Coefficients in the frame are U times those of the atoms' own functions. `inverse` is U^-1, on the host.

@@ -11,7 +11,7 @@ from math import prod
 import numpy as np
 
 from gpuaimd.arrays import Array, Floats, HostArray
-from gpuaimd.basis.gaussian.frame import Frame
+from gpuaimd.basis.gaussian.frame import OrthonormalFrame
 from gpuaimd.basis.interface import AtomField, Operator, Selection
 from gpuaimd.basis.layout import FieldLayout, OrbitalLayout
 from gpuaimd.compute.operations import scaled_sum, times_i
@@ -53,7 +53,7 @@ class MatrixFields(FieldLayout):
 
     volume_element = 1.0
 
-    def __init__(self, mesh: Mesh, frame: Frame) -> None:
+    def __init__(self, mesh: Mesh, frame: OrthonormalFrame) -> None:
         self.frame = frame
         self.order = len(frame.inverse)
         self._first_integrals = frame.integrals
