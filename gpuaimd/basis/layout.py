@@ -55,7 +55,7 @@ class FieldLayout(FieldSpace):
         self.domain_size = sum(share_sizes)
 
     def integrate(self, left: Array, right: Array) -> Floats:
-        return self._mesh.world.host_total(self.integrate_share(left, right))
+        return self._mesh.world.allreduce_host(self.integrate_share(left, right))
 
     def integrate_share(self, left: Array, right: Array) -> Floats:
         return self.volume_element * self._backend.to_host(row_products(self._backend, left, right))
@@ -192,5 +192,5 @@ class OrbitalLayout(OrbitalSpace):
             products = term if products is None else products + term
         assert products is not None
         phases = np.array([1, 1j])[:parts]
-        by_part = self._mesh.team.total(products).reshape(count, parts, count, parts)
+        by_part = self._mesh.team.allreduce_to_host(products).reshape(count, parts, count, parts)
         return np.einsum("a,iajb,b->ij", phases.conj(), by_part, phases)

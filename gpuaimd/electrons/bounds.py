@@ -60,7 +60,9 @@ class SpectralBounds:
         return eigvalsh_tridiagonal(diagonal, norms[1:])
 
     def _dot(self, left: Array, right: Array) -> float:
-        return float(self._mesh.domains.total(row_products(self._backend, left.reshape(-1), right.reshape(-1))))
+        return float(
+            self._mesh.domains.allreduce_to_host(row_products(self._backend, left.reshape(-1), right.reshape(-1)))
+        )
 
     def state(self) -> State:
         """Return the bounds for the checkpoint, so that a resumed run takes the same series."""

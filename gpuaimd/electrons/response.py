@@ -77,7 +77,7 @@ def excitation_energy(hamiltonian: Hamiltonian, electrons: Electrons) -> float:
     """
     mine = sum(channel.space.weight * _Mixture(hamiltonian, channel).energy() for channel in electrons.mine)
     mesh = electrons.basis.mesh
-    return float(mesh.world.host_total(mine)) / mesh.team.size
+    return float(mesh.world.allreduce_host(mine)) / mesh.team.size
 
 
 class _Mixture:
@@ -117,7 +117,9 @@ class _Mixture:
         return [self._outside(out)]
 
     def _dot(self, left: Rows, right: Rows) -> float:
-        return float(self._mesh.domains.total(row_products(self._backend, left[0].reshape(-1), right[0].reshape(-1))))
+        return float(
+            self._mesh.domains.allreduce_to_host(row_products(self._backend, left[0].reshape(-1), right[0].reshape(-1)))
+        )
 
     def _combine(self, amounts: Array) -> Array:
         """Return the sum of the orbitals with these complex amounts [real or imaginary part, state]."""

@@ -64,7 +64,7 @@ class Subspaces:
     def gram(self, left: Array, right: Array) -> HostArray:
         """Return [i, j] = <right j|left i>, so that `combine(gram, right)` projects `left` on orthonormal `right`."""
         with self.backend.profile.phase("overlaps", left.nbytes + right.nbytes, 2 * len(left) * right.size):
-            return self._mesh.team.total(left @ right.conj().T)
+            return self._mesh.team.allreduce_to_host(left @ right.conj().T)
 
     def combine(self, matrix: HostArray, rows: Array) -> Array:
         """Return the product of a host matrix [new state, state] and rows [state, value]."""
@@ -91,7 +91,7 @@ class Subspaces:
         for channel, a, b in zip(self.channels, left, right, strict=True):
             products = self.backend.to_host(row_products(self.backend, as_reals(a), as_reals(b)))
             mine += channel.space.weight * float(channel.occupations @ products if occupied else products.sum())
-        return float(self._mesh.world.host_total(mine))
+        return float(self._mesh.world.allreduce_host(mine))
 
     def state(self, rows: Sequence[Array]) -> State:
         """Return these rows for the checkpoint, for which every MPI rank must list every channel."""

@@ -74,7 +74,7 @@ def _matrices(electrons: Electrons, channel: Channel, operators: Array) -> HostA
         block = rows[:, points]
         products += basis.backend.xp.stack([block * values[points] @ block.T for values in operators])
     phases = [1.0] if len(rows) == count else [1, 1j]
-    by_part = basis.mesh.world.total(products).reshape(-1, count, len(phases), count, len(phases))
+    by_part = basis.mesh.world.allreduce_to_host(products).reshape(-1, count, len(phases), count, len(phases))
     return fields.volume_element * np.einsum("a,oiajb,b->oij", np.conj(phases), by_part, phases)
 
 

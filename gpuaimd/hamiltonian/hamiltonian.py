@@ -149,7 +149,7 @@ class Hamiltonian:
                 with self._profile.phase(term.name):
                     mine[index] = term.energy(electrons)
             self._sum_potentials(out)
-            energies = self._world.host_total(mine).tolist()
+            energies = self._world.allreduce_host(mine).tolist()
         return {term.name: energy for term, energy in zip(self._energy_terms, energies, strict=True)}
 
     def _sum_potentials(self, out: Potentials) -> None:
@@ -175,7 +175,7 @@ class Hamiltonian:
                 if term.follows_atoms:
                     with self._profile.phase(term.name):
                         forces += term.forces(electrons)
-            return self._world.host_total(forces)
+            return self._world.allreduce_host(forces)
 
     @property
     def has_stress(self) -> bool:
@@ -186,7 +186,7 @@ class Hamiltonian:
         """Return the stress [3, 3] in Ha/bohr^3, with ASE's sign. Follows `evaluate` on the same electrons."""
         with self._profile.phase("stress"):
             mine = np.sum([term.strain_derivative(electrons) for term in self._stress_terms], axis=0)
-            total = self._world.host_total(mine)
+            total = self._world.allreduce_host(mine)
         return (total + total.T) / (2 * self.basis.cell.volume)
 
     def observables(self) -> dict[str, float]:
@@ -194,7 +194,7 @@ class Hamiltonian:
         mine = {name: value for term in self.terms for name, value in term.observables().items()}
         if not mine:
             return {}
-        return dict(zip(mine, self._world.host_total(np.array(list(mine.values()))).tolist(), strict=True))
+        return dict(zip(mine, self._world.allreduce_host(np.array(list(mine.values()))).tolist(), strict=True))
 
     # The operator.
 
@@ -238,7 +238,7 @@ class Hamiltonian:
 
     def operator_change(self) -> float:
         """Return the sum of f |dH psi|^2 in Ha^2, where dH is what the last `evaluate` did to those operators."""
-        return float(self._world.host_total(sum(term.change for term in self._orbital_functionals)))
+        return float(self._world.allreduce_host(sum(term.change for term in self._orbital_functionals)))
 
     @property
     def is_replayable(self) -> bool:

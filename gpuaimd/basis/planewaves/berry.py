@@ -157,7 +157,7 @@ class WaveBerryPhases(BerryPhases):
             conjugates = coefficients(point, (0, 0, 0)).conj()
             for own, step in zip(links, self._steps.millers.tolist(), strict=True):
                 mine = coefficients(point, tuple(step)) @ conjugates.T
-                overlaps = self._mesh.world.total(as_reals(mine)).view(complex)
+                overlaps = self._mesh.world.allreduce_to_host(as_reals(mine)).view(complex)
                 own[point] = np.linalg.slogdet(overlaps.conj()[np.ix_(filled, filled)])[0]
         return links
 

@@ -130,7 +130,7 @@ class WaveFields(PointFieldLayout, Transforms):
         for profile, index, points, middle in zip(profiles, indices, shape, cell.fractions(centre), strict=True):
             fractions = (index / points - middle + 0.5) % 1 + middle - 0.5  # of the images nearest to the centre
             sums.append(profile @ fractions)
-        number, *moment = self.volume_element * self._mesh.world.host_total(np.array(sums))
+        number, *moment = self.volume_element * self._mesh.world.allreduce_host(np.array(sums))
         return float(number), moment @ cell.vectors
 
     def lattice(self, centre: Floats) -> Lattice:

@@ -39,11 +39,11 @@ class Communicator:
         """Replace a contiguous device array by that of rank 0, and return it."""
         return array
 
-    def total(self, array: Array) -> HostArray:
+    def allreduce_to_host(self, array: Array) -> HostArray:
         """Return the sum over the ranks of a small device array, on the host."""
-        return self.host_total(self.backend.to_host(array))
+        return self.allreduce_host(self.backend.to_host(array))
 
-    def host_total(self, local: Summable) -> Summable:
+    def allreduce_host(self, local: Summable) -> Summable:
         """Return the sum over the ranks of a number or a host array. With one rank, the result is `local` itself."""
         if self.size == 1:
             return local

@@ -56,7 +56,7 @@ class AbsorbingBoundary:
                 self._hamiltonian.apply(channel, psi, action)
                 products[batch] = row_products(backend, weighted, action)
             power += 2 * channel.weights @ backend.to_host(products).sum(axis=1)
-        power = float(self._basis.mesh.world.host_total(power))
+        power = float(self._basis.mesh.world.allreduce_host(power))
         if self._power is not None:
             self.energy += self._timestep * (power + self._power) / 2
         self._power = power

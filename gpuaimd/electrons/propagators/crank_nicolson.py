@@ -79,7 +79,7 @@ class CrankNicolson:
     def _dots(self, vector: Array, others: Array) -> Floats:
         """Return the real products of a batch with each of some other batches."""
         mine = row_products(self._backend, vector.reshape(-1), others.reshape(len(others), -1))
-        return self._mesh.domains.total(mine)
+        return self._mesh.domains.allreduce_to_host(mine)
 
     def state(self) -> State:
         """Return the tolerance, for the checkpoint."""

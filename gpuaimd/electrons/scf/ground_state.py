@@ -175,7 +175,7 @@ class GroundState(ABC):
         own = dict(zip(map(id, self.electrons.mine), mine, strict=True)) if mesh.team.rank == 0 else {}
         share = np.concatenate([own.get(id(channel), np.zeros(channel.count)) for channel in channels])
         ends = np.cumsum([channel.count for channel in channels])
-        return np.split(mesh.world.host_total(share), ends[:-1])
+        return np.split(mesh.world.allreduce_host(share), ends[:-1])
 
     def _occupy(self, eigenvalues: list[Floats]) -> None:
         self.eigenvalues = self._of_all_channels(eigenvalues)

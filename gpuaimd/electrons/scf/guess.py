@@ -45,7 +45,7 @@ class AtomicDensity:
         weighted = self._scales @ potentials.values
         places = self._basis.densities.places
         first, *others = (part.forces(weighted[places[component]]) for component, part in self._parts.items())
-        return self._basis.mesh.world.host_total(sum(others, first))
+        return self._basis.mesh.world.allreduce_host(sum(others, first))
 
 
 def lowest_combinations(hamiltonian: Hamiltonian, channel: Channel, positions: Floats) -> Floats:

@@ -91,7 +91,7 @@ class MixingSolver(RecoveringSolver):
         find_density()
         residual = self.electrons.densities - self._input
         self._mixer.mix(self._input, residual, self._damping)
-        return self._basis.mesh.world.host_total(unsolved) + self._density_error(residual)
+        return self._basis.mesh.world.allreduce_host(unsolved) + self._density_error(residual)
 
     def _respond_by_filter(self) -> float:
         """Respond to the input with one pass of the Chebyshev filter."""

@@ -103,7 +103,7 @@ class Exchange(OrbitalFunctional):
         """Return the vectors of the compressed operator. Every state group has all of them, on its domain."""
         psi = self._of_all_groups(channel.orbitals, channel.count)
         images = self._of_all_groups(actions, channel.count)
-        matrix = self._mesh.domains.total(psi @ images.T)
+        matrix = self._mesh.domains.allreduce_to_host(psi @ images.T)
         values, directions = np.linalg.eigh(-(matrix + matrix.T) / 2)
         kept = values > _DEPENDENT * values[-1]
         frame = self._mesh.domains.ranks.broadcast((directions[:, kept] / np.sqrt(values[kept])).T)

@@ -106,7 +106,7 @@ def _joined(basis: Basis, first: Channel, parts: list[Channel]) -> Channel:
         return xp.concatenate([space.spread(xp.ascontiguousarray(c.orbitals[:, own]), c.count) for c in parts])
 
     rows = rows_of(0) if space.is_complex else rows_of(0) + 1j * rows_of(1)
-    norms, directions = np.linalg.eigh(basis.mesh.team.total(xp.ascontiguousarray(rows @ rows.conj().T)))
+    norms, directions = np.linalg.eigh(basis.mesh.team.allreduce_to_host(xp.ascontiguousarray(rows @ rows.conj().T)))
     rows = backend.to_device(directions / np.sqrt(norms) @ directions.conj().T, np.complex128) @ rows
     for component, piece in enumerate([rows] if space.is_complex else [rows.real, rows.imag]):
         space.unspread(xp.ascontiguousarray(piece), joined.orbitals[:, component : component + 1])

@@ -70,4 +70,4 @@ def turn_to_ritz_vectors(hamiltonian: Hamiltonian, channel: Channel) -> tuple[Fl
             turned *= -values[:, None]
             backend.xp.add(coefficients @ actions[:, part], turned, out=actions[:, part])
     space.unspread(rows, channel.orbitals)
-    return backend.to_host(values), team.total(row_products(backend, as_reals(actions), as_reals(actions)))
+    return backend.to_host(values), team.allreduce_to_host(row_products(backend, as_reals(actions), as_reals(actions)))

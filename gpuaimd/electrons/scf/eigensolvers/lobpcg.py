@@ -67,7 +67,9 @@ def _sweep(
                     block[:n] = turned
                 residuals[:, part] = span[:n, part] * values[:, None] - actions[:n, part]
         if iteration and tolerance:
-            error = float(weights @ team.total(row_products(backend, as_reals(residuals), as_reals(residuals))))
+            error = float(
+                weights @ team.allreduce_to_host(row_products(backend, as_reals(residuals), as_reals(residuals)))
+            )
             if iteration == iterations or error < tolerance:
                 break
         with backend.profile.phase("precondition"):

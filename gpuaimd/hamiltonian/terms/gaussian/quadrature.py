@@ -98,7 +98,7 @@ class Quadrature(DensityFunctional):
                 half += values[0] @ self._weighted(found, spin, weights, values, 0.5).T
         for potential, half in zip(self._potential, self._workers.allreduce(halves), strict=True):
             self._fields.matrix(potential)[...] = self._fields.frame.operator(half + half.T)
-        return float(self._workers.total(energy)[0])
+        return float(self._workers.allreduce_to_host(energy)[0])
 
     def forces(self, electrons: Electrons) -> Floats:
         """Return the forces [atom, axis], with those from the motion of the points and the change of their weights."""
@@ -117,7 +117,7 @@ class Quadrature(DensityFunctional):
                 forces += by_atom - weight_gradients[:, :, places] @ energies
                 # A function that moves with the points under it changes nothing, so their atom takes the opposite.
                 forces[atom] -= by_atom.sum(axis=0)
-        return self._workers.host_total(forces)
+        return self._workers.allreduce_host(forces)
 
     def _function_forces(
         self, found: XcValues, spin: int, weights: Array, values: Array, density: Array, product: Array

@@ -137,7 +137,7 @@ class Compensated(DensityFunctional):
         np.add.at(from_pairs, self._first, np.einsum("pab,pb->pa", self._couplings, self._moments[self._second]))
         projections = self._charges.project(self._hartree[None]) + self._missing.project(self._smooth[None])
         from_grid = fields.volume_element * backend.to_host(projections).reshape(from_pairs.shape)
-        self._set_hamiltonians(self._world.host_total(from_pairs) + from_grid)
+        self._set_hamiltonians(self._world.allreduce_host(from_pairs) + from_grid)
 
         hartree = fields.integrate_share(charge, self._hartree) / 2
         short_ranged = fields.integrate_share(self._smooth, self._short_ranged)

@@ -139,4 +139,4 @@ class ProjectorForces:
         return projections
 
     def _dot(self, left: Array, right: Array) -> float:
-        return float(self._domains.total(row_products(self._backend, left.reshape(-1), right.reshape(-1))))
+        return float(self._domains.allreduce_to_host(row_products(self._backend, left.reshape(-1), right.reshape(-1))))
