@@ -133,7 +133,7 @@ def describe_profile(profile: Profile) -> str:
         own = profile.tallies[path]
         name = "  " * (len(path) - 1) + path[-1]
         rates = [f"{work / own.seconds / 1e9:.1f}" if work else "" for work in (own.memory_bytes, own.flops)]
-        total = profile.allreduce_to_host(path)
+        total = profile.total(path)
         messages = _traffic(total.messages, total.message_bytes)
         transfers = _traffic(total.transfers, total.transfer_bytes)
         rows.append([name, f"{own.seconds:.3f}", own.calls, *rates, *messages, *transfers])

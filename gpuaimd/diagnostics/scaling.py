@@ -182,7 +182,7 @@ def _result(case: Case) -> Measurement | None:
         work=summary["basis_size"] * sum(summary["states"]),
         seconds_per_step=summary["seconds_per_step"],
         memory_bytes=summary["peak_host_memory_bytes"],
-        messages=totals["messages"].allreduce_to_host() / steps,
-        message_bytes=totals["message_bytes"].allreduce_to_host() / steps,
+        messages=totals["messages"].total() / steps,
+        message_bytes=totals["message_bytes"].total() / steps,
         calls=calls,
     )

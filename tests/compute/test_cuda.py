@@ -91,7 +91,7 @@ def _one_step(atoms, **changes):
         next(run)
     ledger.reset()
     next(run)
-    return ledger.launches.allreduce_to_host(), max(ledger.transfers)
+    return ledger.launches.total(), max(ledger.transfers)
 
 
 @standin_only

@@ -70,7 +70,7 @@ def test_a_replay_does_and_counts_what_the_launches_would(threads, states):
         psi = space.smooth_noise(2 * states).reshape(states, 2, -1)
         with backend.profile.phase(str(is_plain)):
             space.each_batch(series, psi, is_replayable=is_plain)
-        results.append((psi.tobytes(), backend.profile.allreduce_to_host((str(is_plain),)).flops))
+        results.append((psi.tobytes(), backend.profile.total((str(is_plain),)).flops))
     assert results[0] == results[1]
     assert backend.profile.tallies["True", "stencil"].calls == 3 * states
 

@@ -56,7 +56,7 @@ def test_gth_agrees_with_a_large_gaussian_basis():
     [{"xc": "PBE", "charge": 1}, {"electronic_temperature": "0.05 Ha", "states": 10}],
     ids=["cation", "smeared"],
 )
-def test_self_consistent_forces_are_the_slope_of_the_energy(system):
+def test_self_consistent_forces_are_the_derivative_of_the_energy(system):
     atoms = water()
     direction = np.random.default_rng(0).normal(size=(3, 3))
     atoms.calc = GPUAIMD(backend="cpu", **tiny(dynamics=None, system=system, scf={"tolerance": "1e-14 Ha"}))
