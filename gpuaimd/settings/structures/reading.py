@@ -88,6 +88,8 @@ def _read(path: Path, raw: bytes, kind: str | None, elements: tuple[str, ...] | 
     if path.suffix in COMPRESSIONS:
         with open_with_compression(str(path), "rb") as file:
             raw = file.read(LARGEST_FILE + 1)
+    if not raw.strip():
+        raise InputError(f"The structure file {path} is empty. Check the path, or save the structure again.")
     head = decode(raw[:_HEAD])
     kind = kind or detected_format(path, raw[:_HEAD], head)
     if len(raw) > LARGEST_FILE:
