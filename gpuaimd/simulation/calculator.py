@@ -1,6 +1,7 @@
 """The ASE calculator."""
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,8 @@ from gpuaimd.simulation.engine import Engine
 from gpuaimd.simulation.plan import plan_new_run
 from gpuaimd.simulation.run import start_engine
 
+log = logging.getLogger(__name__)
+
 _REGRID_DISTANCE = 1.0  # bohr: how far an atom may go from where the grid was laid around it
 
 
@@ -41,13 +44,31 @@ class GPUAIMD(Calculator):
         self._backend = choose_backend(backend, threads, world())
         self._engine: Engine | None = None
         self._statement: list[Any] = []  # of the atoms that the engine was made for
+        self._settings = Settings()
         super().__init__()
         self.set(**settings)
 
     def set(self, **settings: Any) -> dict[str, Any]:
-        """Change some keywords. Returns those that have changed, as ASE's calculators do."""
-        self._settings = _checked(self.parameters | settings)
-        return super().set(**settings)
+        """Change some keywords. Returns those that have changed, as ASE's calculators do.
+
+        A section replaces the earlier one. A key within `system` also replaces the same key that stood by itself.
+        """
+        section = settings.get("system")
+        in_section = section if isinstance(section, Mapping) else {}
+        replaced = [key for key in in_section if key in self.parameters and key not in settings]
+        kept = {key: value for key, value in self.parameters.items() if key not in replaced}
+        checked = _checked(kept | settings)
+        for key, value in in_section.items():
+            if settings.get(key) is not None and settings[key] != value:
+                log.warning("GPUAIMD: %s = %r is used, and system's %s = %r is not.", key, settings[key], key, value)
+        for key in replaced:
+            del self.parameters[key]
+        changes: dict[str, Any] = super().set(**settings)
+        # ASE sees no change in a dictionary that was edited in place, or in a section that now wins.
+        if checked.as_table() != self._settings.as_table():
+            self.reset()
+        self._settings = checked
+        return changes
 
     def reset(self) -> None:
         """Forget the last results and their electrons."""
@@ -94,6 +115,14 @@ class GPUAIMD(Calculator):
         cell = system.cell_vectors()
         if cell is not None and atoms.cell.any() and not np.allclose(atoms.cell, cell / ANGSTROM, rtol=0, atol=1e-8):
             raise InputError("The atoms have a cell of their own, which system.cell contradicts. Leave the key out.")
+        settings = self._settings
+        if system.periodic is False:
+            # The cell becomes a mere box. Joining molecules through its walls would make the energy jump.
+            atoms.pbc = False
+            if cell is not None:
+                atoms.cell = cell / ANGSTROM
+                cell = None
+                settings = settings.model_copy(update={"system": system.model_copy(update={"cell": None})})
         if engine is not None and engine.ground_state is not None and _statement(atoms) == self._statement:
             new = check_structure(atoms, "The structure", system.periodic, cell)
             old = engine.job.structure
@@ -105,7 +134,7 @@ class GPUAIMD(Calculator):
                 return engine
         self._engine = engine = None  # free the old arrays first
         self._statement = _statement(atoms)
-        return start_engine(plan_new_run(self._settings, atoms, self._backend, world()))
+        return start_engine(plan_new_run(settings, atoms, self._backend, world()))
 
 
 def _statement(atoms: Atoms) -> list[Any]:

@@ -326,6 +326,7 @@ def test_cif_with_listed_operations_has_the_atoms_and_order_of_ase(read, number)
         ("a.xyz", "2\n9.0 9.0 9.0 90.0 90.0 90.0\n1 H 0 0 0 5 2\n2 H 0 0 0.74 5 1\n", {}, "Tinker"),
         ("a.xyz", "2\n\nOW 0 0 0\nCA 0 0 4\n", {}, "'CA' may be C or Ca"),
         ("a.mol", molfile("M  CHG  1   3  -1"), {}, "line 8: M  CHG needs"),
+        ("coord", "\n", {}, "is empty"),
         ("coord", "$coord frac\n0 0 0 h\n$end\n", {}, "fractional"),
         ("a.xyz", XYZ, {"elements": ["O", "H"]}, "names its atoms"),
         ("a.xyz", XYZ, {"format_name": "extxzy"}, "Did you mean extxyz?"),
@@ -608,6 +609,41 @@ def test_the_calculator_follows_other_molecules_charges_and_moments():
     ):
         wanted = GPUAIMD(**keys, **system).get_potential_energy(Atoms(atoms.numbers, atoms.positions))
         assert calculator.get_potential_energy(atoms) == pytest.approx(wanted, abs=1e-6)
+
+
+MINIMAL = {"kind": "gaussian", "name": "sto-3g", "quadrature": 1}
+
+
+def test_the_calculators_later_setting_wins(caplog):
+    wanted = {xc: GPUAIMD(basis=MINIMAL, xc=xc).get_potential_energy(h2()) for xc in ("HF", "LDA")}
+    assert abs(wanted["HF"] - wanted["LDA"]) > 0.01
+    section = {"xc": "LDA"}
+    calculator = GPUAIMD(basis=MINIMAL, xc="HF")
+    for keywords, xc in (({"system": section}, "LDA"), ({"xc": "HF"}, "HF"), ({"system": section}, "LDA")):
+        calculator.set(**keywords)
+        assert calculator.get_potential_energy(h2()) == pytest.approx(wanted[xc], abs=1e-7)
+    section["xc"] = "HF"
+    calculator.set(system=section)
+    assert calculator.get_potential_energy(h2()) == pytest.approx(wanted["HF"], abs=1e-7)
+    assert "is used" not in caplog.text
+    calculator.set(xc="LDA", system=section)
+    assert calculator.get_potential_energy(h2()) == pytest.approx(wanted["LDA"], abs=1e-7)
+    assert "xc = 'LDA' is used, and system's xc = 'HF' is not" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("box", "system"),
+    [
+        ({"cell": [3] * 3}, {}),
+        ({"cell": [3] * 3, "pbc": True}, {"periodic": False}),
+        ({}, {"cell": "3 A", "periodic": False}),
+    ],
+)
+def test_the_calculator_joins_no_atoms_through_a_wall(box, system):
+    positions = [[1, 1, 0.2], [1, 1, 2.5]]
+    wanted = GPUAIMD(basis=MINIMAL, xc="HF").get_potential_energy(Atoms("H2", positions))
+    found = GPUAIMD(basis=MINIMAL, xc="HF", **system).get_potential_energy(Atoms("H2", positions, **box))
+    assert found == pytest.approx(wanted, abs=1e-7)
 
 
 def test_written_files_read_back_as_the_same_system(tmp_path):
