@@ -1,4 +1,4 @@
-"""A run from Python."""
+"""The Python interface: a run as an iterable of frames."""
 
 import atexit
 import os
@@ -19,12 +19,19 @@ from gpuaimd.storage.folder import RunFolder
 
 
 class Simulation:
-    """An iterable of frames: one for a ground state, and one for each step from 0 with `dynamics`.
+    """A run as an iterable of frames. A ground state gives one frame, and dynamics gives one for each step from 0.
 
-    `source` is an input file or `ase.Atoms`. Further keywords are the input's sections as dictionaries,
-    or the keys of `[system]` by themselves, and override the file's. The input is checked at once; each
-    loop then runs it from the start. With `folder` it writes what `gpuaimd run` would, and leaving the
-    loop early leaves a checkpoint for `gpuaimd resume`.
+    The input is checked at once, and a mistake raises InputError. Each loop then runs it from the start.
+
+    Args:
+        source: An input file, or `ase.Atoms`.
+        folder: Where to write what `gpuaimd run` would. Leaving the loop early then leaves a checkpoint for
+            `gpuaimd resume`. Without a folder no results are written.
+        overwrite: Whether to replace a run that the folder already holds.
+        backend: "cuda", "cpu", "numpy" or "auto".
+        threads: The number of CPU threads of each MPI rank. None has it chosen.
+        **settings: The input's sections as dictionaries, or the keys of `[system]` by themselves. They override the
+            file's.
     """
 
     def __init__(
@@ -39,13 +46,18 @@ class Simulation:
     ) -> None:
         table = anchored(from_keywords(settings), Path.cwd())
         ranks = world()
-        atoms = source if isinstance(source, Atoms) else None
-        checked = validate(table, "Simulation") if atoms is not None else read_input(Path(source), table)
+        if isinstance(source, Atoms):
+            atoms = source
+            checked = validate(table, "Simulation")
+        else:
+            atoms = None
+            checked = read_input(Path(source), table)
         self._plan = plan_new_run(checked, atoms, choose_backend(backend, threads, ranks), ranks)
         self._folder = None if folder is None else Path(folder)
         self._overwrite = overwrite
 
     def __iter__(self) -> Iterator[Frame]:
+        """Run the job from its start, and yield its frames."""
         if self._folder is None:
             events = start_engine(self._plan).events()
         else:

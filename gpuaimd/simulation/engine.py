@@ -1,4 +1,14 @@
-"""A job's objects in memory: first its ground state, then its dynamics. Writes nothing."""
+"""The engine: a job's objects in memory, which give first its ground state and then its dynamics. It writes nothing.
+
+A time step takes the same path for every method of dynamics:
+
+1. `Run.events` asks `Engine.events` for the next event.
+2. `Engine._take_step` calls `Integrator.step`. That kicks the nuclei for half a step, calls the method's `advance`,
+   and kicks them again with the new forces. In Ehrenfest dynamics `Ehrenfest.advance` propagates the orbitals while
+   the nuclei drift, and then computes the forces.
+3. The observer makes a frame of the new state, and the monitor checks the frame.
+4. `Run.events` records the frame, and decides whether to write a checkpoint or to stop.
+"""
 
 import json
 import logging
@@ -31,7 +41,7 @@ from gpuaimd.simulation.builders.monitor import new_monitor
 from gpuaimd.simulation.builders.moves import StrainedCrystal, draw_velocities, new_integrator, new_paths
 from gpuaimd.simulation.builders.solvers import new_solver
 from gpuaimd.simulation.builders.terms import new_hamiltonian
-from gpuaimd.simulation.observing.observer import Observer
+from gpuaimd.simulation.observing.observer import Observer, Snapshot
 from gpuaimd.simulation.plan import Plan
 from gpuaimd.simulation.starts.collision import first_electrons
 from gpuaimd.simulation.starts.singlet import first_singlet
@@ -44,9 +54,17 @@ DIAGNOSTIC_STRIDE = 20  # steps between samples of the costly observables
 
 
 class Engine:
-    """Call one of `start`, `inherit` and `restore`, and then go through `events`.
+    """Holds one MPI rank's part of a job, and computes the job event by event.
 
-    `job` changes once, before the first frame, if it has keys that wait for the ground state.
+    Call one of `start`, `inherit` and `restore`, and then go through `events`. All ranks must do the same.
+
+    Attributes:
+        plan: The job as it was asked for, with its back end and its layout of ranks.
+        job: The job that runs. It changes once, before the first frame, if it has keys that wait for the ground state.
+        mesh: The ranks that share one bead's electrons. Classical nuclei count as one bead.
+        ground_state: The SCF solver, until the dynamics begins. It is None from then on.
+        integrator: The object that takes the time steps, once the dynamics has begun. It is None until then.
+        step: The number of time steps since the start of the trajectory.
     """
 
     def __init__(self, plan: Plan) -> None:
@@ -55,28 +73,35 @@ class Engine:
         self.plan = plan
         self.job = job
         self.backend = plan.backend
-        bead_group, place = divmod(plan.ranks.rank, layout.ranks_per_bead)
-        group = plan.ranks.split(bead_group)
-        self._across = plan.ranks.split(place)  # a rank of each group of beads
+
+        # In PIMD the ranks form groups. Each has some of the beads, and all divide a bead's electrons in the same way.
+        bead_group, rank_in_group = divmod(plan.ranks.rank, layout.ranks_per_bead)
+        group_ranks = plan.ranks.split(bead_group)
+        # The ranks that hold the same part of the electrons as this one, one from each group of beads.
+        self._bead_peers = plan.ranks.split(rank_in_group)
         transport = job.settings.parallel.transport
-        self.mesh = build_mesh(group, self.backend, layout.domains, transport, layout.kpoint_groups)
+        self.mesh = build_mesh(group_ranks, self.backend, layout.domains, transport, layout.kpoint_groups)
+
         self.hamiltonian = new_hamiltonian(job, self.mesh, job.spins)
         self.basis = self.hamiltonian.basis
         self.nuclei = job.nuclei()
-        self.random = np.random.default_rng(job.settings.dynamics.seed if job.settings.dynamics else 0)
-        self._beads: Beads | None = None
-        self._observer = Observer(self.nuclei, self.hamiltonian, self._across)
-        self._relaxation = Relaxation(self.nuclei.free)
+        seed = job.settings.dynamics.seed if job.settings.dynamics else 0
+        self.random = np.random.default_rng(seed)
+        self._observer = Observer(self.nuclei, self.hamiltonian, self._bead_peers)
+
         self.ground_state: GroundState | None = None
+        self._relaxation = Relaxation(self.nuclei.free)
+        self._earlier_iterations = 0  # SCF iterations at the geometries that a relaxation has left
+
         self.integrator: Integrator | None = None
-        self._monitor: Monitor | None = None
         self.step = 0
-        self._earlier_iterations = 0  # of the geometries that a relaxation has left
-        self._first_energy: float | None = None
+        self._beads: Beads | None = None
+        self._monitor: Monitor | None = None
+        self._first_energy: float | None = None  # the conserved energy at step 0, in Ha
 
     @property
     def bead_electrons(self) -> list[Electrons]:
-        """The electrons, of each bead that this rank has."""
+        """The electrons of each bead on this rank. A ground state and classical nuclei give a list of one."""
         if self.ground_state:
             return [self.ground_state.electrons]
         assert self.integrator is not None
@@ -84,126 +109,123 @@ class Engine:
 
     @property
     def iterations(self) -> int | None:
-        """Of the ground state, over all geometries of a relaxation. None once the dynamics has begun."""
+        """The number of SCF iterations, over all geometries of a relaxation. It is None once the dynamics has begun."""
         if self.integrator:
             return None
-        return self._earlier_iterations + (self.ground_state.iterations if self.ground_state else 0)
+        at_this_geometry = self.ground_state.iterations if self.ground_state else 0
+        return self._earlier_iterations + at_this_geometry
 
     def start(self) -> None:
-        if not (self.job.settings.projectile or self.job.is_singlet):  # which start from ground states, in `events`
-            self.ground_state = new_solver(self.job, self.hamiltonian)
-            self.ground_state.start(self.nuclei.positions)
+        """Start from the initial guess of the electrons."""
+        if self.job.settings.projectile or self.job.is_singlet:
+            return  # these are built from other ground states, which `events` computes
+        self.ground_state = new_solver(self.job, self.hamiltonian)
+        self.ground_state.start(self.nuclei.positions)
 
     def inherit(self, saved: Saved) -> None:
-        """Start with the electrons of another run that had the same Hamiltonian and basis."""
+        """Start with the electrons of another run that had the same Hamiltonian and basis.
+
+        A ground state is converged again. Electrons from dynamics go straight into the new trajectory.
+        """
         if "ground_state" in saved:
             solver = self._load_ground_state(saved)
             solver.restart(self.nuclei.positions, solver.deformation(self.nuclei.positions))
         else:
             self._begin_dynamics(Electrons.restored(self.basis, saved.part("method/electrons")))
 
-    def _load_ground_state(self, saved: Saved) -> GroundState:
-        electrons = Electrons.restored(self.basis, saved.part("ground_state/electrons"))
-        self.ground_state = new_solver(self.job, self.hamiltonian, electrons)
-        self.ground_state.restore(saved.part("ground_state"), self.nuclei.positions)
-        return self.ground_state
-
-    def restore(self, saved: Saved) -> None:
-        self.step, self._earlier_iterations = int(saved.value("step")), int(saved.value("earlier_iterations"))
-        self.nuclei.positions, self.nuclei.velocities = saved.value("positions"), saved.value("velocities")
-        self.random.bit_generator.state = json.loads(saved.value("random"))
-        self._first_energy = float(saved.value("first_energy")) if "first_energy" in saved else None
-        if "terms" in saved:
-            self.hamiltonian.restore(saved.part("terms"))
-        self._observer.restore(saved.part("observer"))
-        self._relaxation.restore(saved.part("relaxation"))
-        if "ground_state" in saved:
-            self._load_ground_state(saved)
-        if "method" not in saved:
-            return
-        self._hold_fixed_nuclei()
-        if "cell" in saved:
-            self.hamiltonian.set_cell(replace(self.basis.cell, vectors=saved.value("cell")))
-        self.integrator = self._new_integrator(self._restored_method(saved.part("method")), is_start=False)
-        self.integrator.restore(saved)
-        if "monitor" in saved:
-            self._monitor = self._new_monitor(self.integrator)
-            self._monitor.restore(saved.part("monitor"))
-
-    def _restored_method(self, saved: Saved) -> Method:
-        def make(own: Saved, nuclei: Nuclei) -> Method:
-            electrons = Electrons.restored(self.basis, own.part("electrons"))
-            return self._new_method(electrons, nuclei, None)
-
-        if not self.job.settings.path_integral:
-            return make(saved, self.nuclei)
-        paths = new_paths(self.job.settings, self.nuclei, None)
-        paths.amplitudes, paths.velocities = saved.value("amplitudes"), saved.value("velocities")
-        self._beads = Beads(paths, self._across, lambda bead, nuclei: make(saved.part(f"beads/{bead}"), nuclei))
-        return self._beads
-
-    def _new_method(self, electrons: Electrons, nuclei: Nuclei, asked: Dynamics | None) -> Method:
-        parts = MethodParts(self.job, self.hamiltonian, electrons, nuclei, asked)
-        return method_builder(self.job.dynamics).build(parts)
-
-    def state(self) -> State:
-        return {
-            "step": self.step,
-            "earlier_iterations": self._earlier_iterations,
-            "positions": self.nuclei.positions,
-            "velocities": self.nuclei.velocities,
-            "random": json.dumps(self.random.bit_generator.state),
-            "first_energy": self._first_energy,
-            "monitor": self._monitor.state() if self._monitor else None,
-            "observer": self._observer.state(),
-            "terms": self.hamiltonian.state(),
-            "relaxation": self._relaxation.state(),
-            "cell": self.basis.cell.vectors if self.job.settings.barostat else None,
-            "ground_state": self.ground_state.state() if self.ground_state and self._across.is_root else None,
-            **(self.integrator.state() if self.integrator else {}),
-        }
-
     def events(self) -> Generator[Event, None, None]:
-        """The ground state's iterations, then a frame for the present step and for each one after it.
+        """Yield the ground state's SCF iterations, and then a frame for the present step and for each one after it.
 
-        `state` is complete at every event.
+        A job without dynamics ends with the one frame of its ground state. `state` is complete at every event, so the
+        caller may write a checkpoint or stop at any of them.
         """
-        if self.integrator is None and not self.job.settings.projectile:
-            yield from self._in_step(self._settle())
-            assert self.ground_state is not None
-            self.backend.release_scratch()
-            if self.job.settings.dynamics is None:
-                yield self._ground_state_frame(self.ground_state)
-                return
-            self.job, self.nuclei.positions = self._across.broadcast((self.job, self.nuclei.positions))
-            electrons = method_builder(self.job.dynamics).starting_electrons(self.job, self.ground_state)
-            self.ground_state = None
-            self._begin_dynamics(electrons)
-            del electrons
-        elif self.integrator is None:
-            self._begin_dynamics((yield from first_electrons(self.job, self.basis)))
+        if self.integrator is None:
+            if self.job.settings.projectile:
+                yield from self._begin_collision()
+            else:
+                yield from self._in_lockstep(self._find_ground_state())
+                self.backend.release_scratch()
+                if self.job.settings.dynamics is None:
+                    yield self._ground_state_frame()
+                    return
+                self._begin_dynamics_from_ground_state()
         assert self.integrator is not None
-        yield from self._frames(self.integrator)
+        yield from self._trajectory(self.integrator)
 
-    def _settle(self) -> Iterator[Event]:
-        """The ground state, and the keys that wait for it."""
+    # The time steps.
+
+    def _trajectory(self, integrator: Integrator) -> Iterator[Frame]:
+        """Yield the frame of the present step, and then take the remaining steps and yield the frame of each."""
+        if self._monitor is None:
+            self._monitor = self._new_monitor(integrator)
+        frame = self._monitor.checked(self._observe(integrator))
+        yield frame
+        while self.step < self.job.steps:
+            frame = self._take_step(integrator, self._monitor, frame)
+            yield frame
+
+    def _take_step(self, integrator: Integrator, monitor: Monitor, last_frame: Frame) -> Frame:
+        """Advance the nuclei and the electrons by one time step, and return the new frame.
+
+        The monitor raises NumericalError if the trajectory is lost.
+        """
+        with self.backend.profile.phase("step"), np.errstate(all="ignore"):  # the monitor reports overflow
+            try:
+                integrator.step(self.step)
+            except np.linalg.LinAlgError as error:  # LAPACK refuses numbers that are not finite
+                raise monitor.overflow(self.step + 1, last_frame) from error
+            self.step += 1
+            monitor.note(self.step, integrator.method.health())
+            frame = self._observe(integrator)
+            return monitor.checked(frame)
+
+    def _observe(self, integrator: Integrator) -> Frame:
+        """Return the frame of the present step."""
+        method = integrator.method
+        is_thorough = self.step % DIAGNOSTIC_STRIDE == 0 or self.step == self.job.steps
+        with self.backend.profile.phase("observe"):
+            columns = integrator.observe(thorough=is_thorough)
+            snapshot = Snapshot(
+                step=self.step,
+                energy=method.energy,
+                forces=method.forces,
+                bead_electrons=method.bead_electrons,
+                bead_positions=method.bead_positions,
+                extended_energy=integrator.extended_energy,
+                columns=columns,
+            )
+            frame = self._observer.frame(self.job, snapshot)
+        if self._beads:
+            return replace(frame, beads_bohr=self._beads.paths.positions())
+        return frame
+
+    # The ground state.
+
+    def _find_ground_state(self) -> Iterator[Event]:
+        """Converge the ground state, and then choose the keys of [dynamics] that wait for it."""
         if self.ground_state is None:
             self.ground_state = yield from first_singlet(self.job, self.hamiltonian, self.nuclei.positions)
         yield from self._converge(self.ground_state)
         self.ground_state.remark_on_occupations()
         if self.job.settings.dynamics is not None:
-            self.job = yield from method_builder(self.job.dynamics).settle(self.job, self.ground_state, self.nuclei)
+            builder = method_builder(self.job.dynamics)
+            self.job = yield from builder.settle(self.job, self.ground_state, self.nuclei)
 
-    def _in_step(self, events: Iterator[Event]) -> Iterator[Event]:
-        """Each group of beads finds the same ground state. On unlike processors one may need more iterations."""
+    def _in_lockstep(self, events: Iterator[Event]) -> Iterator[Event]:
+        """Yield the same number of events in every group of beads.
+
+        Each group finds the same ground state, but on unlike processors one may need more iterations. A group that has
+        finished yields None until all have.
+        """
         while True:
-            upcoming = self._across.on_all(lambda: list(islice(events, 1)))
-            if not self._across.sum(len(upcoming)):
+            upcoming = self._bead_peers.on_all(lambda: list(islice(events, 1)))
+            busy_groups = self._bead_peers.sum(len(upcoming))
+            if not busy_groups:
                 return
             yield upcoming[0] if upcoming else None
 
     def _converge(self, solver: GroundState) -> Iterator[Iteration]:
-        """The electrons, and with [relax] the nuclei too."""
+        """Run the SCF. With [relax], move the nuclei and run it again until the forces are small."""
         while True:
             for iteration in solver.iterate():
                 yield replace(iteration, number=self._earlier_iterations + iteration.number)
@@ -211,16 +233,20 @@ class Engine:
                 return
 
     def _relax_further(self, solver: GroundState) -> bool:
-        relax, nuclei, steps = self.job.settings.relax, self.nuclei, self._relaxation.steps
+        """Take one step of the relaxation if the job needs one, and return whether the nuclei have moved."""
+        relax = self.job.settings.relax
         if relax is None:
             return False
+        nuclei = self.nuclei
+        steps = self._relaxation.steps
         forces = nuclei.free * self.hamiltonian.forces(solver.electrons)
         largest = np.linalg.norm(forces, axis=1).max()
         in_ev = largest * ANGSTROM / ELECTRONVOLT
         log.info("relax %3d  energy %.10f Ha  largest force %.4f eV/A", steps, solver.energy, in_ev)
         if largest < relax.force:
-            if message := at_edge(self.basis.atoms_near_edge(nuclei.positions)):
-                log.warning("After the relaxation %s", message)
+            warning = at_edge(self.basis.atoms_near_edge(nuclei.positions))
+            if warning:
+                log.warning("After the relaxation %s", warning)
             return False
         if steps >= relax.max_steps:
             raise NumericalError(
@@ -228,30 +254,75 @@ class Engine:
                 "higher relax.max_steps. If the forces only wander, tighten scf.tolerance or refine the basis."
             )
         hessian = spring_hessian(self.job.structure.symbols, nuclei.positions, self.basis.cell)
-        deformation = solver.deformation(nuclei.positions)
-        nuclei.positions = self.mesh.world.ranks.broadcast(
-            self._relaxation.next_positions(nuclei.positions, forces, hessian)
-        )
+        deformation = solver.deformation(nuclei.positions)  # the next SCF starts from it and the free atoms' densities
+        next_positions = self._relaxation.next_positions(nuclei.positions, forces, hessian)
+        nuclei.positions = self.mesh.world.ranks.broadcast(next_positions)
         self._earlier_iterations += solver.iterations
         solver.restart(nuclei.positions, deformation)
         return True
 
-    def _hold_fixed_nuclei(self) -> None:
-        if self.job.settings.dynamics and self.job.settings.dynamics.fixed_nuclei:
-            self.nuclei.free, self.nuclei.velocities = np.zeros_like(self.nuclei.free), 0 * self.nuclei.velocities
+    def _ground_state_frame(self) -> Frame:
+        """Return the one frame of a job without dynamics, with the stress if the Hamiltonian has one."""
+        assert self.ground_state is not None
+        electrons = self.ground_state.electrons
+        snapshot = Snapshot(
+            step=0,
+            energy=self.ground_state.energy,
+            forces=self.hamiltonian.forces(electrons),
+            bead_electrons=[electrons],
+            bead_positions=[self.nuclei.positions],
+        )
+        frame = self._observer.frame(self.job, snapshot)
+        if self.hamiltonian.has_stress:
+            return replace(frame, stress_ha_bohr3=self.hamiltonian.stress(electrons))
+        return frame
+
+    # The start of the dynamics.
+
+    def _begin_collision(self) -> Iterator[Event]:
+        """Begin the dynamics from the ground states of the target and the projectile. Yield None between iterations."""
+        electrons = yield from first_electrons(self.job, self.basis)
+        self._begin_dynamics(electrons)
+
+    def _begin_dynamics_from_ground_state(self) -> None:
+        """Hand the converged electrons to the method of dynamics."""
+        assert self.ground_state is not None
+        # Every group of beads takes the first group's choices and relaxed positions.
+        self.job, self.nuclei.positions = self._bead_peers.broadcast((self.job, self.nuclei.positions))
+        electrons = method_builder(self.job.dynamics).starting_electrons(self.job, self.ground_state)
+        self.ground_state = None  # this frees the solver's arrays before the method allocates its own
+        self._begin_dynamics(electrons)
 
     def _begin_dynamics(self, electrons: Electrons) -> None:
+        """Give the nuclei their first velocities, and build the method and the integrator at step 0."""
         settings = self.job.settings
         self._hold_fixed_nuclei()
         draw_velocities(settings, self.job.structure, self.nuclei, self.random)
-        self._observer = Observer(self.nuclei, self.hamiltonian, self._across)
+        # A new observer counts the degrees of freedom as they are now.
+        self._observer = Observer(self.nuclei, self.hamiltonian, self._bead_peers)
         asked = self.plan.job.dynamics
+
+        def bead_method(bead: int, nuclei: Nuclei) -> Method:
+            return self._new_method(electrons.copy(), nuclei, asked)
+
         if settings.path_integral:
             paths = new_paths(settings, self.nuclei, self.random)
-            self._beads = Beads(paths, self._across, lambda _, own: self._new_method(electrons.copy(), own, asked))
+            self._beads = Beads(paths, self._bead_peers, bead_method)
             self._beads.gather()
         method = self._beads or self._new_method(electrons, self.nuclei, asked)
         self.integrator = self._new_integrator(method, is_start=True)
+
+    def _hold_fixed_nuclei(self) -> None:
+        """Stop and fix every nucleus, if dynamics.fixed_nuclei asks for that."""
+        dynamics = self.job.settings.dynamics
+        if dynamics and dynamics.fixed_nuclei:
+            self.nuclei.free = np.zeros_like(self.nuclei.free)
+            self.nuclei.velocities = 0 * self.nuclei.velocities
+
+    def _new_method(self, electrons: Electrons, nuclei: Nuclei, asked: Dynamics | None) -> Method:
+        """Build the job's method. `asked` is [dynamics] before anything was chosen for it, or None on a resume."""
+        parts = MethodParts(self.job, self.hamiltonian, electrons, nuclei, asked)
+        return method_builder(self.job.dynamics).build(parts)
 
     def _new_integrator(self, method: Method, *, is_start: bool) -> Integrator:
         return new_integrator(
@@ -266,43 +337,82 @@ class Engine:
         )
 
     def _new_monitor(self, integrator: Integrator) -> Monitor:
+        """Build the monitor, which measures the drift of the conserved energy from its value at step 0."""
         if self._first_energy is None:
             self._first_energy = integrator.method.energy + self.nuclei.kinetic_energy + integrator.extended_energy
-        return new_monitor(self.job, self.hamiltonian, integrator.method, self._across, self._first_energy)
+        return new_monitor(self.job, self.hamiltonian, integrator.method, self._bead_peers, self._first_energy)
 
-    def _frames(self, integrator: Integrator) -> Iterator[Frame]:
-        monitor = self._monitor or self._new_monitor(integrator)
-        self._monitor = monitor
-        frame = monitor.checked(self._observe(integrator))
-        yield frame
-        while self.step < self.job.steps:
-            with self.backend.profile.phase("step"), np.errstate(all="ignore"):  # the monitor reports overflow
-                try:
-                    integrator.step(self.step)
-                except np.linalg.LinAlgError as error:  # LAPACK refuses numbers that are not finite
-                    raise monitor.overflow(self.step + 1, frame) from error
-                self.step += 1
-                monitor.note(self.step, integrator.method.health())
-                frame = monitor.checked(self._observe(integrator))
-            yield frame
+    # Checkpoints.
 
-    def _observe(self, integrator: Integrator) -> Frame:
-        method = integrator.method
-        with self.backend.profile.phase("observe"):
-            extras = integrator.observe(thorough=self.step % DIAGNOSTIC_STRIDE == 0 or self.step == self.job.steps)
-            frame = self._observer.frame(
-                self.job,
-                self.step,
-                method.bead_electrons,
-                method.energy,
-                method.forces,
-                integrator.extended_energy,
-                extras,
-                method.bead_positions,
-            )
-        return replace(frame, beads_bohr=self._beads.paths.positions()) if self._beads else frame
+    def state(self) -> State:
+        """Return all that a checkpoint must hold, beside the job, for the run to go on bit for bit."""
+        state: State = {
+            "step": self.step,
+            "earlier_iterations": self._earlier_iterations,
+            "positions": self.nuclei.positions,
+            "velocities": self.nuclei.velocities,
+            "random": json.dumps(self.random.bit_generator.state),
+            "first_energy": self._first_energy,
+            "monitor": self._monitor.state() if self._monitor else None,
+            "observer": self._observer.state(),
+            "terms": self.hamiltonian.state(),
+            "relaxation": self._relaxation.state(),
+            "cell": self.basis.cell.vectors if self.job.settings.barostat else None,
+            # Every group of beads has the same ground state, so only the first stores it.
+            "ground_state": self.ground_state.state() if self.ground_state and self._bead_peers.is_root else None,
+        }
+        if self.integrator:
+            state |= self.integrator.state()
+        return state
 
-    def _ground_state_frame(self, ground_state: GroundState) -> Frame:
-        electrons, hamiltonian = ground_state.electrons, self.hamiltonian
-        frame = self._observer.frame(self.job, 0, [electrons], ground_state.energy, hamiltonian.forces(electrons))
-        return replace(frame, stress_ha_bohr3=hamiltonian.stress(electrons)) if hamiltonian.has_stress else frame
+    def restore(self, saved: Saved) -> None:
+        """Take back what `state` gave, whether that was during the SCF or during the dynamics."""
+        self.step = int(saved.value("step"))
+        self._earlier_iterations = int(saved.value("earlier_iterations"))
+        self.nuclei.positions = saved.value("positions")
+        self.nuclei.velocities = saved.value("velocities")
+        self.random.bit_generator.state = json.loads(saved.value("random"))
+        self._first_energy = float(saved.value("first_energy")) if "first_energy" in saved else None
+        if "terms" in saved:
+            self.hamiltonian.restore(saved.part("terms"))
+        self._observer.restore(saved.part("observer"))
+        self._relaxation.restore(saved.part("relaxation"))
+        if "ground_state" in saved:
+            self._load_ground_state(saved)
+        if "method" in saved:
+            self._restore_dynamics(saved)
+
+    def _load_ground_state(self, saved: Saved) -> GroundState:
+        """Make the saved SCF solver this engine's, and return it."""
+        electrons = Electrons.restored(self.basis, saved.part("ground_state/electrons"))
+        self.ground_state = new_solver(self.job, self.hamiltonian, electrons)
+        self.ground_state.restore(saved.part("ground_state"), self.nuclei.positions)
+        return self.ground_state
+
+    def _restore_dynamics(self, saved: Saved) -> None:
+        """Take back the cell, the method, the integrator and the monitor."""
+        self._hold_fixed_nuclei()
+        if "cell" in saved:
+            self.hamiltonian.set_cell(replace(self.basis.cell, vectors=saved.value("cell")))
+        method = self._method_on_saved_electrons(saved.part("method"))
+        self.integrator = self._new_integrator(method, is_start=False)
+        self.integrator.restore(saved)
+        if "monitor" in saved:
+            self._monitor = self._new_monitor(self.integrator)
+            self._monitor.restore(saved.part("monitor"))
+
+    def _method_on_saved_electrons(self, saved: Saved) -> Method:
+        """Build the method on the saved electrons, and in PIMD on the saved paths. The integrator restores the rest."""
+        if not self.job.settings.path_integral:
+            electrons = Electrons.restored(self.basis, saved.part("electrons"))
+            return self._new_method(electrons, self.nuclei, None)
+
+        def bead_method(bead: int, nuclei: Nuclei) -> Method:
+            electrons = Electrons.restored(self.basis, saved.part(f"beads/{bead}/electrons"))
+            return self._new_method(electrons, nuclei, None)
+
+        paths = new_paths(self.job.settings, self.nuclei, None)
+        paths.amplitudes = saved.value("amplitudes")
+        paths.velocities = saved.value("velocities")
+        self._beads = Beads(paths, self._bead_peers, bead_method)
+        return self._beads

@@ -18,7 +18,14 @@ from gpuaimd.species.ions import Ions
 
 @dataclass(frozen=True)
 class Job:
-    """The settings, the structure at the start, each element's pseudopotential, and the builder of the basis."""
+    """All that defines a run. A job is the same on every MPI rank, and holds no orbitals or densities.
+
+    Attributes:
+        settings: The input, with its defaults filled in. Only `open_keys` may still wait for the ground state.
+        structure: The atoms, their velocities and the cell at the start.
+        pseudopotentials: Each element's pseudopotential or PAW set.
+        basis: The builder of the basis, which holds the discretisation.
+    """
 
     settings: Settings
     structure: Structure
@@ -27,18 +34,19 @@ class Job:
 
     @cached_property
     def ions(self) -> Ions:
-        """Each atom's pseudopotential and charge."""
+        """The ions, which give each atom's pseudopotential and valence charge."""
         return Ions(self.structure.symbols, self.pseudopotentials)
 
     @cached_property
     def occupation_rule(self) -> OccupationRule:
-        """How many electrons each spin has, and how they fill the states."""
-        rule = count_electrons(self.settings, self.ions, bool(self.structure.periodic.any()))
+        """The rule for how many electrons each spin has, and how they occupy the states."""
+        is_periodic = bool(self.structure.periodic.any())
+        rule = count_electrons(self.settings, self.ions, is_periodic)
         return replace(rule, shares_levels=self.basis.shares_levels)
 
     @property
     def spins(self) -> int:
-        """The number of spins: 1 if they are alike, and else 2."""
+        """The number of spin channels: 2 for a spin-polarised job, and otherwise 1."""
         return len(self.occupation_rule.electrons)
 
     @property
@@ -56,7 +64,9 @@ class Job:
     @property
     def steps(self) -> int:
         """The number of steps from the start of the run. It is 0 for a ground state."""
-        return (self.settings.dynamics and self.settings.dynamics.steps) or 0
+        if self.settings.dynamics is None:
+            return 0
+        return self.settings.dynamics.steps or 0
 
     @property
     def open_keys(self) -> list[str]:
@@ -66,12 +76,14 @@ class Job:
     @property
     def projectile(self) -> int | None:
         """The projectile's atom, counted from 0, if there is one."""
-        shot = self.settings.projectile
-        return shot.atom - 1 if shot and shot.atom else None
+        section = self.settings.projectile
+        if section and section.atom:
+            return section.atom - 1
+        return None
 
     @property
     def beads(self) -> int:
-        """The number of beads, which is 1 for classical nuclei."""
+        """The number of PIMD beads, which is 1 for classical nuclei."""
         return self.settings.path_integral.beads if self.settings.path_integral else 1
 
     @property
@@ -89,12 +101,14 @@ class Job:
 
     def input_text(self) -> str:
         """Return the settings as an input file, with their defaults filled in."""
-        return tomli_w.dumps(self.settings.as_table()).encode(errors="backslashreplace").decode()
+        text = tomli_w.dumps(self.settings.as_table())
+        return text.encode(errors="backslashreplace").decode()  # a path may have bytes that are not UTF-8
 
 
 def nuclei_of(settings: Settings, start: Structure) -> Nuclei:
     """Return the nuclei of a structure, with the motions that the settings conserve or constrain."""
-    has_rings = settings.path_integral is not None and settings.path_integral.beads > 1  # which trade angular momentum
+    # The centroids of ring polymers trade angular momentum with the rings' other modes.
+    has_rings = settings.path_integral is not None and settings.path_integral.beads > 1
     return Nuclei(
         start.masses,
         start.positions,

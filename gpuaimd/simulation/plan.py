@@ -23,14 +23,23 @@ from gpuaimd.storage.folder import RunFolder
 
 @dataclass(frozen=True)
 class Plan:
-    """A job on a back end and a mesh of ranks. Nothing large has been allocated yet."""
+    """A job on a back end and a mesh of ranks. Nothing large has been allocated yet.
+
+    Attributes:
+        job: What is to be computed.
+        backend: This rank's arrays and kernels.
+        ranks: All MPI ranks of the run.
+        layout: How the ranks divide the beads, the k-points, the states and the basis.
+        memory: The estimate of the bytes on one rank.
+        checkpoint: The checkpoint with the electrons to start or resume from, if there is one.
+    """
 
     job: Job
     backend: Backend
     ranks: Ranks
     layout: Layout
     memory: Memory
-    checkpoint: Path | None  # with the electrons to start from
+    checkpoint: Path | None
 
 
 def plan_new_run(settings: Settings, atoms: Atoms | None, backend: Backend, ranks: Ranks) -> Plan:
@@ -48,8 +57,10 @@ def plan_resume(folder: RunFolder, changes: Table, backend: Backend, ranks: Rank
             job = restored_job(saved.part("job"))
             step = int(saved.value("engine/step"))
             has_same_ranks = saved.value("clocks/ranks") == ranks.size
-        layout = {} if has_same_ranks else {"parallel": dict.fromkeys(asdict(Layout()))}
-        return amend_job(job, merged(layout, changes), step), path
+        cleared: Table = {}
+        if not has_same_ranks:
+            cleared["parallel"] = dict.fromkeys(asdict(Layout()))  # None for each key of the layout
+        return amend_job(job, merged(cleared, changes), step), path
 
     job, checkpoint = ranks.on_root(load)
     return _plan(job, backend, ranks, checkpoint)
@@ -58,19 +69,39 @@ def plan_resume(folder: RunFolder, changes: Table, backend: Backend, ranks: Rank
 def estimate_memory(job: Job, layout: Layout) -> Memory:
     """Estimate the bytes that a job needs on one rank of this layout."""
     dynamics = job.settings.dynamics
-    return job.basis.memory(job, layout, method_builder(dynamics).orbital_copies if dynamics else 0)
+    orbital_copies = method_builder(dynamics).orbital_copies if dynamics else 0
+    return job.basis.memory(job, layout, orbital_copies)
 
 
 def _plan(job: Job, backend: Backend, ranks: Ranks, checkpoint: Path | None) -> Plan:
-    layout = _layout(job, ranks.size)
+    layout = _choose_layout(job, ranks.size)
     return Plan(job, backend, ranks, layout, estimate_memory(job, layout), checkpoint)
 
 
-def _bead_groups(job: Job, ranks: int) -> int:
-    """Beads hardly communicate, so they are shared out first."""
+def _choose_layout(job: Job, all_ranks: int) -> Layout:
+    """Return the layout that [parallel] asks for, with what it leaves out chosen: beads, k-points, then the rest."""
+    kpoints = job.basis.kpoint_count
+    bead_groups = _choose_bead_groups(job, all_ranks)
+    ranks_per_bead = all_ranks // bead_groups
+    kpoint_groups = _choose_kpoint_groups(job, ranks_per_bead)
+    ranks_per_kpoint = max(1, ranks_per_bead // kpoint_groups)
+    domains = _choose_domains(job, ranks_per_kpoint)
+    state_groups = job.settings.parallel.state_groups or ranks_per_kpoint // domains
+    layout = Layout(bead_groups, kpoint_groups, state_groups, domains)
+    if layout.ranks_per_bead != ranks_per_bead or kpoint_groups > kpoints:
+        raise InputError(
+            f"The groups and domains of [parallel] cannot make the {ranks_per_bead} rank(s) that were started, with "
+            f"{kpoints} k-point(s). Change them, or leave them out to have them chosen."
+        )
+    return layout
+
+
+def _choose_bead_groups(job: Job, ranks: int) -> int:
+    """Return into how many groups so many ranks divide the beads. Beads hardly communicate, so they come first."""
     wanted = job.settings.parallel
-    inside = (wanted.domains or 1) * (wanted.state_groups or 1) * (wanted.kpoint_groups or 1)
-    groups = wanted.bead_groups or best_kpoint_groups(job.beads, max(1, ranks // inside))
+    least_per_group = (wanted.domains or 1) * (wanted.state_groups or 1) * (wanted.kpoint_groups or 1)
+    most_groups = max(1, ranks // least_per_group)
+    groups = wanted.bead_groups or best_kpoint_groups(job.beads, most_groups)  # beads divide as k-points do
     if ranks % groups or groups > job.beads:
         raise InputError(
             f"{groups} bead groups cannot share {job.beads} bead(s) and {ranks} rank(s). Change the keys of "
@@ -79,26 +110,23 @@ def _bead_groups(job: Job, ranks: int) -> int:
     return groups
 
 
-def _layout(job: Job, all_ranks: int) -> Layout:
-    """The layout that [parallel] asks for, with what it leaves out chosen: beads, then k-points, then the rest."""
+def _choose_kpoint_groups(job: Job, ranks: int) -> int:
+    """Return into how many groups the ranks of one bead divide the k-points."""
     wanted = job.settings.parallel
-    kpoints = job.basis.kpoint_count
-    bead_groups = _bead_groups(job, all_ranks)
-    ranks = all_ranks // bead_groups
-    left = max(1, ranks // ((wanted.domains or 1) * (wanted.state_groups or 1)))
+    if wanted.kpoint_groups:
+        return wanted.kpoint_groups
+    least_per_group = (wanted.domains or 1) * (wanted.state_groups or 1)
+    most_groups = max(1, ranks // least_per_group)
     if wanted.domains and wanted.state_groups:
-        kpoint_groups = wanted.kpoint_groups or left
-    else:
-        kpoint_groups = wanted.kpoint_groups or best_kpoint_groups(kpoints, left)
-    team = max(1, ranks // kpoint_groups)
-    if wanted.domains or wanted.state_groups:
-        domains = wanted.domains or max(1, team // (wanted.state_groups or 1))
-    else:
-        domains = job.basis.best_domains(job, team)
-    layout = Layout(bead_groups, kpoint_groups, wanted.state_groups or team // domains, domains)
-    if layout.ranks_per_bead != ranks or kpoint_groups > kpoints:
-        raise InputError(
-            f"The groups and domains of [parallel] cannot make the {ranks} rank(s) that were started, with "
-            f"{kpoints} k-point(s). Change them, or leave them out to have them chosen."
-        )
-    return layout
+        return most_groups  # nothing else is left to take up the ranks
+    return best_kpoint_groups(job.basis.kpoint_count, most_groups)
+
+
+def _choose_domains(job: Job, ranks: int) -> int:
+    """Return into how many domains the ranks of one k-point group divide the basis."""
+    wanted = job.settings.parallel
+    if wanted.domains:
+        return wanted.domains
+    if wanted.state_groups:
+        return max(1, ranks // wanted.state_groups)
+    return job.basis.best_domains(job, ranks)

@@ -4,7 +4,6 @@ import shlex
 import time
 from collections.abc import Generator
 from contextlib import ExitStack
-from typing import Any
 
 import numpy as np
 
@@ -18,10 +17,10 @@ from gpuaimd.hamiltonian.dipole import middle
 from gpuaimd.settings.reading import Table
 from gpuaimd.simulation.engine import Engine, Event
 from gpuaimd.simulation.observing.cubes import cube_fields, wanted_cubes
-from gpuaimd.simulation.observing.summary import summarise
+from gpuaimd.simulation.observing.summary import Summary, summarise
 from gpuaimd.simulation.plan import Plan, plan_resume
 from gpuaimd.simulation.setup.memory import check_memory
-from gpuaimd.simulation.stop import GRACE, STOPPED, Stage, StopRequest
+from gpuaimd.simulation.stop import GRACE, STOP_BY_FILE, STOPPED, Stage, StopRequest
 from gpuaimd.simulation.stored_job import job_state
 from gpuaimd.storage.checkpoint import open_checkpoint, write_checkpoint
 from gpuaimd.storage.folder import RunFolder
@@ -29,10 +28,16 @@ from gpuaimd.storage.geometry import write_cube, write_structure
 from gpuaimd.storage.records import Records
 from gpuaimd.storage.samples import SampleWriter
 
-_CHEAP_CHECKPOINT = 0.02  # of the time since the last one
+_CHEAP_CHECKPOINT = 0.02  # a checkpoint is cheap if it takes less than this share of the time since the last one
+_STOP_BY_CALLER = "caller"  # the reason to stop when the caller leaves its loop over the events
 
 
 def start_engine(plan: Plan) -> Engine:
+    """Return an engine at the start of a planned job, ready for `Engine.events`.
+
+    Its electrons are the initial guess, or those of the plan's checkpoint. A job that does not fit into the memory is
+    refused with InputError.
+    """
     check_memory(plan.memory, plan.backend, plan.ranks)
     engine = Engine(plan)
     if plan.checkpoint is None:
@@ -44,23 +49,41 @@ def start_engine(plan: Plan) -> Engine:
 
 
 class Run:
-    """Made by `new` or `resumed`, which lock the folder; going through `events` unlocks it."""
+    """Drives an engine, and writes its records, cube files, checkpoints and summary to a folder.
+
+    Make one with `new` or `resumed`, which lock the folder. Going through `events` does the work and unlocks it. Every
+    MPI rank has a run, and all must make the same calls.
+
+    Attributes:
+        engine: The job's objects in memory.
+        folder: The place of the run's files.
+        summary: The contents of summary.json. It is empty until the run has ended.
+    """
 
     def __init__(self, engine: Engine, folder: RunFolder, stop: StopRequest, step_seconds: float) -> None:
-        self.engine, self.folder, self._stop, self._ranks = engine, folder, stop, engine.plan.ranks
-        self.summary: dict[str, Any] = {}
-        self._step_seconds = step_seconds  # in all jobs so far
-        self._last_step_end: float | None = None
-        self._last_checkpoint, self._checkpoint_seconds = time.monotonic(), 0.0
+        self.engine = engine
+        self.folder = folder
+        self.summary: Summary = {}
+        self._stop = stop
+        self._ranks = engine.plan.ranks
         self._records: Records | None = None  # on the root only
         self._samples = SampleWriter(folder, engine.job.structure, engine.job.settings.system)
-        self._frame: Frame | None = None
-        self._first_step = engine.step
+        self._frame: Frame | None = None  # the latest
+        self._first_step = engine.step  # at which this process took up the run
+
+        self._step_seconds = step_seconds  # the wall time of all time steps, with those before a resume
+        self._last_step_end: float | None = None
+        self._last_checkpoint = time.monotonic()
+        self._checkpoint_seconds = 0.0  # how long the last checkpoint took to write
 
     @classmethod
     def new(cls, plan: Plan, folder: RunFolder, stop: StopRequest, *, overwrite: bool) -> "Run":
+        """Return a run at the start of a planned job, with its folder made and its first checkpoint written.
+
+        A folder that already holds a run is refused, unless `overwrite` is set.
+        """
         plan.ranks.on_root(lambda: folder.check_new(overwrite))
-        run = cls(start_engine(plan), folder, stop, 0.0)
+        run = cls(start_engine(plan), folder, stop, step_seconds=0.0)
         with folder.unlocked_on_error(), folder.writing():
             stop.stage = Stage("before the first checkpoint. Nothing was computed yet. Give the command again.")
             plan.ranks.on_root(lambda: folder.create(overwrite))
@@ -69,6 +92,10 @@ class Run:
 
     @classmethod
     def resumed(cls, folder: RunFolder, changes: Table, backend: Backend, ranks: Ranks, stop: StopRequest) -> "Run":
+        """Return a run that goes on from the folder's newest whole checkpoint.
+
+        `changes` has new values for keys of the input, by section. They are saved in a checkpoint at once.
+        """
         with folder.unlocked_on_error():
             ranks.on_root(folder.lock_existing)
             plan = plan_resume(folder, changes, backend, ranks)
@@ -77,35 +104,33 @@ class Run:
             assert plan.checkpoint is not None
             with open_checkpoint(plan.checkpoint, backend) as saved:
                 engine.restore(saved.part("engine"))
-                run = cls(engine, folder, stop, float(saved.value("clocks/step_seconds")))
+                run = cls(engine, folder, stop, step_seconds=float(saved.value("clocks/step_seconds")))
                 if "samples" in saved:
                     run._samples.restore(saved.part("samples"))
             with folder.writing():
-                if ranks.is_root and plan.checkpoint != folder.checkpoint and folder.checkpoint.exists():
-                    folder.checkpoint.replace(folder.damaged_checkpoint)  # or it would displace the good one
+                is_fallback = plan.checkpoint != folder.checkpoint
+                if ranks.is_root and is_fallback and folder.checkpoint.exists():
+                    # Set the damaged checkpoint aside, or it would displace the good one when the next is written.
+                    folder.checkpoint.replace(folder.damaged_checkpoint)
                 if changes:
                     run._checkpoint()
         run._note_checkpoint()
         return run
 
     def events(self) -> Generator[Event, None, None]:
-        """Leaving the loop early counts as a stop. Afterwards `summary` says how the run ended."""
+        """Run the job, and yield each of the engine's events once it has been recorded.
+
+        Each turn of the loop lets `Engine.events` compute one SCF iteration or one time step. Between two turns the run
+        may write a checkpoint or stop. A caller that leaves its loop early stops the run too. A run that finishes or
+        stops ends with a checkpoint, and one that fails keeps its last. Afterwards `summary` says how the run ended.
+        """
         with ExitStack() as stack:
             stack.callback(self.folder.unlock)
             stack.enter_context(self.folder.writing())
             if self._ranks.is_root:
-                engine = self.engine
-                self._records = Records(
-                    self.folder,
-                    engine.job.structure,
-                    engine.job.settings.system,
-                    engine.step,
-                    engine.iterations,
-                    self._samples,
-                )
-                stack.callback(self._records.close)
-                self._records.begin(engine.job.input_text())
+                self._open_records(stack)
             self._stop.begin_steps()
+            stop_reason = None
             try:
                 for event in self.engine.events():
                     self._record(event)
@@ -113,39 +138,38 @@ class Run:
                     try:
                         yield event
                     except GeneratorExit:
-                        reason = None if is_last else "caller"
+                        stop_reason = None if is_last else _STOP_BY_CALLER
                         break
-                    if reason := None if is_last else self._between_steps(event):
+                    if not is_last:
+                        stop_reason = self._between_events(event)
+                    if stop_reason:
                         break
             except NumericalError as error:
-                with self._stop.saving():
-                    self._end("failed", error=str(error))
-                    self._stop.stage = Stage(f"after the run had failed. {error}", True, error.exit_status)
+                self._fail(error)
                 raise
-            with self._stop.saving():
-                self._checkpoint()
-                self._end("stopped" if reason else "finished", stopped_by=reason)
-                if reason == "STOP file" and self._ranks.is_root:
-                    self.folder.stop.unlink(missing_ok=True)
-                outcome = f"after the run had {self.summary['status']}. Its results are in {self.folder.path}"
-                self._stop.stage = Stage(outcome, True, STOPPED if reason else 0)
+            self._finish(stop_reason)
 
-    def _between_steps(self, event: Event) -> str | None:
-        """Writes a checkpoint if one is due. Returns the reason to stop, if there is one."""
-        reason, overdue = self._poll()
-        every = self.engine.job.settings.output.checkpoint_every
-        on_stride = every and isinstance(event, Frame) and event.step > self._first_step and event.step % every == 0
-        if (overdue or on_stride) and not reason:
-            self._checkpoint()
-        return reason
+    # The records of an event.
+
+    def _open_records(self, stack: ExitStack) -> None:
+        """Open the folder's records at the engine's present step or iteration, and have `stack` close them."""
+        engine = self.engine
+        job = engine.job
+        self._records = Records(
+            self.folder, job.structure, job.settings.system, engine.step, engine.iterations, self._samples
+        )
+        stack.callback(self._records.close)
+        self._records.begin(job.input_text())
 
     def _record(self, event: Event) -> None:
+        """Write an SCF iteration or a frame to the folder. All ranks gather cube files, and the root writes."""
         if isinstance(event, Frame):
             if self._frame is None and event.step == 0:
                 self._record_start(event)
-            self._write_cubes(event)
+            if self._are_cubes_due(event.step):
+                self._write_cubes(event)
             self._frame = event
-            self._tick()
+            self._count_step_time()
         if self._records is None or event is None:
             return
         with self.engine.backend.profile.phase("output"):
@@ -155,20 +179,26 @@ class Run:
                 self._records.add_frame(event, self.engine.job.settings.output.trajectory_every)
 
     def _record_start(self, frame: Frame) -> None:
-        """What was chosen, and where the nuclei came to rest, once the ground state was known."""
+        """Write the input again with the keys that waited for the ground state, and a relaxation's final structure."""
+        if self._records is None:
+            return
         job = self.engine.job
-        if self._records is not None:
-            self._records.begin(job.input_text())
-            if job.settings.relax:
-                write_structure(self.folder.relaxed, job.structure, job.settings.system, frame.positions_bohr)
+        self._records.begin(job.input_text())
+        if job.settings.relax:
+            write_structure(self.folder.relaxed, job.structure, job.settings.system, frame.positions_bohr)
+
+    def _are_cubes_due(self, step: int) -> bool:
+        """Return whether this step has cube files. They come every output.cube_every steps, and at the last step."""
+        job = self.engine.job
+        output = job.settings.output
+        if not output.cubes:
+            return False
+        return step == job.steps or _is_on_stride(step, output.cube_every)
 
     def _write_cubes(self, frame: Frame) -> None:
-        engine, job = self.engine, self.engine.job
-        output = job.settings.output
-        if not (
-            output.cubes and (frame.step == job.steps or (output.cube_every and frame.step % output.cube_every == 0))
-        ):
-            return
+        """Gather each field of output.cubes on the root, and write its file. In PIMD they are the first bead's."""
+        engine = self.engine
+        job = engine.job
         lattice = in_real_space(engine.basis).fields.lattice(middle(frame.positions_bohr))
         for cube in wanted_cubes(job):
             for name, field in cube_fields(cube, engine.bead_electrons[0]):
@@ -177,61 +207,118 @@ class Run:
                     path = self.folder.cubes / f"{name}-{frame.step:07d}.cube"
                     write_cube(path, job.structure, frame.positions_bohr, lattice, values)
 
-    def _tick(self) -> None:
-        """Runs the steps' clock, from this job's first frame on."""
+    def _count_step_time(self) -> None:
+        """Add the wall time since the last frame to that of the steps. A process's first frame starts the clock."""
         now = time.perf_counter()
-        self._step_seconds += now - (self._last_step_end or now)
+        if self._last_step_end is not None:
+            self._step_seconds += now - self._last_step_end
         self._last_step_end = now
 
+    # Checkpoints and stops.
+
+    def _between_events(self, event: Event) -> str | None:
+        """Return the reason to stop, if there is one. Otherwise write a checkpoint if one is due."""
+        stop_reason, is_overdue = self._poll()
+        if stop_reason:
+            return stop_reason
+        stride = self.engine.job.settings.output.checkpoint_every
+        is_due = isinstance(event, Frame) and event.step > self._first_step and _is_on_stride(event.step, stride)
+        if is_overdue or is_due:
+            self._checkpoint()
+        return None
+
     def _poll(self) -> tuple[str | None, bool]:
-        """Why to stop, and whether a checkpoint is overdue. All ranks get the same answer."""
-        is_root = self._ranks.is_root
-        reason = self._stop.reason(self.folder.stop if is_root else None, self._checkpoint_seconds)
-        unsaved = time.monotonic() - self._last_checkpoint
-        overdue = unsaved + self._stop.step_seconds > self.engine.job.settings.output.checkpoint_interval
+        """Return the reason to stop, if there is one, and whether a checkpoint is overdue. All ranks get one answer."""
+        stop_file = self.folder.stop if self._ranks.is_root else None
+        reason = self._stop.reason(stop_file, self._checkpoint_seconds)
+        votes = np.array([reason is not None, self._is_checkpoint_overdue()])
+        stop_votes, checkpoint_votes = self._ranks.sum(votes)
+        if stop_votes:
+            reason = next(given for given in self._ranks.gather_all(reason) if given)
+        return reason, bool(checkpoint_votes)
+
+    def _is_checkpoint_overdue(self) -> bool:
+        """Return whether, by this rank's clock, a checkpoint should not wait for another step."""
+        unsaved_seconds = time.monotonic() - self._last_checkpoint
+        step_seconds = self._stop.step_seconds
+        if unsaved_seconds + step_seconds > self.engine.job.settings.output.checkpoint_interval:
+            return True
         # A signal will not wait for so long a step, so save the steps before it whenever that costs little.
-        overdue |= self._stop.step_seconds > GRACE and self._checkpoint_seconds < _CHEAP_CHECKPOINT * unsaved
-        stops, overdues = self._ranks.sum(np.array([reason is not None, overdue]))
-        if stops:
-            reason = next(reason for reason in self._ranks.gather_all(reason) if reason)
-        return reason, bool(overdues)
+        return step_seconds > GRACE and self._checkpoint_seconds < _CHEAP_CHECKPOINT * unsaved_seconds
 
     def _checkpoint(self) -> None:
+        """Write a checkpoint, and have a signal wait for it."""
         with self._stop.saving():
             self._write_checkpoint()
 
-    def _note_checkpoint(self) -> None:
-        """Say what a signal leaves behind if it cannot wait for the next checkpoint."""
-        place = f"step {self.engine.step}" if self.engine.iterations is None else f"iteration {self.engine.iterations}"
-        self._stop.stage = Stage(
-            f"without waiting for the step or iteration to end. The checkpoint of {place} is intact. Continue with: "
-            f"gpuaimd resume {shlex.quote(str(self.folder.path))}",
-            has_work=True,
-        )
-
     def _write_checkpoint(self) -> None:
-        engine, start = self.engine, time.monotonic()
+        """Write the job, the engine's state, the clocks and the samples' state, and time the writing."""
+        engine = self.engine
+        start = time.monotonic()
         with engine.backend.profile.phase("checkpoint"):
             if self._records is not None:
                 self._records.sync()  # a checkpoint must never be ahead of the records
-            clocks = {"step_seconds": self._step_seconds, "ranks": self._ranks.size}
             state = {
                 "job": job_state(engine.job),
                 "engine": engine.state(),
-                "clocks": clocks,
+                "clocks": {"step_seconds": self._step_seconds, "ranks": self._ranks.size},
                 "samples": self._samples.state(),
             }
             write_checkpoint(self.folder, state, self._ranks, engine.backend)
-            self._ranks.sum(0.0)  # a rank that went on would let a signal end the job while the root still writes
+            self._wait_for_root()
         self._note_checkpoint()
         self._last_checkpoint = time.monotonic()
         self._checkpoint_seconds = self._last_checkpoint - start
 
-    def _end(self, status: str, **details: str | None) -> None:
+    def _note_checkpoint(self) -> None:
+        """Say what a signal leaves behind if it cannot wait for the next checkpoint."""
+        iterations = self.engine.iterations
+        progress = f"step {self.engine.step}" if iterations is None else f"iteration {iterations}"
+        self._stop.stage = Stage(
+            f"without waiting for the step or iteration to end. The checkpoint of {progress} is intact. Continue with: "
+            f"gpuaimd resume {shlex.quote(str(self.folder.path))}",
+            has_work=True,
+        )
+
+    def _wait_for_root(self) -> None:
+        """Hold every rank at a barrier. A rank that went on would let a signal end the job while the root writes."""
+        self._ranks.sum(0.0)
+
+    # The end.
+
+    def _finish(self, stop_reason: str | None) -> None:
+        """Write the last checkpoint and the summary of a run that has reached its end, or stops for this reason."""
+        status = "stopped" if stop_reason else "finished"
+        with self._stop.saving():
+            self._checkpoint()
+            self._write_summary(status, stopped_by=stop_reason)
+            if stop_reason == STOP_BY_FILE and self._ranks.is_root:
+                self.folder.stop.unlink(missing_ok=True)  # or it would stop the resumed run too
+            self._stop.stage = Stage(
+                f"after the run had {status}. Its results are in {self.folder.path}",
+                has_work=True,
+                status=STOPPED if stop_reason else 0,
+            )
+
+    def _fail(self, error: NumericalError) -> None:
+        """Write the summary of a run that has failed. It gets no new checkpoint, since its state may be unsound."""
+        with self._stop.saving():
+            self._write_summary("failed", error=str(error))
+            self._stop.stage = Stage(f"after the run had failed. {error}", has_work=True, status=error.exit_status)
+
+    def _write_summary(self, status: str, **details: str | None) -> None:
+        """Set `summary`, with those of the `details` that have a value, and finish the records with it."""
         if self._frame is not None:
-            self._tick()
+            self._count_step_time()
         self.summary = summarise(self.engine, status, self._frame, self._step_seconds)
         self.summary |= {key: value for key, value in details.items() if value}
         if self._records is not None:
             self._records.finish(self.summary, self.engine.backend.profile)
-        self._ranks.sum(0.0)  # as after a checkpoint
+        self._wait_for_root()
+
+
+def _is_on_stride(step: int, stride: int | None) -> bool:
+    """Return whether a step is a multiple of the stride. A stride of None or 0 means never."""
+    if not stride:
+        return False
+    return step % stride == 0

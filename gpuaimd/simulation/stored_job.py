@@ -11,11 +11,11 @@ from gpuaimd.simulation.builders.choice import basis_builder
 from gpuaimd.simulation.job import Job
 from gpuaimd.species.pseudopotential import Augmentation, Pseudopotential, Radial
 
-_RADIAL_LISTS = ("projectors", "orbitals")
+_RADIAL_LISTS = ("projectors", "orbitals")  # the fields of a pseudopotential that hold several radial functions
 
 
 def job_state(job: Job) -> State:
-    """Return the resolved input, the starting structure, the basis and the pseudopotentials."""
+    """Return what a checkpoint holds of a job: its resolved input, starting structure, basis and pseudopotentials."""
     return {
         "input": job.input_text(),
         "structure": asdict(job.structure) | {"symbols": " ".join(job.structure.symbols)},
@@ -25,26 +25,35 @@ def job_state(job: Job) -> State:
 
 
 def restored_job(saved: Saved) -> Job:
-    """Take back what `job_state` gave."""
+    """Return the job that `job_state` stored."""
     settings = validate(tomllib.loads(saved.value("input")), "the checkpoint's input")
     structure = stored_fields(Structure, saved.part("structure"))
     symbols = tuple(structure.pop("symbols").split())
     species = {name: _restored_pseudo(saved.part(f"pseudopotentials/{name}")) for name in sorted(set(symbols))}
-    return Job(settings, Structure(symbols, **structure), species, basis_builder(settings.basis.kind).restored(saved))
+    basis = basis_builder(settings.basis.kind).restored(saved)
+    return Job(settings, Structure(symbols, **structure), species, basis)
 
 
 def _pseudo_state(pseudo: Pseudopotential) -> State:
+    """Return a pseudopotential's fields. The radial functions of a list are stored under their numbers."""
     state = asdict(pseudo)
     return state | {name: dict(enumerate(state[name])) for name in _RADIAL_LISTS}
 
 
 def _restored_pseudo(saved: Saved) -> Pseudopotential:
+    """Return the pseudopotential that `_pseudo_state` stored."""
     values = stored_fields(Pseudopotential, saved, *_RADIAL_LISTS, "augmentation")
     if "augmentation" in saved:
         values["augmentation"] = Augmentation(**stored_fields(Augmentation, saved.part("augmentation")))
     for name in _RADIAL_LISTS:
-        radials: list[Radial] = []
-        while f"{name}/{len(radials)}" in saved:
-            radials.append(Radial(**stored_fields(Radial, saved.part(f"{name}/{len(radials)}"))))
-        values[name] = tuple(radials)
+        values[name] = _restored_radials(saved, name)
     return Pseudopotential(**values)
+
+
+def _restored_radials(saved: Saved, name: str) -> tuple[Radial, ...]:
+    """Return the radial functions that are stored as NAME/0, NAME/1 and so on."""
+    radials: list[Radial] = []
+    while f"{name}/{len(radials)}" in saved:
+        stored = saved.part(f"{name}/{len(radials)}")
+        radials.append(Radial(**stored_fields(Radial, stored)))
+    return tuple(radials)

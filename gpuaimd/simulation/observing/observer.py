@@ -1,8 +1,8 @@
-"""From the state of a run to its frames."""
+"""The observer, which makes a frame from the state of a run."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -18,95 +18,187 @@ from gpuaimd.settings.units import FEMTOSECOND, KELVIN
 from gpuaimd.simulation.job import Job
 from gpuaimd.simulation.observing.molecules import with_wannier_functions
 
-_BERRY_INTERVAL = 2 * FEMTOSECOND  # resolves vibrations up to 8000 per cm
+T = TypeVar("T")
+
+_BERRY_INTERVAL = 2 * FEMTOSECOND  # between Berry-phase dipoles, by default; resolves vibrations up to 8000 per cm
+_STRIDE_ROUNDING = 1e-6  # keeps a whole number of steps in that interval from being rounded down
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """What a ground state or a method of dynamics has at one step. The arrays are its own, and not copies.
+
+    Attributes:
+        step: The number of time steps taken.
+        energy: The potential energy of the nuclei, in Ha. In PIMD it is the mean over the beads, as the forces are.
+        forces: The forces [atom, axis], in Ha/bohr.
+        bead_electrons: The electrons of each bead on this MPI rank. Classical nuclei count as one bead.
+        bead_positions: The positions [atom, axis] of each of those beads, in bohr.
+        extended_energy: What the method, a thermostat or a barostat adds to the conserved energy, in Ha.
+        columns: The observables of the method and of the integrator's moves.
+    """
+
+    step: int
+    energy: float
+    forces: Floats
+    bead_electrons: list[Electrons]
+    bead_positions: list[Floats]
+    extended_energy: float = 0.0
+    columns: Mapping[str, float | None] = field(default_factory=dict)
 
 
 class Observer:
-    def __init__(self, nuclei: Nuclei, hamiltonian: Hamiltonian, across: Ranks) -> None:
-        """`across` has a rank of each group of beads."""
-        self._nuclei, self._hamiltonian, self._across = nuclei, hamiltonian, across
-        self._dipole: Floats | None = None  # the last one sets the branch of a periodic cell's next
-        self._start: Floats | None = None  # of a collision
+    """Makes each step's frame, with the columns of observables.csv.
+
+    `bead_peers` are the MPI ranks that hold the same part of the electrons as this one, one from each group of beads.
+    `degrees_of_freedom` counts those of the nuclei, for the temperature.
+    """
+
+    def __init__(self, nuclei: Nuclei, hamiltonian: Hamiltonian, bead_peers: Ranks) -> None:
+        self._nuclei = nuclei
+        self._hamiltonian = hamiltonian
+        self._bead_peers = bead_peers
+        self._last_dipole: Floats | None = None  # sets the branch of the next Berry phase, in a periodic cell
+        self._collision_start: Floats | None = None  # the energies and the projectile's position at step 0
         self.degrees_of_freedom = nuclei.degrees_of_freedom()
 
-    def frame(
-        self, job: Job, step: int, copies: list[Electrons], energy: float, forces: Floats, hidden: float = 0.0,
-        extras: Mapping[str, float | None] | None = None, places: list[Floats] | None = None,
-    ) -> Frame:  # fmt: skip
-        """`places` has the atoms of each of the `copies`, if those are beads."""
-        dynamics, nuclei, kinetic = job.settings.dynamics, self._nuclei, self._nuclei.kinetic_energy
-        timestep = dynamics.timestep or 0.0 if dynamics else 0.0
-        observables = {
+    def frame(self, job: Job, snapshot: Snapshot) -> Frame:
+        """Return the frame of a snapshot and of the nuclei as they are now. All ranks must call this.
+
+        With the nuclei's kinetic energy K and N degrees of freedom, the conserved energy is E + K + E_extended and the
+        temperature is 2 K / (N k_B).
+        """
+        step = snapshot.step
+        time_fs = step * _timestep(job) / FEMTOSECOND
+        kinetic = self._nuclei.kinetic_energy
+        observables: dict[str, float | None] = {
             "step": step,
-            "time_fs": step * timestep / FEMTOSECOND,
-            "conserved_ha": energy + kinetic + hidden,
-            "potential_ha": energy,
+            "time_fs": time_fs,
+            "conserved_ha": snapshot.energy + kinetic + snapshot.extended_energy,
+            "potential_ha": snapshot.energy,
             "kinetic_ha": kinetic,
             "temperature_k": 2 * kinetic / max(self.degrees_of_freedom, 1) / KELVIN,
-            **self._dipole_columns(job, step, timestep, zip(copies, places or [nuclei.positions], strict=True)),
-            **self._electron_columns(job, copies),
-            **({} if job.projectile is None else self._collision_columns(job.projectile, energy)),
-            **(extras or {}),
         }
-        arrays = (nuclei.positions.copy(), nuclei.velocities.copy(), forces.copy())
-        frame = Frame(step, step * timestep / FEMTOSECOND, energy, *arrays, observables)
-        if (stride := job.settings.output.wannier_every) and step % stride == 0:
-            frame = with_wannier_functions(frame, job, copies[0])
-        cell = self._hamiltonian.basis.cell
-        return replace(frame, cell_bohr=cell.as_written(cell.vectors)) if job.settings.barostat else frame
+        observables.update(self._dipole_columns(job, snapshot))
+        observables.update(self._term_columns())
+        observables.update(self._smearing_columns(job, snapshot.bead_electrons))
+        if job.projectile is not None:
+            observables.update(self._collision_columns(job.projectile, snapshot.energy))
+        observables.update(snapshot.columns)
 
-    def _of_all_beads(self, mine: list[Any]) -> list[Any]:
-        return [value for values in self._across.gather_all(mine) for value in values]
+        frame = Frame(
+            step=step,
+            time_fs=time_fs,
+            energy_ha=snapshot.energy,
+            positions_bohr=self._nuclei.positions.copy(),
+            velocities_au=self._nuclei.velocities.copy(),
+            forces_ha_bohr=snapshot.forces.copy(),
+            observables=observables,
+        )
+        wannier_stride = job.settings.output.wannier_every
+        if wannier_stride and step % wannier_stride == 0:
+            frame = with_wannier_functions(frame, job, snapshot.bead_electrons[0])
+        if job.settings.barostat:
+            cell = self._hamiltonian.basis.cell
+            frame = replace(frame, cell_bohr=cell.as_written(cell.vectors))
+        return frame
 
-    def _electron_columns(self, job: Job, copies: list[Electrons]) -> dict[str, float]:
+    def _of_all_beads(self, mine: list[T]) -> list[T]:
+        """Join the values of this group's beads with those of the other groups, in the order of the beads."""
+        return [value for values in self._bead_peers.gather_all(mine) for value in values]
+
+    def _term_columns(self) -> dict[str, float]:
+        """Return the observables of the Hamiltonian's terms. In PIMD they are those of the last bead."""
         columns = self._hamiltonian.observables()
-        if columns:  # of the last bead, in a path integral
-            columns = self._across.gather_all(columns)[-1]
-        occupation_rule = job.occupation_rule
-        if not occupation_rule.temperature or job.settings.is_real_time:  # whose occupations do not change
+        if not columns:
             return columns
-        mine = [
-            (occupation_rule.entropy_energy(own.channels), occupation_rule.highest_share(own.channels))
-            for own in copies
-        ]
-        entropies, shares = np.transpose(self._of_all_beads(mine))
-        return columns | {"entropy_term_ha": float(entropies.mean()), "highest_occupation": float(shares.max())}
+        return self._bead_peers.gather_all(columns)[-1]
 
-    def _dipole_columns(
-        self, job: Job, step: int, timestep: float, copies: Iterable[tuple[Electrons, Floats]]
-    ) -> dict[str, float | None]:
-        is_periodic, stride = bool(job.structure.periodic.any()), job.settings.output.dipole_every
-        if is_periodic and job.occupation_rule.temperature:
+    def _smearing_columns(self, job: Job, bead_electrons: list[Electrons]) -> dict[str, float]:
+        """Return the entropy term of smeared occupations, and how full the highest state is.
+
+        In PIMD the entropy term is the mean over the beads, and the occupation is the largest.
+        """
+        rule = job.occupation_rule
+        if not rule.temperature or job.settings.is_real_time:  # real-time TDDFT keeps its occupations
             return {}
-        if stride is None:
-            stride = max(1, int(_BERRY_INTERVAL / timestep + 1e-6)) if is_periodic and timestep else 1
-        if not stride or step % stride:
-            return vector_columns("dipole", None)
-        with self._hamiltonian.basis.backend.profile.phase("dipole"):
-            each = [self._dipole_of(job, *copy) for copy in copies]
-        each = self._of_all_beads(each)
-        found = None if any(own is None for own in each) else np.array(each).mean(axis=0)
-        self._dipole = self._dipole if found is None else found
-        return vector_columns("dipole", found)
+        mine = [(rule.entropy_energy(own.channels), rule.highest_share(own.channels)) for own in bead_electrons]
+        entropy_terms, highest_shares = np.transpose(self._of_all_beads(mine))
+        return {"entropy_term_ha": float(entropy_terms.mean()), "highest_occupation": float(highest_shares.max())}
 
-    def _dipole_of(self, job: Job, electrons: Electrons, positions: Floats) -> Floats | None:
+    def _dipole_columns(self, job: Job, snapshot: Snapshot) -> dict[str, float | None]:
+        """Return the dipole, averaged over the beads. Its columns hold None at a step where it is not sampled."""
+        is_periodic = bool(job.structure.periodic.any())
+        if is_periodic and job.occupation_rule.temperature:
+            return {}  # a metal has no Berry-phase dipole
+        stride = _dipole_stride(job, is_periodic=is_periodic)
+        if not stride or snapshot.step % stride:
+            return vector_columns("dipole", None)
+        beads = zip(snapshot.bead_electrons, snapshot.bead_positions, strict=True)
+        with self._hamiltonian.basis.backend.profile.phase("dipole"):
+            mine = [self._bead_dipole(job, electrons, positions) for electrons, positions in beads]
+        dipoles = self._of_all_beads(mine)
+        if any(own is None for own in dipoles):
+            return vector_columns("dipole", None)
+        self._last_dipole = np.array(dipoles).mean(axis=0)
+        return vector_columns("dipole", self._last_dipole)
+
+    def _bead_dipole(self, job: Job, electrons: Electrons, positions: Floats) -> Floats | None:
+        """Return the dipole [axis] of one bead's electrons and ions in atomic units, if it is defined."""
         if job.beads > 1 and self._hamiltonian.has_moving_basis:
             self._hamiltonian.move(positions)  # the density is that of functions on this bead's atoms
-        return dipole(electrons, job.ions.charges, positions, self._dipole)
+        return dipole(electrons, job.ions.charges, positions, self._last_dipole)
 
-    def _collision_columns(self, atom: int, energy: float) -> dict[str, float]:
+    def _collision_columns(self, projectile: int, energy: float) -> dict[str, float]:
+        """Return how much kinetic energy the projectile has lost since step 0, and where that has gone.
+
+        The recoil is the gain of the other nuclei's kinetic energy, and the excitation is that of the potential
+        `energy`. The stopping power is the loss over the projectile's distance from its start.
+        """
         nuclei = self._nuclei
-        own = nuclei.masses[atom] * nuclei.velocities[atom] @ nuclei.velocities[atom] / 2
-        now = np.array([-own, nuclei.kinetic_energy - own, energy, *nuclei.positions[atom]])
-        self._start = now if self._start is None else self._start
-        loss, recoil, excitation, *flight = (now - self._start).tolist()
-        distance = float(np.linalg.norm(flight))
-        columns = {"energy_loss_ha": loss, "recoil_ha": recoil, "excitation_ha": excitation, "distance_bohr": distance}
-        return columns | {"stopping_ha_bohr": loss / distance if distance else 0.0}
+        velocity = nuclei.velocities[projectile]
+        projectile_kinetic = nuclei.masses[projectile] * velocity @ velocity / 2
+        target_kinetic = nuclei.kinetic_energy - projectile_kinetic
+        now = np.array([-projectile_kinetic, target_kinetic, energy, *nuclei.positions[projectile]])
+        if self._collision_start is None:
+            self._collision_start = now
+        loss, recoil, excitation, *displacement = (now - self._collision_start).tolist()
+        distance = float(np.linalg.norm(displacement))
+        return {
+            "energy_loss_ha": loss,
+            "recoil_ha": recoil,
+            "excitation_ha": excitation,
+            "distance_bohr": distance,
+            "stopping_ha_bohr": loss / distance if distance else 0.0,
+        }
 
     def state(self) -> State:
-        return {"dipole": self._dipole, "start": self._start, "degrees_of_freedom": self.degrees_of_freedom}
+        """Return what the observer remembers from earlier steps, for a checkpoint."""
+        return {
+            "dipole": self._last_dipole,
+            "start": self._collision_start,
+            "degrees_of_freedom": self.degrees_of_freedom,
+        }
 
     def restore(self, saved: Saved) -> None:
-        self._dipole, self._start = (saved.value(name) if name in saved else None for name in ("dipole", "start"))
+        """Take back what `state` gave."""
+        self._last_dipole = saved.value("dipole") if "dipole" in saved else None
+        self._collision_start = saved.value("start") if "start" in saved else None
         self.degrees_of_freedom = int(saved.value("degrees_of_freedom"))
+
+
+def _timestep(job: Job) -> float:
+    """Return the time step in atomic units, or 0 for a job without dynamics."""
+    if job.settings.dynamics is None:
+        return 0.0
+    return job.settings.dynamics.timestep or 0.0
+
+
+def _dipole_stride(job: Job, *, is_periodic: bool) -> int:
+    """Return the number of steps between dipoles, or 0 for none. By default only the costly Berry phase skips steps."""
+    if job.settings.output.dipole_every is not None:
+        return job.settings.output.dipole_every
+    timestep = _timestep(job)
+    if is_periodic and timestep:
+        return max(1, int(_BERRY_INTERVAL / timestep + _STRIDE_ROUNDING))
+    return 1
