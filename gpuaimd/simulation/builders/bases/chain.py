@@ -16,7 +16,7 @@ from gpuaimd.simulation.builders.bases.builder import Species
 from gpuaimd.simulation.builders.bases.planewaves import PlaneWaveBuilder
 from gpuaimd.simulation.job import Job
 from gpuaimd.simulation.setup.features import Capability, Option
-from gpuaimd.simulation.setup.limits import Cause
+from gpuaimd.simulation.setup.size_causes import Cause
 
 _MOST_WAVES = 4000  # H is diagonalised whole
 

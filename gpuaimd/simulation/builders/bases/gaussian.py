@@ -30,8 +30,9 @@ from gpuaimd.simulation.builders.bases.builder import BasisBuilder, Species, sto
 from gpuaimd.simulation.builders.propagators import PropagatorBuilder, PropagatorParts
 from gpuaimd.simulation.job import Job
 from gpuaimd.simulation.setup.features import Capability, Option
-from gpuaimd.simulation.setup.limits import check_host, main_cause
+from gpuaimd.simulation.setup.limits import check_host
 from gpuaimd.simulation.setup.memory import PROGRAM_BYTES, Layout, Memory
+from gpuaimd.simulation.setup.size_causes import main_cause
 from gpuaimd.simulation.setup.timing import StepLimits
 from gpuaimd.species.pseudopotential import Pseudopotential
 

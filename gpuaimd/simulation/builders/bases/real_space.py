@@ -23,8 +23,9 @@ from gpuaimd.simulation.builders.bases.builder import BasisBuilder, Species
 from gpuaimd.simulation.builders.propagators import PROPAGATORS, PropagatorBuilder
 from gpuaimd.simulation.job import Job
 from gpuaimd.simulation.setup.electron_count import count_electrons
-from gpuaimd.simulation.setup.limits import Cause, box_causes, box_memory, check_box, least_volume, main_cause
+from gpuaimd.simulation.setup.limits import box_memory, check_box
 from gpuaimd.simulation.setup.memory import PROGRAM_BYTES, Layout, Memory
+from gpuaimd.simulation.setup.size_causes import Cause, box_causes, least_volume, main_cause
 from gpuaimd.species.ions import Ions
 from gpuaimd.species.library import find_pseudopotentials
 
