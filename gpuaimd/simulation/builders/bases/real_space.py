@@ -33,6 +33,8 @@ COARSEST_SPACING = 0.45  # bohr, of the defaults
 _METAL_SCREENING = "0.8 /bohr"  # about the Thomas-Fermi wave number of a simple metal
 _ATOM_VOLUME = 300.0  # cubic bohr that an atom's hot electrons fill in a crystal; a third of it in a molecule
 _CORE = 3.0  # bohr around an atom that must stay free of the absorber
+_MIXER_DENSITIES = 20  # the history of inputs and residuals, and work space
+_RECOVERY_DENSITIES = 2  # the SCF's best input so far, and a copy of the input that it is trying
 _PENCIL_MATRICES = 8  # between all vectors of a Rayleigh-Ritz step, whole on every rank
 
 
@@ -169,7 +171,7 @@ class RealSpaceBuilder(BasisBuilder):
         work_blocks = sizes.work_blocks + (4 if layout.state_groups > 1 else 0)  # to regroup the states
         states = layout.own_kpoints(self.kpoint_count) * sum(blocks) + work_blocks * max(blocks)
         orbitals = states * sizes.orbital / layout.domains / layout.state_groups
-        mixer = 20 * job.spins * sizes.field / layout.ranks_per_bead
+        mixer = (_MIXER_DENSITIES + _RECOVERY_DENSITIES) * job.spins * sizes.field / layout.ranks_per_bead
         entry = 16 if self.kpoint_count > 1 else 8
         return orbitals + mixer + _PENCIL_MATRICES * entry * float(sizes.ritz_blocks * max(blocks)) ** 2
 
