@@ -1,6 +1,7 @@
 """From an input file, `--set` words or Python keywords to checked settings."""
 
 import difflib
+import logging
 import os
 import re
 import tomllib
@@ -15,6 +16,8 @@ from gpuaimd.files import read_text
 from gpuaimd.settings.schema import SECTIONS, Settings
 from gpuaimd.settings.system import System
 from gpuaimd.settings.values import PSEUDOPOTENTIAL_FAMILIES
+
+log = logging.getLogger(__name__)
 
 Table = dict[str, Any]  # an input as TOML gives it, before any check
 
@@ -78,6 +81,16 @@ def from_keywords(keywords: Mapping[str, Any]) -> Table:
     table = {name: _plain(value) for name, value in keywords.items() if value is not None}
     loose = {name: table.pop(name) for name in System.model_fields if name in table}
     return merged(table, {"system": loose})
+
+
+def warn_of_doubled_keywords(keywords: Mapping[str, Any]) -> None:
+    """Warn of each key that has one value by itself and another within `system`. The one by itself is used."""
+    section = keywords.get("system")
+    if not isinstance(section, Mapping):
+        return
+    for key, value in section.items():
+        if keywords.get(key) is not None and keywords[key] != value:
+            log.warning("%s = %r is used, and system's %s = %r is not.", key, keywords[key], key, value)
 
 
 def _plain(value: Any) -> Any:

@@ -11,7 +11,7 @@ from ase import Atoms
 from gpuaimd.compute.backends.choose import choose_backend
 from gpuaimd.compute.parallel.ranks import world
 from gpuaimd.dynamics.frame import Frame
-from gpuaimd.settings.reading import anchored, from_keywords, read_input, validate
+from gpuaimd.settings.reading import anchored, from_keywords, read_input, validate, warn_of_doubled_keywords
 from gpuaimd.simulation.plan import plan_new_run
 from gpuaimd.simulation.run import Run, start_engine
 from gpuaimd.simulation.stop import StopRequest
@@ -44,6 +44,7 @@ class Simulation:
         threads: int | None = None,
         **settings: Any,
     ) -> None:
+        warn_of_doubled_keywords(settings)
         table = anchored(from_keywords(settings), Path.cwd())
         ranks = world()
         if isinstance(source, Atoms):

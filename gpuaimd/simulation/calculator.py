@@ -1,6 +1,5 @@
 """The ASE calculator."""
 
-import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -16,7 +15,7 @@ from gpuaimd.compute.backends.choose import choose_backend
 from gpuaimd.compute.parallel.ranks import world
 from gpuaimd.dynamics.frame import Frame
 from gpuaimd.errors import InputError
-from gpuaimd.settings.reading import anchored, from_keywords, validate
+from gpuaimd.settings.reading import anchored, from_keywords, validate, warn_of_doubled_keywords
 from gpuaimd.settings.schema import Settings
 from gpuaimd.settings.structures.electrons import STATED_KEYS
 from gpuaimd.settings.structures.structure import check_structure
@@ -24,8 +23,6 @@ from gpuaimd.settings.units import ANGSTROM, ELECTRONVOLT
 from gpuaimd.simulation.engine import Engine
 from gpuaimd.simulation.plan import plan_new_run
 from gpuaimd.simulation.run import start_engine
-
-log = logging.getLogger(__name__)
 
 _REGRID_DISTANCE = 1.0  # bohr: how far an atom may go from where the grid was laid around it
 
@@ -58,9 +55,7 @@ class GPUAIMD(Calculator):
         replaced = [key for key in in_section if key in self.parameters and key not in settings]
         kept = {key: value for key, value in self.parameters.items() if key not in replaced}
         checked = _checked(kept | settings)
-        for key, value in in_section.items():
-            if settings.get(key) is not None and settings[key] != value:
-                log.warning("GPUAIMD: %s = %r is used, and system's %s = %r is not.", key, settings[key], key, value)
+        warn_of_doubled_keywords(settings)
         for key in replaced:
             del self.parameters[key]
         changes: dict[str, Any] = super().set(**settings)

@@ -55,7 +55,7 @@ class Diagnosis:
         self._gap_step = 0
         self._trouble: Cause | None = None
         self._trouble_step = 0
-        self._speed = 0.0  # of the fastest atom in the last sound frame, since a blow-up makes any speed
+        self._velocities: Floats = np.zeros((1, 3))  # of the last sound frame, since a blow-up makes any speed
         self._energies: list[float] = []  # the conserved ones of the last two sound frames
 
     def note_health(self, step: int, health: Health) -> None:
@@ -71,7 +71,7 @@ class Diagnosis:
 
     def note_sound(self, frame: Frame) -> None:
         """Take a frame that has passed the monitor's checks."""
-        self._speed = float(np.linalg.norm(frame.velocities_au, axis=1).max())
+        self._velocities = frame.velocities_au
         self._energies = [*self._energies[-1:], frame.observables["conserved_ha"] or 0.0]
 
     def measure_gap(self, frame: Frame) -> None:
@@ -122,12 +122,13 @@ class Diagnosis:
         )
 
     def _fast_atom(self) -> Cause | None:
-        move = self._speed * self._timestep
+        speed = float(np.linalg.norm(self._velocities, axis=1).max())
+        move = speed * self._timestep
         if move < _LONGEST_MOVE:
             return None
         return Cause(
             f"the time step is too long for the present speeds: an atom moves {move:.2g} bohr in a step",
-            _shorten(_ADVISED_MOVE / self._speed),
+            _shorten(_ADVISED_MOVE / speed),
         )
 
     def _sudden_fall(self, frame: Frame) -> Cause | None:

@@ -128,12 +128,13 @@ class Monitor:
         return _unstable(step, f"its numbers overflowed. {self._diagnosis.explain(frame, lag=self._lag)}")
 
     def _check_norm(self, frame: Frame, values: dict[str, float]) -> None:
-        norm = max(abs(values.get(name, 0.0)) for name in ("norm_error", "orthonormality_error"))
+        norm = max(abs(values.get("norm_error", 0.0)), abs(values.get("orthonormality_error", 0.0)))
+        if norm <= _NORM_WARNING:
+            return
         text = f"the orbitals are {norm:.1e} from orthonormal."
         if norm > _MOST_NORM_ERROR:
             raise _unstable(frame.step, f"{text} {self._diagnosis.explain_norm()}")
-        if norm > _NORM_WARNING:
-            self._warn("norm", frame.step, f"{text} {self._diagnosis.explain_norm()}")
+        self._warn("norm", frame.step, f"{text} {self._diagnosis.explain_norm()}")
 
     def _check_energy(self, frame: Frame, drift: float) -> None:
         per_atom = abs(drift) / len(frame.positions_bohr)
