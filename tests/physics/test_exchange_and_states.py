@@ -169,7 +169,7 @@ def test_molecules_across_a_cells_wall_add_up_to_its_dipole(tmp_path, basis):
     ("changes", "cause"),
     [
         ({"system": {"xc": "PBE0"}, "basis": waves(kpoints=[2, 1, 1])}, "Exact exchange does not go with k-points"),
-        ({"system": {"xc": "PBE0"}, "dynamics": {"propagator": "aetrs"}}, "AETRS"),
+        ({"system": {"xc": "PBE0"}, "dynamics": {"propagator": "aetrs"}}, '"aetrs" does not go with exact exchange'),
         ({"system": {"state": "s1"}}, "does not go with Ehrenfest dynamics"),
         ({"system": {"state": "s1", "charge": 1}, "dynamics": None}, "closed shell"),
         ({"system": {"electronic_temperature": "1 eV"}, "output": {"wannier_every": 1}}, "an electronic temperature"),

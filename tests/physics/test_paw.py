@@ -224,7 +224,7 @@ def test_any_damage_to_a_data_set_gives_a_value_or_our_error(start, length, text
     [
         ({"basis": waves()}, "does not go with plane waves"),
         ({"dynamics": {"method": "car-parrinello", "mu": None}}, "does not go with Car-Parrinello"),
-        ({"dynamics": {"propagator": "aetrs"}}, "crank-nicolson"),
+        ({"dynamics": {"propagator": "aetrs"}}, '"aetrs" does not go with PAW'),
         ({"system": {"pseudopotentials": {"H": "paw", "He": "tm"}}}, "Give one kind"),
         ({"projectile": {"energy": "1 MeV", "direction": "z"}}, "would be read as meV"),
         ({"projectile": {"energy": "1 keV", "direction": [0, 0, -1]}}, "flies away"),
