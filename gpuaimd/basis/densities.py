@@ -1,8 +1,8 @@
 """The densities of a state as one vector, and the potentials that are conjugate to them as another.
 
 A *component* is one kind of density that is quadratic in the orbitals. Every basis has the electron density n(r), and
-PAW adds each atom's density matrix. A kinetic-energy density or the occupations of a Hubbard shell would be further
-ones. Mixers, extrapolation, XL-BOMD and checkpoints see only the vector [spin, value] of all components, end to end.
+PAW adds each atom's density matrix. A kinetic-energy density or the occupations of DFT+U's Hubbard shells would be
+further ones. Mixers, extrapolation, XL-BOMD and checkpoints see only the vector [spin, value] of all components.
 Components are scaled so that the energy of a potential is the volume element times the dot product of two vectors.
 """
 
@@ -10,6 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import accumulate, pairwise
+from math import gcd
 from typing import Self
 
 import numpy as np
@@ -56,7 +57,7 @@ class DensityComponent(ABC):
 
     @abstractmethod
     def shard(self, values: Array) -> Shard:
-        """Describe values [row, ..., value] to a checkpoint. All components of a basis have blocks of one size."""
+        """Describe values [row, ..., value] to a checkpoint."""
 
 
 def _valence_density(pseudo: Pseudopotential) -> list[Radial]:
@@ -147,13 +148,16 @@ class DensitySpace:
 
     def shard(self, vectors: Array) -> Shard:
         """Describe vectors [row, ..., value] to a checkpoint, with the components' blocks end to end."""
-        first, *others = (component.shard(vectors[..., place]) for component, place in self.places.items())
-        rows, parts, count, block_size = first.shape
-        blocks = first.blocks
-        for shard in others:
-            blocks = np.append(blocks, count + shard.blocks)
-            count += shard.shape[2]
-        return replace(first, array=vectors, shape=(rows, parts, count, block_size), blocks=blocks)
+        shards = [component.shard(vectors[..., place]) for component, place in self.places.items()]
+        block_size = gcd(*(shard.shape[3] for shard in shards))
+        count = 0
+        blocks = []
+        for shard in shards:
+            pieces = shard.shape[3] // block_size
+            blocks.append(count + np.add.outer(pieces * shard.blocks, np.arange(pieces)).ravel())
+            count += pieces * shard.shape[2]
+        rows, parts = shards[0].shape[:2]
+        return replace(shards[0], array=vectors, shape=(rows, parts, count, block_size), blocks=np.concatenate(blocks))
 
 
 class FieldVector:

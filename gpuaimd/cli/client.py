@@ -16,12 +16,13 @@ from gpuaimd.settings.structures.electrons import stated_electrons
 from gpuaimd.settings.structures.reading import read_atoms
 from gpuaimd.settings.structures.structure import check_structure
 from gpuaimd.settings.units import ANGSTROM
+from gpuaimd.simulation.builders.terms import TERMS
 from gpuaimd.simulation.calculator import GPUAIMD
 from gpuaimd.simulation.setup.compatibility import basis_provides
 from gpuaimd.simulation.setup.features import Capability
 
-# The server moves the atoms, so only the sections that define a ground state count.
-_GROUND_STATE_SECTIONS = ("basis", "scf", "pair_correction", "parallel")
+# The server moves the atoms, so only the sections that define a ground state count: these, and the terms'.
+_GROUND_STATE_SECTIONS = ("basis", "scf", "parallel")
 # The calculator gets atoms in place of a file, and the cell is the server's to change.
 _STRUCTURE_KEYS = ("structure", "format", "elements", "cell")
 
@@ -87,6 +88,6 @@ def serve(
 def _calculator(settings: Settings, stated: Mapping[str, object], backend: str, threads: int | None) -> GPUAIMD:
     """Return the ASE calculator for an input. `stated` holds the charge and spin that the structure file gives."""
     table = settings.as_table()
-    sections = {name: table[name] for name in _GROUND_STATE_SECTIONS if name in table}
+    sections = {name: table[name] for name in (*_GROUND_STATE_SECTIONS, *TERMS) if name in table}
     system = {key: value for key, value in table["system"].items() if key not in _STRUCTURE_KEYS}
     return GPUAIMD(backend=backend, threads=threads, system={**system, **stated}, **sections)

@@ -45,6 +45,8 @@ class Hamiltonian:
         self._profile = basis.backend.profile
         self._world = basis.mesh.world
         self._energy_terms = [term for term in terms if isinstance(term, EnergyTerm)]
+        # Only rank 0 counts a term that every rank computes whole.
+        self._uncounted = [term for term in terms if term.is_replicated and self._world.rank > 0]
         self._stress_terms = [term for term in terms if isinstance(term, StressTerm)]
         self._density_functionals = [term for term in terms if isinstance(term, DensityFunctional)]
         self._external_potentials = [term for term in terms if isinstance(term, ExternalPotential)]
@@ -147,7 +149,8 @@ class Hamiltonian:
             mine = np.empty(len(self._energy_terms))
             for index, term in enumerate(self._energy_terms):
                 with self._profile.phase(term.name):
-                    mine[index] = term.energy(electrons)
+                    energy = term.energy(electrons)
+                mine[index] = 0.0 if term in self._uncounted else energy
             self._sum_potentials(out)
             energies = self._world.allreduce_host(mine).tolist()
         return {term.name: energy for term, energy in zip(self._energy_terms, energies, strict=True)}
@@ -172,7 +175,7 @@ class Hamiltonian:
                 with self._profile.phase(basis_term.name):
                     forces += basis_term.pulay_forces(self, electrons, velocities)
             for term in self._energy_terms:
-                if term.follows_atoms:
+                if term.follows_atoms and term not in self._uncounted:
                     with self._profile.phase(term.name):
                         forces += term.forces(electrons)
             return self._world.allreduce_host(forces)
@@ -185,13 +188,17 @@ class Hamiltonian:
     def stress(self, electrons: Electrons) -> Floats:
         """Return the stress [3, 3] in Ha/bohr^3, with ASE's sign. Follows `evaluate` on the same electrons."""
         with self._profile.phase("stress"):
-            mine = np.sum([term.strain_derivative(electrons) for term in self._stress_terms], axis=0)
+            counted = [term for term in self._stress_terms if term not in self._uncounted]
+            mine = np.sum([term.strain_derivative(electrons) for term in counted], axis=0)
             total = self._world.allreduce_host(mine)
         return (total + total.T) / (2 * self.basis.cell.volume)
 
     def observables(self) -> dict[str, float]:
         """Return the terms' own columns of observables.csv, for the last `evaluate`."""
-        mine = {name: value for term in self.terms for name, value in term.observables().items()}
+        mine = {}
+        for term in self.terms:
+            for name, value in term.observables().items():
+                mine[name] = 0.0 if term in self._uncounted else value
         if not mine:
             return {}
         return dict(zip(mine, self._world.allreduce_host(np.array(list(mine.values()))).tolist(), strict=True))
@@ -242,7 +249,7 @@ class Hamiltonian:
 
     @property
     def is_replayable(self) -> bool:
-        """Whether `apply` and `polynomial` are replayable, as `OrbitalSpace.each_batch` means it."""
+        """Whether H only launches kernels, so that the cpu back end may record it once and replay it for all states."""
         return self._augmentation is None and all(operator.is_replayable for operator in self._operators)
 
     def apply_smooth(self, channel: Channel, source: Array, out: Array, scale: complex, base: Array | None) -> None:
@@ -254,7 +261,10 @@ class Hamiltonian:
     def apply(
         self, channel: Channel, source: Array, out: Array, scale: complex = 1.0, base: Array | None = None
     ) -> None:
-        """out = base + scale H source, for a batch of orbitals and a real or imaginary `scale`. `out` may be `base`."""
+        """Compute H psi for a batch of orbitals: out = base + scale H source.
+
+        `scale` is real or imaginary, and `out` may be `base`.
+        """
         if self._augmentation:
             self._augmentation.apply(self, channel, source, out, scale, base)
         else:

@@ -13,7 +13,8 @@
 | `MovingBasis` | What comes from basis functions that move with the atoms |
 | `Augmentation` | H between the inverse roots of an overlap operator |
 
-Energies, forces and strain derivatives are this rank's share, in atomic units. The Hamiltonian sums them.
+Energies, forces, strain derivatives and observables are in atomic units. They are this rank's share, and the
+Hamiltonian sums them over the ranks, unless the term `is_replicated`.
 """
 
 from abc import ABC, abstractmethod
@@ -32,19 +33,26 @@ class Term:
 
     name: str
     follows_atoms = True  # if not, it is never moved and has no forces
+    is_replicated = False  # if so, every MPI rank computes the whole term, and the Hamiltonian counts it once
 
     def move(self, positions: Floats) -> None:
-        """Follow the atoms to these positions [atom, axis]."""
+        """Follow the atoms to these positions [atom, axis].
+
+        A move is no time step: it also serves trial geometries, each bead of a path integral, and a resume.
+        """
 
     def set_cell(self, cell: Cell) -> None:
         """Follow a crystal to a strained cell. A move follows."""
 
     def observables(self) -> dict[str, float]:
-        """Return this rank's share of the term's own columns of observables.csv, for the last energy."""
+        """Return the term's own columns of observables.csv, for the last energy."""
         return {}
 
     def state(self) -> State:
-        """Return what the term must remember across a restart, such as the hills of a bias."""
+        """Return what the term must remember across a restart.
+
+        A resume may have other ranks, so each value must be whole and the same on every rank, or else be a `Shard`.
+        """
         return {}
 
     def restore(self, saved: Saved) -> None:
@@ -59,7 +67,10 @@ class EnergyTerm(Term, ABC):
         """Return the energy of these electrons, whose densities are up to date, at the present positions."""
 
     def forces(self, electrons: Electrons) -> Floats | float:
-        """Return minus the energy's derivative by the positions [atom, axis], at fixed orbitals. Follows `energy`."""
+        """Return minus the energy's derivative by the positions [atom, axis], at fixed orbitals. Follows `energy`.
+
+        These are the Hellmann-Feynman forces. A `MovingBasis` adds the Pulay forces.
+        """
         return 0.0
 
 
@@ -72,7 +83,12 @@ class StressTerm(EnergyTerm):
 
 
 class NuclearTerm(EnergyTerm):
-    """A term that acts on the nuclei alone: their repulsion, a pair correction, dispersion or a bias."""
+    """A term that acts on the nuclei alone: their repulsion, a pair correction, dispersion or a bias.
+
+    Each MPI rank computes the whole of it. A costly one clears `is_replicated`, and divides the work among the ranks.
+    """
+
+    is_replicated = True
 
     @abstractmethod
     def evaluate(self, positions: Floats) -> tuple[float, Floats]:
@@ -113,7 +129,7 @@ class OrbitalOperator(Term, ABC):
 
     @property
     def is_replayable(self) -> bool:
-        """Whether `apply` is replayable, as `OrbitalSpace.each_batch` means it."""
+        """Whether `apply` only launches kernels, so that the cpu back end may record it once for all states."""
         return False
 
     def set_potential(self, potentials: Potentials) -> None:

@@ -100,22 +100,19 @@ def build_chain_basis(chain: Chain, mesh: Mesh) -> RealSpaceBasis:
 
 def chain_terms(chain: Chain, basis: RealSpaceBasis, ions: Ions) -> list[Term]:
     """Return the model's terms: it has no exchange or correlation."""
-    repulsion = ChainRepulsion(chain, basis.mesh.world.size)
+    repulsion = ChainRepulsion(chain)
     return [Kinetic(basis), NonlocalPseudopotential(basis, ions), repulsion, Electrostatic(basis, ions)]
 
 
 class ChainRepulsion(NuclearTerm):
-    """The repulsion of the nuclei, with each one's energy in its own potential, as in equation (53).
-
-    Each of the `ranks` computes an equal share of the energy and the forces.
-    """
+    """The repulsion of the nuclei, with each one's energy in its own potential, as in equation (53)."""
 
     name = "ion-ion"
 
-    def __init__(self, chain: Chain, ranks: int) -> None:
+    def __init__(self, chain: Chain) -> None:
         length = chain.cell.lengths[0]
         self._waves = 2 * np.pi / length * np.arange(length / chain.width + 1)
-        weights = np.where(self._waves > 0, 1, 0.5) / length / ranks
+        weights = np.where(self._waves > 0, 1, 0.5) / length
         self._kernel = weights * chain.interaction(self._waves**2) * chain.nucleus(self._waves**2) ** 2
 
     def evaluate(self, positions: Floats) -> tuple[float, Floats]:

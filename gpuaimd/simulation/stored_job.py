@@ -9,7 +9,7 @@ from gpuaimd.settings.structures.structure import Structure
 from gpuaimd.simulation.builders.bases.builder import stored_fields
 from gpuaimd.simulation.builders.choice import basis_builder
 from gpuaimd.simulation.job import Job
-from gpuaimd.species.pseudopotential import Augmentation, Pseudopotential, Radial
+from gpuaimd.species.pseudopotential import PawData, Pseudopotential, Radial
 
 _RADIAL_LISTS = ("projectors", "orbitals")  # the fields of a pseudopotential that hold several radial functions
 
@@ -44,7 +44,7 @@ def _restored_pseudo(saved: Saved) -> Pseudopotential:
     """Return the pseudopotential that `_pseudo_state` stored."""
     values = stored_fields(Pseudopotential, saved, *_RADIAL_LISTS, "augmentation")
     if "augmentation" in saved:
-        values["augmentation"] = Augmentation(**stored_fields(Augmentation, saved.part("augmentation")))
+        values["augmentation"] = PawData(**stored_fields(PawData, saved.part("augmentation")))
     for name in _RADIAL_LISTS:
         values[name] = _restored_radials(saved, name)
     return Pseudopotential(**values)

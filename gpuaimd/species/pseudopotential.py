@@ -24,7 +24,7 @@ class Radial:
 
 
 @dataclass(frozen=True, eq=False)
-class Augmentation:
+class PawData:
     """The parts that a PAW data set has beside those of a pseudopotential.
 
     The all-electron and smooth partial waves are [projector, r], and hold r times the radial function.
@@ -59,7 +59,7 @@ class Pseudopotential:
     projectors: tuple[Radial, ...]
     orbitals: tuple[Radial, ...]
     core_density: Floats | None
-    augmentation: Augmentation | None = None
+    augmentation: PawData | None = None
 
     def radial_charge(self) -> Floats:
         """Return 4 pi r^2 times the valence density of the neutral atom, on the mesh."""

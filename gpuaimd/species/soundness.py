@@ -9,7 +9,7 @@ import numpy as np
 from ase.data import atomic_numbers
 
 from gpuaimd.errors import InputError
-from gpuaimd.species.pseudopotential import Augmentation, Pseudopotential
+from gpuaimd.species.pseudopotential import PawData, Pseudopotential
 
 _Check = tuple[object, str]  # whether a condition holds, and the words for its failure
 
@@ -59,7 +59,7 @@ def _norm_conserving_checks(pseudo: Pseudopotential) -> Iterator[_Check]:
         yield energy < 1e6, f"a projector has the energy {energy:.3g} Ha"
 
 
-def _paw_checks(pseudo: Pseudopotential, paw: Augmentation, number: int) -> Iterator[_Check]:
+def _paw_checks(pseudo: Pseudopotential, paw: PawData, number: int) -> Iterator[_Check]:
     yield paw.nuclear_charge == number, f"its nuclear charge {paw.nuclear_charge:g} is not that of {pseudo.element}"
     # A core hole, or an ion for reference, moves an electron or two.
     valence = paw.occupations.sum()

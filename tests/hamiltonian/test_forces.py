@@ -209,7 +209,11 @@ def energy_terms(hamiltonian):
 
 
 def energies_at(positions, terms, electrons):
-    """Return each term's energy at these positions, with the orbitals and the densities as they are."""
+    """Return each term's energy at these positions, with the orbitals and the densities as they are.
+
+    The densities of a moving basis have their own case. Any other component that follows the atoms needs
+    `electrons.update_densities()` after the move.
+    """
     for term in terms:
         term.move(positions)
     return np.array([term.energy(electrons) for term in terms])

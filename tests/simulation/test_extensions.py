@@ -129,6 +129,15 @@ def test_the_term_and_the_thermostat_work_with_the_other_methods(extended, dynam
     assert np.ptp(series(run, "conserved_ha")) < 0.02 * np.ptp(series(run, "thermostat_ha"))
 
 
+def test_a_run_that_adds_the_term_to_another_finds_a_new_ground_state(extended, tmp_path):
+    succeed(invoke("run", write_input(tmp_path, h2(), dynamics={"steps": 0}), "-o", tmp_path / "free"))
+    path = write_input(tmp_path, h2(), dynamics={"steps": 0}, confinement=WELL)
+    succeed(invoke("run", path, "-o", tmp_path / "direct"))
+    path.write_text(path.read_text().replace('structure = "structure.xyz"', 'start_from = "free"'))
+    succeed(invoke("run", path, "-o", tmp_path / "continued"))
+    assert summary(tmp_path / "continued")["energy_ha"] == pytest.approx(summary(tmp_path / "direct")["energy_ha"])
+
+
 def test_the_thermostat_relaxes_the_temperature(extended):
     temperatures = series(frames(h2(), thermostat=BATH | {"time": "0.002 fs"}), "temperature_k")
     assert temperatures[0] == pytest.approx(300)

@@ -56,6 +56,10 @@ class GridOrbitals(OrbitalLayout, RealSpaceOrbitals):
             super().each_batch(task, *arrays)
 
     def apply_local(self, potential: Array, source: Array, out: Array, scale: complex, base: Array | None) -> None:
+        """Set out = base + scale (T + V) source, with T as an eighth-order finite-difference stencil.
+
+        `potential` comes from `localise_potential`, which has added the stencil's central weight to V.
+        """
         with self._backend.profile.phase("stencil", 32 * source.size, 39 * source.size):
             self._region.sweep(
                 "apply_stencil",

@@ -106,7 +106,7 @@ class Thermostat(Move):
 
 
 class NoseHoover(Thermostat):
-    """A thermostat of Nose-Hoover chains.
+    """A thermostat of Nose-Hoover (Nosé-Hoover) chains.
 
     `groups` has each coordinate's chain, and `counts` has each chain's degrees of freedom.
     """

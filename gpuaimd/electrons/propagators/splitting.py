@@ -1,4 +1,7 @@
-"""A step for a real H, as shears: the real part of an orbital moves by H times its imaginary part, and in turn.
+"""Symplectic splitting, the default propagator for a real H. It is not the split-operator method, and takes no FFT.
+
+The real part of an orbital moves by H times its imaginary part, and then the other way round, as positions and momenta
+do in a leapfrog step. Each such stage is a *shear*.
 
 Gray and Manolopoulos, J. Chem. Phys. 104, 7099 (1996). The map is symplectic, so the norm does not drift. It is
 accurate for the bound states and merely stable at the top of the spectrum, which makes it so cheap.

@@ -29,6 +29,7 @@ class Ewald(NuclearTerm, StressTerm):
     """
 
     name = "ion-ion"
+    is_replicated = False
 
     def __init__(self, world: Communicator, cell: Cell, ions: Ions) -> None:
         self._world = world

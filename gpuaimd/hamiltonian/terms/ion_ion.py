@@ -13,6 +13,7 @@ class IonIon(NuclearTerm):
     """E = the sum over pairs of ions of Z Z' / r."""
 
     name = "ion-ion"
+    is_replicated = False
 
     def __init__(self, world: Communicator, ions: Ions) -> None:
         self._charges = ions.charges

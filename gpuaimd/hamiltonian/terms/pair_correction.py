@@ -17,7 +17,7 @@ class PairCorrection(NuclearTerm, StressTerm):
     """E = the sum over pairs of atoms of u(r), where u is a cubic spline through a table for the two elements.
 
     `tables` has the distances in bohr and the energies in Ha, [2, point], for pairs of elements. Each is shifted to
-    end at zero, with a zero derivative. Every MPI rank computes all pairs, and gives an equal share.
+    end at zero, with a zero derivative.
     """
 
     name = "pair correction"
@@ -25,7 +25,6 @@ class PairCorrection(NuclearTerm, StressTerm):
     def __init__(self, basis: Basis, ions: Ions, tables: Mapping[tuple[str, str], Floats]) -> None:
         self._cell = basis.cell
         self._symbols = np.array(ions.symbols)
-        self._share = 1 / basis.mesh.world.size
         ends = ("natural", "clamped")
         self._splines = {
             pair: CubicSpline(r, energies - energies[-1], bc_type=ends) for pair, (r, energies) in tables.items()
@@ -46,8 +45,8 @@ class PairCorrection(NuclearTerm, StressTerm):
         for (a, b), spline in self._splines.items():
             has_elements = ((first == a) & (second == b)) | ((first == b) & (second == a))
             own = has_elements & (lengths < spline.x[-1])
-            pair_forces = self._share * (spline(lengths[own], 1) / lengths[own])[:, None] * vectors[own]
-            energy += self._share * float(spline(lengths[own]).sum()) / 2
+            pair_forces = (spline(lengths[own], 1) / lengths[own])[:, None] * vectors[own]
+            energy += float(spline(lengths[own]).sum()) / 2
             self._virial += pair_forces.T @ vectors[own] / 2
             np.add.at(forces, i[own], pair_forces)
         return energy, forces

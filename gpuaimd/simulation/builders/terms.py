@@ -16,7 +16,7 @@ from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 from gpuaimd.hamiltonian.term import Term
 from gpuaimd.hamiltonian.terms.pair_correction import PairCorrection
 from gpuaimd.settings import collisions
-from gpuaimd.settings.schema import SECTIONS
+from gpuaimd.settings.schema import SECTIONS, Settings
 from gpuaimd.settings.structures.structure import Structure
 from gpuaimd.settings.units import ANGSTROM, ELECTRONVOLT
 from gpuaimd.settings.values import Section
@@ -31,6 +31,7 @@ class TermBuilder(Generic[Keys]):
     """All that a run knows of a term that has its own section of the input.
 
     `check` refuses keys that do not suit a structure. A barostat is refused unless the term is a `StressTerm`.
+    `system.start_from` finds a new ground state if the keys have changed, unless the term `is_nuclear`.
     """
 
     section: type[Section]
@@ -38,6 +39,7 @@ class TermBuilder(Generic[Keys]):
     check: Callable[[Keys, Structure], None] | None = None
     needs: tuple[Capability, ...] = ()
     excludes: Mapping[Feature, str] = field(default_factory=dict)  # with the reason against each
+    is_nuclear: bool = False
 
 
 TERMS: dict[str, TermBuilder[Any]] = {}
@@ -55,6 +57,11 @@ def check_terms(job: Job) -> None:
         keys = job.settings.section(name)
         if keys and builder.check:
             builder.check(keys, job.structure)
+
+
+def electronic_terms(settings: Settings) -> dict[str, object]:
+    """Return the sections of the registered terms that act on the electrons, by name. An absent one is None."""
+    return {name: settings.section(name) for name, builder in TERMS.items() if not builder.is_nuclear}
 
 
 def new_hamiltonian(job: Job, mesh: Mesh, spins: int) -> Hamiltonian:
@@ -91,4 +98,6 @@ def _check_pairs(sections: list[collisions.PairCorrection], structure: Structure
             )
 
 
-register_term("pair_correction", TermBuilder(collisions.PairCorrection, _pair_correction, _check_pairs))
+register_term(
+    "pair_correction", TermBuilder(collisions.PairCorrection, _pair_correction, _check_pairs, is_nuclear=True)
+)

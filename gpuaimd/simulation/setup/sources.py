@@ -14,6 +14,7 @@ from gpuaimd.settings.structures.electrons import stated_electrons
 from gpuaimd.settings.structures.reading import read_atoms
 from gpuaimd.settings.structures.structure import Structure, check_structure
 from gpuaimd.settings.system import System
+from gpuaimd.simulation.builders.terms import electronic_terms
 from gpuaimd.simulation.job import Job
 from gpuaimd.simulation.setup.prepare import prepare_job
 from gpuaimd.simulation.stored_job import restored_job
@@ -112,5 +113,5 @@ def _same_electrons(job: Job, old: Job) -> bool:
 def _electronic_keys(job: Job) -> tuple[object, ...]:
     """All that decides the form of a job's electrons, beside its pseudopotentials."""
     settings = job.settings
-    solver = settings.scf.solver
-    return settings.basis, settings.system.xc, solver, job.is_singlet, job.occupation_rule, job.basis.kpoint_count
+    hamiltonian = (settings.basis, job.basis.kpoint_count, settings.system.xc, electronic_terms(settings))
+    return *hamiltonian, settings.scf.solver, job.is_singlet, job.occupation_rule

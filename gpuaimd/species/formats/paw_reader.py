@@ -12,7 +12,7 @@ from gpuaimd.arrays import Floats
 from gpuaimd.errors import InputError
 from gpuaimd.files import decode
 from gpuaimd.settings.numbers import read_number
-from gpuaimd.species.pseudopotential import MAX_L, Augmentation, Pseudopotential, Radial
+from gpuaimd.species.pseudopotential import MAX_L, PawData, Pseudopotential, Radial
 
 # Each equation of a radial grid, as a function of the indices i and of a look-up of the grid's parameters.
 _MESHES: dict[str, Callable[..., Floats]] = {
@@ -122,7 +122,7 @@ def _read(root: ElementTree.Element, origin: str) -> Pseudopotential:
     smooth = waves("pseudo_partial_wave")
     if not (0 < width < radius < r[-1] and occupations.sum() > 0):
         raise ValueError("its radii or occupations make no sense")
-    augmentation = Augmentation(
+    augmentation = PawData(
         nuclear_charge=_number(atom, "Z"),
         radius=radius,
         compensation_width=width,
