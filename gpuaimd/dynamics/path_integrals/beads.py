@@ -23,16 +23,16 @@ T = TypeVar("T")
 class Beads(Method):
     """One copy of a method for each bead. The energy and the forces are the means over the beads.
 
-    `across` has one MPI rank of each group, and `make` builds a bead's method from its number and its nuclei.
+    `bead_peers` has one MPI rank of each group, and `make` builds a bead's method from its number and its nuclei.
     """
 
-    def __init__(self, paths: Paths, across: Ranks, make: Callable[[int, Nuclei], Method]) -> None:
+    def __init__(self, paths: Paths, bead_peers: Ranks, make: Callable[[int, Nuclei], Method]) -> None:
         self.paths = paths
-        self._across = across
+        self._bead_peers = bead_peers
         positions = paths.positions()
-        mine = range(len(positions))[shares(len(positions), across.size)[across.rank]]
+        mine = range(len(positions))[shares(len(positions), bead_peers.size)[bead_peers.rank]]
         self._nuclei = {bead: replace(paths.nuclei, positions=positions[bead]) for bead in mine}
-        self._methods = across.on_all(lambda: {bead: make(bead, own) for bead, own in self._nuclei.items()})
+        self._methods = bead_peers.on_all(lambda: {bead: make(bead, own) for bead, own in self._nuclei.items()})
         self.electrons = self.bead_electrons[0]
         self.nuclei = paths.nuclei
         self.follows_ground_state = self._methods[mine[0]].follows_ground_state
@@ -48,7 +48,7 @@ class Beads(Method):
 
     def _of_all(self, mine: list[T]) -> list[T]:
         """Join the values of this group's beads with those of the other groups, in the order of the beads."""
-        return [value for values in self._across.gather_all(mine) for value in values]
+        return [value for values in self._bead_peers.gather_all(mine) for value in values]
 
     def gather(self) -> None:
         """Collect each bead's forces, and set the mean energy and forces. All ranks must call this."""
@@ -70,7 +70,7 @@ class Beads(Method):
             for bead, method in self._methods.items():
                 method.advance(partial(_jump, self._nuclei[bead], positions[bead]))
 
-        self._across.on_all(advance_mine)
+        self._bead_peers.on_all(advance_mine)
         self.gather()
 
     def health(self) -> Health:

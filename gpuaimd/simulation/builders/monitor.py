@@ -22,10 +22,10 @@ from gpuaimd.simulation.job import Job
 _GAP_ITERATIONS = 40  # of the eigensolver, from the atoms' orbitals
 
 
-def new_monitor(job: Job, hamiltonian: Hamiltonian, method: Method, across: Ranks, first_energy: float) -> Monitor:
+def new_monitor(job: Job, hamiltonian: Hamiltonian, method: Method, bead_peers: Ranks, first_energy: float) -> Monitor:
     """Return the monitor that checks each frame of the job's trajectory.
 
-    `across` has a rank of each group of beads. `first_energy` is the conserved energy at step 0, in Ha.
+    `bead_peers` has a rank of each group of beads. `first_energy` is the conserved energy at step 0, in Ha.
     """
     builder = method_builder(job.dynamics)
     rule = job.occupation_rule
@@ -34,7 +34,7 @@ def new_monitor(job: Job, hamiltonian: Hamiltonian, method: Method, across: Rank
         edge=lambda positions: at_edge(hamiltonian.basis.atoms_near_edge(positions)),
         spheres=_spheres(job, hamiltonian),
         frequency=cache(partial(_fastest_vibration, job)),
-        gap=partial(_measured_gap, job, hamiltonian, method, across) if needs_gap else None,
+        gap=partial(_measured_gap, job, hamiltonian, method, bead_peers) if needs_gap else None,
     )
     diagnosis = Diagnosis(probes, job.timestep, builder.suspect(job), builder.advice)
     excitation = builder.excitation_gauge(job, hamiltonian, method)
@@ -54,11 +54,11 @@ def _spheres(job: Job, hamiltonian: Hamiltonian) -> Callable[[Floats], Cause | N
     return partial(inside_sphere, hamiltonian.basis.cell, np.array(radii)[job.ions.kinds])
 
 
-def _measured_gap(job: Job, hamiltonian: Hamiltonian, method: Method, across: Ranks) -> float:
+def _measured_gap(job: Job, hamiltonian: Hamiltonian, method: Method, bead_peers: Ranks) -> float:
     """The gap in the potential of the method's density. Spoils the Hamiltonian."""
     if hamiltonian.depends_on_orbitals:  # exact exchange is compressed to the filled orbitals, and has no empty levels
         return inf
     solver = new_mixing_solver(job, hamiltonian)
     solver.start(method.bead_positions[-1])
     solver.respond(method.bead_electrons[-1].densities, 1e-8, _GAP_ITERATIONS)
-    return min(across.gather_all(solver.gap()))
+    return min(bead_peers.gather_all(solver.gap()))
