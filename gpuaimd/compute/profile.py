@@ -3,14 +3,13 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import astuple, dataclass, replace
-from functools import cache
+from dataclasses import astuple, dataclass, field, replace
 from time import perf_counter
 
 import nvtx
 
 
-@dataclass
+@dataclass(slots=True)
 class Tally:
     """The totals of one phase. The time includes the phases inside it; the counts do not."""
 
@@ -24,6 +23,18 @@ class Tally:
     transfer_bytes: int = 0
 
 
+@dataclass(slots=True)
+class _Phase:
+    """A node of the tree of phases. The tree saves a lookup by path, which counts in a small system's time step."""
+
+    path: tuple[str, ...]
+    tally: Tally
+    label: object  # of its NVTX range
+    outer: "_Phase | None"
+    inner: dict[str, "_Phase"] = field(default_factory=dict)
+    start: float = 0.0
+
+
 class Profile:
     """Times and counts nested phases. `tallies` is keyed by a phase's path: the names from the outermost inward.
 
@@ -35,43 +46,50 @@ class Profile:
         self.waits = False
         self._repeats = 1
         self.tallies: dict[tuple[str, ...], Tally] = defaultdict(Tally)
-        # The path, tally and start time of each open phase, from the outermost to the innermost.
-        self._open: list[tuple[tuple[str, ...], Tally, float]] = [((), Tally(), 0.0)]
+        self._innermost = _Phase((), Tally(), None, None)  # of the open phases
         self._synchronize = synchronize
         self._nvtx = nvtx.get_domain("gpuaimd")
-        self._labels = cache(self._nvtx.get_event_attributes)
 
     def phase(self, name: str, memory_bytes: float = 0.0, flops: float = 0.0) -> "Profile":
         """Open a phase, which the `with` statement that takes the result closes.
 
         `memory_bytes` and `flops` are the memory traffic and the arithmetic that the phase's algorithm needs.
         """
-        path = (*self._open[-1][0], name)
-        tally = self.tallies[path]
+        phase = self._innermost.inner.get(name) or self._new_phase(name)
+        self._innermost = phase
+        tally = phase.tally
         tally.calls += self._repeats
         if memory_bytes:
             tally.memory_bytes += self._repeats * memory_bytes
             tally.flops += self._repeats * flops
         if self.waits:
             self._synchronize()
-        self._open.append((path, tally, perf_counter()))
-        self._nvtx.push_range(self._labels(name))
+        phase.start = perf_counter()
+        self._nvtx.push_range(phase.label)
         return self
+
+    def _new_phase(self, name: str) -> _Phase:
+        outer = self._innermost
+        path = (*outer.path, name)
+        outer.inner[name] = _Phase(path, self.tallies[path], self._nvtx.get_event_attributes(name), outer)
+        return outer.inner[name]
 
     def __enter__(self) -> None:
         pass
 
-    def __exit__(self, *error: object) -> None:
-        _, tally, start = self._open.pop()
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        phase = self._innermost
+        assert phase.outer is not None
+        self._innermost = phase.outer
         if self.waits:
             self._synchronize()
-        tally.seconds += perf_counter() - start
+        phase.tally.seconds += perf_counter() - phase.start
         self._nvtx.pop_range()
 
     @property
     def path(self) -> tuple[str, ...]:
         """The names of the phases that are open, from the outermost inward."""
-        return self._open[-1][0]
+        return self._innermost.path
 
     @contextmanager
     def repeated(self, times: int) -> Iterator[None]:
