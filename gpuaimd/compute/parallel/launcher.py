@@ -2,6 +2,9 @@
 
 import os
 
+# Slurm's options for one GPU a rank. The first alone would hide the node's other GPUs from a rank, and NCCL needs them.
+SLURM_GPU_OPTIONS = ("--gpus-per-task=1", "--gpu-bind=none")
+
 _RANKS = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
 _SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 
