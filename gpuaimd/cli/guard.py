@@ -13,6 +13,8 @@ from gpuaimd.errors import GpuaimdError, InputError
 from gpuaimd.simulation.stop import Stage
 
 _UNFINISHED = Stage("before the command had finished. No run's results are lost. Give the command again.")
+# How CUDA's runtime, its driver and its libraries say that the device is full.
+_DEVICE_IS_FULL = ("cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY", "_ALLOC_FAILED")
 
 
 @contextmanager
@@ -48,10 +50,20 @@ def guarded(*, parallel: bool = True, stage: Stage | None = _UNFINISHED) -> Iter
             logger.removeHandler(terminal)
 
 
+def _is_device_full(error: Exception) -> bool:
+    """Whether CuPy has raised this error because its pool, or one of CUDA's libraries, found no room."""
+    if not type(error).__module__.startswith("cupy"):
+        return False
+    return isinstance(error, MemoryError) or any(status in str(error) for status in _DEVICE_IS_FULL)
+
+
 def _explain(error: Exception) -> tuple[str, int]:
     """Return the message and the exit status for an error."""
     if isinstance(error, GpuaimdError):
         return str(error), error.exit_status
+    if _is_device_full(error):
+        remedy = "Use more GPUs, or GPUs that no other program uses. A run's last checkpoint is intact"
+        return f"The GPU is full: {str(error).rstrip('.')}. {remedy}, for gpuaimd resume.", InputError.exit_status
     # Under a limit on the address space, it may be a library that finds no room.
     is_unmapped = isinstance(error, ImportError | OSError) and "failed to map segment" in str(error)
     if isinstance(error, MemoryError) or is_unmapped or getattr(error, "errno", None) == errno.ENOMEM:

@@ -109,7 +109,7 @@ class Backend(ABC):
 
     @abstractmethod
     def batch_bytes(self) -> int:
-        """Return how many bytes of data to take through a sequence of kernels at once."""
+        """Return how many bytes of data to take through a sequence of kernels at once. It is the same in every run."""
 
     @abstractmethod
     def free_memory(self) -> int:

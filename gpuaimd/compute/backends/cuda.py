@@ -15,7 +15,10 @@ from gpuaimd.errors import InputError
 
 OPTIONS = ("--std=c++17",)
 MAX_BLOCKS = 1 << 20  # enough to fill any device; blocks stride over further groups
-_BATCHES_IN_MEMORY = 16  # a batch needs two work arrays of its size, and the ground state keeps several blocks
+# A kernel on so many bytes takes far longer than its launch. The size of a batch decides the order of some sums, so
+# it must not follow the free memory, or a resumed run would differ from an unbroken one.
+_BATCH_BYTES = 1 << 28
+_PLANS_IN_MEMORY = 16  # the cached plans of cuFFT may take this part of the free memory
 
 
 class NoGpuError(InputError):
@@ -86,8 +89,7 @@ class CudaBackend(Backend):
                 f"The cuda back end cannot use NVRTC, the library that compiles its kernels ({error}). Load the CUDA "
                 "toolkit's module, or use --backend cpu."
             ) from None
-        self._batch_bytes = self.free_memory() // _BATCHES_IN_MEMORY
-        cupy.fft.config.get_plan_cache().set_memsize(self._batch_bytes)
+        cupy.fft.config.get_plan_cache().set_memsize(self.free_memory() // _PLANS_IN_MEMORY)
 
     def _launch(self, kernel: str, groups: int, arguments: KernelArguments) -> None:
         # CuPy would pass a Python int as 64 bits whatever the kernel expects.
@@ -123,7 +125,7 @@ class CudaBackend(Backend):
             spectrum[...] = self.xp.fft.rfft(real, axis=axis)
 
     def batch_bytes(self) -> int:
-        return self._batch_bytes
+        return _BATCH_BYTES
 
     def free_memory(self) -> int:
         return int(self.device.mem_info[0] + self.xp.get_default_memory_pool().free_bytes())

@@ -1,7 +1,5 @@
 """A strict stand-in for CuPy. It offers only what gpuaimd uses, and counts launches and transfers."""
 
-from types import SimpleNamespace as _Namespace
-
 import numpy as _np
 
 from cupy import cuda as cuda
@@ -10,6 +8,7 @@ from cupy import linalg as linalg
 from cupy._array import compute as _compute
 from cupy._array import ledger as _ledger
 from cupy._array import ndarray
+from cupy._memory import pool as _pool
 from cupy._module import RawModule as RawModule
 
 
@@ -63,8 +62,8 @@ def take(a, indices, axis=None):
 
 
 def get_default_memory_pool():
-    """Return a memory pool that reports no free and no used bytes."""
-    return _Namespace(free_bytes=lambda: 0, used_bytes=lambda: 0)
+    """Return the pool that counts the bytes of all device arrays."""
+    return _pool
 
 
 def _ufunc(function):

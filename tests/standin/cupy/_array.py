@@ -7,6 +7,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from cupy._memory import pool
+
 
 class Ledger:
     """A record of the launches on the device, and of the transfers between the device and the host."""
@@ -74,6 +76,7 @@ class ndarray:
     __hash__ = None
 
     def __init__(self, host):
+        pool.hold(host)
         self._host = host
 
     shape = property(lambda self: self._host.shape)

@@ -1,14 +1,14 @@
 """Devices and streams. A side stream's work is put off until another stream waits, so a missing wait shows."""
 
 from cupy._array import ledger as _ledger
+from cupy._memory import pool as _pool
 from cupy.cuda import runtime as runtime
 
 
 class Device:
-    """One of the pretended GPUs, each of which reports 4 GiB of free memory."""
+    """One of the pretended GPUs. Within a process they all have the same memory."""
 
     _current = None
-    mem_info = (4 << 30, 4 << 30)
 
     def __init__(self, device=None):
         if not 0 <= device < runtime.getDeviceCount():
@@ -18,6 +18,11 @@ class Device:
     def use(self):
         """Make this device the current one of the process."""
         Device._current = self._id
+
+    @property
+    def mem_info(self):
+        """Return the free and the total bytes of the device."""
+        return _pool.capacity - _pool.used_bytes(), _pool.capacity
 
     @property
     def pci_bus_id(self):
