@@ -93,15 +93,23 @@ class Backend(ABC):
         """Return a NumPy copy of a device array. This waits for the device."""
 
     @abstractmethod
-    def fft(self, array: Array, axis: int, *, inverse: bool = False) -> None:
-        """Replace a complex array, which may be strided, by its FFT along one axis.
+    def fft(self, array: Array, *, inverse: bool = False) -> None:
+        """Replace a contiguous complex array by its FFT along the first axis.
 
         The forward transform has exp(-2 pi i j k / n). Neither direction is normalised.
         """
 
     @abstractmethod
-    def real_fft(self, real: Array, spectrum: Array, axis: int, *, inverse: bool = False) -> None:
-        """Transform `real` to its half `spectrum` along one axis, or back if `inverse`.
+    def fft_planes(self, planes: Array, strips: Sequence[slice], *, inverse: bool = False) -> None:
+        """Replace contiguous complex planes [plane, x, y] by their FFTs along x and y, without normalising.
+
+        Only the `strips` of y matter in reciprocal space. Elsewhere the inverse must be given zeros, and the forward
+        transform may leave anything.
+        """
+
+    @abstractmethod
+    def real_fft(self, real: Array, spectrum: Array, *, inverse: bool = False) -> None:
+        """Transform `real` to its half `spectrum` along the first axis, or back if `inverse`. Both are contiguous.
 
         For n real values the spectrum has n // 2 + 1. Neither direction is normalised, and the inverse may overwrite
         `spectrum`.

@@ -28,7 +28,7 @@ def compile_with_nvrtc(architecture):
     cupy.RawModule = build
     cuda.device_count = lambda: 1
     cupy.cuda.Device = lambda index: SimpleNamespace(use=lambda: None)
-    cupy.cuda.runtime.getDeviceProperties = lambda index: {"name": b""}
+    cupy.cuda.runtime.getDeviceProperties = lambda index: {"name": b"", "major": 8, "minor": 0}
     cuda.CudaBackend()
 
 
@@ -68,9 +68,9 @@ def compare_interfaces(plant=""):
     """
     real = importlib.import_module("cupy")
     importlib.import_module("cupy.cuda.nccl")
-    from cupy.fft._cache import PlanCache
+    real_extras = importlib.import_module("cupyx")
 
-    for name in [name for name in sys.modules if name.partition(".")[0] == "cupy"]:
+    for name in [name for name in sys.modules if name.partition(".")[0] in ("cupy", "cupyx")]:
         del sys.modules[name]
     sys.path.insert(0, str(support.STANDIN))
     standin = importlib.import_module("cupy")
@@ -81,7 +81,7 @@ def compare_interfaces(plant=""):
     real.cuda.Stream.ptr = real.cuda.Stream.null.ptr  # an attribute of instances
     found = [*_mismatches("cupy", standin, real)]
     found += _mismatches("pool", standin.get_default_memory_pool(), real.cuda.MemoryPool)
-    found += _mismatches("plans", standin.fft.config.get_plan_cache(), PlanCache)
+    found += _mismatches("cupyx", importlib.import_module("cupyx"), real_extras)
     print(json.dumps(found))
 
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from gpuaimd.arrays import Array, HostArray
 from gpuaimd.compute import sources
 from gpuaimd.compute.backend import Backend, KernelArguments
+from gpuaimd.compute.backends.cufft_plans import CufftPlans
 from gpuaimd.errors import InputError
 
 OPTIONS = ("--std=c++17",)
@@ -18,7 +19,6 @@ MAX_BLOCKS = 1 << 20  # enough to fill any device; blocks stride over further gr
 # A kernel on so many bytes takes far longer than its launch. The size of a batch decides the order of some sums, so
 # it must not follow the free memory, or a resumed run would differ from an unbroken one.
 _BATCH_BYTES = 1 << 28
-_PLANS_IN_MEMORY = 16  # the cached plans of cuFFT may take this part of the free memory
 
 
 class NoGpuError(InputError):
@@ -60,6 +60,31 @@ def _avoid_read_only_cache() -> None:
         os.environ.setdefault("CUPY_CACHE_IN_MEMORY", "1")
 
 
+def _check_architecture(model: str, capability: int) -> None:
+    """Raise NoGpuError if the installed NVRTC no longer compiles for a GPU of this compute capability, such as 70."""
+    from cupy.cuda import nvrtc
+
+    oldest = min(nvrtc.getSupportedArchs())
+    if capability < oldest:
+        version = nvrtc.getVersion()[0]
+        remedy = "Use a newer GPU"
+        if version > 12:
+            remedy = "Install gpuaimd with its cuda12 extra in a new environment"
+        raise NoGpuError(
+            f"The {model} has compute capability {capability / 10}, but CUDA {version}'s compiler NVRTC needs "
+            f"{oldest / 10} or more. {remedy}, or use --backend cpu."
+        )
+
+
+def _load_cufft() -> CufftPlans:
+    try:
+        return CufftPlans()
+    except ImportError as error:
+        raise NoGpuError(
+            f"The cuda back end cannot load cuFFT ({error}). Load the CUDA toolkit's module, or use --backend cpu."
+        ) from None
+
+
 class CudaBackend(Backend):
     """The back end for one NVIDIA GPU. The ranks of a node take its GPUs in turn, by `node_rank`."""
 
@@ -71,15 +96,18 @@ class CudaBackend(Backend):
         # A scheduler may show each rank only its own GPU, so more ranks than devices is no error.
         index = node_rank % device_count()
         import cupy
+        import cupyx
 
         self.xp = cupy
         self.threads = threads
         self.device = cupy.cuda.Device(index)
         self.device.use()
-        model = cupy.cuda.runtime.getDeviceProperties(index)["name"].decode()
+        properties = cupy.cuda.runtime.getDeviceProperties(index)
+        model = properties["name"].decode()
         self.description = f"cuda, device {index}: {model}"
         _avoid_read_only_cache()
         try:
+            _check_architecture(model, 10 * properties["major"] + properties["minor"])
             module = cupy.RawModule(code=sources.assemble("cuda"), options=OPTIONS)
             self._kernels = {name: module.get_function(name) for name in self._signatures}
         except (RuntimeError, OSError, ImportError) as error:
@@ -89,7 +117,8 @@ class CudaBackend(Backend):
                 f"The cuda back end cannot use NVRTC, the library that compiles its kernels ({error}). Load the CUDA "
                 "toolkit's module, or use --backend cpu."
             ) from None
-        cupy.fft.config.get_plan_cache().set_memsize(self.free_memory() // _PLANS_IN_MEMORY)
+        self._plans = _load_cufft()
+        cupyx.seterr(linalg="raise")  # a failure of cuSOLVER is then a LinAlgError, as one of LAPACK is
 
     def _launch(self, kernel: str, groups: int, arguments: KernelArguments) -> None:
         # CuPy would pass a Python int as 64 bits whatever the kernel expects.
@@ -112,17 +141,19 @@ class CudaBackend(Backend):
         self.profile.count_transfer(array.nbytes)
         return self.xp.asnumpy(array)
 
-    def fft(self, array: Array, axis: int, *, inverse: bool = False) -> None:
-        if inverse:
-            array[...] = self.xp.fft.ifft(array, axis=axis, norm="forward")
-        else:
-            array[...] = self.xp.fft.fft(array, axis=axis, norm="backward")
+    def fft(self, array: Array, *, inverse: bool = False) -> None:
+        self._plans.along_first_axis(array, inverse=inverse)
 
-    def real_fft(self, real: Array, spectrum: Array, axis: int, *, inverse: bool = False) -> None:
-        if inverse:
-            real[...] = self.xp.fft.irfft(spectrum, n=real.shape[axis], axis=axis, norm="forward")
-        else:
-            spectrum[...] = self.xp.fft.rfft(real, axis=axis)
+    def fft_planes(self, planes: Array, strips: Sequence[slice], *, inverse: bool = False) -> None:
+        # No plan can take strips of many planes, and to copy them out and back would cost more than it saves.
+        self._plans.within_planes(planes, inverse=inverse)
+
+    def real_fft(self, real: Array, spectrum: Array, *, inverse: bool = False) -> None:
+        self._plans.real_along_first_axis(real, spectrum, inverse=inverse)
+
+    def release_scratch(self) -> None:
+        super().release_scratch()
+        self._plans.release()
 
     def batch_bytes(self) -> int:
         return _BATCH_BYTES

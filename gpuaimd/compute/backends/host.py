@@ -48,17 +48,28 @@ class NumpyBackend(Backend):
     def to_host(self, array: Array) -> HostArray:
         return np.array(array, order="C")
 
-    def fft(self, array: Array, axis: int, *, inverse: bool = False) -> None:
+    def fft(self, array: Array, *, inverse: bool = False) -> None:
+        self._fft_along(0, array, inverse)
+
+    def fft_planes(self, planes: Array, strips: Sequence[slice], *, inverse: bool = False) -> None:
+        if not inverse:
+            self._fft_along(2, planes, inverse)
+        for strip in strips:
+            self._fft_along(1, planes[:, :, strip], inverse)
+        if inverse:
+            self._fft_along(2, planes, inverse)
+
+    def _fft_along(self, axis: int, array: Array, inverse: bool) -> None:
         if inverse:
             array[...] = scipy.fft.ifft(array, axis=axis, norm="forward", workers=self.threads)
         else:
             array[...] = scipy.fft.fft(array, axis=axis, norm="backward", workers=self.threads)
 
-    def real_fft(self, real: Array, spectrum: Array, axis: int, *, inverse: bool = False) -> None:
+    def real_fft(self, real: Array, spectrum: Array, *, inverse: bool = False) -> None:
         if inverse:
-            real[...] = scipy.fft.irfft(spectrum, real.shape[axis], axis, "forward", workers=self.threads)
+            real[...] = scipy.fft.irfft(spectrum, len(real), 0, "forward", workers=self.threads)
         else:
-            spectrum[...] = scipy.fft.rfft(real, axis=axis, workers=self.threads)
+            spectrum[...] = scipy.fft.rfft(real, axis=0, workers=self.threads)
 
     def batch_bytes(self) -> int:
         return _BATCH_BYTES

@@ -121,7 +121,7 @@ class WaveColumns:
             source,
             as_reals(columns),
         )
-        self._backend.fft(columns, 0, inverse=True)
+        self._backend.fft(columns, inverse=True)
 
     def read(self, columns: Array, norm: float, terms: Sum, out: Array) -> None:
         """Transform the columns back along z, and store `norm` times their coefficients, with `terms`, in `out`.
@@ -129,7 +129,7 @@ class WaveColumns:
         The columns are overwritten.
         """
         waves = self._waves
-        self._backend.fft(columns, 0)
+        self._backend.fft(columns)
         self._backend.launch(
             "unpack_waves",
             len(out) * -(-waves.size // _UNPACK_CHUNK),
@@ -163,11 +163,11 @@ class BrickLines:
     def to_spectrum(self, field: Array, spectrum: Array) -> None:
         """Transform a real field in bricks to its half spectrum along z."""
         self._in_bricks.copy(EDGE, field, self._in_lines, self._padded)
-        self._backend.real_fft(self._padded, spectrum, 0)
+        self._backend.real_fft(self._padded, spectrum)
 
     def to_bricks(self, spectrum: Array, field: Array) -> None:
         """Transform a half spectrum back to the field in bricks. The spectrum may be overwritten."""
-        self._backend.real_fft(self._result, spectrum, 0, inverse=True)
+        self._backend.real_fft(self._result, spectrum, inverse=True)
         self._in_lines.copy(EDGE, self._result, self._in_bricks, field)
 
 
@@ -198,7 +198,7 @@ class Planes:
         everywhere = np.concatenate(places)
         self._in_planes = _Runs(backend, everywhere, self._points)
         self._in_columns = cache(self._column_runs)
-        # Where many y have no column, the FFTs along x take only the strips of those that have one.
+        # Where many y have no column, the FFTs along x need only the strips of those that have one.
         is_used = np.isin(np.arange(shape[1]), everywhere % shape[1])
         ends = np.flatnonzero(np.diff(is_used, prepend=False, append=False)).tolist()
         is_sparse = 3 * is_used.sum() < 2 * shape[1]
@@ -239,14 +239,10 @@ class Planes:
             if source is not None:
                 planes.fill(0)
                 in_columns.copy(rows, source, self._in_planes, planes, skip=skip)
-                for strip in self._strips:
-                    backend.fft(planes[:, :, strip], 1, inverse=True)
-                backend.fft(planes, 2, inverse=True)
+                backend.fft_planes(planes, self._strips, inverse=True)
             visitor(planes.reshape(height, transforms, -1), slice(first, first + height))
             if out is not None:
-                backend.fft(planes, 2)
-                for strip in self._strips:
-                    backend.fft(planes[:, :, strip], 1)
+                backend.fft_planes(planes, self._strips)
                 self._in_planes.copy(rows, planes, in_columns, out, out_skip=skip)
 
     def multiply(self, columns: Array, transforms: int, field: Array, kept: Array | None = None) -> None:

@@ -3,7 +3,6 @@
 import numpy as _np
 
 from cupy import cuda as cuda
-from cupy import fft as fft
 from cupy import linalg as linalg
 from cupy._array import compute as _compute
 from cupy._array import ledger as _ledger

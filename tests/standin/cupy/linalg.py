@@ -4,14 +4,31 @@ import numpy as _np
 
 from cupy import _array
 
+_on_failure = "ignore"  # cupyx.seterr sets this
+
+
+def _like_cusolver(function, *shapes):
+    """Return a version of a NumPy function that fails in silence, with NaN of these shapes, unless told to raise."""
+
+    def call(*arrays):
+        try:
+            return function(*arrays)
+        except _np.linalg.LinAlgError:
+            if _on_failure == "raise":
+                raise
+        garbage = [_np.full(shape, _np.nan, arrays[0].dtype) for shape in shapes]
+        return garbage if len(garbage) > 1 else garbage[0]
+
+    return call
+
 
 def solve(a, b):
     """Return the solution x of a x = b."""
-    return _array.compute(_np.linalg.solve, a, b)
+    return _array.compute(_like_cusolver(_np.linalg.solve, b.shape), a, b)
 
 
 def eigh(a):
     """Return the eigenvalues and eigenvectors of a Hermitian matrix, the vectors in Fortran order as from cuSOLVER."""
     _array.ledger.launch()
-    values, vectors = _np.linalg.eigh(_array.unwrap(a))
+    values, vectors = _like_cusolver(_np.linalg.eigh, len(a), a.shape)(_array.unwrap(a))
     return _array.wrap(values), _array.wrap(_np.asfortranarray(vectors))

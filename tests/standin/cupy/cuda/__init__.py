@@ -2,7 +2,10 @@
 
 from cupy._array import ledger as _ledger
 from cupy._memory import pool as _pool
+from cupy.cuda import nvrtc as nvrtc
 from cupy.cuda import runtime as runtime
+from cupy.cuda._allocator import get_allocator as get_allocator
+from cupy.cuda._allocator import using_allocator as using_allocator
 
 
 class Device:
@@ -27,7 +30,7 @@ class Device:
     @property
     def pci_bus_id(self):
         """Return a PCI address that differs from device to device."""
-        return f"0000:{self._id:02x}:00.0"
+        return runtime.deviceGetPCIBusId(self._id)
 
 
 class Stream:
@@ -35,7 +38,8 @@ class Stream:
 
     _all = {}  # noqa: RUF012
 
-    def __init__(self, non_blocking=False):
+    def __init__(self, non_blocking=False, priority=None):
+        self._priority = priority or 0
         self._queue = []
         self._has_seen = -1  # the default stream's clock, as far as this one has waited
         Stream._all[id(self)] = self

@@ -12,5 +12,11 @@ def getDeviceCount():
 
 
 def getDeviceProperties(device):
-    """Return the properties of a device, of which the stand-in has only the name."""
-    return {"name": b"stand-in"}
+    """Return a device's name, and its compute capability, which is STANDIN_CAPABILITY or else 80."""
+    major, minor = divmod(int(_os.environ.get("STANDIN_CAPABILITY", "80")), 10)
+    return {"name": b"stand-in", "major": major, "minor": minor}
+
+
+def deviceGetPCIBusId(device):
+    """Return a device's PCI address. The devices that this process sees start at the node's STANDIN_FIRST_DEVICE."""
+    return f"0000:{int(_os.environ.get('STANDIN_FIRST_DEVICE', '0')) + device:02x}:00.0"
