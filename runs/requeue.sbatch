@@ -2,6 +2,7 @@
 # Starts a run, stops it ahead of the time limit, and requeues the job until the run is done.
 #   sbatch --time=12:00:00 --ntasks=8 --gpus-per-task=1 --gpu-bind=none \
 #       runs/requeue.sbatch INPUT DIR [options of gpuaimd]
+# Without --gpu-bind=none, Slurm may hide the other GPUs of a node from a rank, and NCCL needs them.
 # LAUNCHER replaces srun, as in LAUNCHER="srun --mpi=pmi2". To end the chain, create DIR/STOP.
 #SBATCH --job-name=gpuaimd
 #SBATCH --requeue
@@ -12,11 +13,6 @@ input=${1:?give the input file and the folder of the run}
 folder=${2:?give the folder of the run}
 shift 2
 read -ra launcher <<<"${LAUNCHER:-srun}"
-
-# Each rank must see all the job's GPUs on its node, or NCCL cannot join them. srun reads this as its --gpu-bind.
-if [ -n "${SLURM_GPUS_PER_TASK:-}" ]; then
-    export SLURM_GPU_BIND=${SLURM_GPU_BIND:-none}
-fi
 
 if [ -e "$folder/checkpoint.h5" ] || [ -e "$folder/checkpoint.previous.h5" ]; then
     words=(resume "$folder")

@@ -9,8 +9,14 @@ import pytest
 from support import REAL_GPU, crystal, make_backend, tiny, waves
 
 from gpuaimd import Simulation
+from gpuaimd.basis.cell import Cell
+from gpuaimd.basis.planewaves.build import build_wave_basis
+from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
 from gpuaimd.compute.backends.cuda import CudaBackend, NoGpuError
+from gpuaimd.compute.backends.host import NumpyBackend
 from gpuaimd.compute.fourier.staged import Planes
+from gpuaimd.compute.parallel.mesh import build_mesh
+from gpuaimd.compute.parallel.ranks import Ranks
 
 standin_only = pytest.mark.skipif(REAL_GPU, reason="the stand-in is not in use")
 
@@ -68,6 +74,28 @@ def test_planes_are_transformed_without_copies():
     ledger.reset()
     planes.multiply(columns, 2, field)
     assert ledger.launches == {"cupy": 1, "copy_runs": 2, "cufft": 2, "scale_planes": 1}  # CuPy only clears the planes
+
+
+def _apply_a_potential(backend):
+    """Apply a potential to a few orbitals, on the FFT grid that is twice as wide as their sphere."""
+    basis = PlaneWaves(Cell(12 * np.eye(3), np.ones(3, bool)), 8.0, np.full(3, 32), np.ones(3, int), True)
+    space = build_wave_basis(basis, build_mesh(Ranks(), backend)).spaces[0]
+    orbitals = space.smooth_noise(2)
+    space.apply_local(backend.zeros((32**3,)), orbitals, backend.zeros(orbitals.shape), 1.0, None)
+
+
+@standin_only
+def test_cufft_moves_little_more_than_the_lines_that_matter(monkeypatch):
+    """The least is to read and write once each line that the numpy back end transforms, which skips known zeros."""
+    from cupy.cuda.cufft import PlanNd
+
+    least = []
+    moved = []
+    monkeypatch.setattr(NumpyBackend, "_fft_along", lambda self, axis, array, inverse: least.append(2 * array.nbytes))
+    monkeypatch.setattr(PlanNd, "fft", lambda self, a, out, direction: moved.append(self._bytes_moved))
+    _apply_a_potential(make_backend("numpy"))
+    _apply_a_potential(make_backend("cuda"))
+    assert sum(least) < sum(moved) < 1.35 * sum(least)
 
 
 @standin_only

@@ -1,7 +1,7 @@
 """FFTs between a sphere of coefficients [field, value] and this rank's planes of points, in batches of fields."""
 
-from collections.abc import Callable
-from itertools import pairwise
+from collections.abc import Callable, Iterator
+from itertools import pairwise, zip_longest
 from math import log2
 
 import numpy as np
@@ -114,35 +114,53 @@ class SphereTransform:
         ends = [array for array in (source, out) if array is not None]
         total = -(-len(ends[0]) // self._per_transform)
         values = 2 * self._nz * self._width + self._height * self._plane // 2
+
+        def stages_of(transforms: slice, lane: int) -> Iterator[None]:
+            """Take some transforms all the way, and pause whenever their transpose is under way."""
+            count = length(transforms)
+            batch = slice(transforms.start * self._per_transform, transforms.stop * self._per_transform)
+            columns, arrived, by_slab, by_peer = self._buffers(count, lane)
+            if source is not None:
+                self._columns.fill(source[batch], columns)
+                yield from self._transpose(by_slab, by_peer)
+            use(arrived, count, batch, transforms)
+            if out is not None and terms:
+                yield from self._transpose(by_peer, by_slab)
+                own_source = None if terms.source is None else terms.source[batch]
+                own_base = None if terms.base is None else terms.base[batch]
+                own = Sum(terms.scale, terms.diagonal, own_source, own_base)
+                self._columns.read(columns, 1 / (self._plane * self._nz), own, out[batch])
+
         with self._backend.profile.phase("fft", 16 * values * total * len(ends), self._flops * total * len(ends)):
             for first in range(0, total, self._at_once):
-                count = min(self._at_once, total - first)
-                batch = slice(first * self._per_transform, (first + count) * self._per_transform)
-                columns, arrived, by_slab, by_peer = self._buffers(count)
-                if source is not None:
-                    self._columns.fill(source[batch], columns)
-                    self._transpose(by_slab, by_peer)
-                use(arrived, count, batch, slice(first, first + count))
-                if out is not None and terms:
-                    self._transpose(by_peer, by_slab)
-                    own_source = None if terms.source is None else terms.source[batch]
-                    own_base = None if terms.base is None else terms.base[batch]
-                    own = Sum(terms.scale, terms.diagonal, own_source, own_base)
-                    self._columns.read(columns, 1 / (self._plane * self._nz), own, out[batch])
+                lanes = self._lanes(first, min(first + self._at_once, total))
+                for _ in zip_longest(*(stages_of(transforms, lane) for lane, transforms in enumerate(lanes))):
+                    pass  # the lanes take turns, so one works while the other's messages travel
 
-    def _buffers(self, transforms: int) -> tuple[Array, Array, Messages, Messages]:
+    def _lanes(self, start: int, stop: int) -> list[slice]:
+        """Return a batch of transforms in two halves if messages can overlap with work, and else whole."""
+        if not self._communicator.overlaps or stop - start == 1:
+            return [slice(start, stop)]
+        middle = (start + stop + 1) // 2
+        return [slice(start, middle), slice(middle, stop)]
+
+    def _buffers(self, transforms: int, lane: int) -> tuple[Array, Array, Messages, Messages]:
         """Return this rank's columns and all ranks' columns within its planes: whole, and then as messages."""
-        columns = self._backend.scratch("columns", (self._nz, transforms, 2 * self._width)).view(np.complex128)
+        shape = (self._nz, transforms, 2 * self._width)
+        columns = self._backend.scratch(f"columns {lane}", shape).view(np.complex128)
         if self._communicator.size == 1:
             return columns, columns, {}, {}
         ends = [self._height * transforms * end for end in self._ends]
-        arrived = self._backend.scratch("arrived columns", (2 * ends[-1],)).view(np.complex128)
+        arrived = self._backend.scratch(f"arrived columns {lane}", (2 * ends[-1],)).view(np.complex128)
         by_peer = dict(enumerate(arrived[start:end] for start, end in pairwise([0, *ends])))
         return columns, arrived, dict(enumerate(columns[slab] for slab in self._slabs)), by_peer
 
-    def _transpose(self, sends: Messages, receives: Messages) -> None:
+    def _transpose(self, sends: Messages, receives: Messages) -> Iterator[None]:
+        """Start the messages, pause, and wait for them."""
         if sends:
-            self._communicator.exchange(sends, receives)()
+            wait = self._communicator.exchange(sends, receives)
+            yield
+            wait()
 
 
 def _pruned_share(columns: list[Integers], nx: int, ny: int, nz: int) -> float:

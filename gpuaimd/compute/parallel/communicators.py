@@ -2,13 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from importlib import import_module
-from typing import Any
 
 import numpy as np
 
 from gpuaimd.arrays import Array, HostArray
 from gpuaimd.compute.backend import Backend
+from gpuaimd.compute.parallel.nccl import nccl_connections
 from gpuaimd.compute.parallel.ranks import MpiRanks, Ranks, Summable
 
 Wait = Callable[[], None]  # returns once an exchange is complete
@@ -24,6 +23,8 @@ class Communicator:
 
     This class serves a group of one rank, which sends no messages. `PeerCommunicator` is the base for larger groups.
     """
+
+    overlaps = False  # whether an exchange makes progress by itself while kernels run
 
     def __init__(self, ranks: Ranks, backend: Backend) -> None:
         self.ranks = ranks
@@ -163,17 +164,18 @@ class StagedCommunicator(MpiCommunicator):
 class NcclCommunicator(PeerCommunicator):
     """Moves device arrays by NCCL.
 
-    All of a rank's NCCL calls go in order on one side stream, the CuPy `stream`, so that exchanges overlap with
-    kernels.
+    All of a rank's NCCL calls go in order on one side stream, so that exchanges overlap with kernels.
     """
 
-    def __init__(self, ranks: Ranks, backend: Backend, stream: Any) -> None:
+    overlaps = True
+
+    def __init__(self, ranks: Ranks, backend: Backend) -> None:
         super().__init__(ranks, backend)
+        connections = nccl_connections()
         self._cuda = backend.xp.cuda
-        self._nccl = import_module("cupy.cuda.nccl")
-        self._stream = stream
-        identity = ranks.on_root(self._nccl.get_unique_id)
-        self._communicator = self._nccl.NcclCommunicator(ranks.size, identity, ranks.rank)
+        self._nccl = connections.library
+        self._stream = connections.stream
+        self._communicator = connections.communicator(ranks)
 
     def _allreduce(self, array: Array) -> None:
         pointer, count, kind = self._buffer(array)

@@ -1,17 +1,16 @@
 """The MPI ranks as a mesh of k-point groups, state groups and domains, and the transport between them."""
 
 import logging
-import socket
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
-from importlib import import_module
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any, Literal, TypeAlias, assert_never
 
 from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.backends.cuda import CudaBackend
 from gpuaimd.compute.parallel.communicators import Communicator, MpiCommunicator, NcclCommunicator, StagedCommunicator
+from gpuaimd.compute.parallel.nccl import nccl_obstacle
 from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.errors import InputError
 
@@ -96,26 +95,12 @@ def _choose_transport(ranks: Ranks, backend: Backend, wanted: Transport) -> tupl
         case "mpi":
             return wanted, StagedCommunicator
         case "nccl" | "auto":
-            obstacle = _nccl_obstacle(ranks, backend)
+            obstacle = nccl_obstacle(ranks, backend)
             if obstacle is None:
-                return "nccl", partial(NcclCommunicator, stream=backend.xp.cuda.Stream(non_blocking=True))
+                return "nccl", NcclCommunicator
             if wanted == "nccl":
                 raise InputError(f'NCCL cannot serve: {obstacle}. Mend that, or set parallel.transport = "mpi".')
             log.warning("NCCL cannot serve: %s. Arrays go through the host by MPI, which is slower.", obstacle)
             return "mpi", StagedCommunicator
         case _:
             assert_never(wanted)
-
-
-def _nccl_obstacle(ranks: Ranks, backend: CudaBackend) -> str | None:
-    """Return why NCCL cannot join these ranks, or None if it can. All ranks get the same answer."""
-    try:
-        available = bool(import_module("cupy.cuda.nccl").available)
-    except ImportError:
-        available = False
-    if not all(ranks.gather_all(available)):
-        return "its library is not installed"
-    gpus = ranks.gather_all((socket.gethostname(), backend.device.pci_bus_id))
-    if len(set(gpus)) < ranks.size:
-        return "two ranks share one GPU"
-    return None

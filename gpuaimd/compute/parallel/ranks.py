@@ -31,6 +31,7 @@ class Ranks:
     size = 1
     node_rank = 0  # among the ranks that share this node's memory
     node_size = 1
+    has_failed = False  # whether `fail` has been called among several ranks
 
     @property
     def is_root(self) -> bool:
@@ -54,7 +55,10 @@ class Ranks:
         return value
 
     def split(self, group: int) -> "Ranks":
-        """Return the group of the ranks that give the same number `group`, in their present order."""
+        """Return the group of the ranks that give the same number `group`, in their present order.
+
+        The same division gives the same object again, since MPI and NCCL can hold only so many communicators.
+        """
         return self
 
     def on_root(self, action: Callable[[], T]) -> T:
@@ -97,6 +101,7 @@ class MpiRanks(Ranks):
         self.communicator = communicator
         self.rank = communicator.Get_rank()
         self.size = communicator.Get_size()
+        self._parts: dict[tuple[int, ...], Ranks] = {}  # by the numbers that all ranks gave to `split`
 
     def sum(self, values: Summable) -> Summable:
         dtype = np.complex128 if np.iscomplexobj(values) else np.float64
@@ -116,8 +121,11 @@ class MpiRanks(Ranks):
         return self.communicator.bcast(value)
 
     def split(self, group: int) -> Ranks:
-        part = MpiRanks(self.mpi, self.communicator.Split(group, self.rank))
-        return part if part.size > 1 else Ranks()
+        division = tuple(self.gather_all(group))
+        if division not in self._parts:
+            part = MpiRanks(self.mpi, self.communicator.Split(group, self.rank))
+            self._parts[division] = part if part.size > 1 else Ranks()
+        return self._parts[division]
 
 
 class MpiWorld(MpiRanks):
@@ -131,6 +139,7 @@ class MpiWorld(MpiRanks):
         self.node_size = node.Get_size()
 
     def fail(self, report: Callable[[], None], status: int) -> None:
+        self.has_failed = True
         everyone_failed = self._failures.Ibarrier()
         notices = [self._failures.Isend(b"", higher) for higher in range(self.rank + 1, self.size)]
         deadline = time.monotonic() + _FAILURE_PATIENCE

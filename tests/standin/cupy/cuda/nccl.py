@@ -12,6 +12,7 @@ available = "STANDIN_NO_NCCL" not in _os.environ
 NCCL_FLOAT64 = 8
 NCCL_SUM = 0
 _group = None  # the sends and receives since groupStart
+_history = []  # how each communicator began and ended: "create", "destroy" or "abort", and its name
 
 
 def get_unique_id():
@@ -45,9 +46,33 @@ class NcclCommunicator:
     """A communicator of the `ndev` MPI ranks that give the same `commId`. Each rank needs a device of its own."""
 
     def __init__(self, ndev, commId, rank):
-        self._mpi = _MPI.COMM_WORLD.Split(int.from_bytes(commId[:3]), rank)
-        if self._mpi.size != ndev or len(set(self._mpi.allgather(_cuda.Device._current))) != ndev:
+        self._mpi = None
+        group = _MPI.COMM_WORLD.Split(int.from_bytes(commId[:3]), rank)
+        own = _cuda.runtime.deviceGetPCIBusId(_cuda.Device._current)
+        if group.size != ndev or len(set(group.allgather(own))) != ndev:
             raise RuntimeError("NCCL_ERROR_INVALID_USAGE: each rank needs a GPU of its own")
+        if any(group.allgather("STANDIN_CONFINED" in _os.environ)):
+            raise RuntimeError("NCCL_ERROR_UNHANDLED_CUDA_ERROR: invalid device ordinal")
+        self._mpi = group
+        self._name = commId[:8].hex()
+        _history.append(("create", self._name))
+
+    def destroy(self):
+        """End the communicator, which all its ranks must do together."""
+        self._end("destroy")
+
+    def abort(self):
+        """End the communicator without waiting for its messages."""
+        self._end("abort")
+
+    def __del__(self):
+        if self._mpi is not None:
+            _os.write(2, b"the garbage collector destroyed an NCCL communicator, which may hang\n")
+            _os._exit(70)
+
+    def _end(self, how):
+        _history.append((how, self._name))
+        self._mpi = None
 
     def allReduce(self, sendbuf, recvbuf, count, datatype, op, stream):
         """Queue on `stream` a sum over all ranks, which must be in place."""
