@@ -221,12 +221,14 @@ def scaling(
     steps: Annotated[int, typer.Option(min=1, help="Steps to time.")] = 20,
     backend: BackendName = "auto",
     assignments: Assignments = None,
-    latency: Annotated[float, typer.Option(min=0, help="For the projection: microseconds per message.")] = 10.0,
-    bandwidth: Annotated[float, typer.Option(min=1e-3, help="For the projection: GB/s per rank.")] = 12.5,
+    latency: Annotated[float, typer.Option(min=0, help="For the model: microseconds per message.")] = 10.0,
+    bandwidth: Annotated[float, typer.Option(min=1e-3, help="For the model: GB/s per rank.")] = 12.5,
+    baseline: Annotated[bool, typer.Option(help="Also time numpy on one rank of this machine.")] = True,
+    machine: Annotated[str, typer.Option(help="The computer's name, for the figure.")] = "",
 ) -> None:
     """Measure strong and weak scaling. Run it again to gather the results of its Slurm scripts."""
     with guarded(parallel=False) as terminal:
-        from gpuaimd.cli.studies import show_scaling
+        from gpuaimd.cli.scaling import show_scaling
 
         show_scaling(
             terminal,
@@ -239,6 +241,8 @@ def scaling(
             assignments=assignments or [],
             latency=1e-6 * latency,
             bandwidth=1e9 * bandwidth,
+            baseline=baseline,
+            machine=machine,
         )
 
 

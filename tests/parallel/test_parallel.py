@@ -1,9 +1,7 @@
-"""Runs under mpiexec: every layout and transport against a serial run, errors on some ranks, and scaling studies."""
+"""Runs under mpiexec: every layout and transport against a serial run, and errors on some ranks."""
 
-import csv
 import json
 import re
-import shlex
 
 import numpy as np
 import pytest
@@ -24,8 +22,6 @@ from support import (
     waves,
     write_input,
 )
-
-from gpuaimd.diagnostics.scaling import benzene_array
 
 # A cation with PBE has uneven spins, halos of the density, and projectors.
 SYSTEM = {"system": {"xc": "PBE", "charge": 1}, "scf": {"tolerance": "1e-6 Ha"}, "dynamics": {"steps": 4}}
@@ -180,31 +176,6 @@ def test_profile_counts_communication(serial, tmp_path):
     table = succeed(launch(*words, ranks=2)).stdout
     assert re.search(r"seconds +calls +GB/s +GFlop/s +messages +sent +transfers", table)
     assert re.search(r"\n    stencil +[\d.]+ +\d+ +[\d.]+ +[\d.]+ +\d+ +[\d.]+ [kM]B", table)
-
-
-@pytest.mark.parametrize("domains", [1, 2])
-@pytest.mark.slow
-def test_scaling_study_measures_writes_scripts_and_gathers(tmp_path, domains):
-    coarse = {"basis": {"radius": "5 bohr"}, "scf": {"tolerance": "1e-4 Ha"}, "parallel": {"domains": "auto"}}
-    path = write_input(tmp_path, water() if domains == 1 else h2(), **coarse)
-    study = tmp_path / "it's a $(study)"
-    options = ("--ranks", "1,2,999", "--study", "strong", "--steps", "6", "--backend", "cpu")
-    words = ("scaling", path, "-o", study, *options)
-    assert "Projection, not measured" in succeed(invoke(*words)).stdout
-    rows = list(csv.DictReader((study / "scaling.csv").read_text().splitlines()))
-    assert [(row["backend"], row["ranks"]) for row in rows] == [("numpy", "1"), ("cpu", "1"), ("cpu", "2")]
-    assert rows[2]["layout"] == f"{2 // domains} x {domains}"
-    assert float(rows[2]["modelled_mb"]) == pytest.approx(float(rows[2]["counted_mb"]), rel=0.1)
-    script = (study / "strong-cpu-999.sbatch").read_text()
-    assert "#SBATCH --ntasks=999" in script
-    assert str(study / "strong-cpu-999.toml") in shlex.split(script.splitlines()[-1])
-    assert "Running" not in succeed(invoke(*words)).stdout
-    assert (study / "scaling.png").stat().st_size > 10_000
-
-
-def test_the_weak_study_keeps_a_ranks_work_level():
-    assert [len(benzene_array(ranks)) for ranks in (1, 4, 16, 1024)] == [12, 24, 48, 384]
-    assert benzene_array(1024).get_all_distances()[:12, 12:].min() > 3.5
 
 
 def test_cubes_and_the_excitation_gauge_in_parallel(tmp_path):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpuaimd import __version__
+from gpuaimd.compute.backends.processor import this_processor
 from gpuaimd.compute.machine import peak_host_memory
 from gpuaimd.dynamics.frame import Frame
 from gpuaimd.electrons.scf.ground_state import GroundState
@@ -37,6 +38,8 @@ def summarise(engine: Engine, status: str, frame: Frame | None, step_seconds: fl
         "steps": steps,
         "seconds_per_step": step_seconds / steps if steps else None,
         "backend": plan.backend.name,
+        "backend_description": plan.backend.description,
+        "processor": this_processor().model,
         "ranks": plan.ranks.size,
         "threads": plan.backend.threads,
         **asdict(plan.layout),

@@ -1,0 +1,180 @@
+"""A whole scaling study: its measurements, the model beside them, and their tables and figures."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from gpuaimd.analysis.reports import Row, save, write_csv
+from gpuaimd.diagnostics.scaling.cases import Case
+from gpuaimd.diagnostics.scaling.figures import measured_figure, model_figure
+from gpuaimd.diagnostics.scaling.measurement import Measurement, logged_warnings, read_measurement
+from gpuaimd.diagnostics.scaling.projection import most_ranks, project
+from gpuaimd.diagnostics.scaling.systems import Workloads
+from gpuaimd.errors import InputError, NumericalError
+from gpuaimd.settings.schema import Settings
+from gpuaimd.simulation.setup.memory import Layout
+from gpuaimd.storage.folder import RunFolder
+
+log = logging.getLogger(__name__)
+
+_PROJECTED_RANKS = (2, 4, 8, 16, 32, 64, 128, 256, 512, 1024)
+
+
+@dataclass
+class Outcome:
+    """What a study has found so far."""
+
+    measured: list[Row] = field(default_factory=list)
+    projected: list[Row] = field(default_factory=list)  # by the model
+    waiting: list[Case] = field(default_factory=list)  # for a batch job
+    left_out: dict[str, str] = field(default_factory=dict)  # the reason, by the name of the case
+    files: list[str] = field(default_factory=list)  # the names of the tables and figures
+
+
+@dataclass(frozen=True)
+class Study:
+    """A scaling study of one input, whose runs, tables and figures go in `folder`.
+
+    `kinds` holds "strong", "weak" or both, and `rank_counts` ascends. The model assumes a network of this `latency` (s)
+    and `bandwidth` (bytes/s). `machine` is the user's name for the computer, and may be empty.
+    """
+
+    settings: Settings
+    folder: Path
+    kinds: Sequence[str]
+    backend: str
+    backend_is_here: bool
+    rank_counts: Sequence[int]
+    latency: float
+    bandwidth: float
+    has_baseline: bool = True  # whether numpy on one rank is timed too
+    machine: str = ""
+
+    def carry_out(self) -> Outcome:
+        """Run or gather the cases, and write the tables and the figures."""
+        workloads = Workloads(self.settings, self.folder, self.rank_counts[0])
+        # Bad input is found here, before anything is written.
+        has_model = {kind: most_ranks(workloads.of(kind, 1).job) > 0 for kind in self.kinds}
+        outcome = Outcome()
+        series = []
+        with RunFolder(self.folder).writing():
+            self.folder.mkdir(parents=True, exist_ok=True)
+            if "weak" in self.kinds:
+                workloads.begin_weak_study()
+            for kind in self.kinds:
+                results = [self._measure(case, workloads, outcome) for case in self._cases(kind)]
+                done = [result for result in results if result is not None]
+                outcome.measured += [_measured_row(result, done) for result in done]
+                series.append([result for result in done if result.case.backend == self.backend] or done)
+                if done and has_model[kind]:
+                    outcome.projected += self._projected_rows(done[-1], workloads)
+        self._write(outcome, [results for results in series if results])
+        return outcome
+
+    def _cases(self, kind: str) -> list[Case]:
+        runs = [("numpy", 1)] if self.has_baseline else []
+        runs += [(self.backend, ranks) for ranks in self.rank_counts]
+        return [Case(kind, backend, ranks, self.folder.resolve()) for backend, ranks in dict.fromkeys(runs)]
+
+    def _measure(self, case: Case, workloads: Workloads, outcome: Outcome) -> Measurement | None:
+        """Return the case's result, after running it here if need be. `outcome` is told of a case that has none.
+
+        The failure of a system that the study has enlarged does not cost the user the other cases.
+        """
+        try:
+            workload = workloads.of(case.study, case.ranks)
+            _ = workload.job
+        except InputError as error:
+            outcome.left_out[case.name] = str(error)
+            return None
+        case.write_input(workload)
+        result = read_measurement(case, workload)
+        if result is None:
+            launcher = case.launcher() if self.backend_is_here or case.backend == "numpy" else None
+            if launcher is None:
+                case.write_script()
+                outcome.waiting.append(case)
+                return None
+            try:
+                case.run(launcher)
+            except (InputError, NumericalError) as error:
+                if not workload.is_enlarged:
+                    raise
+                outcome.left_out[case.name] = str(error)
+            result = read_measurement(case, workload)
+        for warning in logged_warnings(case):
+            log.warning("%s", warning)
+        return result
+
+    def _projected_rows(self, counted: Measurement, workloads: Workloads) -> list[Row]:
+        """Return the model's rows, from the operations that one case counted, as far as the system can go."""
+        kind = counted.case.study
+        rows = []
+        for ranks in _PROJECTED_RANKS:
+            try:
+                job = workloads.of(kind, ranks).job
+            except InputError:  # the repeated system has passed a limit of size
+                break
+            if ranks > most_ranks(job):
+                break
+            model = project(job, ranks, counted.calls)
+            rows.append(
+                {
+                    "study": kind,
+                    "gpus": ranks,
+                    "layout": f"{model.state_groups} x {model.domains}",
+                    "atoms": len(job.ions),
+                    "projected_messages": model.messages,
+                    "projected_mb": model.message_bytes / 1e6,
+                    "projected_communication_ms": 1e3 * model.seconds(self.latency, self.bandwidth),
+                    "projected_memory_mb": model.memory_bytes / 1e6,
+                    "source": "model",
+                }
+            )
+        return rows
+
+    def _write(self, outcome: Outcome, series: list[list[Measurement]]) -> None:
+        """Write both tables, and each figure that has something to show."""
+        for name, rows in (("scaling.csv", outcome.measured), ("projection.csv", outcome.projected)):
+            write_csv(self.folder / name, rows)
+            outcome.files.append(name)
+        if series:
+            save(measured_figure(series, self.machine), self.folder / "scaling.png")
+            outcome.files.append("scaling.png")
+        if outcome.projected:
+            save(model_figure(outcome.projected, self.latency, self.bandwidth), self.folder / "projection.png")
+            outcome.files.append("projection.png")
+
+
+def _measured_row(result: Measurement, done: list[Measurement]) -> Row:
+    """Return a row of scaling.csv. `done` holds all results of the same kind of study."""
+    case = result.case
+    job = result.workload.job
+    fewest = next(other for other in done if other.case.backend == case.backend)
+    has_baseline = done[0].case.backend == "numpy" and done[0].case.ranks == 1
+    modelled_mb = None
+    if most_ranks(job):
+        modelled_mb = project(job, case.ranks, result.calls, result.layout.domains).message_bytes / 1e6
+    return {
+        "study": case.study,
+        "backend": case.backend,
+        "ranks": case.ranks,
+        "layout": _describe_layout(result.layout),
+        "atoms": len(job.ions),
+        "seconds_per_step": result.seconds_per_step,
+        "speedup_over_numpy": result.speedup(done[0]) if has_baseline else None,
+        "efficiency": result.efficiency(fewest),
+        "host_memory_mb": result.memory_bytes / 1e6,
+        "messages": result.messages,
+        "counted_mb": result.message_bytes / 1e6,
+        "modelled_mb": modelled_mb,
+        "ideal_seconds": result.seconds_per_step * result.efficiency(fewest),
+    }
+
+
+def _describe_layout(layout: Layout) -> str:
+    """Return "state groups x domains", after any bead groups and k-point groups."""
+    outer = {"bead groups": layout.bead_groups, "k-point groups": layout.kpoint_groups}
+    factors = [f"{groups} {name}" for name, groups in outer.items() if groups > 1]
+    return " x ".join([*factors, str(layout.state_groups), str(layout.domains)])
