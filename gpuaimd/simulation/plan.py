@@ -43,16 +43,18 @@ class Plan:
 
 
 def plan_new_run(settings: Settings, atoms: Atoms | None, backend: Backend, ranks: Ranks) -> Plan:
-    """Plan a run of these atoms, or else of those that the settings name. Only the root reads files."""
-    job, checkpoint = ranks.on_root(lambda: new_job(settings, atoms, backend))
+    """Plan a run of these atoms, or else of those that the settings name. Only the root reads the input's files."""
+    start_from = settings.system.start_from
+    parent = None if start_from is None else newest_whole_checkpoint(RunFolder(Path(start_from)), ranks)
+    job, checkpoint = ranks.on_root(lambda: new_job(settings, atoms, parent, backend))
     return _plan(job, backend, ranks, checkpoint)
 
 
 def plan_resume(folder: RunFolder, changes: Table, backend: Backend, ranks: Ranks) -> Plan:
     """Plan to continue a folder's run with some changed keys. On another number of ranks the layout is chosen anew."""
+    path = newest_whole_checkpoint(folder, ranks)
 
-    def load() -> tuple[Job, Path]:
-        path = newest_whole_checkpoint(folder)
+    def load() -> Job:
         with open_checkpoint(path, backend) as saved:
             job = restored_job(saved.part("job"))
             step = int(saved.value("engine/step"))
@@ -60,10 +62,9 @@ def plan_resume(folder: RunFolder, changes: Table, backend: Backend, ranks: Rank
         cleared: Table = {}
         if not has_same_ranks:
             cleared["parallel"] = dict.fromkeys(asdict(Layout()))  # None for each key of the layout
-        return amend_job(job, merged(cleared, changes), step), path
+        return amend_job(job, merged(cleared, changes), step)
 
-    job, checkpoint = ranks.on_root(load)
-    return _plan(job, backend, ranks, checkpoint)
+    return _plan(ranks.on_root(load), backend, ranks, path)
 
 
 def estimate_memory(job: Job, layout: Layout) -> Memory:

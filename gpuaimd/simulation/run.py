@@ -265,7 +265,6 @@ class Run:
                 "samples": self._samples.state(),
             }
             write_checkpoint(self.folder, state, self._ranks, engine.backend)
-            self._wait_for_root()
         self._note_checkpoint()
         self._last_checkpoint = time.monotonic()
         self._checkpoint_seconds = self._last_checkpoint - start

@@ -1,70 +1,83 @@
-"""Checkpoints: a tree of states in one HDF5 file, the same for every layout of ranks.
+"""Checkpoints: a tree of states, which all ranks write side by side and any layout of ranks can read.
 
-HDF5 leaves the file's first 512 bytes to us. They hold the SHA-256 digest of the rest.
+A checkpoint's file holds the manifest and then the root's part, so one rank writes one file. Each other rank writes
+a file whose name no earlier checkpoint has used. Once all are on the disk, renaming the root's file commits them.
 """
 
-import hashlib
+import errno
 import logging
 import os
+import re
+import shutil
+import uuid
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
-from math import prod
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import h5py
-import numpy as np
 
-from gpuaimd import __version__
-from gpuaimd.arrays import Integers
 from gpuaimd.compute.backend import Backend
 from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.compute.shard import Saved, Shard, State
-from gpuaimd.errors import InputError
-from gpuaimd.files import replacing
+from gpuaimd.errors import InputError, StorageError
+from gpuaimd.files import replacing, sync
 from gpuaimd.storage.folder import RunFolder
-from gpuaimd.storage.hdf5 import writing_hdf5
+from gpuaimd.storage.manifest import PIECES, RUNS, manifest_fault, new_manifest, read_header
+from gpuaimd.storage.parts import DamagedPartError, Division, Holding, PartReader, Piece, part_path, write_piece
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
-_HEADER_SIZE = 512
-_BYTES_PER_NUMBER = 8
-# HDF5 1.10's layout checksums its own metadata, so a damaged file cannot mislead the library.
-_FILE_OPTIONS = {"libver": ("v110", "v110"), "userblock_size": _HEADER_SIZE}
-
-
-@dataclass(frozen=True)
-class _ForeignShard:
-    """Stands for a distributed array of which this rank holds no part, such as another bead's orbitals."""
-
-    shape: tuple[int, int, int, int]
+_IDENTIFIER_LENGTH = 16
+_PART_NAME = re.compile(rf"([0-9a-f]{{{_IDENTIFIER_LENGTH}}})-[0-9]{{5,}}\.part")
+_WRITE_BUFFER = 1 << 22  # bytes; a parallel file system is slow with small writes
 
 
 def write_checkpoint(folder: RunFolder, state: State, ranks: Ranks, backend: Backend) -> None:
     """Write `state` as the folder's checkpoint, and keep the former checkpoint as the previous one.
 
-    Every MPI rank calls this function. The root writes, and holds one orbital at a time.
+    Every MPI rank calls this function and writes its own shards, holding one orbital at a time. None returns before
+    the checkpoint is committed. If one cannot write, all raise StorageError, and the former checkpoints stand.
     """
-    entries = _entries_of_all_ranks(dict(_flatten(state)), ranks)
-    with ExitStack() as replacement:
-        with ExitStack() as opened:
-            file = None
-            if ranks.is_root:
-                size = sum(_BYTES_PER_NUMBER * prod(np.shape(entry)) for entry in entries.values())
-                scratch = replacement.enter_context(replacing(folder.checkpoint, previous=folder.previous_checkpoint))
-                file = opened.enter_context(writing_hdf5(scratch, "w", size, **_FILE_OPTIONS))
-                file.attrs.update(format_version=FORMAT_VERSION, gpuaimd_version=__version__)
-            for name, entry in entries.items():
-                if isinstance(entry, Shard | _ForeignShard):
-                    dataset = None if file is None else file.create_dataset(name, entry.shape, "f8")
-                    _write_shard(dataset, entry, ranks, backend)
-                elif file is not None:
-                    file[name] = entry
+    entries = dict(_flatten(state))
+    shards = {name: entry for name, entry in entries.items() if isinstance(entry, Shard)}
+    values = _values_of_all_ranks({name: entry for name, entry in entries.items() if name not in shards}, ranks)
+    holdings = ranks.gather({name: Holding.of(shard) for name, shard in shards.items()})
+    identifier, division = ranks.on_root(lambda: _prepare(folder, holdings))
+    pieces = division.pieces_of(ranks.rank)
+    replacement = ExitStack()
+
+    def write() -> None:
         if ranks.is_root:
-            with scratch.open("r+b") as sealed:
-                sealed.write(_header(scratch))
+            path = replacement.enter_context(replacing(folder.checkpoint, previous=folder.previous_checkpoint))
+        elif pieces:
+            path = part_path(folder.checkpoint_parts, identifier, ranks.rank)
+        else:
+            return
+        with folder.writing(), path.open("xb", _WRITE_BUFFER) as file:
+            if ranks.is_root:
+                file.write(new_manifest(identifier, values, division))
+            for name, piece in pieces.items():
+                write_piece(file, identifier, piece, shards[name], backend)
+            file.flush()
+            os.fsync(file.fileno())
+
+    def commit() -> None:
+        if any(division.sizes):  # a rank other than 0 has a part, whose name must reach the disk first
+            with suppress(OSError):  # some network file systems cannot sync a folder
+                sync(folder.checkpoint_parts)
+                sync(folder.path)
+        with folder.writing():
+            replacement.close()
+        _remove_stale_parts(folder)
+
+    try:
+        with replacement:
+            ranks.on_all(write)
+            ranks.on_root(commit)
+    except StorageError:
+        ranks.on_root(lambda: _remove_stale_parts(folder))
+        raise
 
 
 def _flatten(state: State, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -76,58 +89,58 @@ def _flatten(state: State, prefix: str = "") -> Iterator[tuple[str, Any]]:
             yield f"{prefix}{name}", entry
 
 
-def _entries_of_all_ranks(mine: dict[str, Any], ranks: Ranks) -> dict[str, Any]:
-    """Give the root the plain values of all ranks, and every rank all shards in one order.
-
-    The ranks' entries differ, because groups of ranks hold different beads.
-    """
+def _values_of_all_ranks(mine: dict[str, Any], ranks: Ranks) -> dict[str, Any]:
+    """Give the root the plain values of all ranks. They differ, because groups of ranks hold different beads."""
     known_to_root = ranks.broadcast(set(mine))
-    entries = {name: entry for name, entry in mine.items() if not isinstance(entry, Shard)}
-    unknown_to_root = {name: entry for name, entry in entries.items() if name not in known_to_root}
-    for values in ranks.gather(unknown_to_root):
-        entries |= values
-    my_shapes = {name: entry.shape for name, entry in mine.items() if isinstance(entry, Shard)}
-    for shapes in ranks.gather_all(my_shapes):
-        for name, shape in shapes.items():
-            entries[name] = mine.get(name, _ForeignShard(shape))
-    return entries
+    values = dict(mine)
+    for others in ranks.gather({name: value for name, value in mine.items() if name not in known_to_root}):
+        values |= others
+    return values
 
 
-def _write_shard(dataset: h5py.Dataset, shard: Shard | _ForeignShard, ranks: Ranks, backend: Backend) -> None:
-    """Gather a distributed array on the root and write it, a row at a time. Only the root has a `dataset`."""
-    my_blocks: Integers = shard.blocks if isinstance(shard, Shard) else np.zeros(0, int)
-    blocks_by_rank = ranks.gather(my_blocks)
-    for row in range(shard.shape[0]):
-        my_piece = None
-        if isinstance(shard, Shard) and shard.rows.start <= row < shard.rows.stop:
-            my_piece = backend.to_host(shard.array[row - shard.rows.start])
-        pieces = ranks.gather(my_piece)
-        if ranks.is_root:
-            whole = np.zeros(shard.shape[1:])
-            for blocks, piece in zip(blocks_by_rank, pieces, strict=True):
-                if piece is not None:
-                    whole[:, blocks] = piece.reshape(len(whole), len(blocks), -1)
-            dataset[row] = whole
+def _prepare(folder: RunFolder, holdings_by_rank: list[dict[str, Holding]]) -> tuple[str, Division]:
+    """Make room for a new checkpoint, and return its identifier and its division among the ranks."""
+    division = Division.of(holdings_by_rank)
+    _remove_stale_parts(folder)
+    with folder.writing():
+        if shutil.disk_usage(folder.path).free < sum(division.sizes.values()):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        if any(division.sizes):
+            folder.checkpoint_parts.mkdir(exist_ok=True)
+    return uuid.uuid4().hex[-_IDENTIFIER_LENGTH:], division
 
 
-def _header(path: Path) -> bytes:
-    """Return the text for the start of a checkpoint, with the digest of what the file holds now."""
-    with path.open("rb") as file:
-        file.seek(_HEADER_SIZE)
-        digest = hashlib.file_digest(file, "sha256").hexdigest()
-    return f"gpuaimd checkpoint\nsha256 of the bytes from {_HEADER_SIZE} on: {digest}\n".encode()
+def _remove_stale_parts(folder: RunFolder) -> None:
+    """Remove the parts that no checkpoint in the folder names, be it one that was set aside or a user's copy.
+
+    If a checkpoint cannot be read just now, any part may be its own, so all stay until the next time.
+    """
+    with suppress(OSError):
+        parts = {path: _PART_NAME.fullmatch(path.name) for path in folder.checkpoint_parts.iterdir()}
+        in_use = set()
+        for path in folder.path.iterdir():
+            if path.name.startswith(folder.checkpoint.stem) and path.is_file():
+                with path.open("rb") as file:
+                    header = read_header(file)
+                if header is not None:
+                    in_use.add(header.identifier)
+        stale = [path for path, name in parts.items() if name and name[1] not in in_use]
+        for path in stale:
+            path.unlink(missing_ok=True)
+        if stale and len(stale) == len(parts):
+            folder.checkpoint_parts.rmdir()
 
 
-def newest_whole_checkpoint(folder: RunFolder) -> Path:
-    """Return the path of the folder's checkpoint or, if that is missing or damaged, of the previous one.
+def newest_whole_checkpoint(folder: RunFolder, ranks: Ranks) -> Path:
+    """Return the path of the folder's checkpoint or, if any of that is missing or damaged, of the previous one.
 
-    Raise InputError if neither can be used.
+    Every MPI rank calls this function, and checks an equal share. Raise InputError if neither checkpoint can be used.
     """
     faults: list[str] = []
     for path in (folder.checkpoint, folder.previous_checkpoint):
-        fault = _fault(path)
+        fault = _fault(path, ranks)
         if fault is None:
-            if faults:
+            if faults and ranks.is_root:
                 log.warning("%s. Falling back to the checkpoint before it, %s.", faults[0], path.name)
             return path
         faults.append(f"{path} {fault}")
@@ -136,30 +149,52 @@ def newest_whole_checkpoint(folder: RunFolder) -> Path:
     raise InputError(f"{faults[0]}, and {faults[1]}. Restore one of them from a backup.")
 
 
-def _fault(path: Path) -> str | None:
+def _fault(path: Path, ranks: Ranks) -> str | None:
     """Return what is wrong with a checkpoint, as the rest of a sentence about it, or None if it is whole."""
-    if not os.path.isfile(path):  # noqa: PTH113 - unlike pathlib, it does not raise for a name that is too long
-        return "is missing"
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            version = int(file.attrs["format_version"])
-            writer = file.attrs.get("gpuaimd_version")
-    except (OSError, KeyError, RuntimeError, ValueError, TypeError):
-        return "is damaged"
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has checkpoint format {version}, from gpuaimd {writer}; this is gpuaimd {__version__}, which "
-            f"reads formats up to {FORMAT_VERSION}. Upgrade gpuaimd."
-        )
-    with path.open("rb") as file:
-        return None if file.read(_HEADER_SIZE).startswith(_header(path)) else "is damaged: its checksum is wrong"
+    fault = ranks.on_root(lambda: manifest_fault(path))
+    if fault is not None:
+        return fault
+
+    def fault_of_share() -> str | None:
+        with _opened(path) as (file, reader):
+            try:
+                if reader is not None:
+                    reader.check_share(_pieces(file, slice(None)), ranks)
+            except DamagedPartError as error:
+                return f"is damaged: {error}"
+        return None
+
+    return next(filter(None, ranks.gather_all(ranks.on_all(fault_of_share))), None)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[h5py.File, PartReader | None]]:
+    """Yield a checkpoint's HDF5 and the reader of its parts. Format 1 has no parts."""
+    with ExitStack() as stack:
+        try:
+            main = stack.enter_context(path.open("rb"))  # once, since a run in progress may rename it at any time
+            file = stack.enter_context(h5py.File(main, "r"))
+            header = read_header(main)
+        except OSError as error:
+            raise InputError(f"Cannot read {path}: {error.strerror or error}. All ranks must see it.") from None
+        reader = None
+        if header is not None:
+            folder = RunFolder(path.parent).checkpoint_parts
+            reader = PartReader(main, header.end, folder, header.identifier, file[RUNS][()])
+            stack.enter_context(closing(reader))
+        yield file, reader
+
+
+def _pieces(file: h5py.File, rows: slice) -> list[Piece]:
+    return [Piece(*row) for row in file[PIECES][rows].tolist()]
 
 
 class _SavedGroup:
     """A group of a checkpoint, read through the `Saved` protocol."""
 
-    def __init__(self, group: h5py.Group, backend: Backend) -> None:
+    def __init__(self, group: h5py.Group, reader: PartReader | None, backend: Backend) -> None:
         self._group = group
+        self._reader = reader
         self._backend = backend
 
     def __contains__(self, name: str) -> bool:
@@ -172,18 +207,25 @@ class _SavedGroup:
 
     def part(self, name: str) -> Saved:
         """Return the state that is nested under `name`."""
-        return _SavedGroup(self._group[name], self._backend)
+        return _SavedGroup(self._group[name], self._reader, self._backend)
 
     def fill(self, name: str, shard: Shard) -> None:
         """Read this rank's part of a distributed array into `shard.array`, a row at a time."""
         dataset = self._group[name]
-        for local, row in enumerate(range(shard.rows.start, shard.rows.stop)):
-            piece = dataset[row][:, shard.blocks].reshape(shard.array.shape[1:])
-            shard.array[local] = self._backend.to_device(piece)
+        if self._reader is None:
+            rows: Iterator[Any] = (dataset[row][:, shard.blocks] for row in range(shard.rows.start, shard.rows.stop))
+        else:
+            first_piece, end_piece, *shape = dataset[()].tolist()
+            rows = self._reader.rows(_pieces(self._group.file, slice(first_piece, end_piece)), tuple(shape), shard)
+        for local, row in enumerate(rows):
+            shard.array[local] = self._backend.to_device(row.reshape(shard.array.shape[1:]))
 
 
 @contextmanager
 def open_checkpoint(path: Path, backend: Backend) -> Iterator[Saved]:
-    """Open a checkpoint that `newest_whole_checkpoint` has found. Each MPI rank reads its own part."""
-    with h5py.File(path, "r", locking=False) as file:
-        yield _SavedGroup(file, backend)
+    """Open a checkpoint that `newest_whole_checkpoint` has found. Each MPI rank reads what it needs of the parts."""
+    with _opened(path) as (file, reader):
+        try:
+            yield _SavedGroup(file, reader, backend)
+        except DamagedPartError as error:
+            raise InputError(f"{path} has changed since it was checked: {error}. Give the command again.") from None

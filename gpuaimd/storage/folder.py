@@ -39,6 +39,7 @@ class RunFolder:
         self.checkpoint = path / "checkpoint.h5"
         self.previous_checkpoint = path / "checkpoint.previous.h5"
         self.damaged_checkpoint = path / "checkpoint.damaged.h5"
+        self.checkpoint_parts = path / "checkpoint.parts"
         self.observables = path / "observables.csv"
         self.scf = path / "scf.csv"
         self.trajectory = path / "trajectory.h5md"

@@ -1,4 +1,4 @@
-"""Break runs for test_crashes.py and resume them. Each run is a fork of this process, which saves the imports."""
+"""Break runs for test_crashes.py and resume them. A run on one rank is a fork, which saves the imports."""
 
 import itertools
 import json
@@ -11,8 +11,10 @@ from functools import partial
 from pathlib import Path
 
 from gpuaimd.cli import app, running
+from gpuaimd.compute.parallel.ranks import world
 from gpuaimd.dynamics.methods.ehrenfest import Ehrenfest
 from gpuaimd.simulation import run
+from gpuaimd.storage import checkpoint
 from gpuaimd.storage.folder import RunFolder
 from gpuaimd.storage.trajectory import TrajectoryWriter
 
@@ -107,6 +109,28 @@ def fill(path, parent):
         statuses.append(carry_on(path, Path(parent, str(size)), lambda size=size: limit_later(size)))
         assert carry_on(path, Path(parent, str(size))) == 0
     print(json.dumps(statuses))
+
+
+def break_rank(fault, rank, *words):
+    """Run a command under MPI, with a `fault` on one `rank` once it has written a piece of its second checkpoint.
+
+    The fault is "kill", or "fill" for a disk that is full for that rank alone.
+    """
+    write_piece = checkpoint.write_piece
+    identifiers = set()
+
+    def write_and_break(file, identifier, *arguments):
+        write_piece(file, identifier, *arguments)
+        identifiers.add(identifier)
+        if len(identifiers) == 2 and fault == "kill":
+            file.flush()
+            os.kill(os.getpid(), signal.SIGKILL)
+        if len(identifiers) == 2 and fault == "fill":
+            resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
+
+    if world().rank == int(rank):
+        checkpoint.write_piece = write_and_break
+    app.app([*words, "--backend", "cpu"])
 
 
 if __name__ == "__main__":

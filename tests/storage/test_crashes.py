@@ -31,3 +31,28 @@ def test_a_write_that_fails_anywhere_loses_nothing(tmp_path):
     assert "What was written before is intact" in result.stderr
     for folder in (tmp_path / "full").iterdir():
         assert_identical(folder, tmp_path / "unbroken")
+
+
+@pytest.mark.mpi
+@pytest.mark.slow
+def test_a_kill_or_a_full_disk_on_either_of_two_ranks_loses_nothing(tmp_path):
+    path = write_input(tmp_path, h2(), dynamics={"steps": 14}, output={"checkpoint_every": 2}, parallel={"domains": 2})
+    folder = tmp_path / "run"
+    succeed(launch("run", path, "-o", tmp_path / "unbroken", "--backend=cpu", ranks=2))
+    words = ("run", path, "-o", folder)
+    for fault, rank in (("kill", 1), ("fill", 1), ("kill", 0), ("fill", 0)):
+        result = launch("break_rank", fault, rank, *words, ranks=2, program=ABUSE)
+        assert result.returncode not in (0, 1, 2)
+        assert "Falling back" not in result.stderr
+        if fault == "fill":
+            assert result.returncode == 74
+            assert result.stderr.count("What was written before is intact") == 1
+        words = ("resume", folder)
+    newest = max((folder / "checkpoint.parts").iterdir(), key=lambda part: part.stat().st_mtime_ns)
+    newest.unlink()
+    moved = folder.rename(tmp_path / "moved")
+    result = succeed(launch("resume", moved, "--backend=cpu", ranks=2))
+    assert result.stderr.count(f"{newest.name} is missing. Falling back") == 1
+    assert_identical(moved, tmp_path / "unbroken")
+    assert len(list((moved / "checkpoint.parts").iterdir())) == 2
+    assert not list(moved.glob(".*.partial"))

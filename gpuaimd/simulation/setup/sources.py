@@ -18,22 +18,24 @@ from gpuaimd.simulation.builders.terms import electronic_terms
 from gpuaimd.simulation.job import Job
 from gpuaimd.simulation.setup.prepare import prepare_job
 from gpuaimd.simulation.stored_job import restored_job
-from gpuaimd.storage.checkpoint import newest_whole_checkpoint, open_checkpoint
-from gpuaimd.storage.folder import RunFolder
+from gpuaimd.storage.checkpoint import open_checkpoint
 
 log = logging.getLogger(__name__)
 
 
-def new_job(settings: Settings, atoms: Atoms | None, backend: Backend) -> tuple[Job, Path | None]:
-    """Return the job of a new run, and the checkpoint of another run if it can start with the electrons there."""
+def new_job(settings: Settings, atoms: Atoms | None, parent: Path | None, backend: Backend) -> tuple[Job, Path | None]:
+    """Return the job of a new run, and the checkpoint of another run if it can start with the electrons there.
+
+    `parent` is the newest whole checkpoint in the folder of system.start_from, if the settings have that key.
+    """
     system = settings.system
     reads_file = atoms is None and system.start_from is None
     for key in ("format", "elements"):
         if getattr(system, key) is not None and not reads_file:
             giver = "system.start_from gives" if system.start_from else "Python gives"
             raise InputError(f"system.{key} is for a structure file, but {giver} the atoms. Leave the key out.")
-    if system.start_from is not None:
-        return _successor(settings, RunFolder(Path(system.start_from)), backend)
+    if parent is not None:
+        return _successor(settings, parent, backend)
     origin = "The structure"
     if atoms is None:
         if system.structure is None:
@@ -76,16 +78,15 @@ def _inherited_electrons(settings: Settings, old: Job, origin: str) -> dict[str,
     return stated_electrons(settings, atoms, origin)
 
 
-def _successor(settings: Settings, parent: RunFolder, backend: Backend) -> tuple[Job, Path | None]:
-    """A job that starts at another run's last nuclei, and with its electrons if they fit."""
-    path = newest_whole_checkpoint(parent)
+def _successor(settings: Settings, path: Path, backend: Backend) -> tuple[Job, Path | None]:
+    """A job that starts at the nuclei of another run's checkpoint, and with its electrons if they fit."""
     with open_checkpoint(path, backend) as saved:
         old = restored_job(saved.part("job"))
         was_moving = "engine/method" in saved
         last = {name: saved.value(f"engine/{name}") for name in ("positions", "velocities")}
         if "engine/cell" in saved:
             last["cell"] = old.basis.cell.as_written(saved.value("engine/cell"))
-    origin = str(parent.path)
+    origin = str(path.parent)
     structure = replace(old.structure, **last)
     in_new_cell = _in_new_cell(settings.system, structure, origin)
     job = _job_with(_inherited_electrons(settings, old, origin), settings, in_new_cell or structure)
@@ -93,9 +94,9 @@ def _successor(settings: Settings, parent: RunFolder, backend: Backend) -> tuple
     is_rebuilt = in_new_cell or settings.projectile or "cell" in last or old.settings.path_integral
     is_continuous = not was_moving or (is_in_place and _goes_on_moving(job, old))
     if not is_rebuilt and is_continuous and _same_electrons(job, old):
-        log.info("Starting from the nuclei and the orbitals of %s.", parent.path)
+        log.info("Starting from the nuclei and the orbitals of %s.", origin)
         return replace(job, basis=old.basis), path
-    log.info("Starting from the nuclei of %s, with a new ground state.", parent.path)
+    log.info("Starting from the nuclei of %s, with a new ground state.", origin)
     return job, None
 
 
