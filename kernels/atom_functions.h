@@ -72,7 +72,7 @@ constexpr int PACK = 4;
 
 template <int FIELDS>
 INLINE void project_pack(Index first, Index last, Index size, const int* tile_bricks, const double* values,
-                         const double* source, double* overlaps, int functions) {
+                         const double* source, double* overlaps, Index functions) {
     Lanes sums[FIELDS];
     UNROLL for (int f = 0; f < FIELDS; ++f) sums[f] = spread(0.0);
     for (Index tile = first; tile < last; ++tile) {

@@ -24,7 +24,7 @@ KERNEL(copy_runs, Index count, int width, const Index* source_runs, int source_s
 // times a real and even one, of which a quarter is stored. A group is one row of a plane.
 KERNEL(scale_by_even, int rows, int columns, const double* factors, double* planes) {
     FOR_GROUPS(g) {
-        const int i = g % rows;
+        const int i = int(g % rows);
         const double* row = factors + (g / rows * (rows / 2 + 1) + (2 * i < rows ? i : rows - i)) * (columns / 2 + 1);
         double* to = planes + 2 * g * columns;
         FOR_SPAN(j, columns) {

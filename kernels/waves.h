@@ -85,15 +85,15 @@ INLINE WaveSum wave_sum(Index field, int paired, Index size, double norm, int te
 KERNEL(unpack_waves, int transforms, int width, const int* places, int paired, int origin, int count, Index size,
        const double* columns, double norm, int terms, const double* kinetic, const double* source, double scale,
        int imaginary, const double* base, double* out) {
-    const int chunks = (size / 2 + 1023) / 1024;
+    const int chunks = int((size / 2 + 1023) / 1024);
     FOR_TABLE(field, chunk, chunks) {
         const WaveSum sum = wave_sum(field, paired, size, norm, terms, kinetic, source, scale, imaginary, base);
         const double* own = columns + 2 * (sum.from / (paired + 1)) * width;
         const auto at = [&](const int* place) INLINE_LAMBDA {
             return complex_at(own, Index(place[0]) * transforms * width + place[1]);
         };
-        const int first = chunk * 1024;
-        const int length = size / 2 - first < 1024 ? size / 2 - first : 1024;
+        const int first = int(chunk) * 1024;
+        const int length = size / 2 - first < 1024 ? int(size / 2 - first) : 1024;
         FOR_SPAN(offset, length) {
             const int i = first + offset;
             put(out + field * size, i,
@@ -120,7 +120,7 @@ KERNEL(add_plane_density, int transforms, int points, int pitch, const double* w
        double* density) {
     const int chunks = (points + 511) / 512;
     FOR_TABLE(z, chunk, chunks) {
-        const int first = chunk * 512;
+        const int first = int(chunk) * 512;
         const int length = points - first < 512 ? points - first : 512;
         double* to = density + z * pitch + first;
         for (int transform = 0; transform < transforms; ++transform) {
@@ -154,7 +154,7 @@ INLINE AtomWave atom_wave(Index f, const int* functions, int count, const double
             {l % 2 ? 0.0 : 1.0 - l, l % 2 ? l - 2.0 : 0.0}};
 }
 
-INLINE int chunk_length(Index chunk, int count) { return count - chunk * 1024 < 1024 ? count - chunk * 1024 : 1024; }
+INLINE int chunk_length(int first, int count) { return count - first < 1024 ? count - first : 1024; }
 
 // out[f] = function f. A group is 1024 coefficients of one function.
 KERNEL(atom_waves, const int* functions, int count, const double* shapes, const int* indices, int phase_count,
@@ -162,7 +162,8 @@ KERNEL(atom_waves, const int* functions, int count, const double* shapes, const 
     const int chunks = (count + 1023) / 1024;
     FOR_TABLE(f, chunk, chunks) {
         const AtomWave wave = atom_wave(f, functions, count, shapes, indices, phase_count, phases);
-        FOR_SPAN(i, chunk_length(chunk, count)) put(out + f * size, chunk * 1024 + i, wave.at(chunk * 1024 + i));
+        const int first = int(chunk) * 1024;
+        FOR_SPAN(i, chunk_length(first, count)) put(out + f * size, first + i, wave.at(first + i));
     }
 }
 
@@ -174,8 +175,9 @@ KERNEL(atom_wave_gradients, const int* functions, int count, const double* shape
     FOR_TABLE(f, chunk, chunks) {
         const AtomWave wave = atom_wave(f, functions, count, shapes, indices, phase_count, phases);
         double sum[3] = {0.0, 0.0, 0.0};
-        FOR_SPAN(offset, chunk_length(chunk, count)) {
-            const int i = chunk * 1024 + offset;
+        const int first = int(chunk) * 1024;
+        FOR_SPAN(offset, chunk_length(first, count)) {
+            const int i = first + offset;
             const Complex p = wave.at(i);
             const Complex w = complex_at(source + f * size, i);
             UNROLL for (int axis = 0; axis < 3; ++axis)

@@ -17,6 +17,12 @@
 #define __shared__ static
 #define __launch_bounds__(threads)
 
+// A GPU moves this in one instruction, which faults unless the address is a multiple of 16.
+struct alignas(16) double2 {
+    double x;
+    double y;
+};
+
 inline double rsqrt(double x) { return 1.0 / std::sqrt(x); }
 
 static struct { unsigned x; } threadIdx, blockIdx, blockDim, gridDim;
@@ -32,6 +38,7 @@ struct Fibre {
 };
 static Fibre scheduler, fibres[MOST_THREADS];
 static std::function<void()> body;
+static const char* fault;  // why the launch has failed, or null
 
 // The compiler's own jumps: swapcontext would make two system calls at every barrier.
 static void __attribute__((noinline, no_sanitize_address)) enter(Fibre& to) {
@@ -52,8 +59,8 @@ static void run_threads() {
     }
 }
 
-// Returns false if some threads ended while others waited at a barrier.
-static bool run_block() {
+// Runs all threads of a block to their end, or to a fault.
+static void run_block() {
     for (;;) {
         unsigned finished = 0;
         for (unsigned turn = 0; turn < blockDim.x; ++turn) {
@@ -61,14 +68,17 @@ static bool run_block() {
             Fibre& fibre = fibres[threadIdx.x];
             fibre.finished = false;
             pass(scheduler, fibre);
+            if (fault) return;
             finished += fibre.finished;
         }
-        if (finished) return finished == blockDim.x;
+        if (finished && finished < blockDim.x) fault = "some threads did not reach a barrier";
+        if (finished) return;
     }
 }
 
 template <class... A, size_t... I>
-bool launch(void (*kernel)(A...), unsigned blocks, unsigned threads, void** arguments, std::index_sequence<I...>) {
+const char* launch(void (*kernel)(A...), unsigned blocks, unsigned threads, void** arguments,
+                   std::index_sequence<I...>) {
     static char* stacks = (char*)malloc(size_t(MOST_THREADS) * STACK);
     body = [=] { kernel(*(A*)arguments[I]...); };
     scheduler.started = true;
@@ -81,13 +91,13 @@ bool launch(void (*kernel)(A...), unsigned blocks, unsigned threads, void** argu
     }
     gridDim.x = blocks;
     blockDim.x = threads;
-    for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x)
-        if (!run_block()) return false;
-    return true;
+    fault = nullptr;
+    for (blockIdx.x = 0; blockIdx.x < blocks && !fault; ++blockIdx.x) run_block();
+    return fault;
 }
 
 template <class... A>
-bool launch(void (*kernel)(A...), unsigned blocks, unsigned threads, void** arguments) {
+const char* launch(void (*kernel)(A...), unsigned blocks, unsigned threads, void** arguments) {
     return launch(kernel, blocks, threads, arguments, std::index_sequence_for<A...>());
 }
 
@@ -110,6 +120,6 @@ static void __syncthreads() { emulation::pass(emulation::fibres[threadIdx.x], em
 
 #define EXPORT(kernel) \
     extern "C" const char* types_##kernel() { return emulation::types_of(kernel); } \
-    extern "C" bool launch_##kernel(unsigned blocks, unsigned threads, void** arguments) { \
+    extern "C" const char* launch_##kernel(unsigned blocks, unsigned threads, void** arguments) { \
         return emulation::launch(kernel, blocks, threads, arguments); \
     }

@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -85,6 +86,11 @@ def _load_cufft() -> CufftPlans:
         ) from None
 
 
+def _as_scalar(value: float, dtype: np.dtype[Any]) -> Any:
+    """Return a number as a NumPy scalar of this type. Raises OverflowError for an integer that does not fit."""
+    return dtype.type(int(value) if dtype.kind == "i" else value)  # a NumPy integer would wrap around in silence
+
+
 class CudaBackend(Backend):
     """The back end for one NVIDIA GPU. The ranks of a node take its GPUs in turn, by `node_rank`."""
 
@@ -123,7 +129,7 @@ class CudaBackend(Backend):
     def _launch(self, kernel: str, groups: int, arguments: KernelArguments) -> None:
         # CuPy would pass a Python int as 64 bits whatever the kernel expects.
         typed = [
-            value if parameter.is_array else parameter.dtype.type(value)
+            value if parameter.is_array else _as_scalar(value, parameter.dtype)
             for parameter, value in zip(self._signatures[kernel], arguments, strict=True)
         ]
         blocks = min(groups, MAX_BLOCKS)

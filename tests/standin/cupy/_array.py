@@ -1,5 +1,6 @@
 """A device array that wraps a NumPy array, so that nothing of NumPy's gets through by inheritance."""
 
+import math
 import operator
 import os
 from collections import Counter
@@ -69,6 +70,13 @@ def _index(key):
     return (*np.index_exp[key], ...)
 
 
+def _check_alignment(host):
+    """Refuse an array with an element whose address is no multiple of its size. NumPy takes that, and a GPU faults."""
+    steps = [stride for stride, length in zip(host.strides, host.shape, strict=True) if length > 1]
+    if host.size and math.gcd(host.ctypes.data, *steps) % host.itemsize:
+        raise ValueError(f"a misaligned view: {host.dtype} needs addresses that are multiples of {host.itemsize}")
+
+
 class ndarray:
     """A device array that refuses to mix with host arrays, or to become a host array or scalar implicitly."""
 
@@ -132,8 +140,11 @@ class ndarray:
         return ndarray(self._host.reshape(*shape))
 
     def view(self, dtype=None):
-        """Return a view of the same bytes as another type."""
-        return ndarray(self._host.view(dtype))
+        """Return a view of the same bytes as another type. A misaligned complex view is refused."""
+        host = self._host.view(dtype)
+        if host.itemsize > self._host.itemsize:
+            _check_alignment(host)
+        return ndarray(host)
 
     def swapaxes(self, axis1, axis2):
         """Return a view with two axes exchanged."""

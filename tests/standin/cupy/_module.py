@@ -9,19 +9,26 @@ from pathlib import Path
 
 import numpy as np
 
+from cupy import _checks
 from cupy._array import ledger, ndarray
 from gpuaimd.files import cache_folder, replacing
 
 _FLAGS = ["-std=c++17", "-shared", "-fPIC", "-fcf-protection=none", "-Wno-unknown-pragmas"]
 
 
-def _build(code):
+def _header(name):
+    return f'#line 1 "{name}"\n{(Path(__file__).parents[1] / name).read_text()}'
+
+
+def _build(code, is_checked):
     """Compile CUDA source for the host with g++, unless the cache holds the library, and load the library."""
     names = re.findall(r"^KERNEL\((\w+)", code, flags=re.MULTILINE)
-    header = (Path(__file__).parents[1] / "emulate_cuda.h").read_text()
+    header = _header("emulate_cuda.h") + (_header("check_cuda.h") if is_checked else "")
     exports = "".join(f"EXPORT({name})\n" for name in names)
     source = header + code + exports
-    if "STANDIN_SANITIZE" in os.environ:
+    if is_checked:
+        flags = [*_FLAGS, *_checks.FLAGS]
+    elif "STANDIN_SANITIZE" in os.environ:
         flags = [*_FLAGS, "-O1", "-g", "-fsanitize=address", "--param=asan-stack=0"]
     else:
         flags = [*_FLAGS, "-O2"]
@@ -30,9 +37,11 @@ def _build(code):
         library.parent.mkdir(parents=True, exist_ok=True)
         clean = {name: value for name, value in os.environ.items() if name != "LD_PRELOAD"}
         with replacing(library) as partial:
-            subprocess.run(
-                ["g++", *flags, "-x", "c++", "-", "-o", partial], input=source.encode(), check=True, env=clean
-            )
+            if is_checked:
+                _checks.compile_checked(source, flags, partial)
+            else:
+                command = ["g++", *flags, "-x", "c++", "-", "-o", partial]
+                subprocess.run(command, input=source.encode(), check=True, env=clean)
     return ctypes.CDLL(str(library))
 
 
@@ -40,21 +49,24 @@ class RawModule:
     """A module of CUDA kernels, compiled for the host under the emulation in emulate_cuda.h."""
 
     def __init__(self, code=None, *, options=()):
-        self._library = _build(code)
+        self._is_checked = "STANDIN_CHECKS" in os.environ
+        self._library = _build(code, self._is_checked)
 
     def get_function(self, name):
         """Return the kernel `name`, to be called as `kernel(grid, block, args)`."""
-        return _Kernel(self._library, name)
+        kind = _CheckedKernel if self._is_checked else _Kernel
+        return kind(self._library, name)
 
 
 class _Kernel:
     """An emulated kernel that checks its launch configuration, the types of its arguments and its barriers."""
 
     def __init__(self, library, name):
+        self._library = library
         self._name = name
         self._launch = library[f"launch_{name}"]
         types = library[f"types_{name}"]
-        self._launch.restype = ctypes.c_bool
+        self._launch.restype = ctypes.c_char_p
         types.restype = ctypes.c_char_p
         self._types = types().decode().split()
 
@@ -69,8 +81,17 @@ class _Kernel:
             raise TypeError(f"{self._name} takes {self._types}, not {kinds}")
         ledger.launch(self._name)
         addresses = (ctypes.c_void_p * len(given))(*(cell.ctypes.data for _, cell in given))
-        if not self._launch(blocks, threads, addresses):
-            raise RuntimeError(f"{self._name}: some threads did not reach a barrier")
+        fault = self._launch(blocks, threads, addresses)
+        if fault:
+            raise RuntimeError(f"{self._name}: {fault.decode()}")
+
+
+class _CheckedKernel(_Kernel):
+    """An emulated kernel that also finds races between its blocks, integer overflow and misaligned accesses."""
+
+    def __call__(self, grid, block, args):
+        with _checks.watching(self._library, args):
+            super().__call__(grid, block, args)
 
 
 def _as_argument(value):
