@@ -194,12 +194,17 @@ def pseudo(
 
 
 @app.command()
-def selftest(backend: Annotated[str | None, typer.Option(help="Test this one only.")] = None) -> None:
-    """Hold this machine's back ends and communicators against NumPy. Works under mpiexec too."""
+def selftest(
+    backend: Annotated[str | None, typer.Option(help="Test this one only.")] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="The report. Default: gpuaimd-selftest.txt.")
+    ] = None,
+) -> None:
+    """Hold this machine's back ends against NumPy, time them, and write a report. Works under mpiexec too."""
     with guarded() as terminal:
-        from gpuaimd.cli.studies import show_selftest
+        from gpuaimd.cli.selftest import show_selftest
 
-        show_selftest(terminal, backend)
+        show_selftest(terminal, backend, output)
 
 
 @app.command()

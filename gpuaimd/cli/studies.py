@@ -1,4 +1,4 @@
-"""The commands that start trial runs or checks: `selftest` and `compare`."""
+"""The command `compare`, which starts trial runs."""
 
 import json
 from collections.abc import Sequence
@@ -10,39 +10,9 @@ from gpuaimd.cli.terminal import Terminal
 from gpuaimd.compute.backends.choose import choose_backend
 from gpuaimd.compute.parallel.ranks import world
 from gpuaimd.diagnostics.comparison import FORCE_ERROR, Comparison, Trial, recommended
-from gpuaimd.diagnostics.selftest import check_backend
-from gpuaimd.errors import InputError, NumericalError
+from gpuaimd.errors import NumericalError
 from gpuaimd.settings.reading import read_assignments, read_input
 from gpuaimd.settings.units import read_option
-
-
-def show_selftest(terminal: Terminal, only: str | None) -> None:
-    """Check each back end, or `only` that one, against NumPy, and print a line for each check.
-
-    A back end that this machine lacks is skipped, unless it was asked for. A failed check raises NumericalError.
-    """
-    ranks = world()
-    passed = 0
-    failed = 0
-    names = [only] if only else ["cuda", "cpu", "numpy"]
-    for name in names:
-        try:
-            backend = choose_backend(name, None, ranks)
-        except InputError as error:
-            if only:
-                raise
-            terminal.say(f"skip  {name}: {error}")
-            continue
-        for check in check_backend(backend, ranks):
-            if check.passed:
-                passed += 1
-            else:
-                failed += 1
-            verdict = "ok  " if check.passed else "FAIL"
-            terminal.say(f"{verdict}  {backend.name}: {check.name}, off by {check.difference:.0e}")
-    terminal.say(f"selftest: {passed} passed, {failed} failed")
-    if failed:
-        raise NumericalError("A back end disagrees with NumPy. Do not use it here, and report the lines above.")
 
 
 def show_comparison(

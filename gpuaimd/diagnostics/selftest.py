@@ -2,71 +2,69 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
+from itertools import product
+from typing import Literal
 
 import numpy as np
-from ase import Atoms
 
-from gpuaimd.arrays import Array, Floats, HostArray
+from gpuaimd.arrays import Array, HostArray
 from gpuaimd.compute.backend import Backend
-from gpuaimd.compute.backends.host import NumpyBackend
 from gpuaimd.compute.parallel.communicators import Communicator
 from gpuaimd.compute.parallel.mesh import Transport, build_mesh
 from gpuaimd.compute.parallel.ranks import Ranks
-from gpuaimd.diagnostics import kernel_check
+from gpuaimd.diagnostics import kernel_check, trajectory_check
 from gpuaimd.diagnostics.fourier_check import stage_differences
-from gpuaimd.dynamics.frame import Frame
-from gpuaimd.settings.reading import validate
-from gpuaimd.simulation.plan import plan_new_run
-from gpuaimd.simulation.run import start_engine
-
-_TRAJECTORY_TOLERANCE = 1e-9  # of energies and forces, in atomic units
+from gpuaimd.errors import GpuaimdError, InputError
 
 
 @dataclass(frozen=True)
 class Check:
-    """The result of one comparison with NumPy."""
+    """The result of one comparison with NumPy. If it could not be made, `difference` is None and `cause` says why."""
 
     name: str
-    difference: float
-    tolerance: float
-
-    @property
-    def passed(self) -> bool:
-        """Say whether the difference is within the tolerance."""
-        return self.difference <= self.tolerance
+    verdict: Literal["ok", "FAIL", "skip"]
+    difference: float | None = None
+    cause: str = ""
 
 
 def check_backend(backend: Backend, ranks: Ranks) -> Iterator[Check]:
-    """Check the kernels, the FFT stages, the communicators and a short trajectory.
+    """Check the kernels, the FFT stages, the communicators, and a few steps of every method in every basis.
 
     Every MPI rank takes part, and each result is the worst of theirs.
     """
-
-    def check(name: str, difference: float, tolerance: float) -> Check:
-        return Check(name, float(np.max(ranks.gather_all(difference))), tolerance)
-
     if backend.name != "numpy":
         for kernel, difference in kernel_check.kernel_differences(backend).items():
-            yield check(f"kernel {kernel}", difference, kernel_check.TOLERANCE)
+            yield _judge(f"kernel {kernel}", difference, kernel_check.TOLERANCE, ranks)
         for stage, difference in stage_differences(backend).items():
-            yield check(f"transform: {stage}", difference, kernel_check.TOLERANCE)
+            yield _judge(f"transform: {stage}", difference, kernel_check.TOLERANCE, ranks)
     if ranks.size > 1:
         transports: tuple[Transport, ...] = ("auto",) if backend.on_host else ("auto", "mpi")
         for transport in transports:
             mesh = build_mesh(ranks, backend, transport=transport)
             for name, difference in _collectives(mesh.world).items():
-                yield check(f"{mesh.transport} {name}", difference, 0.0)
+                yield _judge(f"{mesh.transport} {name}", difference, 0.0, ranks)
     if backend.name != "numpy" or ranks.size > 1:
-        wanted = ranks.on_root(_serial_trajectory)
         divisors = [n for n in range(1, ranks.size + 1) if ranks.size % n == 0]
-        for domains in divisors[:2]:
-            difference = np.abs(_trajectory(backend, ranks, domains) - wanted).max()
-            yield check(
-                f"trajectory, {ranks.size // domains} state group(s) x {domains} domain(s)",
-                difference,
-                _TRAJECTORY_TOLERANCE,
-            )
+        for case, domains in product(trajectory_check.all_cases(ranks.size), divisors[:2]):
+            yield _check_trajectory(case, backend, ranks, domains)
+
+
+def _judge(name: str, difference: float, tolerance: float, ranks: Ranks) -> Check:
+    worst = float(np.max(ranks.gather_all(difference)))
+    return Check(name, "ok" if worst <= tolerance else "FAIL", worst)
+
+
+def _check_trajectory(case: trajectory_check.Case, backend: Backend, ranks: Ranks, domains: int) -> Check:
+    name = case.name
+    if ranks.size > 1:
+        name += f", {ranks.size // domains} state group(s) x {domains} domain(s)"
+    try:
+        wanted = ranks.on_root(lambda: trajectory_check.reference_trajectory(case))
+        found = case.trajectory(backend, ranks, domains)
+    except GpuaimdError as error:
+        is_too_small = isinstance(error, InputError) and ranks.size > 1  # for so many ranks to share
+        return Check(f"{name}, did not run", "skip" if is_too_small else "FAIL", cause=str(error))
+    return _judge(name, np.abs(found - wanted).max(), trajectory_check.TOLERANCE, ranks)
 
 
 def _collectives(communicator: Communicator) -> dict[str, float]:
@@ -92,21 +90,3 @@ def _collectives(communicator: Communicator) -> dict[str, float]:
             np.abs(backend.to_host(receives[peer]) - message(peer, communicator.rank)).max() for peer in peers
         ),
     }
-
-
-@cache
-def _serial_trajectory() -> Floats:
-    return _trajectory(NumpyBackend(), Ranks(), 1)
-
-
-def _trajectory(backend: Backend, ranks: Ranks, domains: int) -> Floats:
-    """Return the energy and the forces at each of a few steps of H2S, as [step, value]."""
-    atoms = Atoms("SHH", [[0, 0, 0.1], [0.05, 1.0, -0.82], [0, -0.95, -0.8]])
-    table = {
-        "basis": {"spacing": "0.45 bohr", "radius": f"{max(3.6, 1.2 * np.sqrt(ranks.size)):.1f} bohr"},
-        "scf": {"tolerance": "1e-12 Ha"},
-        "dynamics": {"mu": 5, "steps": 4, "temperature": "300 K"},
-        "parallel": {"domains": domains},
-    }
-    events = start_engine(plan_new_run(validate(table, "selftest"), atoms, backend, ranks)).events()
-    return np.array([[frame.energy_ha, *frame.forces_ha_bohr.ravel()] for frame in events if isinstance(frame, Frame)])

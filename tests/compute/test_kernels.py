@@ -28,14 +28,14 @@ def test_every_kernel_matches_its_reference_kernel(make):
     assert {name: difference for name, difference in differences.items() if not difference < TOLERANCE} == {}
 
 
-def test_selftest_fails_on_a_wrong_kernel(monkeypatch):
+def test_selftest_fails_on_a_wrong_kernel(monkeypatch, tmp_path):
     right = REFERENCE_KERNELS["add_density"]
     monkeypatch.setitem(
         REFERENCE_KERNELS, "add_density", lambda g, f, n, weights, *rest: right(g, f, n, 1.000001 * weights, *rest)
     )
-    monkeypatch.setattr("gpuaimd.diagnostics.selftest._trajectory", lambda *_: np.zeros(1))
-    monkeypatch.setattr("gpuaimd.diagnostics.selftest._serial_trajectory", lambda: np.zeros(1))
-    result = invoke("selftest", "--backend", "cpu")
+    monkeypatch.setattr("gpuaimd.diagnostics.trajectory_check.all_cases", lambda _: [])
+    monkeypatch.setattr("gpuaimd.cli.selftest._timing_table", lambda *_: "")
+    result = invoke("selftest", "--backend", "cpu", "-o", tmp_path / "report.txt")
     assert result.returncode == 3
     assert [line.split()[3] for line in result.stdout.splitlines() if line.startswith("FAIL")] == ["add_density,"]
 

@@ -165,10 +165,10 @@ def test_a_launcher_that_mpi_does_not_join_is_refused(tmp_path):
 
 
 @pytest.mark.slow
-def test_selftest_covers_the_collectives():
-    output = succeed(launch("selftest", "--backend", "cpu", ranks=2)).stdout
+def test_selftest_covers_the_collectives(tmp_path):
+    output = succeed(launch("selftest", "--backend", "cpu", "-o", tmp_path / "report.txt", ranks=2)).stdout
     assert "ok    cpu: mpi exchange" in output
-    assert re.search(r"selftest: \d+ passed, 0 failed", output)
+    assert re.search(r"selftest: \d+ passed, 0 failed\n", output)
 
 
 def test_profile_counts_communication(serial, tmp_path):

@@ -10,6 +10,8 @@ from cupy._array import ndarray
 from cupy._memory import pool as _pool
 from cupy._module import RawModule as RawModule
 
+__version__ = "stand-in"
+
 
 def zeros(shape, dtype=float):
     """Return a device array of zeros, and count one launch."""

@@ -15,6 +15,11 @@ _group = None  # the sends and receives since groupStart
 _history = []  # how each communicator began and ended: "create", "destroy" or "abort", and its name
 
 
+def get_version():
+    """Return the version, as 10000 major + 100 minor + patch."""
+    return 23004
+
+
 def get_unique_id():
     """Return 128 random bytes that identify a new communicator."""
     return _os.urandom(128)
