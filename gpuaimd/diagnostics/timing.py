@@ -100,7 +100,7 @@ def _time_basis(name: str, basis: RealSpaceBasis, hamiltonian: Hamiltonian) -> I
         orbitals = backend.zeros((pairs, *pair.shape))
         orbitals[...] = pair
         channel = Channel(space, 0, np.ones(2 * pairs), orbitals.reshape(2 * pairs, 1, -1))
-        tallies = _time_pass(hamiltonian, Electrons(basis, [channel]), channel)
+        tallies = _time_pass(f"{name}, {pairs} pairs", hamiltonian, Electrons(basis, [channel]))
         if pairs >= most_pairs or sum(tally.seconds for tally in tallies.values()) > _ENOUGH_SECONDS:
             break
         pairs = min(4 * pairs, most_pairs)
@@ -108,14 +108,16 @@ def _time_basis(name: str, basis: RealSpaceBasis, hamiltonian: Hamiltonian) -> I
         yield Timing(f"{name}: {kernel}", 2 * pairs, tally)
 
 
-def _time_pass(hamiltonian: Hamiltonian, electrons: Electrons, channel: Channel) -> dict[str, Tally]:
-    """Apply H and sum the density twice, and return the second pass's tallies. The first allocates and plans."""
+def _time_pass(label: str, hamiltonian: Hamiltonian, electrons: Electrons) -> dict[str, Tally]:
+    """Apply H and sum the density in a new phase `label`, and return the tallies of the kernels within it."""
     profile = electrons.basis.backend.profile
+    (channel,) = electrons.channels
     out = channel.orbitals.copy()
     profile.waits = True
-    for _ in range(2):
-        profile.tallies.clear()
-        hamiltonian.apply(channel, channel.orbitals, out, 0.1, out)
-        electrons.update_densities()
+    for phase in ("warm-up", label):  # the first pass allocates and plans
+        with profile.phase(phase):
+            hamiltonian.apply(channel, channel.orbitals, out, 0.1, out)
+            electrons.update_densities()
     profile.waits = False
-    return {"/".join(path): tally for path, tally in profile.tallies.items() if tally.memory_bytes}
+    counted = ((path, tally) for path, tally in profile.tallies.items() if tally.memory_bytes)
+    return {"/".join(path[1:]): tally for path, tally in counted if path[0] == label}

@@ -6,7 +6,7 @@ from itertools import product
 from pathlib import Path
 
 import pytest
-from support import REAL_GPU, invoke, launch, succeed
+from support import HELPERS, REAL_GPU, invoke, launch, succeed
 
 from gpuaimd.compute.backends.host import CpuBackend
 from gpuaimd.diagnostics import timing, trajectory_check
@@ -108,14 +108,17 @@ def test_a_report_replaces_only_another_report():
 
 
 @pytest.mark.slow
+def test_the_whole_selftest_passes(tmp_path):
+    result = succeed(invoke("selftest", "--backend", "cpu", "-o", tmp_path / "report.txt"))
+    for case in trajectory_check.all_cases(1):
+        assert f"ok    cpu: {case.name}, off by" in result.stdout
+    assert "warning" not in result.stderr
+
+
+@pytest.mark.slow
 def test_the_report_of_two_gpus_names_versions_and_no_place(tmp_path):
-    program = (
-        "from gpuaimd.cli.app import app; from gpuaimd.diagnostics import kernel_check, timing, trajectory_check\n"
-        "kernel_check.kernel_differences = lambda _: {}; timing._ARRAY_BYTES = 1 << 17; timing._POINTS = 16\n"
-        "del trajectory_check.all_cases(2)[:4], trajectory_check.all_cases(2)[1:]; app()"
-    )
     path = tmp_path / "report.txt"
-    succeed(launch("selftest", "--backend", "cuda", "-o", path, ranks=2, program=("-c", program)))
+    succeed(launch("selftest", "--backend", "cuda", "-o", path, ranks=2, program=[HELPERS / "short_selftest.py"]))
     report = path.read_text()
     facts = dict(re.findall(r"^(\w+) {2,}(.*)$", report, re.MULTILINE))
     assert re.fullmatch(r"[\w ]+ [\d.]+, mpi4py [\d.]+", facts["MPI"])

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from ase.io.cube import read_cube_data
 from support import (
+    HELPERS,
     METHODS,
     NO_PICTURE,
     REAL_GPU,
@@ -166,7 +167,8 @@ def test_a_launcher_that_mpi_does_not_join_is_refused(tmp_path):
 
 @pytest.mark.slow
 def test_selftest_covers_the_collectives(tmp_path):
-    output = succeed(launch("selftest", "--backend", "cpu", "-o", tmp_path / "report.txt", ranks=2)).stdout
+    words = ("selftest", "--backend", "cpu", "-o", tmp_path / "report.txt")
+    output = succeed(launch(*words, ranks=2, program=[HELPERS / "short_selftest.py"])).stdout
     assert "ok    cpu: mpi exchange" in output
     assert re.search(r"selftest: \d+ passed, 0 failed\n", output)
 
