@@ -17,7 +17,7 @@ from gpuaimd.compute.operations import as_reals, row_products
 from gpuaimd.compute.parallel.communicators import Communicator
 from gpuaimd.compute.parallel.mesh import Mesh, length, shares
 
-_OVERLAP_PASSES = 8  # `overlaps` spreads this many pieces of the orbitals, one after another
+PASSES = 8  # `overlaps` and `regrouped` exchange this many pieces of the orbitals, one after another
 
 
 def _end_to_end(sizes: list[int]) -> list[slice]:
@@ -161,14 +161,23 @@ class OrbitalLayout(OrbitalSpace):
     def regrouped(self, operator: Operator) -> Operator:
         def on_rows(source: Array, out: Array) -> None:
             if self._groups.size == 1:
-                return operator(as_reals(source)[:, None], as_reals(out)[:, None])
-            states = self.zeros(len(source))
-            results = self.zeros(len(source))
-            self.unspread(source, states)
-            operator(states, results)
-            return _spread(self._groups, results, as_reals(out)[:, None], self._shares)
+                operator(as_reals(source)[:, None], as_reals(out)[:, None])
+                return
+            # A piece at a time, so that the copies in the grouped layout stay small. Each group has a batch or more.
+            groups = self._groups.size
+            step = groups * max(1, self._batch_fields, -(-len(source) // (groups * PASSES)))
+            for first in range(0, len(source), step):
+                self._on_grouped(operator, source[first : first + step], out[first : first + step])
 
         return on_rows
+
+    def _on_grouped(self, operator: Operator, source: Array, out: Array) -> None:
+        """Apply an operator to rows by way of copies in the grouped layout."""
+        states = self.zeros(len(source))
+        results = self.zeros(len(source))
+        self.unspread(source, states)
+        operator(states, results)
+        _spread(self._groups, results, as_reals(out)[:, None], self._shares)
 
     def overlaps(self, orbitals: Array, count: int, factors: Array | None = None) -> HostArray:
         """Return <i|factors|j> [state, state] on the host, where the optional `factors` [value] weight the values.
@@ -178,7 +187,7 @@ class OrbitalLayout(OrbitalSpace):
         parts = orbitals.shape[1]
         products = None
         # Pieces are counted in pairs of values, so that none splits a complex number.
-        pieces_by_share = [shares(length(share) // 2, _OVERLAP_PASSES) for share in self._shares]
+        pieces_by_share = [shares(length(share) // 2, PASSES) for share in self._shares]
         for pieces in zip(*pieces_by_share, strict=True):
             pairs = zip(self._shares, pieces, strict=True)
             columns = [slice(share.start + 2 * piece.start, share.start + 2 * piece.stop) for share, piece in pairs]

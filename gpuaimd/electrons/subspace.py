@@ -9,7 +9,7 @@ from gpuaimd.arrays import Array, HostArray
 from gpuaimd.basis.interface import Operator
 from gpuaimd.compute.operations import as_reals, row_products
 from gpuaimd.compute.shard import Saved, State
-from gpuaimd.hamiltonian.electrons import Electrons
+from gpuaimd.hamiltonian.electrons import Channel, Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 
 Rows = list[Array]  # a matrix [state, value] for each of `Electrons.mine`
@@ -98,11 +98,17 @@ class Subspaces:
         state = {}
         own = dict(zip(map(id, self.channels), rows, strict=True))
         for index, channel in enumerate(self._electrons.channels):
-            orbitals = channel.space.zeros(channel.count)
-            if id(channel) in own:
-                channel.space.unspread(own[id(channel)], orbitals)
+            orbitals = self._grouped(channel, own[id(channel)]) if id(channel) in own else channel.space.zeros(0)
             state[f"channel_{index}"] = channel.space.shard(orbitals, channel.count)
         return state
+
+    def _grouped(self, channel: Channel, rows: Array) -> Array:
+        """Return rows as this rank's orbitals [state, part, value]. With one state group that needs no copy."""
+        if self._mesh.states.size == 1:
+            return as_reals(rows)[:, None]
+        orbitals = channel.space.zeros(channel.count)
+        channel.space.unspread(rows, orbitals)
+        return orbitals
 
     def load(self, saved: Saved) -> Rows:
         """Return the rows that `state` stored."""

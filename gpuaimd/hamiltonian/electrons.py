@@ -91,6 +91,7 @@ class Electrons:
             copies = channel.orbitals[part].copy()
             after(channel, copies)
             self._accumulate(channel.space, copies, channel.weights[part], partials, keep=False)
+            del copies  # before the next part is copied
 
     def _accumulate(
         self, space: OrbitalSpace, orbitals: Array, weights: Floats, partials: list[Array], keep: bool

@@ -153,7 +153,8 @@ class GridOrbitals(OrbitalLayout, RealSpaceOrbitals):
     def kinetic_energy(self, orbitals: Array, weights: Floats) -> float:
         energies = self._backend.scratch("kinetic energies", (*orbitals.shape[:2], self.size // BRICK))
         with self._backend.profile.phase("half stencil", 8 * orbitals.size, 27 * orbitals.size):
-            self._region.sweep("kinetic_energies", orbitals, self._stencil, energies)
+            for batch in self.batches(orbitals):  # which bound the halo
+                self._region.sweep("kinetic_energies", orbitals[batch], self._stencil, energies[batch])
         return float(self._backend.to_host(energies.sum(axis=(1, 2))) @ weights)
 
     def add_density(self, orbitals: Array, weights: Floats, partial: Array, *, keep: bool = False) -> None:

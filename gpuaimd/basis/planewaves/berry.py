@@ -19,6 +19,8 @@ from gpuaimd.basis.planewaves.plane_waves import PlaneWaves, sphere
 from gpuaimd.compute.operations import as_reals
 from gpuaimd.compute.parallel.mesh import Mesh, length, shares
 
+_COPIES = 5  # of a batch's coefficients on their way, which together take the bytes of one batch
+
 
 def _find(wanted: Integers, among: Integers) -> Integers:
     """Return the place of each wanted triple of Miller indices in a list of them, or -1."""
@@ -58,14 +60,25 @@ class _Fetch:
         order = np.full(length(parts[mesh.world.rank]), len(arrived))  # beyond the sphere: a column of zeros
         order[arrived] = np.arange(len(arrived))
         self._order = self._backend.to_device(order, np.int64)
+        waves_held = -(-len(millers) // mesh.team.size)
+        self._batch_rows = self._backend.batch_bytes() // (16 * _COPIES * waves_held)
 
     def __call__(self, orbitals: Array, count: int) -> Array:
         """Return this rank's share of the complex coefficients [state, wave] of all `count` states."""
+        states = shares(count, self._mesh.states.size)
+        step = max(1, self._batch_rows // orbitals.shape[1] // len(states))
+        out = self._backend.xp.empty((count, len(self._order)), dtype=np.complex128)
+        for first in range(0, max(map(length, states)), step):
+            batches = [slice(own.start + first, min(own.start + first + step, own.stop)) for own in states]
+            self._fetch_batch(orbitals[first : first + step], batches, out)
+        return out
+
+    def _fetch_batch(self, orbitals: Array, states: list[slice], out: Array) -> None:
+        """Fill the rows of `out` that belong to a batch. `states` has each state group's part of that batch."""
         xp = self._backend.xp
         mesh = self._mesh
         parts = orbitals.shape[1]
         values = orbitals.view(np.complex128)
-        states = shares(count, mesh.states.size)
         sends = {}
         if len(orbitals):
             for peer, (places, factors) in enumerate(self._sends):
@@ -76,12 +89,11 @@ class _Fetch:
             receives[peer] = xp.empty((length(its_states), parts, 2 * len(arriving)))
         mesh.world.exchange(sends, receives)()
         pieces = list(receives.values())
-        groups = []
-        for first in range(0, len(pieces), mesh.domains.size):
+        for first, rows in zip(range(0, len(pieces), mesh.domains.size), states, strict=True):
             zeros = self._backend.zeros((len(pieces[first]), parts, 2))
-            groups.append(xp.concatenate([*pieces[first : first + mesh.domains.size], zeros], axis=2))
-        joined = xp.take(xp.concatenate(groups, axis=0).view(np.complex128), self._order, axis=2)
-        return joined[:, 0] if parts == 1 else joined[:, 0] + 1j * joined[:, 1]
+            arrived = xp.concatenate([*pieces[first : first + mesh.domains.size], zeros], axis=2)
+            joined = xp.take(arrived.view(np.complex128), self._order, axis=2)
+            out[rows] = joined[:, 0] if parts == 1 else joined[:, 0] + 1j * joined[:, 1]
 
 
 class WaveBerryPhases(BerryPhases):

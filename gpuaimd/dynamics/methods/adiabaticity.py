@@ -78,6 +78,8 @@ def probe(
         return Obstacle.NO_GAP
     if not directions:
         return Obstacle.NO_VIBRATION
+    backend = hamiltonian.basis.backend
+    backend.release_scratch()  # the eigensolver's, which the first guess does not use
     spaces = Subspaces(ground_state.electrons.occupied())
     forces = hamiltonian.forces(ground_state.electrons)
     changes = []
@@ -92,6 +94,7 @@ def probe(
             displaced.restart(positions, displaced.deformation(last))
         for _ in displaced.iterate():
             yield
+        backend.release_scratch()
         curvature = np.vdot(forces - hamiltonian.forces(displaced.electrons), direction) / size
         frequency = max(frequency, np.sqrt(abs(curvature)))
         gap = min(gap, displaced.gap())

@@ -47,7 +47,7 @@ def _sweep(
     n, size = as_reals(vectors).shape
     # Each holds three blocks: the states, the preconditioned residuals, and the last step.
     span, actions = backend.scratch("lobpcg span", (2, 3 * n, size)).view(vectors.dtype)
-    residuals = backend.scratch("lobpcg work", (n, size)).view(vectors.dtype)
+    residuals = backend.scratch("actions", (n, size)).view(vectors.dtype)
     span[:n] = vectors
     apply(span[:n], actions[:n])
     for iteration in range(iterations + 1):
