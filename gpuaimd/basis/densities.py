@@ -60,7 +60,8 @@ class DensityComponent(ABC):
         """Describe values [row, ..., value] to a checkpoint."""
 
 
-def _valence_density(pseudo: Pseudopotential) -> list[Radial]:
+def valence_density(pseudo: Pseudopotential) -> list[Radial]:
+    """Return the valence density of the free atom, as a radial function with l = 0."""
     return [Radial(0, 1.0, pseudo.radial_charge() / (np.sqrt(4 * np.pi) * np.maximum(pseudo.r, 1e-10)))]
 
 
@@ -87,7 +88,7 @@ class ElectronDensity(DensityComponent):
         potentials += shift
 
     def of_atoms(self, ions: Ions) -> AtomField:
-        return self._fields.atom_density(ions, _valence_density)
+        return self._fields.atom_density(ions, valence_density)
 
     def shard(self, values: Array) -> Shard:
         return self._fields.shard(values)

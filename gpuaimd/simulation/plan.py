@@ -7,13 +7,15 @@ from ase import Atoms
 
 from gpuaimd.basis.planewaves.build import best_kpoint_groups
 from gpuaimd.compute.backend import Backend
+from gpuaimd.compute.backends import cuda
 from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.errors import InputError
 from gpuaimd.settings.reading import Table, merged
 from gpuaimd.settings.schema import Settings
 from gpuaimd.simulation.builders.choice import method_builder
+from gpuaimd.simulation.builders.solvers import ground_state_holdings
 from gpuaimd.simulation.job import Job
-from gpuaimd.simulation.setup.memory import Layout, Memory
+from gpuaimd.simulation.setup.memory import Device, Layout, Memory
 from gpuaimd.simulation.setup.prepare import amend_job
 from gpuaimd.simulation.setup.sources import new_job
 from gpuaimd.simulation.stored_job import restored_job
@@ -67,16 +69,18 @@ def plan_resume(folder: RunFolder, changes: Table, backend: Backend, ranks: Rank
     return _plan(ranks.on_root(load), backend, ranks, path)
 
 
-def estimate_memory(job: Job, layout: Layout) -> Memory:
-    """Estimate the bytes that a job needs on one rank of this layout."""
-    dynamics = job.settings.dynamics
-    orbital_copies = method_builder(dynamics).orbital_copies if dynamics else 0
-    return job.basis.memory(job, layout, orbital_copies)
+def estimate_memory(job: Job, layout: Layout, backend: Backend | None = None) -> Memory:
+    """Estimate the bytes that a job needs on one rank of this layout, on this back end or else on a GPU."""
+    device = Device(backend.batch_bytes(), backend.on_host) if backend else Device(cuda.BATCH_BYTES, is_host=False)
+    holdings = ground_state_holdings(job)
+    if job.settings.dynamics:
+        holdings += method_builder(job.dynamics).holdings(job)
+    return job.basis.memory(job, layout, device, holdings)
 
 
 def _plan(job: Job, backend: Backend, ranks: Ranks, checkpoint: Path | None) -> Plan:
     layout = _choose_layout(job, ranks.size)
-    return Plan(job, backend, ranks, layout, estimate_memory(job, layout), checkpoint)
+    return Plan(job, backend, ranks, layout, estimate_memory(job, layout, backend), checkpoint)
 
 
 def _choose_layout(job: Job, all_ranks: int) -> Layout:

@@ -1,10 +1,26 @@
 """The device's memory: the stand-in's count of it, a device that is full, and the estimate against the peak."""
 
+import json
+
 import numpy as np
 import pytest
-from device_memory import device_with, quick_kernels
-from support import REAL_GPU, assert_identical, h2, invoke, make_backend, succeed, write_input
+from device_memory import SMALL_BATCH, device_with, eight_atoms, peak_and_estimate, quick_kernels
+from support import (
+    BORN_OPPENHEIMER,
+    CAR_PARRINELLO,
+    METHODS,
+    REAL_GPU,
+    assert_identical,
+    h2,
+    invoke,
+    launch,
+    make_backend,
+    method,
+    succeed,
+    write_input,
+)
 
+from gpuaimd.compute.backends import cuda
 from gpuaimd.dynamics.integrator import Integrator
 
 pytestmark = pytest.mark.skipif(REAL_GPU, reason="the stand-in is not in use")
@@ -13,7 +29,7 @@ pytestmark = pytest.mark.skipif(REAL_GPU, reason="the stand-in is not in use")
 def test_the_standin_counts_each_block_once_until_its_last_view_is_gone():
     backend = make_backend("cuda")
     with device_with(4096) as peak:
-        view = backend.zeros((65,))[3:].view(np.complex128)
+        view = backend.zeros((65,))[2:64].view(np.complex128)
         assert backend.free_memory() == 4096 - 1024
         view += view * 2
         assert (backend.free_memory(), peak()) == (4096 - 1024, 1024 + 512)
@@ -48,3 +64,60 @@ def test_a_device_that_fills_up_is_a_clear_error_and_the_run_resumes(tmp_path, m
         with device_with(5e7):
             assert "Resuming at step 2" in succeed(invoke("resume", tmp_path / "run", "--backend", "cuda")).stdout
     assert_identical(tmp_path / "run", tmp_path / "unbroken")
+
+
+def ehrenfest(propagator):
+    return {"dynamics": {"propagator": propagator, "timestep": "0.001 fs", "steps": 1}}
+
+
+STAGES = {
+    "ground state": {"dynamics": None},
+    "metal": {"dynamics": None, "system": {"electronic_temperature": "0.01 Ha"}},
+    "diis": {"dynamics": None, "scf": {"solver": "diis", "tolerance": "1e-6 Ha"}},
+    "automatic mu": {"dynamics": {"mu": "auto", "timestep": None, "steps": 1}},
+    "chebyshev": ehrenfest("chebyshev"),
+    "crank-nicolson": ehrenfest("crank-nicolson"),
+    "etrs": ehrenfest("etrs"),
+    "car-parrinello": {"dynamics": CAR_PARRINELLO | {"steps": 2, "mass_cutoff": "1 Ha"}},
+    "born-oppenheimer": {"dynamics": BORN_OPPENHEIMER | {"steps": 3}, "scf": {"tolerance": "1e-7 Ha"}},
+    "paw": ehrenfest("auto") | {"system": {"pseudopotentials": "paw"}},
+    "exchange": {"dynamics": CAR_PARRINELLO | {"steps": 1}, "system": {"xc": "PBE0"}, "scf": {"tolerance": "0.1 Ha"}},
+}
+QUICK = [("grid", "crank-nicolson"), ("grid", "ground state"), ("waves", "car-parrinello"), ("k-points", "chebyshev")]
+SLOW = [
+    *(("grid", name) for name in ("metal", "diis", "automatic mu", "etrs", "car-parrinello", "paw")),
+    *(("waves", name) for name in ("automatic mu", "crank-nicolson", "born-oppenheimer", "exchange")),
+    *(("k-points", name) for name in ("diis", "crank-nicolson", "car-parrinello")),
+]
+
+
+@pytest.mark.parametrize(("basis", "stage"), [*QUICK, *(pytest.param(*case, marks=pytest.mark.slow) for case in SLOW)])
+def test_a_run_fits_in_its_estimate_and_nearly_fills_it(basis, stage):
+    peak, estimate = peak_and_estimate(*eight_atoms(basis, **STAGES[stage]))
+    assert peak <= estimate <= 1.3 * peak
+
+
+@pytest.mark.parametrize("batch_bytes", [SMALL_BATCH, cuda.BATCH_BYTES])
+def test_the_estimate_counts_the_quadrature_of_gaussians(batch_bytes):
+    peak, estimate = peak_and_estimate(*method("gaussian, born-oppenheimer", dynamics={"steps": 1}), batch_bytes)
+    assert peak <= estimate <= 1.3 * peak
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", METHODS)
+def test_every_method_fits_in_its_estimate(name):
+    peak, estimate = peak_and_estimate(*method(name, dynamics={"steps": 2}), cuda.BATCH_BYTES)
+    assert 0 < peak <= estimate
+
+
+@pytest.mark.slow
+@pytest.mark.mpi
+@pytest.mark.parametrize(("key", "most"), [("domains", 0.6), ("state_groups", 0.85)])
+def test_two_ranks_divide_the_memory(key, most):
+    """State groups each have all the atoms' tiles, which are a large part of so small a system."""
+    alone, _ = peak_and_estimate(*eight_atoms("grid", **STAGES["car-parrinello"]))
+    changes = json.dumps(STAGES["car-parrinello"] | {"parallel": {key: 2}})
+    program = ("-c", "import sys, device_memory; device_memory.print_largest_peak(*sys.argv[1:])")
+    peak, estimate = json.loads(succeed(launch("grid", changes, ranks=2, program=program, cuda=True)).stdout)
+    assert peak <= most * alone
+    assert peak <= estimate <= 1.3 * peak

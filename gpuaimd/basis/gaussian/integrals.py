@@ -9,11 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from gpuaimd.arrays import Array, Floats
+from gpuaimd.arrays import Array, Floats, Integers
 from gpuaimd.errors import InputError
 
 STORED_BYTES = 1e9  # for the repulsion integrals, and as much for the functions' values; beyond it they are redone
 _SECOND_DERIVATIVES = ((4, 5, 6), (5, 7, 8), (6, 8, 9))  # their places among the values, by the two axes
+
+
+def count_points(symbols: Sequence[str], level: int) -> Integers:
+    """Return the number of points in each atom's quadrature grid at PySCF's `level`."""
+    from pyscf import gto
+    from pyscf.dft.gen_grid import gen_atomic_grids
+
+    atoms = [(element, (index, 0, 0)) for index, element in enumerate(set(symbols))]
+    any_shell = [[0, [1.0, 1.0]]]  # the grids do not depend on the basis
+    grids = gen_atomic_grids(gto.M(atom=atoms, basis=any_shell, spin=None, verbose=0), level=level)
+    return np.array([len(grids[symbol][1]) for symbol in symbols])
 
 
 def find_shells(name: str, symbols: Sequence[str]) -> str:

@@ -42,9 +42,26 @@ class Table:
     rows: Floats  # [interval, power], and then a row of zeros
 
 
+def function_reach(pseudo: Pseudopotential, radial: Radial, spacing: float) -> float:
+    """Return the reach of `function_table` and of `density_table`."""
+    return _extent(pseudo, radial) + _MARGIN * spacing
+
+
+def filtered_reach(pseudo: Pseudopotential, radial: Radial, spacing: float) -> float:
+    """Return the reach of `filtered_table`."""
+    body = pseudo.extent(radial.values, 1e-2 * np.abs(radial.values).max())  # the tail is smooth as it is
+    return max(_extent(pseudo, radial), min(body, _LONGEST_RANGE) + _MARGIN * spacing)
+
+
+def short_range_reach(pseudo: Pseudopotential, spacing: float) -> float:
+    """Return the reach of `local_table` and of `short_range_table`."""
+    extent = min(pseudo.extent(pseudo.r * pseudo.local + pseudo.valence, 1e-5), _LONGEST_LOCAL_RANGE)
+    return max(extent + _MARGIN * spacing, CHARGE_REACH * charge_width(spacing))
+
+
 def function_table(pseudo: Pseudopotential, radial: Radial, spacing: float) -> Table:
     """Return a projector or an atomic orbital, band-limited and corrected for the stencil's kinetic energy."""
-    reach = _extent(pseudo, radial) + _MARGIN * spacing
+    reach = function_reach(pseudo, radial, spacing)
 
     def spectrum(q: Floats, transform: Transform) -> Floats:
         return _stencil_factor(q * spacing) * transform(lambda r: pseudo.resample(radial.values, r))
@@ -54,8 +71,7 @@ def function_table(pseudo: Pseudopotential, radial: Radial, spacing: float) -> T
 
 def filtered_table(pseudo: Pseudopotential, radial: Radial, spacing: float) -> Table:
     """Return a band-limited function whose long waves are unchanged, so that PAW keeps its duality and its charges."""
-    body = pseudo.extent(radial.values, 1e-2 * np.abs(radial.values).max())  # the tail is smooth as it is
-    reach = max(_extent(pseudo, radial), min(body, _LONGEST_RANGE) + _MARGIN * spacing)
+    reach = filtered_reach(pseudo, radial, spacing)
     return filtered(pseudo, lambda r: pseudo.resample(radial.values, r), radial.l, reach, spacing)
 
 
@@ -69,7 +85,7 @@ def density_table(pseudo: Pseudopotential, radial: Radial, spacing: float) -> Ta
 
     It is not band-limited: the ripples would make it negative, where no functional is smooth.
     """
-    reach = _extent(pseudo, radial) + _MARGIN * spacing
+    reach = function_reach(pseudo, radial, spacing)
 
     def density(r: Floats) -> Floats:
         r = np.maximum(r, max(pseudo.r[0], 1e-3))
@@ -92,8 +108,7 @@ def charge_width(spacing: float) -> float:
 def _short_range(pseudo: Pseudopotential, spacing: float) -> tuple[Function, float]:
     """Return the band-limited local potential less the potential of the Gaussian charge, and its reach."""
     width = charge_width(spacing)
-    extent = min(pseudo.extent(pseudo.r * pseudo.local + pseudo.valence, 1e-5), _LONGEST_LOCAL_RANGE)
-    reach = max(extent + _MARGIN * spacing, CHARGE_REACH * width)
+    reach = short_range_reach(pseudo, spacing)
 
     def spectrum(q: Floats, transform: Transform) -> Floats:
         smooth = -pseudo.valence * np.exp(-((q * width) ** 2) / 4) / q**2

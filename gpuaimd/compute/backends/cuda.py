@@ -19,7 +19,7 @@ OPTIONS = ("--std=c++17",)
 MAX_BLOCKS = 1 << 20  # enough to fill any device; blocks stride over further groups
 # A kernel on so many bytes takes far longer than its launch. The size of a batch decides the order of some sums, so
 # it must not follow the free memory, or a resumed run would differ from an unbroken one.
-_BATCH_BYTES = 1 << 28
+BATCH_BYTES = 1 << 28
 
 
 class NoGpuError(InputError):
@@ -162,7 +162,7 @@ class CudaBackend(Backend):
         self._plans.release()
 
     def batch_bytes(self) -> int:
-        return _BATCH_BYTES
+        return BATCH_BYTES
 
     def free_memory(self) -> int:
         return int(self.device.mem_info[0] + self.xp.get_default_memory_pool().free_bytes())

@@ -23,7 +23,7 @@ _MOST_ITERATIONS = 25  # of the eigensolver
 _SETTLED = 0.02  # the relative change of A's extreme eigenvalues at which Arnoldi's method stops
 _SPECTRUM_POINTS = 200  # at which K is sampled between the extremes of A
 _LEAST_VECTORS = 4
-_MOST_VECTORS = 24
+MOST_VECTORS = 24
 _ROUNDING = 1e-11  # of the density's norm
 
 
@@ -203,11 +203,11 @@ class _Probe:
         """Span the Krylov space of `vector` until A's extremes settle. `is_source` if the motion made the vector."""
         vectors: list[Densities] = []
         force_derivatives: list[float] = []
-        matrix = np.zeros((_MOST_VECTORS + 1, _MOST_VECTORS))
+        matrix = np.zeros((MOST_VECTORS + 1, MOST_VECTORS))
         length = np.sqrt(vector.dot(vector)) + 1e-100
         source = length if is_source else 0.0
         extremes = np.zeros(2)
-        for n in range(1, _MOST_VECTORS + 1):
+        for n in range(1, MOST_VECTORS + 1):
             yield
             vectors.append(vector / length)
             step = self._linear_step(vectors[-1])

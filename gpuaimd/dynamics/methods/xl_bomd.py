@@ -19,7 +19,7 @@ from gpuaimd.electrons.scf.ground_state import GroundState
 from gpuaimd.errors import NumericalError
 
 # Niklasson et al., J. Chem. Phys. 130, 214109 (2009): friction that leaves a quartic in time alone.
-_FRICTION = [0.018 * weight for weight in (-6, 14, -8, -3, 4, -1)]
+FRICTION = [0.018 * weight for weight in (-6, 14, -8, -3, 4, -1)]
 STIFFNESS = 1.82  # the (omega dt)^2 that goes with it
 _GENTLER = 0.6  # of the mixing
 # Near a crossing the last digits converge very slowly, and the fixed iterations that follow do not need them.
@@ -55,7 +55,7 @@ class XlBomd(Method):
         if omega is None:
             self._memory = 1
         elif dissipation:
-            self._memory = len(_FRICTION)
+            self._memory = len(FRICTION)
         else:
             self._memory = 2
         self._guesses: list[Guess] = []  # of this step and those before it
@@ -166,7 +166,7 @@ class XlBomd(Method):
         if len(self._guesses) == 1:  # a converged step gives the guess its velocity
             self._converge()
             return self._scf.present(self.nuclei.positions, self._guesses[0])
-        weights = [*_FRICTION] if len(self._guesses) == len(_FRICTION) else [0.0, 0.0]
+        weights = [*FRICTION] if len(self._guesses) == len(FRICTION) else [0.0, 0.0]
         weights[0] = weights[0] + 2 - self._stiffness
         weights[1] = weights[1] - 1
         guess = self._found.scaled(self._stiffness)

@@ -19,12 +19,19 @@ from gpuaimd.settings.units import FEMTOSECOND
 from gpuaimd.simulation.builders.registry import Registry
 from gpuaimd.simulation.job import Job
 from gpuaimd.simulation.setup.features import Feature
+from gpuaimd.simulation.setup.memory import Holding
 from gpuaimd.simulation.setup.table import EXACT_EXCHANGE, KPOINTS, PAW
 from gpuaimd.simulation.setup.timing import SAFETY, StepLimits
 from gpuaimd.species import needs
 
 _MIDPOINT_STEP = 0.005 * FEMTOSECOND  # the kinetic energy does not limit it, so accuracy does
 _LARGEST_PHASE = 0.05  # of a bound state in half a step; the series then loses 2e-10 of its norm
+
+_EXPLICIT = Holding(channel=1 / 4, batches=2)  # the predictor copies a part of a channel, and Horner's rule two batches
+_ETRS = Holding(passing=1, batches=2)  # the orbitals of the step's middle
+# The step's start. A batch has eight steps and their images, a residual and a term, three products on their way, and
+# on the grid the preconditioner has up to ten potentials for each of a step's lengths.
+_IMPLICIT = Holding(passing=1, batches=16 + 2 + 3, fields=10)
 
 
 @dataclass(frozen=True)
@@ -45,7 +52,7 @@ class PropagatorBuilder:
     step_limits: Callable[[Job], StepLimits]
     excludes: Mapping[Feature, str] = field(default_factory=dict)  # with the reason against each
     has_tolerance: bool = False  # whether dynamics.solver_tolerance acts on it
-    work_orbitals: int = 0  # real orbitals of work space, for the estimate of the memory
+    holding: Holding = _EXPLICIT  # for the estimate of the memory
 
 
 def _binding_energy(job: Job) -> float:
@@ -95,8 +102,8 @@ PROPAGATORS = Registry(
     {
         "splitting": PropagatorBuilder(_splitting, _splitting_limits, _COMPLEX_H),
         "chebyshev": PropagatorBuilder(_chebyshev, _midpoint_limits, has_tolerance=True),
-        "crank-nicolson": PropagatorBuilder(_crank_nicolson, _midpoint_limits, has_tolerance=True, work_orbitals=40),
-        "aetrs": PropagatorBuilder(partial(_etrs, self_consistent=False), _etrs_limits, _NOT_WITH_ETRS),
-        "etrs": PropagatorBuilder(partial(_etrs, self_consistent=True), _etrs_limits, _NOT_WITH_ETRS),
+        "crank-nicolson": PropagatorBuilder(_crank_nicolson, _midpoint_limits, has_tolerance=True, holding=_IMPLICIT),
+        "aetrs": PropagatorBuilder(partial(_etrs, self_consistent=False), _etrs_limits, _NOT_WITH_ETRS, holding=_ETRS),
+        "etrs": PropagatorBuilder(partial(_etrs, self_consistent=True), _etrs_limits, _NOT_WITH_ETRS, holding=_ETRS),
     },
 )

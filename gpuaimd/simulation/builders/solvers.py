@@ -1,5 +1,6 @@
 """From the input's [scf] to a ground-state solver."""
 
+from dataclasses import replace
 from typing import assert_never
 
 import numpy as np
@@ -12,8 +13,18 @@ from gpuaimd.electrons.scf.singlet import Singlet
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 from gpuaimd.simulation.job import Job
+from gpuaimd.simulation.setup.memory import Holding
 
 _GAP_FOR_MINIMISATION = 0.01  # Ha
+
+# The mixer has eight inputs and residuals. The others are the input, the best one and the one being tried, the
+# electrons' own densities, and the potential.
+MIXING = Holding(fields=16 + 5, solvers=1, has_spare_states=True, diagonalises=True)
+# Beside the orbitals: their rows, residuals and steps, and the direction. The last steps and direction, and the
+# products on the way to the new ones, pass.
+_CONJUGATE_GRADIENTS = Holding(kept=5, passing=2, channel=2, regrouped=3, stored=1, fields=2, keeps_points=True)
+# Six targets and six steps in the history take the direction's place.
+_DIIS = replace(_CONJUGATE_GRADIENTS, kept=4 + 12, passing=1, stored=12)
 
 
 def convergence(job: Job) -> Convergence:
@@ -43,6 +54,31 @@ def new_solver(job: Job, hamiltonian: Hamiltonian, electrons: Electrons | None =
         case _:
             assert_never(job.settings.scf.solver)
     return minimiser(hamiltonian, electrons or empty_electrons(hamiltonian, rule.states()), rule, convergence(job))
+
+
+def solver_holdings(job: Job, *, is_given_electrons: bool) -> list[Holding]:
+    """Return what each solver holds that `new_solver` may choose."""
+    rule = job.occupation_rule
+    match job.settings.scf.solver:
+        case _ if job.is_singlet:
+            return [MIXING, _DIIS]
+        case "cg":
+            return [_CONJUGATE_GRADIENTS]
+        case "diis":
+            return [_DIIS]
+        case "auto" if is_given_electrons and not (rule.temperature or rule.chosen):
+            return [MIXING, _DIIS]
+        case "auto" | "mixing":
+            return [MIXING]
+        case _:
+            assert_never(job.settings.scf.solver)
+
+
+def ground_state_holdings(job: Job) -> list[Holding]:
+    """Return what the search for the first ground state may hold, and then the ground state while it is observed."""
+    solvers = solver_holdings(job, is_given_electrons=False)
+    searches = [replace(own, at_guess=1, solvers=1) for own in solvers]
+    return searches + [replace(own, passing=0, channel=0, diagonalises=False) for own in solvers]
 
 
 def new_mixing_solver(

@@ -8,6 +8,7 @@ from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.errors import InputError
 
 PROGRAM_BYTES = 130e6  # the interpreter and the libraries
+SMALL_ARRAY_BYTES = 100 * 512  # tables and numbers, each of which takes a whole block of a GPU's memory pool
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,51 @@ class Layout:
     def own_kpoints(self, kpoints: int) -> int:
         """Return how many of so many k-points the busiest group has."""
         return -(-kpoints // self.kpoint_groups)
+
+
+@dataclass(frozen=True)
+class Device:
+    """What the estimate needs to know of a back end."""
+
+    batch_bytes: int
+    is_host: bool
+
+
+@dataclass(frozen=True)
+class Holding:
+    """The arrays that one stage of a run holds, as its solver or its method counts them.
+
+    Attributes:
+        kept: Copies of the rank's orbitals that last through the stage.
+        passing: Further copies of them that one operation holds for a moment.
+        channel: Further copies of one channel's orbitals in that operation.
+        regrouped: Copies of one channel that it adds if there are several state groups.
+        stored: Copies of the rank's orbitals that a checkpoint makes if there are several state groups.
+        at_guess: Copies that exist during the stage's first guess from the atoms' orbitals, or 0 if it makes none.
+        batches: Work arrays of the size of a batch of orbitals, beside those of H.
+        fields: Densities and potentials for each spin that last through the stage.
+        solvers: The solvers that hold the atoms' densities.
+        has_spare_states: Whether the orbitals include the eigensolver's spare states.
+        diagonalises: Whether the eigensolver runs.
+        keeps_points: Whether the density leaves the orbitals in real space for H, where they fit.
+        is_real_time: Whether the orbitals are complex at Gamma too.
+        is_for_each_bead: Whether each bead has its own `kept`, `stored`, `fields` and `solvers`, as in dynamics.
+    """
+
+    kept: float = 1
+    passing: float = 0
+    channel: float = 0
+    regrouped: float = 0
+    stored: float = 0
+    at_guess: float = 0
+    batches: float = 0
+    fields: float = 0
+    solvers: int = 0
+    has_spare_states: bool = False
+    diagonalises: bool = False
+    keeps_points: bool = False
+    is_real_time: bool = False
+    is_for_each_bead: bool = False
 
 
 @dataclass(frozen=True)

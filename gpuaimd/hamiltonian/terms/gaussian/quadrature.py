@@ -19,6 +19,11 @@ _FEWEST_BRICKS = 8  # in a block of points
 _MOST_BRICKS = 2048
 
 
+def block_points(batch_bytes: int, functions: int) -> int:
+    """Return how many points make a block, for a back end's size of a batch and this many basis functions."""
+    return BRICK * int(np.clip(batch_bytes // (64 * BRICK * functions), _FEWEST_BRICKS, _MOST_BRICKS))
+
+
 class Quadrature(DensityFunctional):
     """E = sum w e(n, grad n) over the points of atom-centred grids with weights w, at PySCF's `level`.
 
@@ -36,8 +41,7 @@ class Quadrature(DensityFunctional):
         self._functional = functional
         self._level = level
         self._order = 1 if functional.uses_gradient else 0  # of the functions' derivatives that the energy needs
-        bricks = self._backend.batch_bytes() // (64 * BRICK * fields.order)
-        self._block = BRICK * int(np.clip(bricks, _FEWEST_BRICKS, _MOST_BRICKS))
+        self._block = block_points(self._backend.batch_bytes(), fields.order)
         self._integrals: object = None  # those of the geometry for which the points were made
         self._kept: list[tuple[Integers, Array, Array]] = []
         self._potential = self._backend.zeros((spins, fields.size))

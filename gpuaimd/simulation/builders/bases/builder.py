@@ -1,6 +1,7 @@
 """What the rest of a run asks of a basis. Each basis answers in one file, and nothing else knows which it is."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -15,7 +16,7 @@ from gpuaimd.hamiltonian.term import Term
 from gpuaimd.settings.schema import Settings
 from gpuaimd.settings.structures.structure import Structure
 from gpuaimd.simulation.setup.features import Option
-from gpuaimd.simulation.setup.memory import Layout, Memory
+from gpuaimd.simulation.setup.memory import Device, Holding, Layout, Memory
 from gpuaimd.species.pseudopotential import Pseudopotential
 
 if TYPE_CHECKING:  # a job holds its builder
@@ -95,8 +96,8 @@ class BasisBuilder(ABC):
         return False
 
     @abstractmethod
-    def memory(self, job: "Job", layout: Layout, orbital_copies: int) -> Memory:
-        """Estimate the bytes on one rank, for a method that holds this many copies of the real orbitals."""
+    def memory(self, job: "Job", layout: Layout, device: Device, holdings: Sequence[Holding]) -> Memory:
+        """Estimate the bytes on one rank, for a run whose stages hold these arrays."""
 
     @abstractmethod
     def best_domains(self, job: "Job", ranks: int) -> int:

@@ -13,9 +13,12 @@ from gpuaimd.settings.reading import changed
 from gpuaimd.settings.schema import Settings
 from gpuaimd.settings.structures.structure import Structure
 from gpuaimd.simulation.builders.bases.builder import Species
+from gpuaimd.simulation.builders.bases.footprints.footprint import Footprint
+from gpuaimd.simulation.builders.bases.footprints.planewaves import ChainFootprint
 from gpuaimd.simulation.builders.bases.planewaves import PlaneWaveBuilder
 from gpuaimd.simulation.job import Job
 from gpuaimd.simulation.setup.features import Capability, Option
+from gpuaimd.simulation.setup.memory import Device, Layout
 from gpuaimd.simulation.setup.size_causes import Cause
 
 _MOST_WAVES = 4000  # H is diagonalised whole
@@ -75,6 +78,9 @@ class ChainBuilder(PlaneWaveBuilder):
 
     def has_exact_exchange(self, job: Job) -> bool:
         return False
+
+    def footprint(self, job: Job, layout: Layout, device: Device) -> Footprint:
+        return ChainFootprint(self.waves, job, layout, device, None)
 
     def default_propagator(self, job: Job) -> str:
         return "aetrs"

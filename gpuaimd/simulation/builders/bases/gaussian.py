@@ -1,6 +1,7 @@
 """The builder for basis.kind = "gaussian": all electrons of a molecule, in functions that move with the atoms."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from math import ceil, inf
 from typing import Self
@@ -12,16 +13,18 @@ from gpuaimd.basis.basis import Basis
 from gpuaimd.basis.cell import FREE_SPACE, Cell
 from gpuaimd.basis.gaussian.build import Gaussians, build_gaussian_basis
 from gpuaimd.basis.gaussian.frame import dependence
-from gpuaimd.basis.gaussian.integrals import STORED_BYTES, Integrals, find_shells
+from gpuaimd.basis.gaussian.integrals import STORED_BYTES, Integrals, count_points, find_shells
 from gpuaimd.compute.parallel.mesh import Mesh
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.electrons.propagators.nested import NestedMidpoint
+from gpuaimd.electrons.scf.mixing import block_sizes
 from gpuaimd.electrons.scf.roothaan import Roothaan
 from gpuaimd.errors import InputError
 from gpuaimd.functionals.functional import find_functional
 from gpuaimd.hamiltonian.dipole import middle
 from gpuaimd.hamiltonian.term import Term
 from gpuaimd.hamiltonian.terms.gaussian.frame import GaussianUniformField, MotionTerms
+from gpuaimd.hamiltonian.terms.gaussian.quadrature import block_points
 from gpuaimd.hamiltonian.terms.sets import gaussian_terms
 from gpuaimd.settings.schema import Settings
 from gpuaimd.settings.structures.structure import Structure
@@ -31,15 +34,15 @@ from gpuaimd.simulation.builders.propagators import PropagatorBuilder, Propagato
 from gpuaimd.simulation.job import Job
 from gpuaimd.simulation.setup.features import Capability, Option
 from gpuaimd.simulation.setup.limits import check_host
-from gpuaimd.simulation.setup.memory import PROGRAM_BYTES, Layout, Memory
+from gpuaimd.simulation.setup.memory import PROGRAM_BYTES, SMALL_ARRAY_BYTES, Device, Holding, Layout, Memory
 from gpuaimd.simulation.setup.size_causes import main_cause
 from gpuaimd.simulation.setup.timing import StepLimits
 from gpuaimd.species.pseudopotential import Pseudopotential
 
 _STEP = 0.01 * FEMTOSECOND  # of the nuclei, at mu = 1
 _SUBSTEP = 0.002 * FEMTOSECOND  # between Fock builds, at mu = 1
+_TERM_MATRICES = 18  # the frame, the integrals and the potentials, and those on the way to H's eigenvectors
 _USUAL_ATOM_FUNCTIONS = 15
-_POINTS_PER_ATOM = 3e4  # of the quadrature
 
 
 @dataclass(frozen=True)
@@ -105,11 +108,38 @@ class GaussianBuilder(BasisBuilder):
     def describe(self) -> str:
         return self.gaussians.describe()
 
-    def memory(self, job: Job, layout: Layout, orbital_copies: int) -> Memory:
-        values = 8 * 4 * _POINTS_PER_ATOM * len(job.ions) * self.size / (layout.state_groups * layout.domains)
-        arrays = job.spins * _matrix_bytes(self.size) + min(values, STORED_BYTES)
+    def memory(self, job: Job, layout: Layout, device: Device, holdings: Sequence[Holding]) -> Memory:
+        held = max(self._held_matrices(job, layout, holding) for holding in holdings)
+        matrices = 8.0 * self.size**2 * job.spins * (held + _TERM_MATRICES)
+        if device.is_host:  # where PySCF's own matrices count too
+            matrices = max(matrices, job.spins * _matrix_bytes(self.size))
+        arrays = matrices + self._quadrature_bytes(job, layout, device) + SMALL_ARRAY_BYTES
         host = 2 * PROGRAM_BYTES + min(self.size**4.0, STORED_BYTES)
         return Memory(float(arrays), host, _main_cause(job.settings, job.structure, self.size))
+
+    def _held_matrices(self, job: Job, layout: Layout, holding: Holding) -> float:
+        """A stage's fields and orbitals for one spin, counted in matrices between the functions."""
+        beads = ceil(job.beads / layout.bead_groups) if holding.is_for_each_bead else 1
+        orbitals = (1 + holding.is_real_time) * max(block_sizes(job.occupation_rule, self.size)) / self.size
+        return beads * (holding.fields + holding.kept * orbitals) + (holding.passing + holding.channel) * orbitals
+
+    def _quadrature_bytes(self, job: Job, layout: Layout, device: Device) -> float:
+        """The functions' values at this rank's points if they are stored, and the work on a block of points."""
+        functional = find_functional(job.settings.system.xc)
+        if not functional.has_local_part:
+            return 0.0
+        by_atom = count_points(job.ions.symbols, job.settings.basis.quadrature) / layout.ranks_per_bead
+        components = 4 if functional.uses_gradient else 1  # the values, and their gradients
+        stored = 8 * (components * self.size + 1) * by_atom.sum()
+        block = block_points(device.batch_bytes, self.size)
+        # A block's products with the density matrices, those with its values, and the functional's own arrays.
+        work = job.spins * ((1 + components) * self.size + 16)
+        if stored >= STORED_BYTES:
+            stored = 0.0
+            work += 2 * components * self.size  # a block, while the next one is made
+        # The forces take one atom's points at a time, with a further derivative.
+        of_forces = (2 * (10 if functional.uses_gradient else 4) + job.spins) * self.size + 16 * job.spins
+        return float(stored + 8 * max(work * min(block, by_atom.sum()), of_forces * min(block, by_atom.max())))
 
     def best_domains(self, job: Job, ranks: int) -> int:
         """Return all ranks, which share the quadrature's points."""

@@ -14,7 +14,6 @@ from gpuaimd.basis.grid.build import augment_grid, best_domain_count, build_grid
 from gpuaimd.basis.grid.grid import Grid, box_shape, build_grid, build_periodic_grid, periodic_shape
 from gpuaimd.compute.parallel.mesh import Mesh
 from gpuaimd.compute.shard import Saved, State
-from gpuaimd.compute.sources import BRICK
 from gpuaimd.errors import InputError
 from gpuaimd.functionals.functional import find_functional
 from gpuaimd.hamiltonian.term import Term
@@ -25,11 +24,13 @@ from gpuaimd.settings.reading import Table
 from gpuaimd.settings.schema import Settings
 from gpuaimd.settings.structures.structure import Structure
 from gpuaimd.simulation.builders.bases.builder import Species, stored_fields
-from gpuaimd.simulation.builders.bases.real_space import COARSEST_SPACING, Footprint, RealSpaceBuilder
+from gpuaimd.simulation.builders.bases.footprints.footprint import Footprint
+from gpuaimd.simulation.builders.bases.footprints.grid import GridFootprint
+from gpuaimd.simulation.builders.bases.real_space import COARSEST_SPACING, RealSpaceBuilder
 from gpuaimd.simulation.builders.thermostats import keeps_momentum
 from gpuaimd.simulation.job import Job
 from gpuaimd.simulation.setup.features import Capability, Option
-from gpuaimd.simulation.setup.memory import Layout
+from gpuaimd.simulation.setup.memory import Device, Layout
 from gpuaimd.species import needs
 
 log = logging.getLogger(__name__)
@@ -158,11 +159,8 @@ class GridBuilder(RealSpaceBuilder):
     def vacuum(self, positions: Floats) -> float:
         return self.grid.vacuum(positions)
 
-    def footprint(self, job: Job, layout: Layout) -> Footprint:
-        field = 8.0 * BRICK * len(self.grid.bricks)
-        padded_box = 64 * self.grid.shape.prod() / layout.ranks_per_bead  # of Poisson's equation
-        ritz_blocks = 3 if job.occupation_rule.temperature else 1  # LOBPCG's, or the Chebyshev filter's
-        return Footprint(field, field, padded_box, 0.0, work_blocks=8, ritz_blocks=ritz_blocks)
+    def footprint(self, job: Job, layout: Layout, device: Device) -> Footprint:
+        return GridFootprint(self.grid, job, layout, device, find_functional(job.settings.system.xc))
 
     def best_domains(self, job: Job, ranks: int) -> int:
         states = job.occupation_rule.states()

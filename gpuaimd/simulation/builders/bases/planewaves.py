@@ -9,23 +9,24 @@ import numpy as np
 from gpuaimd.arrays import Floats
 from gpuaimd.basis.basis import Basis
 from gpuaimd.basis.cell import Cell
-from gpuaimd.basis.longest_waves import longest_waves
 from gpuaimd.basis.planewaves.build import best_column_groups, build_wave_basis
-from gpuaimd.basis.planewaves.orbitals import HOST_BATCH_BYTES
 from gpuaimd.basis.planewaves.plane_waves import PlaneWaves, fast_shape, least_shape
 from gpuaimd.compute.parallel.mesh import Mesh
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.errors import InputError
+from gpuaimd.functionals.functional import find_functional
 from gpuaimd.hamiltonian.term import Term
 from gpuaimd.settings.reading import Table
 from gpuaimd.settings.schema import Settings
 from gpuaimd.settings.structures.structure import Structure
 from gpuaimd.simulation.builders.bases.boxes import boxed_cell, fft_cell
 from gpuaimd.simulation.builders.bases.builder import Species, stored_fields
-from gpuaimd.simulation.builders.bases.real_space import COARSEST_SPACING, Footprint, RealSpaceBuilder
+from gpuaimd.simulation.builders.bases.footprints.footprint import Footprint
+from gpuaimd.simulation.builders.bases.footprints.planewaves import WaveFootprint
+from gpuaimd.simulation.builders.bases.real_space import COARSEST_SPACING, RealSpaceBuilder
 from gpuaimd.simulation.job import Job
 from gpuaimd.simulation.setup.features import Capability, Option
-from gpuaimd.simulation.setup.memory import Layout
+from gpuaimd.simulation.setup.memory import Device, Layout
 from gpuaimd.species import needs
 
 _CUTOFF_OVER_EFFECTIVE = 1.4
@@ -134,45 +135,8 @@ class PlaneWaveBuilder(RealSpaceBuilder):
     def holds_cutoff(self, vectors: Floats) -> bool:
         return self.waves.holds_step(vectors)
 
-    @property
-    def _sphere_size(self) -> int:
-        """Gamma alone needs only half the sphere of plane waves."""
-        return self.size if self.kpoint_count == 1 else 2 * self.size
-
-    def footprint(self, job: Job, layout: Layout) -> Footprint:
-        orbital = 16.0 * self._sphere_size
-        field = 8.0 * self.waves.shape.prod()
-        projectors = (layout.own_kpoints(self.kpoint_count) + 1) * job.ions.projector_count * orbital / layout.domains
-        transforms = 16 * field / layout.ranks_per_bead
-        on_device, on_host = np.add(self._kpoint_tables(job, layout), self._berry_tables(job, layout))
-        return Footprint(orbital, field, projectors + transforms + on_device, on_host, work_blocks=9, ritz_blocks=3)
-
-    def _kpoint_tables(self, job: Job, layout: Layout) -> tuple[float, float]:
-        """Bytes on the device and on the host that the k-points hold beside their orbitals and projectors."""
-        own_kpoints = layout.own_kpoints(self.kpoint_count)
-        waves = self._sphere_size / layout.domains
-        shapes = sum(2 * projector.l + 1 for pseudo in job.ions.species for projector in pseudo.projectors)
-        # For each wave: the kinetic energy, the preconditioner and the FFT's index tables; the projectors' shapes.
-        on_device = own_kpoints * waves * (64 + (36 + 8 * shapes if shapes else 0))
-        if job.settings.dynamics:  # orbitals that wait in real space between the density and H
-            states = own_kpoints * sum(job.occupation_rule.states())
-            on_device += min(HOST_BATCH_BYTES, 16.0 * self.waves.shape.prod() * states)
-        # Every rank has each k-point's Miller indices and its entries in a checkpoint; the owner has its vectors.
-        on_host = self.kpoint_count * (32 * waves + 20e3 * job.spins) + own_kpoints * (48 * waves + 10e3)
-        return on_device, on_host
-
-    def _berry_tables(self, job: Job, layout: Layout) -> tuple[float, float]:
-        """Bytes on the device and on the host for the Berry phase: a table for each k-point and each neighbour."""
-        cell = self.cell
-        if job.settings.output.dipole_every == 0 or job.occupation_rule.temperature or not cell.dimensions:
-            return 0.0, 0.0
-        mesh = self.waves.kpoint_mesh
-        steps = longest_waves(Cell(mesh[:, None] * cell.as_written(cell.vectors), cell.periodic))
-        tables = float(mesh.prod()) * (1 + len(steps.millers))
-        waves = 2 * self.size
-        ranks = layout.ranks_per_bead
-        holders = layout.kpoint_groups * layout.domains
-        return tables * waves * (24 / holders + 8 / ranks), tables * (8 * waves / ranks + 1500 + 400 * ranks)
+    def footprint(self, job: Job, layout: Layout, device: Device) -> Footprint:
+        return WaveFootprint(self.waves, job, layout, device, find_functional(job.settings.system.xc))
 
     def best_domains(self, job: Job, ranks: int) -> int:
         return best_column_groups(self.waves, ranks)

@@ -1,7 +1,8 @@
 """What the builders of the grid and of plane waves share: pseudopotentials, their defaults, and the memory."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import ClassVar, Self
 
 import numpy as np
@@ -20,11 +21,13 @@ from gpuaimd.settings.reading import Table, changed
 from gpuaimd.settings.schema import Settings
 from gpuaimd.settings.structures.structure import Structure
 from gpuaimd.simulation.builders.bases.builder import BasisBuilder, Species
+from gpuaimd.simulation.builders.bases.footprints.footprint import Footprint
+from gpuaimd.simulation.builders.bases.footprints.peak import Peak
 from gpuaimd.simulation.builders.propagators import PROPAGATORS, PropagatorBuilder
 from gpuaimd.simulation.job import Job
 from gpuaimd.simulation.setup.electron_count import count_electrons
 from gpuaimd.simulation.setup.limits import box_memory, check_box
-from gpuaimd.simulation.setup.memory import PROGRAM_BYTES, Layout, Memory
+from gpuaimd.simulation.setup.memory import PROGRAM_BYTES, Device, Holding, Layout, Memory
 from gpuaimd.simulation.setup.size_causes import Cause, box_causes, least_volume, main_cause
 from gpuaimd.species.ions import Ions
 from gpuaimd.species.library import find_pseudopotentials
@@ -35,19 +38,6 @@ _ATOM_VOLUME = 300.0  # cubic bohr that an atom's hot electrons fill in a crysta
 _CORE = 3.0  # bohr around an atom that must stay free of the absorber
 _MIXER_DENSITIES = 20  # the history of inputs and residuals, and work space
 _RECOVERY_DENSITIES = 2  # the SCF's best input so far, and a copy of the input that it is trying
-_PENCIL_MATRICES = 8  # between all vectors of a Rayleigh-Ritz step, whole on every rank
-
-
-@dataclass(frozen=True)
-class Footprint:
-    """The sizes from which the memory follows. All but the last two are in bytes."""
-
-    orbital: float  # one whole real orbital
-    field: float  # one whole density or potential
-    tables: float  # on this rank's device, whatever the number of states
-    host_tables: float
-    work_blocks: int  # blocks of states that the eigensolver holds beside the orbitals
-    ritz_blocks: int  # blocks of states in a Rayleigh-Ritz step
 
 
 class RealSpaceBuilder(BasisBuilder):
@@ -80,7 +70,7 @@ class RealSpaceBuilder(BasisBuilder):
         """Return the least distance in bohr from an atom to the edge of an isolated system's basis."""
 
     @abstractmethod
-    def footprint(self, job: Job, layout: Layout) -> Footprint:
+    def footprint(self, job: Job, layout: Layout, device: Device) -> Footprint:
         """Return the sizes of this basis's arrays."""
 
     @classmethod
@@ -158,45 +148,12 @@ class RealSpaceBuilder(BasisBuilder):
         """Return what may have made the box large, each with the factor by which it does."""
         return box_causes(job.settings, job.structure, float(self.box_shape.prod()), self.spacing(job.settings))
 
-    def memory(self, job: Job, layout: Layout, orbital_copies: int) -> Memory:
-        """Count the arrays of the ground state and of the dynamics, and take the greater."""
-        sizes = self.footprint(job, layout)
-        peak = max(self._ground_state_bytes(job, layout, sizes), self._step_bytes(job, layout, sizes, orbital_copies))
-        arrays = peak + sizes.tables + self._term_bytes(job, layout, sizes)
-        host = PROGRAM_BYTES + box_memory(self.box_shape) + sizes.host_tables
+    def memory(self, job: Job, layout: Layout, device: Device, holdings: Sequence[Holding]) -> Memory:
+        """Count the arrays of each stage of the run, and take the most."""
+        sizes = self.footprint(job, layout, device)
+        arrays = Peak(sizes).of(holdings)
+        host = PROGRAM_BYTES + box_memory(self.box_shape) + sizes.host_tables()
         return Memory(float(arrays), float(host), main_cause(job.settings, job.structure, self.size_causes(job)))
-
-    def _ground_state_bytes(self, job: Job, layout: Layout, sizes: Footprint) -> float:
-        blocks = block_sizes(job.occupation_rule)
-        work_blocks = sizes.work_blocks + (4 if layout.state_groups > 1 else 0)  # to regroup the states
-        states = layout.own_kpoints(self.kpoint_count) * sum(blocks) + work_blocks * max(blocks)
-        orbitals = states * sizes.orbital / layout.domains / layout.state_groups
-        mixer = (_MIXER_DENSITIES + _RECOVERY_DENSITIES) * job.spins * sizes.field / layout.ranks_per_bead
-        entry = 16 if self.kpoint_count > 1 else 8
-        return orbitals + mixer + _PENCIL_MATRICES * entry * float(sizes.ritz_blocks * max(blocks)) ** 2
-
-    def _step_bytes(self, job: Job, layout: Layout, sizes: Footprint, orbital_copies: int) -> float:
-        if not orbital_copies:
-            return 0.0
-        by_spin = (-(-count // layout.state_groups) for count in job.occupation_rule.states())
-        states = layout.own_kpoints(self.kpoint_count) * sum(by_spin)
-        orbitals = (orbital_copies * states + 4) * -(-job.beads // layout.bead_groups)
-        if job.settings.is_real_time:
-            orbitals += self.propagator(job).work_orbitals
-        return orbitals * sizes.orbital / layout.domains
-
-    def _term_bytes(self, job: Job, layout: Layout, sizes: Footprint) -> float:
-        blocks = block_sizes(job.occupation_rule)
-        field_share = sizes.field / layout.ranks_per_bead
-        total = (8 + 24 * job.spins) * field_share + (2 + job.spins) * sizes.field / layout.domains
-        if self.has_exact_exchange(job):
-            parts = 2 if job.settings.is_real_time else 1
-            total += parts * ((4 * max(blocks) + 16) * field_share + 3 * sum(blocks) * sizes.orbital / layout.domains)
-        elif job.settings.output.wannier_every:
-            total += (2 * max(blocks) + 24) * field_share
-        if job.ions.is_paw:  # the overlap's powers, and the compensation charges
-            total += 8 * (14 * job.ions.projector_count**2 + 3e5 * len(job.ions) / layout.ranks_per_bead)
-        return total
 
 
 def _system_defaults(rule: OccupationRule, structure: Structure) -> Table:

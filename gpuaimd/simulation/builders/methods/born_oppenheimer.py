@@ -1,15 +1,19 @@
 """The builder for dynamics.method = "born-oppenheimer", with each step converged."""
 
+from dataclasses import replace
+
 from gpuaimd.dynamics.methods.born_oppenheimer import BornOppenheimer
 from gpuaimd.dynamics.methods.method import Method
 from gpuaimd.dynamics.monitoring.health import Cause
+from gpuaimd.electrons.extrapolation import HISTORY
 from gpuaimd.electrons.scf.ground_state import GroundState
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.settings.schema import Scf
 from gpuaimd.simulation.builders.methods.builder import MethodBuilder, MethodParts
-from gpuaimd.simulation.builders.solvers import keeps_empty_states, new_solver
+from gpuaimd.simulation.builders.solvers import keeps_empty_states, new_solver, solver_holdings
 from gpuaimd.simulation.job import Job
 from gpuaimd.simulation.setup.features import Capability, Option
+from gpuaimd.simulation.setup.memory import Holding
 
 
 class BornOppenheimerBuilder(MethodBuilder):
@@ -27,8 +31,19 @@ class BornOppenheimerBuilder(MethodBuilder):
             Capability.STRESS,
         ),
     )
-    orbital_copies = 22
     advice = "Shorten dynamics.timestep, or tighten scf.tolerance."
+
+    def holdings(self, job: Job) -> list[Holding]:
+        steps = []
+        for solver in solver_holdings(job, is_given_electrons=True):
+            past = HISTORY - 1
+            fields = solver.fields + past * solver.solvers  # with the deformation densities of a solver that mixes
+            step = replace(
+                solver, kept=solver.kept + past, stored=solver.stored + past, fields=fields, is_for_each_bead=True
+            )
+            # The extrapolation holds the present orbitals, the predicted ones, and those made orthonormal.
+            steps += [step, replace(step, passing=3, channel=0)]
+        return steps
 
     def starting_electrons(self, job: Job, ground_state: GroundState) -> Electrons:
         electrons = ground_state.electrons

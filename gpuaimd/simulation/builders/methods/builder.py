@@ -18,6 +18,7 @@ from gpuaimd.settings.units import FEMTOSECOND
 from gpuaimd.simulation.job import Job
 from gpuaimd.simulation.setup.ensembles import with_ramps
 from gpuaimd.simulation.setup.features import Option
+from gpuaimd.simulation.setup.memory import Holding
 from gpuaimd.simulation.setup.timing import StepLimits, count_steps, round_down, step_for_nuclei
 
 log = logging.getLogger(__name__)
@@ -49,7 +50,6 @@ class MethodBuilder(ABC):
     """A way for the electrons to follow the nuclei: its defaults, its time step, and the object that takes a step."""
 
     option: ClassVar[Option]
-    orbital_copies: ClassVar[int]  # of the real orbitals, at the most, for the estimate of the memory
     advice: ClassVar[str] = "Shorten dynamics.timestep."  # for a lost run whose evidence points to no cause
     may_drift: ClassVar[bool] = False  # whether its energy is meant to drift
 
@@ -73,6 +73,10 @@ class MethodBuilder(ABC):
     @abstractmethod
     def build(self, parts: MethodParts) -> Method:
         """Return the method, with its energy and forces at the present positions."""
+
+    @abstractmethod
+    def holdings(self, job: Job) -> list[Holding]:
+        """Return the arrays that each stage after the first ground state holds, for the estimate of the memory."""
 
     def suspect(self, job: Job) -> Cause | None:
         """Return a setting that would explain a loss of energy, if there is one."""

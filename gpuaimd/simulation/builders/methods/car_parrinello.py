@@ -15,6 +15,7 @@ from gpuaimd.simulation.builders.methods.adiabatic import InertialBuilder
 from gpuaimd.simulation.builders.methods.builder import MethodParts
 from gpuaimd.simulation.job import Job
 from gpuaimd.simulation.setup.features import Capability, Option
+from gpuaimd.simulation.setup.memory import Holding
 from gpuaimd.simulation.setup.timing import SAFETY, StepLimits, round_down
 from gpuaimd.species import needs
 
@@ -36,7 +37,21 @@ class CarParrinelloBuilder(InertialBuilder):
         ),
         needs=(Capability.FIXED_BASIS,),
     )
-    orbital_copies = 9
+
+    def holdings(self, job: Job) -> list[Holding]:
+        # The orbitals, their rows, momenta and impulses; then the moved rows, the constraint and its velocities.
+        is_softened = job.dynamics.mass_cutoff is not None
+        step = Holding(
+            kept=4,
+            passing=1,
+            channel=2 + 2 * is_softened,
+            regrouped=1 + 2 * is_softened,
+            stored=1,
+            fields=2,
+            keeps_points=True,
+            is_for_each_bead=True,
+        )
+        return [*super().holdings(job), step]
 
     def step_limits(self, job: Job) -> StepLimits:
         """Verlet needs omega dt < 2, where mass omega^2 = f (T + what the potentials add) at the shortest wave."""

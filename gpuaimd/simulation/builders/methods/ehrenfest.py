@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -19,6 +20,7 @@ from gpuaimd.electrons.occupations import padded
 from gpuaimd.electrons.response import excitation_energy
 from gpuaimd.electrons.scf.ground_state import GroundState
 from gpuaimd.electrons.scf.roothaan import move_along
+from gpuaimd.functionals.functional import find_functional
 from gpuaimd.hamiltonian.dipole import middle
 from gpuaimd.hamiltonian.electrons import Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
@@ -31,6 +33,7 @@ from gpuaimd.simulation.builders.propagators import PropagatorParts
 from gpuaimd.simulation.builders.solvers import convergence
 from gpuaimd.simulation.job import Job
 from gpuaimd.simulation.setup.features import Capability, Option
+from gpuaimd.simulation.setup.memory import Holding
 from gpuaimd.simulation.setup.timing import StepLimits, round_down
 
 log = logging.getLogger(__name__)
@@ -51,12 +54,21 @@ class EhrenfestBuilder(InertialBuilder):
             Capability.OVERLAP_OPERATOR,
         ),
     )
-    orbital_copies = 4
 
     def with_defaults(self, job: Job) -> Job:
         if job.dynamics.propagator != "auto":
             return job
         return job.with_settings(dynamics={"propagator": job.basis.default_propagator(job)})
+
+    def holdings(self, job: Job) -> list[Holding]:
+        own = job.basis.propagator(job).holding
+        # The densities, the last densities, three potentials of the past, and that of the step.
+        step = replace(own, fields=own.fields + 6, is_real_time=True, is_for_each_bead=True)
+        if find_functional(job.settings.system.xc).exact_exchange:  # whose predictor must keep the step's start
+            step = replace(step, passing=1, channel=0)
+        if job.settings.kick or job.settings.absorber:  # a product with a field, and i times that
+            step = replace(step, batches=step.batches + 2)
+        return [*super().holdings(job), step]
 
     def step_limits(self, job: Job) -> StepLimits:
         mu = _mu(job)

@@ -4,10 +4,11 @@ Each step starts where the last one ended, so the energy drifts. It is there for
 """
 
 import logging
+from dataclasses import replace
 from functools import partial
 
 from gpuaimd.dynamics.methods.method import Method
-from gpuaimd.dynamics.methods.stability import Dielectric, measure_dielectric
+from gpuaimd.dynamics.methods.stability import MOST_VECTORS, Dielectric, measure_dielectric
 from gpuaimd.dynamics.methods.xl_bomd import XlBomd
 from gpuaimd.dynamics.monitoring.health import Cause
 from gpuaimd.dynamics.nuclei import Nuclei
@@ -19,8 +20,16 @@ from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 from gpuaimd.settings.schema import Dynamics
 from gpuaimd.simulation.builders.methods.born_oppenheimer import BornOppenheimerBuilder
 from gpuaimd.simulation.builders.methods.builder import MethodParts, Settling
-from gpuaimd.simulation.builders.solvers import convergence, keeps_empty_states, new_mixing_solver, new_solver
+from gpuaimd.simulation.builders.solvers import (
+    MIXING,
+    convergence,
+    ground_state_holdings,
+    keeps_empty_states,
+    new_mixing_solver,
+    new_solver,
+)
 from gpuaimd.simulation.job import Job
+from gpuaimd.simulation.setup.memory import Holding
 from gpuaimd.simulation.setup.timing import round_down
 
 log = logging.getLogger(__name__)
@@ -46,6 +55,28 @@ class FixedIterationsBuilder(BornOppenheimerBuilder):
         eigensolver = job.dynamics.eigensolver_iterations or EIGENSOLVER_ITERATIONS
         job = self.with_timing(job, nuclei) if job.open_keys else job
         return job.with_settings(dynamics={"eigensolver_iterations": eigensolver})
+
+    def holdings(self, job: Job) -> list[Holding]:
+        first = ground_state_holdings(job)[-1]
+        # The dielectric operator is measured on a copy of the electrons, with a solver that does not mix.
+        probe = replace(MIXING, kept=first.kept + 1, fields=first.fields + MOST_VECTORS + 8, solvers=2)
+        # Beside the orbitals: the auxiliary ones of each step that is remembered, and those last found.
+        guesses = 1 + self.remembered_steps(job)
+        step = replace(
+            MIXING,
+            kept=1 + guesses,
+            passing=1,
+            channel=1,
+            regrouped=2,
+            stored=guesses,
+            fields=MIXING.fields + guesses + 3,
+            is_for_each_bead=True,
+        )
+        return [probe, step]
+
+    def remembered_steps(self, job: Job) -> int:
+        """Return for how many steps the method keeps its first guesses."""
+        return 1
 
     def settle(self, job: Job, ground_state: GroundState, nuclei: Nuclei) -> Settling:
         scf = _fixed_scf(job, ground_state.hamiltonian, ground_state.electrons.copy())

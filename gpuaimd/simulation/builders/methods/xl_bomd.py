@@ -4,7 +4,7 @@ import logging
 
 from gpuaimd.dynamics.methods.residual import MOST_ITERATIONS
 from gpuaimd.dynamics.methods.stability import Dielectric, Verdict
-from gpuaimd.dynamics.methods.xl_bomd import STIFFNESS
+from gpuaimd.dynamics.methods.xl_bomd import FRICTION, STIFFNESS
 from gpuaimd.dynamics.monitoring.health import Cause
 from gpuaimd.dynamics.nuclei import Nuclei
 from gpuaimd.electrons.scf.ground_state import GroundState
@@ -37,12 +37,14 @@ class XlBomdBuilder(FixedIterationsBuilder):
             Capability.OVERLAP_OPERATOR,
         ),
     )
-    orbital_copies = 20
     advice = "Shorten dynamics.timestep, or raise dynamics.scf_iterations."
     may_drift = False
 
     def omega(self, dynamics: Dynamics) -> float:
         return dynamics.omega or STIFFNESS**0.5 / (dynamics.timestep or 1.0)
+
+    def remembered_steps(self, job: Job) -> int:
+        return len(FRICTION) if job.dynamics.dissipation else 2
 
     def with_iterations(
         self, job: Job, ground_state: GroundState, nuclei: Nuclei, dielectric: Dielectric, mixing: float

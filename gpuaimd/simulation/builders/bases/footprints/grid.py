@@ -1,0 +1,171 @@
+"""The sizes of the grid's arrays: the atoms' tiles, Poisson's equation, the halo, and PAW's spheres."""
+
+from collections.abc import Callable, Sequence
+from math import ceil, pi, sqrt
+
+import numpy as np
+
+from gpuaimd.arrays import Floats
+from gpuaimd.basis.densities import valence_density
+from gpuaimd.basis.grid import band_limit
+from gpuaimd.basis.grid.grid import Grid
+from gpuaimd.basis.grid.poisson import padded_shape
+from gpuaimd.basis.layout import PASSES
+from gpuaimd.compute.sources import BRICK, EDGE, PACK, SPLINE_INTERVALS
+from gpuaimd.functionals.functional import Functional
+from gpuaimd.simulation.builders.bases.footprints.footprint import Footprint, sum_over_atoms
+from gpuaimd.simulation.job import Job
+from gpuaimd.simulation.setup.memory import Device, Layout
+from gpuaimd.species.pseudopotential import Pseudopotential, Radial
+from gpuaimd.species.spheres import COMPENSATED_L, sphere_of
+
+_TILE = 8 * BRICK * 9 / 8 + 60  # its values with room to grow, and its corner, indices and gradient
+_TABLE = 32 * (SPLINE_INTERVALS + 1)  # of one radial function
+_PAW_MATRICES = 15  # over all projectors: eight that the overlap keeps, and those on the way to its powers
+
+Reach = Callable[[Pseudopotential, Radial, float], float]  # (element, function, grid spacing)
+
+
+class GridFootprint(Footprint):
+    """The arrays of the real-space grid."""
+
+    def __init__(self, grid: Grid, job: Job, layout: Layout, device: Device, functional: Functional | None) -> None:
+        super().__init__(job, layout, device, functional)
+        self._grid = grid
+        self._spacing = float(grid.spacing.max())
+        self._charge_reach = band_limit.CHARGE_REACH * band_limit.charge_width(self._spacing)
+        self._stacks = np.count_nonzero(grid.masks.any(axis=2))  # of bricks along z
+        self._fft_shape = grid.shape.tolist() if grid.periodic else padded_shape(grid.shape)
+        self.field = 8.0 * BRICK * ceil(len(grid.bricks) / layout.ranks_per_bead)
+        self.orbital = self.domain_field
+        self.batch = device.batch_bytes
+
+    def tables(self) -> float:
+        job = self.job
+        fields = 4 + 2  # 1 and r for the moments, and the ions' and Hartree's potentials
+        poissons = 1 + self.has_exact_exchange + bool(job.settings.scf.kerker or _dynamics_kerker(job))
+        total = fields * self.field + poissons * self._poisson() + 6 * self.has_berry_phase * self.domain_field
+        return total + (self._paw() if job.ions.is_paw else self._norm_conserving())
+
+    def atom_density(self) -> float:
+        return self._atom_field(lambda pseudo: self._density_reach(pseudo, valence_density(pseudo)[0].values))
+
+    def atom_orbitals(self) -> float:
+        return self._functions(lambda pseudo: pseudo.orbitals, band_limit.function_reach)
+
+    def scratch(self, rows: int, *, has_guessed: bool, keeps_points: bool) -> float:
+        batch = rows * self.orbital
+        total = 2 * batch + 2 * self._border_share() * batch + self._planes()
+        total += self.fft_work_area(max(self._planes(), self._lines()))
+        if self.job.ions.is_paw:  # the smooth orbitals, which also take batches of projectors, and H on them
+            projectors = min(self.job.ions.projector_count, max(PACK, self.batch // self.orbital))
+            total += batch + max(batch, projectors * self.orbital)
+        return total
+
+    def passing(self) -> float:
+        return self._sphere_fields(3 + 7 * self.uses_gradient) if self.job.ions.is_paw else 0.0
+
+    def berry_phase(self, channel: float, parts: int) -> float:
+        return 3 * channel / PASSES  # a piece of the orbitals: as it is sent, as it arrives, and with its phases
+
+    def _border_share(self) -> float:
+        """The share of a domain's bricks that it sends to its neighbours, if it is a square column."""
+        domains = self.layout.domains
+        return 4 * sqrt(domains / self._stacks) if domains > 1 else 0.0
+
+    def _lines(self) -> float:
+        """This rank's lines along z, padded for Poisson's equation."""
+        return 8.0 * EDGE**2 * ceil(self._stacks / self.layout.ranks_per_bead) * (self._fft_shape[2] + 2)
+
+    def _whole_planes(self) -> float:
+        """This rank's complex planes of constant k_z."""
+        nx, ny, nz = self._fft_shape
+        return 16.0 * nx * ny * ceil((nz // 2 + 1) / self.layout.ranks_per_bead)
+
+    def _planes(self) -> float:
+        """A batch of those planes."""
+        nx, ny, _ = self._fft_shape
+        return min(self._whole_planes(), max(self.device.batch_bytes, 16.0 * nx * ny))
+
+    def _poisson(self) -> float:
+        """The lines before and after, their spectrum and what arrives of it, the kernel, and the tables of runs."""
+        lines = 3 + (self.layout.ranks_per_bead > 1)
+        return lines * self._lines() + self._whole_planes() / 8 + self.field + 32 * EDGE**2 * self._stacks
+
+    def _tiles(self, reach: float) -> float:
+        """The tiles of one function on the whole grid. It touches the bricks in its Minkowski sum with a brick."""
+        a, b, c = (EDGE - 1) * self._grid.spacing
+        volume = a * b * c + 2 * (a * b + b * c + c * a) * reach + pi * (a + b + c) * reach**2 + 4 / 3 * pi * reach**3
+        bricks = volume / (BRICK * self._grid.volume_element)
+        return _TILE * float(bricks if self._grid.periodic else min(bricks, len(self._grid.bricks)))
+
+    def _functions(self, select: Callable[[Pseudopotential], Sequence[Radial]], reach: Reach) -> float:
+        """Functions that act on orbitals, so that each state group has all those of its domain."""
+
+        def of_atom(pseudo: Pseudopotential) -> float:
+            longest = max((reach(pseudo, radial, self._spacing) for radial in select(pseudo)), default=0.0)
+            return self._tiles(longest) * sum(2 * radial.l + 1 for radial in select(pseudo))
+
+        tables = _TABLE * sum(len(select(pseudo)) for pseudo in self.job.ions.species)
+        return sum_over_atoms(self.job.ions, of_atom) / self.layout.domains + tables
+
+    def _atom_field(self, reach: Callable[[Pseudopotential], float], highest_l: int = 0) -> float:
+        """A field that is a sum of functions on the atoms, with their tiles. An element with no reach has none."""
+        ions = self.job.ions
+        tiles = sum_over_atoms(ions, lambda pseudo: reach(pseudo) and self._tiles(reach(pseudo)))
+        tables = _TABLE * (highest_l + 1) * len(ions.species)
+        return (highest_l + 1) ** 2 * tiles / self.layout.ranks_per_bead + tables + self.field
+
+    def _density_reach(self, pseudo: Pseudopotential, values: Floats) -> float:
+        return band_limit.function_reach(pseudo, Radial(0, 1.0, values), self._spacing)
+
+    def _norm_conserving(self) -> float:
+        """The projectors, the partial cores, and the ions' potential."""
+        species = self.job.ions.species
+        total = self._functions(lambda pseudo: pseudo.projectors, band_limit.function_reach)
+
+        def core_reach(pseudo: Pseudopotential) -> float:
+            return 0.0 if pseudo.core_density is None else self._density_reach(pseudo, pseudo.r * pseudo.core_density)
+
+        if any(map(core_reach, species)):
+            total += self._atom_field(core_reach)
+        if not self._grid.periodic:
+            return total + _TABLE * len(species)
+        total += self._atom_field(lambda pseudo: band_limit.short_range_reach(pseudo, self._spacing))
+        return total + self._atom_field(lambda _: self._charge_reach)
+
+    def _paw(self) -> float:
+        """The projectors and their matrices, the compensation charges, and the tables of the spheres."""
+        job = self.job
+        copies = 1 + job.settings.is_real_time  # with their derivatives along the atoms' velocities
+        total = copies * self._functions(lambda pseudo: pseudo.projectors, band_limit.filtered_reach)
+        total += 8 * (_PAW_MATRICES + job.spins) * job.ions.projector_count**2
+        widest = self._charge_reach + 0.3 * COMPENSATED_L * band_limit.charge_width(self._spacing)
+        total += self._atom_field(lambda _: widest, COMPENSATED_L)
+        total += self._atom_field(lambda _: self._charge_reach, COMPENSATED_L)  # their missing potentials
+        total += self._atom_field(lambda _: self._charge_reach)  # the monopoles of the SCF's metric
+
+        def reach(pseudo: Pseudopotential, values: Floats | None) -> float:
+            assert values is not None
+            return band_limit.filtered_reach(pseudo, Radial(0, 1.0, pseudo.r * values), self._spacing)
+
+        total += self._atom_field(lambda pseudo: reach(pseudo, pseudo.core_density))
+        total += self._atom_field(lambda pseudo: reach(pseudo, pseudo.local))
+        for sphere in map(sphere_of, job.ions.species):
+            angular = sphere.angular_tables[: 3 if self.uses_gradient else 1]
+            total += angular.nbytes + sphere.radial_tables[0].nbytes + 16 * sphere.size**4
+        return total + self._sphere_fields(3 + 6 * self.uses_gradient)
+
+    def _sphere_fields(self, count: int) -> float:
+        """So many fields for each spin in the spheres of this rank's atoms of one element."""
+        ions = self.job.ions
+        sizes = []
+        for pseudo, atoms in zip(ions.species, np.bincount(ions.kinds), strict=True):
+            sphere = sphere_of(pseudo)
+            points = len(sphere.radial_tables[2]) * len(sphere.angular_weights)
+            sizes.append(8.0 * points * ceil(atoms / self.layout.ranks_per_bead))
+        return count * self.job.spins * max(sizes)
+
+
+def _dynamics_kerker(job: Job) -> float | None:
+    return job.settings.dynamics.kerker if job.settings.dynamics else None

@@ -1,0 +1,168 @@
+"""The peak of one rank's arrays, from what each stage of a run holds and from the sizes of the basis."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import ceil
+
+from gpuaimd.basis.layout import PASSES
+from gpuaimd.compute.sources import BRICK
+from gpuaimd.electrons.scf.mixing import block_sizes
+from gpuaimd.simulation.builders.bases.footprints.footprint import Footprint, count_atom_orbitals
+from gpuaimd.simulation.setup.memory import SMALL_ARRAY_BYTES, Holding
+
+_LOBPCG_BLOCKS = 7  # three of vectors, H on those, and the residuals
+_PENCIL_MATRICES = 8  # between all vectors of a Rayleigh-Ritz step, whole on every rank, with room for the library
+_STATE_MATRICES = 3  # between the states of a channel, such as their overlaps
+_LANCZOS_STATES = 8  # on the way to the bounds of the spectrum
+_GUESS_PARTS = 6  # in which H is applied to the atoms' orbitals
+_LEAST_SLICE = 1024  # columns that are rotated at once
+
+
+@dataclass(frozen=True)
+class _Orbitals:
+    """One copy of a rank's orbitals. `whole`, `channel` and `batch` are in bytes."""
+
+    whole: float  # all its channels
+    channel: float  # the largest
+    count: int  # of states in that channel, on all ranks
+    parts: int  # of each state
+    rows: int  # real orbitals in a batch
+    batch: float
+
+
+class Peak:
+    """Adds up the arrays that stay through a stage of a run, and the most that any one operation adds to them."""
+
+    def __init__(self, sizes: Footprint) -> None:
+        self._sizes = sizes
+        self._job = sizes.job
+        self._layout = sizes.layout
+        self._is_grouped = sizes.layout.state_groups > 1  # so that products between states need a second layout
+        self._is_complex = sizes.job.basis.kpoint_count > 1
+        self._entry = 16 if self._is_complex else 8  # bytes of a number in a matrix between states
+        self._blocks = block_sizes(sizes.job.occupation_rule)
+        self._atom_density = sizes.atom_density()
+
+    def of(self, holdings: Sequence[Holding]) -> float:
+        """Return the most bytes that the rank holds in any of these stages."""
+        return self._sizes.tables() + self._term_fields() + SMALL_ARRAY_BYTES + max(map(self._stage, holdings))
+
+    def _orbitals(self, counts: Sequence[int], *, is_real_time: bool = False) -> _Orbitals:
+        sizes = self._sizes
+        parts = 2 if is_real_time and not self._is_complex else 1
+        kpoints = ceil(sizes.real_kpoints) if is_real_time else sizes.real_kpoints
+        mine = [ceil(count / self._layout.state_groups) for count in counts]
+        state = parts * sizes.orbital
+        rows = parts * min(max(mine), max(1, int(sizes.batch // state)))
+        return _Orbitals(kpoints * sum(mine) * state, max(mine) * state, max(counts), parts, rows, rows * sizes.orbital)
+
+    def _stage(self, holding: Holding) -> float:
+        sizes = self._sizes
+        counts = self._blocks if holding.has_spare_states else self._job.occupation_rule.states()
+        orbitals = self._orbitals(counts, is_real_time=holding.is_real_time)
+        has_guessed = bool(holding.at_guess)
+        beads = ceil(self._job.beads / self._layout.bead_groups) if holding.is_for_each_bead else 1
+        of_bead = holding.kept * orbitals.whole + holding.fields * self._job.spins * sizes.field
+        of_bead += holding.solvers * self._atom_density
+        staying = beads * of_bead + holding.batches * orbitals.batch + self._operators(orbitals)
+        staying += sizes.scratch(orbitals.rows, has_guessed=has_guessed, keeps_points=holding.keeps_points)
+        if holding.is_for_each_bead:
+            staying += orbitals.channel * (1 / PASSES + 1 / BRICK)  # pieces for the overlaps, and the kinetic energies
+        regrouping = holding.regrouped * orbitals.channel if self._is_grouped else 0.0
+        own = holding.passing * orbitals.whole + holding.channel * orbitals.channel + regrouping
+        own += max(self._any_operation(orbitals), self._exchange(orbitals))
+        moments = [own, _LANCZOS_STATES * orbitals.parts * sizes.orbital]
+        if self._is_grouped:
+            moments.append(beads * holding.stored * orbitals.whole + orbitals.channel)
+        if sizes.has_berry_phase and not has_guessed:
+            moments.append(sizes.berry_phase(orbitals.channel, orbitals.parts) + 48 * orbitals.count**2)
+        if self._job.settings.output.wannier_every and not has_guessed:
+            moments.append(self._wannier(orbitals))
+        if holding.diagonalises:
+            work, step = self._eigensolver(orbitals)
+            staying += work
+            moments.append(step)
+        peak = staying + max(moments)
+        if not has_guessed:
+            return peak
+        at_guess = of_bead - (holding.kept - holding.at_guess) * orbitals.whole
+        return max(peak, self._guess(at_guess) + self._operators(orbitals))
+
+    def _term_fields(self) -> float:
+        """The potentials of H and the work arrays of exchange and correlation."""
+        sizes = self._sizes
+        spins = self._job.spins
+        settings = self._job.settings
+        shares = 2 + 4 * spins  # the energy and a residual's potential; the XC potential twice, and H's twice
+        if sizes.uses_gradient:
+            shares += 4 * spins + 2 * (2 * spins - 1)  # the gradient, a divergence, sigma and the derivative by it
+        if settings.kick or settings.pulse:
+            shares += 4  # the coordinates, and the field's potential
+        domains = spins + 2 + (sizes.domain_field > sizes.field)  # H's potential, a density and a preconditioner
+        domains += bool(settings.absorber) + 3 * self._job.is_singlet
+        return shares * (1 + self._job.is_singlet) * sizes.field + domains * sizes.domain_field
+
+    def _projections(self, orbitals: _Orbitals) -> float:
+        """The projections of a channel's states, which every domain has whole."""
+        return self._entry * self._job.ions.projector_count * orbitals.channel / self._sizes.orbital
+
+    def _exchange_vectors(self, orbitals: _Orbitals) -> float:
+        """The vectors of one spin's compressed exchange operator, which every state group has whole."""
+        return orbitals.parts**2 * orbitals.count * self._sizes.orbital
+
+    def _operators(self, orbitals: _Orbitals) -> float:
+        """What the nonlocal operators keep: two copies of the projections, and the vectors of exact exchange."""
+        total = 2 * self._projections(orbitals) * orbitals.whole / orbitals.channel
+        if self._sizes.has_exact_exchange:  # a step in real time takes the mean of two operators
+            total += orbitals.parts * self._job.spins * self._exchange_vectors(orbitals)
+            total += 8 * orbitals.parts * self._sizes.field  # the potentials of the pairs
+        return total
+
+    def _any_operation(self, orbitals: _Orbitals) -> float:
+        """The most that H, the energy or a product between states holds for a moment."""
+        sizes = self._sizes
+        fields = (4 + 6 * sizes.uses_gradient) * self._job.spins * sizes.field
+        projections = 2 * self._projections(orbitals) + self._is_complex * orbitals.channel  # with their conjugates
+        matrices = _STATE_MATRICES * self._entry * (orbitals.parts * orbitals.count) ** 2
+        return max(fields + sizes.passing(), projections + matrices)
+
+    def _on_points(self, orbitals: _Orbitals) -> float:
+        """All states of a channel as fields."""
+        return orbitals.parts * orbitals.count * self._sizes.field
+
+    def _exchange(self, orbitals: _Orbitals) -> float:
+        """The states and K on them as fields, with a batch of pairs, or else the making of the compressed operator."""
+        if not self._sizes.has_exact_exchange:
+            return 0.0
+        is_complex = orbitals.parts - 1
+        copies = 2 + is_complex + 2 * self._is_grouped
+        pairs = (3 + 2 * is_complex) * 8 * orbitals.parts * self._sizes.field + self._sizes.passing()
+        fields = copies * self._on_points(orbitals) + max(pairs, 2 * orbitals.channel)
+        return max(fields, 2 * orbitals.channel + (3 + 2 * is_complex) * self._exchange_vectors(orbitals))
+
+    def _wannier(self, orbitals: _Orbitals) -> float:
+        """The states as fields, up to twelve operators, and their matrices."""
+        matrices = 3 * 12 * 8 * (orbitals.parts * orbitals.count) ** 2
+        return (3 + 2 * self._is_grouped) * self._on_points(orbitals) + 12 * self._sizes.field + matrices
+
+    def _eigensolver(self, orbitals: _Orbitals) -> tuple[float, float]:
+        """LOBPCG's work arrays, and the most that an iteration adds. The Chebyshev filter needs less."""
+        block = orbitals.channel
+        width = max(_LEAST_SLICE, self._sizes.device.batch_bytes // (32 * 3 * orbitals.count))
+        rotated = min(block, self._entry * orbitals.count * width)
+        pencil = _PENCIL_MATRICES * self._entry * (3.0 * orbitals.count) ** 2 + 3 * self._is_complex * block
+        piece = max(orbitals.batch, block / PASSES + self._sizes.orbital)
+        applying = 3 * self._is_grouped * min(piece, block) + self._any_operation(orbitals)
+        return _LOBPCG_BLOCKS * block, self._is_grouped * block + 2 * rotated + max(pencil, 2 * rotated, applying)
+
+    def _guess(self, held: float) -> float:
+        """The peak of the first guess, beside the bytes that its solver has `held` from the start."""
+        sizes = self._sizes
+        atoms = self._orbitals([max(count_atom_orbitals(self._job.ions), *self._blocks)])
+        matrix = self._entry * float(atoms.count) ** 2
+        making = sizes.atom_orbitals() + 3 * matrix / self._layout.state_groups
+        regrouping = 2 * self._is_grouped * atoms.channel
+        solving = _PENCIL_MATRICES * matrix + self._is_complex * atoms.channel + sizes.passing()
+        staying = held + (1 + 1 / _GUESS_PARTS) * atoms.channel
+        rows = min(atoms.rows, ceil(atoms.count / self._layout.state_groups / _GUESS_PARTS))
+        return staying + sizes.scratch(rows, has_guessed=True, keeps_points=False) + max(making, regrouping, solving)

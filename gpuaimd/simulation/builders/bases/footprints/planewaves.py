@@ -1,0 +1,142 @@
+"""The sizes of the arrays of plane waves: the projectors, the FFTs' batches, and the tables of each k-point."""
+
+from math import ceil, pi
+
+import numpy as np
+
+from gpuaimd.basis.cell import Cell
+from gpuaimd.basis.longest_waves import longest_waves
+from gpuaimd.basis.planewaves.orbitals import HOST_BATCH_BYTES
+from gpuaimd.basis.planewaves.plane_waves import PlaneWaves
+from gpuaimd.basis.planewaves.transform import plane_pitch
+from gpuaimd.compute.fourier import fused
+from gpuaimd.compute.sources import BRICK, EDGE
+from gpuaimd.functionals.functional import Functional
+from gpuaimd.simulation.builders.bases.footprints.footprint import Footprint, count_atom_orbitals
+from gpuaimd.simulation.job import Job
+from gpuaimd.simulation.setup.memory import Device, Layout
+
+
+class WaveFootprint(Footprint):
+    """The arrays of a basis of plane waves."""
+
+    def __init__(
+        self, waves: PlaneWaves, job: Job, layout: Layout, device: Device, functional: Functional | None
+    ) -> None:
+        super().__init__(job, layout, device, functional)
+        self._waves = waves
+        self._kpoints = len(waves.kpoints)
+        self._own_kpoints = layout.own_kpoints(self._kpoints)
+        self._per_transform = 2 if self._kpoints == 1 else 1  # Gamma alone needs only half the sphere
+        self._sphere = 2 * waves.size / self._per_transform / layout.domains  # plane waves of an orbital
+        self._coefficients = 16.0 * 8 * waves.size / layout.ranks_per_bead  # of a density, to twice the wave number
+        self.orbital = 8.0 * BRICK * ceil(2 * self._sphere / BRICK)
+        self.field = 8.0 * plane_pitch(waves.shape) * ceil(waves.shape[2] / layout.ranks_per_bead)
+        self.batch = HOST_BATCH_BYTES if device.is_host else device.batch_bytes
+        has_gamma_and_more = self._kpoints > 1 and layout.kpoint_groups == 1
+        self.real_kpoints = self._own_kpoints - 0.5 * has_gamma_and_more
+
+    def tables(self) -> float:
+        ions = self.job.ions
+        projectors = self.real_kpoints * ions.projector_count * self.orbital
+        shapes = sum(2 * projector.l + 1 for pseudo in ions.species for projector in pseudo.projectors)
+        # For each wave: the kinetic energy, the preconditioner and the FFT's index tables; the projectors' shapes.
+        by_kpoint = self._sphere * (64 + (36 + 8 * shapes if shapes else 0))
+        # On the density's sphere: the Coulomb factors, the kinetic energy, the FFT's tables, and any i G.
+        densities = (4 + 3 * self.uses_gradient + self.has_exact_exchange) * self._coefficients
+        has_cores = any(pseudo.core_density is not None for pseudo in ions.species)
+        atom_fields = (1 + has_cores) * self.atom_density() + self.field + self._coefficients  # with Hartree's
+        return projectors + self._own_kpoints * by_kpoint + densities + atom_fields + self._berry_tables()[0]
+
+    def host_tables(self) -> float:
+        # Every rank has each k-point's Miller indices and its entries in a checkpoint; the owner has its vectors.
+        everyone = self._kpoints * (32 * self._sphere + 20e3 * self.job.spins)
+        return everyone + self._own_kpoints * (48 * self._sphere + 10e3) + self._berry_tables()[1]
+
+    def atom_density(self) -> float:
+        # The field's own coefficients, and for each element its shape and its structure factor's tables.
+        return self.field + (1 + 3 * len(self.job.ions.species)) * self._coefficients + self._phases()
+
+    def atom_orbitals(self) -> float:
+        shapes = sum(2 * orbital.l + 1 for pseudo in self.job.ions.species for orbital in pseudo.orbitals)
+        return count_atom_orbitals(self.job.ions) * self.orbital + self._sphere * (36 + 8 * shapes)
+
+    def scratch(self, rows: int, *, has_guessed: bool, keeps_points: bool) -> float:
+        ions = self.job.ions
+        guessed = ceil(count_atom_orbitals(ions) / self.layout.state_groups) if has_guessed else 0
+        projector_term = max(ions.projector_count, rows, guessed) * self.orbital
+        columns, planes = self._transform(rows)
+        total = projector_term + (1 + (self.layout.ranks_per_bead > 1)) * columns + planes
+        total += self.fft_work_area(max(columns, planes))
+        return total + (self._kept_points() if keeps_points else 0.0)
+
+    def passing(self) -> float:
+        fields = (1 + self.has_exact_exchange) * self._field_rows() * self._coefficients
+        strained = 2 * self.job.ions.projector_count * self.orbital if self.job.settings.barostat else 0.0
+        return max(fields, 3 * self._phases() + 2 * self._coefficients, strained)
+
+    def berry_phase(self, channel: float, parts: int) -> float:
+        complex_states = channel * self._per_transform / parts / self.layout.kpoint_groups
+        return 2 * complex_states + min(5 * parts * complex_states, self.device.batch_bytes)
+
+    def _phases(self) -> float:
+        """The phases of all atoms on this rank's columns of the density's half sphere."""
+        nx, ny, nz = self._waves.shape
+        return 16.0 * len(self.job.ions) * float(pi / 8 * nx * ny / self.layout.ranks_per_bead + nx + ny + nz)
+
+    def _field_rows(self) -> int:
+        """The most fields that are transformed together."""
+        pairs = 8 * (1 + self.job.settings.is_real_time) * self.has_exact_exchange
+        return max(2, 3 * self.job.spins * self.uses_gradient, pairs)
+
+    def _transform(self, rows: int) -> tuple[float, float]:
+        """A batch of columns, and a batch of planes, for so many real orbitals or for the fields."""
+        nx, ny, nz = map(int, self._waves.shape)
+        columns = []
+        planes = []
+        # An orbital's sphere has half the radius of the density's, which the box just holds.
+        for transforms, covered, ranks in (
+            (ceil(rows / self._per_transform), pi / 16 if ny > 1 else 1 / 2, self.layout.domains),
+            (ceil(self._field_rows() / 2), pi / 4 if ny > 1 else 1, self.layout.ranks_per_bead),
+        ):
+            one = 16.0 * nz * ceil(covered * nx * ny / ranks)
+            at_once = min(transforms, max(1, self.device.batch_bytes // one))
+            plane = 16.0 * nx * ny * at_once
+            columns.append(min(transforms * one, max(one, self.device.batch_bytes)))
+            planes.append(min(plane * ceil(nz / ranks), max(plane, self.device.batch_bytes * 2 / 3)))
+        return max(columns), max(planes)
+
+    def _kept_points(self) -> float:
+        """The orbitals that wait in real space between the density and H, for the channels that fit."""
+        nx, ny, nz = map(int, self._waves.shape)
+        transform = 16.0 * nx * ny * EDGE * ceil(nz / self.layout.domains / EDGE)
+        most = min(self.batch / self._kpoints, fused.Planes.most_kept_bytes if self.device.is_host else np.inf)
+        rows = (ceil(count / self.layout.state_groups) for count in self.job.occupation_rule.states())
+        sizes = (transform * ceil(own / self._per_transform) for own in rows)
+        return self._own_kpoints * sum(size for size in sizes if size <= most)
+
+    def _berry_tables(self) -> tuple[float, float]:
+        """Bytes on the device and on the host for the Berry phase: a table for each k-point and each neighbour."""
+        if not self.has_berry_phase:
+            return 0.0, 0.0
+        cell = self._waves.cell
+        layout = self.layout
+        mesh = self._waves.kpoint_mesh
+        steps = longest_waves(Cell(mesh[:, None] * cell.as_written(cell.vectors), cell.periodic))
+        tables = float(mesh.prod()) * (1 + len(steps.millers))
+        waves = 2 * self._waves.size
+        ranks = layout.ranks_per_bead
+        holders = layout.kpoint_groups * layout.domains
+        return tables * waves * (24 / holders + 8 / ranks), tables * (8 * waves / ranks + 1500 + 400 * ranks)
+
+
+class ChainFootprint(WaveFootprint):
+    """The arrays of the chain, whose H is applied to a frame of the whole space and diagonalised as a matrix."""
+
+    def scratch(self, rows: int, *, has_guessed: bool, keeps_points: bool) -> float:
+        order = 2 * self._waves.size
+        rows = min(order, max(1, int(self.batch // self.orbital)))
+        return super().scratch(rows, has_guessed=has_guessed, keeps_points=keeps_points) + 2 * order * self.orbital
+
+    def passing(self) -> float:
+        return max(super().passing(), 4 * 8.0 * (2 * self._waves.size) ** 2)
