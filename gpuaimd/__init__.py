@@ -7,7 +7,7 @@ import os
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0.dev0"
 
 # OpenBLAS reads this as it loads. Its idle threads would spin for 2^26 cycles on the cores that the kernels need.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "19")
