@@ -1,14 +1,13 @@
-"""Linear algebra on the orbitals of all channels, in the spread layout. Small matrices are on the host."""
+"""Linear algebra on the orbitals of all channels, in the spread layout. Its matrices stay on the device."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
 
-import numpy as np
-
-from gpuaimd.arrays import Array, HostArray
+from gpuaimd.arrays import Array
 from gpuaimd.basis.interface import Operator
 from gpuaimd.compute.operations import as_reals, row_products
 from gpuaimd.compute.shard import Saved, State
+from gpuaimd.electrons.matrix_functions import inverse_root, unitary_factor
 from gpuaimd.hamiltonian.electrons import Channel, Electrons
 from gpuaimd.hamiltonian.hamiltonian import Hamiltonian
 
@@ -61,15 +60,15 @@ class Subspaces:
         operator(rows, out)
         return out
 
-    def gram(self, left: Array, right: Array) -> HostArray:
+    def gram(self, left: Array, right: Array) -> Array:
         """Return [i, j] = <right j|left i>, so that `combine(gram, right)` projects `left` on orthonormal `right`."""
         with self.backend.profile.phase("overlaps", left.nbytes + right.nbytes, 2 * len(left) * right.size):
-            return self._mesh.team.allreduce_to_host(left @ right.conj().T)
+            return self._mesh.team.allreduce(left @ right.conj().T)
 
-    def combine(self, matrix: HostArray, rows: Array) -> Array:
-        """Return the product of a host matrix [new state, state] and rows [state, value]."""
+    def combine(self, matrix: Array, rows: Array) -> Array:
+        """Return the product of a matrix [new state, state] and rows [state, value]."""
         with self.backend.profile.phase("rotate", 2 * rows.nbytes, 2 * len(matrix) * rows.size):
-            return self.backend.to_device(matrix, rows.dtype) @ rows
+            return matrix @ rows
 
     def without(self, rows: Array, orthonormal: Array) -> Array:
         """Return the rows less their projections on some orthonormal rows."""
@@ -77,13 +76,11 @@ class Subspaces:
 
     def orthonormalised(self, rows: Array) -> Array:
         """Return S^(-1/2) times the rows, where S is their overlap. This is Lowdin's choice, which turns them least."""
-        norms, directions = np.linalg.eigh(self.gram(rows, rows))
-        return self.combine(directions / np.sqrt(norms) @ directions.conj().T, rows)
+        return self.combine(inverse_root(self.backend, self.gram(rows, rows)), rows)
 
     def nearest(self, orthonormal: Array, wanted: Array) -> Array:
         """Return the unitary mixture of some orthonormal rows that is nearest to `wanted`."""
-        left, _, right = np.linalg.svd(self.gram(wanted, orthonormal))
-        return self.combine(left @ right, orthonormal)
+        return self.combine(unitary_factor(self.backend, self.gram(wanted, orthonormal)), orthonormal)
 
     def dot(self, left: Rows, right: Rows, *, occupied: bool = True) -> float:
         """Return Re <left|right>, summed over states and k-points by their weights and, if `occupied`, occupations."""

@@ -6,7 +6,7 @@ The orbitals carry momenta, not velocities, so that only the inverse of their ma
 
 import numpy as np
 
-from gpuaimd.arrays import Array, HostArray
+from gpuaimd.arrays import Array
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.dynamics.ensembles.thermostats import Chains
 from gpuaimd.dynamics.methods.fictitious import Inertia
@@ -107,7 +107,7 @@ class CarParrinello(Method):
         self._hold_open_shells(index)
         moved = self._velocities(index, momenta, self._timestep)
         moved += rows
-        pushes: HostArray | float
+        pushes: Array | float
         if self._softeners[index] is None:  # the push is along the orbitals themselves, whose overlaps are known
             reach = self._timestep / self._mass
             mixed = reach * spaces.gram(rows, moved)
@@ -117,8 +117,8 @@ class CarParrinello(Method):
             pushed = self._velocities(index, rows, self._timestep)
             mixed = spaces.gram(pushed, moved)
             pushes = spaces.gram(pushed, pushed)
-            linear = Lyapunov((mixed + mixed.conj().T) / 2)
-        multipliers = position_multipliers(spaces.gram(moved, moved), mixed, pushes, linear)
+            linear = Lyapunov((mixed + mixed.conj().T) / 2, self._backend.xp)
+        multipliers = position_multipliers(self._backend, spaces.gram(moved, moved), mixed, pushes, linear)
         constraint = spaces.combine(multipliers, rows)
         momenta += constraint
         moved += self._velocities(index, constraint, self._timestep)
@@ -133,7 +133,7 @@ class CarParrinello(Method):
         self._hold_open_shells(index)
         rate = spaces.gram(self._velocities(index, momenta), rows)
         response = spaces.gram(self._velocities(index, rows), rows) if self._softeners[index] else 1 / self._mass
-        momenta -= spaces.combine(Lyapunov(response).solve(rate + rate.conj().T), rows)
+        momenta -= spaces.combine(Lyapunov(response, self._backend.xp).solve(rate + rate.conj().T), rows)
         return self._velocities(index, momenta)
 
     def _hold_open_shells(self, index: int) -> None:
@@ -143,13 +143,13 @@ class CarParrinello(Method):
         spaces = self._spaces
         rows = self._rows[index]
         momenta = self._momenta[index]
-        turn = np.zeros((len(rows), len(rows)))
+        turn = self._backend.zeros((len(rows), len(rows)))
         turn[-2, -1] = 1
         turn[-1, -2] = -1
         turned = spaces.combine(turn, rows)
-        rate = np.trace(spaces.gram(self._velocities(index, momenta), turned))
-        response = np.trace(spaces.gram(self._velocities(index, turned), turned))
-        momenta -= float(rate / response) * turned
+        rate = spaces.gram(self._velocities(index, momenta), turned).diagonal().sum()
+        response = spaces.gram(self._velocities(index, turned), turned).diagonal().sum()
+        momenta -= rate / response * turned
 
     def damp(self) -> None:
         """Apply annealing, damping and the electrons' thermostat. What they take stays in the conserved energy."""

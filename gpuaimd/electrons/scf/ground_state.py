@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpuaimd.arrays import Floats
+from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.densities import Densities
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.electrons.occupations import NEARLY_EMPTY, OccupationRule
@@ -102,7 +102,7 @@ class GroundState(ABC):
         """Return the density less that of the free atoms, or None if the solver wants no guess at it."""
         return None
 
-    def shells(self) -> Floats | float:
+    def shells(self) -> Array | float:
         """Return [i, j]: 1 where the energy stays the same if the two orbitals mix, and else 0."""
         return 1.0
 

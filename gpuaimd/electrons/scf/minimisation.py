@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpuaimd.arrays import Array, Floats, HostArray
+from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.densities import Densities
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.electrons.scf.ground_state import PRECONDITIONER_ENERGY, GroundState, Iteration
@@ -92,9 +92,10 @@ class ConjugateGradients(GroundState):
         """Return the part of a search direction that keeps these rows orthonormal and changes the energy."""
         return self._spaces.without(direction, rows)
 
-    def _levels(self, multipliers: HostArray) -> Floats:
+    def _levels(self, multipliers: Array) -> Floats:
         """Return the orbital energies, from the Lagrange multipliers Lambda."""
-        return np.linalg.eigvalsh(multipliers)
+        backend = self._spaces.backend
+        return backend.to_host(backend.xp.linalg.eigvalsh(multipliers))
 
     def _go_to(self, rows: Rows) -> None:
         self._spaces.write(list(map(self._spaces.orthonormalised, rows)))

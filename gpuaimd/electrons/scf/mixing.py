@@ -105,7 +105,7 @@ class MixingSolver(RecoveringSolver):
         held = [channel.occupations for channel in self.electrons.mine]
         before = [rows.copy() for rows in spaces.read()]
         unsolved = self.respond(self._input, tolerance, self._eigensolver_iterations())
-        overlaps = map(spaces.gram, before, spaces.read())
+        overlaps = map(spaces.backend.to_host, map(spaces.gram, before, spaces.read()))
         self._set_occupations(self._of_all_channels(list(map(followed, held, overlaps))))
         return unsolved
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import block_diag
 
-from gpuaimd.arrays import Array, Floats, HostArray
+from gpuaimd.arrays import Array, Floats
 from gpuaimd.basis.densities import Densities
 from gpuaimd.compute.shard import Saved, State
 from gpuaimd.electrons.scf.ground_state import Iteration
@@ -38,7 +38,7 @@ class Singlet(Diis):
         (rows,) = self._spaces.read()
         start = rows.copy()
         turn = block_diag(np.eye(len(rows) - 2), np.array([[1, 1], [-1, 1]]) / np.sqrt(2))
-        turned_energy = self._energy_with(self._spaces.combine(turn, start))
+        turned_energy = self._energy_with(self._spaces.combine(self._spaces.backend.to_device(turn), start))
         start_energy = self._energy_with(start)
         self._floor = ground_energy
         self.electrons.channels[0].is_held = turned_energy < start_energy + _RELAXATION
@@ -55,22 +55,24 @@ class Singlet(Diis):
         super().restart(positions, deformation)
         self._floor = None
 
-    def shells(self) -> Floats:
+    def shells(self) -> Array:
         """Return [i, j]: 1 within a shell, and else 0.
 
         Held open shells count as one, since an extrapolation would otherwise keep up any turning that crept in.
         """
         (channel,) = self.electrons.channels
-        closed = channel.count - 2
-        open_shells = np.ones((2, 2)) if channel.is_held else np.eye(2)
-        return block_diag(np.ones((closed, closed)), open_shells)
+        shells: Array = self._spaces.backend.xp.eye(channel.count)
+        shells[:-2, :-2] = 1.0
+        if channel.is_held:
+            shells[-2:, -2:] = 1.0
+        return shells
 
-    def _rotation(self, matrix: HostArray) -> HostArray:
+    def _rotation(self, matrix: Array) -> Array:
         """Return a matrix's antisymmetric part, between the shells that may turn into each other."""
         return (matrix - matrix.T) / 2 * (1 - self.shells())
 
     def _add_rotations(self) -> None:
-        occupations = self.electrons.channels[0].occupations[:, None]
+        occupations = self._spaces.backend.to_device(self.electrons.channels[0].occupations[:, None])
         gradient = self._rotation(occupations * self._multipliers[0])
         self._residuals[0] += self._spaces.combine(gradient / occupations, self._rows[0])
         self._steps[0] += self._spaces.combine(_ROTATION_STEP * gradient, self._rows[0])
@@ -79,8 +81,11 @@ class Singlet(Diis):
         inside = self._spaces.gram(direction, rows)
         return direction - self._spaces.combine(inside - self._rotation(inside), rows)
 
-    def _levels(self, multipliers: HostArray) -> Floats:
-        return np.append(np.linalg.eigvalsh(multipliers[:-2, :-2]), multipliers.diagonal()[-2:])
+    def _levels(self, multipliers: Array) -> Floats:
+        open_shells = self._spaces.backend.to_host(multipliers.diagonal()[-2:])
+        if len(multipliers) == len(open_shells):
+            return open_shells
+        return np.append(super()._levels(multipliers[:-2, :-2]), open_shells)
 
     def iterate(self) -> Iterator[Iteration]:
         yield from super().iterate()

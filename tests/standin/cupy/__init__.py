@@ -24,6 +24,16 @@ def empty(shape, dtype=float):
     return ndarray(_np.full(shape, _np.nan, dtype))
 
 
+def eye(N):
+    """Return the unit matrix of this order on the device, and count one launch."""
+    return _compute(lambda: _np.eye(N))
+
+
+def amax(a):
+    """Return the largest element of a device array, as a device array."""
+    return _compute(_np.amax, a)
+
+
 def asarray(a):
     """Copy a host array to the device, and record the transfer."""
     _ledger.transfers.append(a.size)
@@ -72,6 +82,7 @@ def _ufunc(function):
     return lambda *operands, out=None: _compute(function, *operands, out=out)
 
 
+abs = _ufunc(_np.abs)
 add = _ufunc(_np.add)
 multiply = _ufunc(_np.multiply)
 maximum = _ufunc(_np.maximum)

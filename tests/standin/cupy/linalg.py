@@ -32,3 +32,14 @@ def eigh(a):
     _array.ledger.launch()
     values, vectors = _like_cusolver(_np.linalg.eigh, len(a), a.shape)(_array.unwrap(a))
     return _array.wrap(values), _array.wrap(_np.asfortranarray(vectors))
+
+
+def eigvalsh(a):
+    """Return the eigenvalues of a Hermitian matrix."""
+    return eigh(a)[0]
+
+
+def svd(a):
+    """Return U, the singular values and V* of a square matrix."""
+    _array.ledger.launch()
+    return tuple(map(_array.wrap, _like_cusolver(_np.linalg.svd, a.shape, len(a), a.shape)(_array.unwrap(a))))

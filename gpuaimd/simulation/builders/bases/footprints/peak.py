@@ -13,6 +13,7 @@ from gpuaimd.simulation.setup.memory import SMALL_ARRAY_BYTES, Holding
 _LOBPCG_BLOCKS = 7  # three of vectors, H on those, and the residuals
 _PENCIL_MATRICES = 8  # between all vectors of a Rayleigh-Ritz step, whole on every rank, with room for the library
 _STATE_MATRICES = 3  # between the states of a channel, such as their overlaps
+_ALGEBRA_MATRICES = 12  # the same, at the height of SHAKE, which holds more than an orthonormalisation
 _LANCZOS_STATES = 8  # on the way to the bounds of the spectrum
 _GUESS_PARTS = 6  # in which H is applied to the atoms' orbitals
 _LEAST_SLICE = 1024  # columns that are rotated at once
@@ -71,6 +72,10 @@ class Peak:
         regrouping = holding.regrouped * orbitals.channel if self._is_grouped else 0.0
         own = holding.passing * orbitals.whole + holding.channel * orbitals.channel + regrouping
         own += max(self._any_operation(orbitals), self._exchange(orbitals))
+        if not holding.is_real_time:  # a minimiser keeps the Lagrange multipliers of every channel
+            matrix = self._entry * orbitals.count**2
+            staying += beads * matrix * ceil(orbitals.whole / orbitals.channel)
+            own += (_ALGEBRA_MATRICES - _STATE_MATRICES) * matrix
         moments = [own, _LANCZOS_STATES * orbitals.parts * sizes.orbital]
         if self._is_grouped:
             moments.append(beads * holding.stored * orbitals.whole + orbitals.channel)
