@@ -14,7 +14,12 @@ constexpr uintptr_t WORD = 4;  // bytes
 struct Users {
     unsigned reader;
     unsigned writer;
+    unsigned last_reader;
 };
+
+// The launch's distinct bytes, for the meter. `repeated` has a word once for each block that reads it after the first.
+// A block that reads what it has written itself finds it in its cache.
+static struct { uint64_t read, written, repeated; } traffic;
 
 // The memory of one argument, as `_checks.py` lays it out. A word of two arguments is recorded under the first.
 struct Watched {
@@ -54,8 +59,14 @@ UNCHECKED __attribute__((noinline)) static void record(const void* address, uint
             if (users.writer && users.writer != block)
                 race(writes ? "writes" : "reads", argument, byte, users.writer, "writes");
             if (writes && users.reader && users.reader != block) race("writes", argument, byte, users.reader, "reads");
-            if (writes) users.writer = block;
-            else if (!users.reader) users.reader = block;
+            if (writes) {
+                if (!users.writer) traffic.written += WORD;
+                users.writer = block;
+            } else if (!users.writer && users.last_reader != block) {
+                (users.reader ? traffic.repeated : traffic.read) += WORD;
+                if (!users.reader) users.reader = block;
+                users.last_reader = block;
+            }
         }
         return;
     }
@@ -80,10 +91,21 @@ UNCHECKED static void report(const void* data, const char* fault) {
 
 #define HOOK extern "C" UNCHECKED void
 
+__attribute__((visibility("hidden"))) uint64_t counted_flops;  // by the instructions that `_counting.py` inserts
+
+HOOK get_counts(uint64_t* counts) {
+    counts[0] = checks::traffic.read;
+    counts[1] = checks::traffic.written;
+    counts[2] = checks::traffic.repeated;
+    counts[3] = counted_flops;
+}
+
 HOOK watch(const checks::Watched* arguments, int count) {
     using namespace checks;
     watched = arguments;
     watched_count = count;
+    traffic = {};
+    counted_flops = 0;
     memset(may_be_watched, 0, sizeof may_be_watched);
     for (const Watched* own = arguments; own < arguments + count; ++own)
         for (uintptr_t page = own->start / PAGE; page * PAGE < own->start + own->bytes; ++page)

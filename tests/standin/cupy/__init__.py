@@ -1,5 +1,7 @@
 """A strict stand-in for CuPy. It offers only what gpuaimd uses, and counts launches and transfers."""
 
+from functools import wraps as _wraps
+
 import numpy as _np
 
 from cupy import cuda as cuda
@@ -8,17 +10,22 @@ from cupy._array import compute as _compute
 from cupy._array import ledger as _ledger
 from cupy._array import ndarray
 from cupy._memory import pool as _pool
+from cupy._meter import meter as _meter
 from cupy._module import RawModule as RawModule
 
 __version__ = "stand-in"
 
 
+@_meter.emulated
 def zeros(shape, dtype=float):
     """Return a device array of zeros, and count one launch."""
     _ledger.launch()
-    return ndarray(_np.zeros(shape, dtype))
+    array = ndarray(_np.zeros(shape, dtype))
+    _meter.count("zeros", written=array.nbytes)
+    return array
 
 
+@_meter.emulated
 def empty(shape, dtype=float):
     """Return a device array filled with NaN, so that reading it before writing it shows."""
     return ndarray(_np.full(shape, _np.nan, dtype))
@@ -26,7 +33,7 @@ def empty(shape, dtype=float):
 
 def eye(N):
     """Return the unit matrix of this order on the device, and count one launch."""
-    return _compute(lambda: _np.eye(N))
+    return _compute(_np.eye, N)
 
 
 def amax(a):
@@ -34,16 +41,20 @@ def amax(a):
     return _compute(_np.amax, a)
 
 
+@_meter.emulated
 def asarray(a):
     """Copy a host array to the device, and record the transfer."""
     _ledger.transfers.append(a.size)
+    _meter.count("to device", written=a.nbytes, sent=a.nbytes)
     return ndarray(_np.array(a))
 
 
+@_meter.emulated
 def asnumpy(a):
     """Copy a device array to the host, which synchronises the default stream, and record the transfer."""
     _ledger.transfers.append(a.size)
     _ledger.synchronized_at = _ledger.clock
+    _meter.count("to host", read=a.nbytes, sent=a.nbytes)
     return _np.array(a._host, order="C")
 
 
@@ -52,19 +63,24 @@ def ascontiguousarray(a):
     return a if a.flags.c_contiguous else a.copy()
 
 
+def _joining(function):
+    """Return a version of a NumPy function of a sequence of arrays that takes them one by one, under the same name."""
+    return _wraps(function)(lambda *arrays, **options: function(arrays, **options))
+
+
 def stack(tup):
     """Join device arrays along a new first axis."""
-    return _compute(lambda *arrays: _np.stack(arrays), *tup)
+    return _compute(_joining(_np.stack), *tup)
 
 
 def vstack(tup):
     """Join device arrays row by row."""
-    return _compute(lambda *arrays: _np.vstack(arrays), *tup)
+    return _compute(_joining(_np.vstack), *tup)
 
 
 def concatenate(tup, axis=0):
     """Join device arrays along an existing axis."""
-    return _compute(lambda *arrays: _np.concatenate(arrays, axis), *tup)
+    return _compute(_joining(_np.concatenate), *tup, axis=axis)
 
 
 def take(a, indices, axis=None):

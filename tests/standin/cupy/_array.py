@@ -8,7 +8,9 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from cupy._costs import count_operation
 from cupy._memory import pool
+from cupy._meter import meter
 
 
 class Ledger:
@@ -48,12 +50,17 @@ def wrap(result):
     return ndarray(np.asarray(result))
 
 
+@meter.emulated
 def compute(function, *operands, out=None, **options):
     """Apply a NumPy function to device arrays and scalars as one launch, and return a device array."""
     ledger.launch()
+    inputs = list(map(unwrap, operands))
     if out is None:
-        return wrap(function(*map(unwrap, operands), **options))
-    function(*map(unwrap, operands), out=unwrap(out), **options)
+        out = wrap(function(*inputs, **options))
+    else:
+        function(*inputs, out=unwrap(out), **options)
+    if meter.is_on:
+        count_operation(function.__name__, inputs, [out._host])
     return out
 
 
@@ -128,16 +135,26 @@ class ndarray:
     def __getitem__(self, key):
         return ndarray(self._host[_index(key)])
 
+    @meter.emulated
     def __setitem__(self, key, value):
         ledger.launch()
-        self._host[_index(key)] = unwrap(value)
+        target = self._host[_index(key)]
+        source = unwrap(value)
+        target[...] = source
+        # `a[key] += b` ends by assigning a view to itself, which CuPy skips.
+        if meter.is_on and getattr(source, "__array_interface__", None) != target.__array_interface__:
+            count_operation("copy", [source], [target])
 
     def __neg__(self):
         return compute(np.negative, self)
 
+    @meter.emulated
     def reshape(self, *shape):
         """Return the array with another shape, as a view where NumPy would give one."""
-        return ndarray(self._host.reshape(*shape))
+        host = self._host.reshape(*shape)
+        if meter.is_on and host.size and not np.may_share_memory(host, self._host):
+            count_operation("copy", [self._host], [host])
+        return ndarray(host)
 
     def view(self, dtype=None):
         """Return a view of the same bytes as another type. A misaligned complex view is refused."""

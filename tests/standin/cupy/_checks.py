@@ -22,7 +22,7 @@ FLAGS = [
     "-fsanitize=thread,signed-integer-overflow,shift,alignment",
     "--param=tsan-instrument-func-entry-exit=0",
 ]
-_WORD = 4  # the bytes for which check_cuda.h keeps one reader and one writer
+_WORD = 4  # the bytes for which check_cuda.h keeps the first reader, the writer and the last reader
 _OWN_FILES = ("emulate_cuda.h", "check_cuda.h")
 _NARROWING = re.compile(r"^(\S+?:\d+):\d+: warning: conversion from .*long.* to .(?:unsigned )?int\b", re.MULTILINE)
 _DECLARATION = re.compile(r"^  (?:const )?(?:unsigned )?int (\S+);$", re.MULTILINE)
@@ -64,7 +64,7 @@ def watching(library, arguments):
     records = []
     for row, value in zip(table, arguments, strict=True):
         if isinstance(value, ndarray):
-            records.append(np.zeros((value.nbytes // _WORD + 1, 2), np.uint32))
+            records.append(np.zeros((value.nbytes // _WORD + 1, 3), np.uint32))
             row[:] = (value.data.ptr, value.nbytes, records[-1].ctypes.data)
     library.watch(ctypes.c_void_p(table.ctypes.data), len(table))
     try:

@@ -5,12 +5,14 @@ import hashlib
 import os
 import re
 import subprocess
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 
-from cupy import _checks
+from cupy import _checks, _counting
 from cupy._array import ledger, ndarray
+from cupy._meter import meter
 from gpuaimd.files import cache_folder, replacing
 
 _FLAGS = ["-std=c++17", "-shared", "-fPIC", "-fcf-protection=none", "-Wno-unknown-pragmas"]
@@ -20,14 +22,16 @@ def _header(name):
     return f'#line 1 "{name}"\n{(Path(__file__).parents[1] / name).read_text()}'
 
 
-def _build(code, is_checked):
+def _build(code, *, is_checked=False, is_counting=False):
     """Compile CUDA source for the host with g++, unless the cache holds the library, and load the library."""
     names = re.findall(r"^KERNEL\((\w+)", code, flags=re.MULTILINE)
-    header = _header("emulate_cuda.h") + (_header("check_cuda.h") if is_checked else "")
+    header = _header("emulate_cuda.h") + (_header("check_cuda.h") if is_checked or is_counting else "")
     exports = "".join(f"EXPORT({name})\n" for name in names)
     source = header + code + exports
     if is_checked:
         flags = [*_FLAGS, *_checks.FLAGS]
+    elif is_counting:
+        flags = [*_FLAGS, *_counting.FLAGS]
     elif "STANDIN_SANITIZE" in os.environ:
         flags = [*_FLAGS, "-O1", "-g", "-fsanitize=address", "--param=asan-stack=0"]
     else:
@@ -36,11 +40,13 @@ def _build(code, is_checked):
     if not library.exists():
         library.parent.mkdir(parents=True, exist_ok=True)
         clean = {name: value for name, value in os.environ.items() if name != "LD_PRELOAD"}
-        with replacing(library) as partial:
+        with replacing(library) as unfinished:
             if is_checked:
-                _checks.compile_checked(source, flags, partial)
+                _checks.compile_checked(source, flags, unfinished)
+            elif is_counting:
+                _counting.compile_counting(source, flags, unfinished)
             else:
-                command = ["g++", *flags, "-x", "c++", "-", "-o", partial]
+                command = ["g++", *flags, "-x", "c++", "-", "-o", unfinished]
                 subprocess.run(command, input=source.encode(), check=True, env=clean)
     return ctypes.CDLL(str(library))
 
@@ -50,12 +56,20 @@ class RawModule:
 
     def __init__(self, code=None, *, options=()):
         self._is_checked = "STANDIN_CHECKS" in os.environ
-        self._library = _build(code, self._is_checked)
+        self._library = _build(code, is_checked=self._is_checked)
+        self._counting_library = cache(partial(_build, code, is_counting=True))  # built when the meter first needs it
 
     def get_function(self, name):
         """Return the kernel `name`, to be called as `kernel(grid, block, args)`."""
         kind = _CheckedKernel if self._is_checked else _Kernel
-        return kind(self._library, name)
+        usual = kind(self._library, name)
+
+        @meter.emulated
+        def launch(grid, block, args):
+            kernel = _CountingKernel(self._counting_library(), name) if meter.is_on else usual
+            kernel(grid, block, args)
+
+        return launch
 
 
 class _Kernel:
@@ -92,6 +106,15 @@ class _CheckedKernel(_Kernel):
     def __call__(self, grid, block, args):
         with _checks.watching(self._library, args):
             super().__call__(grid, block, args)
+
+
+class _CountingKernel(_Kernel):
+    """An emulated kernel that tells the meter its bytes and flops."""
+
+    def __call__(self, grid, block, args):
+        with _checks.watching(self._library, args):
+            super().__call__(grid, block, args)
+            _counting.count_launch(self._library, self._name)
 
 
 def _as_argument(value):

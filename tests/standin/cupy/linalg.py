@@ -1,8 +1,11 @@
 """Dense linear algebra on device arrays."""
 
+from functools import wraps as _wraps
+
 import numpy as _np
 
-from cupy import _array
+from cupy import _array, _costs
+from cupy._meter import meter as _meter
 
 _on_failure = "ignore"  # cupyx.seterr sets this
 
@@ -10,6 +13,7 @@ _on_failure = "ignore"  # cupyx.seterr sets this
 def _like_cusolver(function, *shapes):
     """Return a version of a NumPy function that fails in silence, with NaN of these shapes, unless told to raise."""
 
+    @_wraps(function)
     def call(*arrays):
         try:
             return function(*arrays)
@@ -27,10 +31,13 @@ def solve(a, b):
     return _array.compute(_like_cusolver(_np.linalg.solve, b.shape), a, b)
 
 
+@_meter.emulated
 def eigh(a):
     """Return the eigenvalues and eigenvectors of a Hermitian matrix, the vectors in Fortran order as from cuSOLVER."""
     _array.ledger.launch()
     values, vectors = _like_cusolver(_np.linalg.eigh, len(a), a.shape)(_array.unwrap(a))
+    if _meter.is_on:
+        _costs.count_operation("eigh", [_array.unwrap(a)], [values, vectors])
     return _array.wrap(values), _array.wrap(_np.asfortranarray(vectors))
 
 
@@ -39,7 +46,11 @@ def eigvalsh(a):
     return eigh(a)[0]
 
 
+@_meter.emulated
 def svd(a):
     """Return U, the singular values and V* of a square matrix."""
     _array.ledger.launch()
-    return tuple(map(_array.wrap, _like_cusolver(_np.linalg.svd, a.shape, len(a), a.shape)(_array.unwrap(a))))
+    factors = _like_cusolver(_np.linalg.svd, a.shape, len(a), a.shape)(_array.unwrap(a))
+    if _meter.is_on:
+        _costs.count_operation("svd", [_array.unwrap(a)], factors)
+    return tuple(map(_array.wrap, factors))

@@ -2,6 +2,7 @@
 
 from cupy._array import ledger as _ledger
 from cupy._memory import pool as _pool
+from cupy._meter import meter as _meter
 from cupy.cuda import nvrtc as nvrtc
 from cupy.cuda import runtime as runtime
 from cupy.cuda._allocator import get_allocator as get_allocator
@@ -53,6 +54,7 @@ class Stream:
         """Return an event: this stream, the default stream's clock, and the work queued so far."""
         return self, _ledger.clock, list(self._queue)
 
+    @_meter.emulated
     def wait_event(self, event):
         """Wait for `event`, by running the work that was queued before it and has not run yet."""
         stream, clock, work = event

@@ -1,5 +1,6 @@
 """cuFFT's plans. Like the library, they see only an address, and find each element by the advanced data layout."""
 
+from math import log2 as _log2
 from math import prod as _prod
 
 import numpy as _np
@@ -7,6 +8,7 @@ from numpy.lib.stride_tricks import as_strided as _as_strided
 
 import cupy as _cupy
 from cupy._array import ledger as _ledger
+from cupy._meter import meter as _meter
 
 CUFFT_FORWARD = -1
 CUFFT_INVERSE = 1
@@ -53,15 +55,19 @@ class PlanNd:
         self._input = _Side(input_type, half if fft_type == CUFFT_Z2D else shape, inembed, istride, idist, batch)
         self._output = _Side(output_type, half if fft_type == CUFFT_D2Z else shape, onembed, ostride, odist, batch)
         self.work_area = _cupy.cuda.get_allocator()(max(self._input.nbytes, self._output.nbytes))
-        # One pass for each axis reads and writes all the data.
+        # cuFFT is closed, so this is a model: one pass for each axis reads and writes all the data.
         self._bytes_moved = len(shape) * (self._input.nbytes + self._output.nbytes)
+        self._flops = (5 if fft_type == CUFFT_Z2Z else 2.5) * batch * _prod(shape) * _log2(_prod(shape))
 
+    @_meter.emulated
     def fft(self, a, out, direction):
         """Transform `a` into `out` without normalising. A transform to real numbers spoils its input."""
         source = self._input.view(a)
         target = self._output.view(out)
         axes = tuple(range(1, source.ndim))
         _ledger.launch("cufft")
+        read = len(axes) * self._input.nbytes
+        _meter.count("cufft", read=read, written=self._bytes_moved - read, flops=self._flops)
         if self.fft_type == CUFFT_D2Z:
             target[...] = _np.fft.rfftn(source, axes=axes)
         elif self.fft_type == CUFFT_Z2D:

@@ -7,6 +7,7 @@ import numpy as _np
 from mpi4py import MPI as _MPI
 
 from cupy import cuda as _cuda
+from cupy._meter import meter as _meter
 
 available = "STANDIN_NO_NCCL" not in _os.environ
 NCCL_FLOAT64 = 8
@@ -82,6 +83,9 @@ class NcclCommunicator:
     def allReduce(self, sendbuf, recvbuf, count, datatype, op, stream):
         """Queue on `stream` a sum over all ranks, which must be in place."""
         assert sendbuf == recvbuf and op == NCCL_SUM
+        # What a rank sends and adds in a ring: Patarasuk and Yuan, J. Parallel Distrib. Comput. 69, 117 (2009).
+        others = count * (self._mpi.size - 1) / self._mpi.size
+        _meter.count("nccl sum", read=8 * count, written=8 * count, flops=others, sent=round(16 * others))
         _cuda.Stream._all[stream]._enqueue(
             lambda: self._mpi.Allreduce(_MPI.IN_PLACE, _doubles(recvbuf, count, datatype))
         )
@@ -89,14 +93,20 @@ class NcclCommunicator:
     def broadcast(self, sendbuff, recvbuff, count, datatype, root, stream):
         """Queue on `stream` a broadcast from the rank `root`, which must be in place."""
         assert sendbuff == recvbuff
+        if self._mpi.rank == root:
+            _meter.count("nccl broadcast", read=8 * count, sent=8 * count)
+        else:
+            _meter.count("nccl broadcast", written=8 * count)
         _cuda.Stream._all[stream]._enqueue(lambda: self._mpi.Bcast(_doubles(recvbuff, count, datatype), root))
 
     def send(self, sendbuf, count, datatype, peer, stream):
         """Add a send to the rank `peer` to the open group."""
+        _meter.count("nccl send", read=8 * count, sent=8 * count)
         self._in_group(stream, lambda: self._mpi.Isend(_doubles(sendbuf, count, datatype), peer))
 
     def recv(self, recvbuf, count, datatype, peer, stream):
         """Add a receive from the rank `peer` to the open group."""
+        _meter.count("nccl receive", written=8 * count)
         self._in_group(stream, lambda: self._mpi.Irecv(_doubles(recvbuf, count, datatype), peer))
 
     def _in_group(self, stream, start):
