@@ -1,6 +1,6 @@
 """How the benchmarks take their times.
 
-Octopus is in no package registry, so it is compared through a yardstick: U is the median time of a one-thread
+Octopus was timed on another machine, so it is compared through a yardstick: U is the median time of a one-thread
 scipy.fft.fftn of a 100^3 complex array. A shared machine's speed wanders, so the work and the yardstick take turns.
 """
 

@@ -144,9 +144,9 @@ def _fictitious_inertia(spaces: Subspaces, change: Rows, mass_cutoff: float | No
     dot = partial(spaces.dot, occupied=False)
     if mass_cutoff is None:
         return 2 * dot(change, change)
-    softeners = spaces.preconditioners(mass_cutoff)
+    inverse_masses = spaces.preconditioners(mass_cutoff)
 
-    def soften(vector: Rows) -> list[Array]:
-        return [softener(rows) for softener, rows in zip(softeners, vector, strict=True)]
+    def precondition(vector: Rows) -> list[Array]:
+        return [inverse_mass(rows) for inverse_mass, rows in zip(inverse_masses, vector, strict=True)]
 
-    return 2 * inverse_form(soften, list, dot, change, _MOST_ITERATIONS)
+    return 2 * inverse_form(precondition, list, dot, change, _MOST_ITERATIONS)

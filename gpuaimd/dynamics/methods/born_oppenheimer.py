@@ -78,14 +78,14 @@ class BornOppenheimer(Method):
             "iterations": self._solver.iterations,
             "orbitals": dict(enumerate(map(self._spaces.state, self._orbitals))),
             "deformations": dict(enumerate(own.shard() for own in self._deformations)),
-            **self._solver.lessons(),
+            **self._solver.adapted_settings(),
         }
 
     def restore(self, saved: Saved) -> None:
         basis = self.electrons.basis
         self.forces = saved.value("forces")
         self._solver.iterations = int(saved.value("iterations"))
-        self._solver.recall(saved)
+        self._solver.restore_adapted_settings(saved)
         while (name := f"orbitals/{len(self._orbitals)}") in saved:
             self._orbitals.append(self._spaces.load(saved.part(name)))
         while (name := f"deformations/{len(self._deformations)}") in saved:

@@ -49,7 +49,7 @@ class CarParrinello(Method):
         spaces = Subspaces(electrons)
         self._spaces = spaces
         self._mass = inertia.mass
-        self._softeners = inertia.softeners(spaces, timestep)
+        self._inverse_masses = inertia.inverse_masses(spaces, timestep)
         self._rows = [rows.copy() for rows in spaces.read()]
         self._momenta = [self._backend.zeros(rows.shape, rows.dtype) for rows in self._rows]
         self._kick_factors = [self._backend.to_device(-timestep / 2 * c.occupations[:, None]) for c in spaces.channels]
@@ -95,8 +95,8 @@ class CarParrinello(Method):
 
     def _velocities(self, index: int, momenta: Array, time: float = 1.0) -> Array:
         """Return the velocities that these momenta give the orbitals of one channel, times `time`."""
-        soften = self._softeners[index]
-        return (momenta if soften is None else soften(momenta)) * (time / self._mass)
+        inverse_mass = self._inverse_masses[index]
+        return (momenta if inverse_mass is None else inverse_mass(momenta)) * (time / self._mass)
 
     def _moved_orbitals(self, index: int) -> Array:
         """Return a channel's orbitals after the first kick, the drift, and the impulse that keeps them orthonormal."""
@@ -108,7 +108,7 @@ class CarParrinello(Method):
         moved = self._velocities(index, momenta, self._timestep)
         moved += rows
         pushes: Array | float
-        if self._softeners[index] is None:  # the push is along the orbitals themselves, whose overlaps are known
+        if self._inverse_masses[index] is None:  # the push is along the orbitals themselves, whose overlaps are known
             reach = self._timestep / self._mass
             mixed = reach * spaces.gram(rows, moved)
             pushes = reach**2
@@ -132,7 +132,7 @@ class CarParrinello(Method):
         momenta += self._impulses[index]
         self._hold_open_shells(index)
         rate = spaces.gram(self._velocities(index, momenta), rows)
-        response = spaces.gram(self._velocities(index, rows), rows) if self._softeners[index] else 1 / self._mass
+        response = spaces.gram(self._velocities(index, rows), rows) if self._inverse_masses[index] else 1 / self._mass
         momenta -= spaces.combine(Lyapunov(response, self._backend.xp).solve(rate + rate.conj().T), rows)
         return self._velocities(index, momenta)
 

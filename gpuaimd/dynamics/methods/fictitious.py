@@ -11,7 +11,7 @@ from gpuaimd.compute.operations import as_reals
 from gpuaimd.electrons.subspace import Subspaces
 from gpuaimd.hamiltonian.electrons import Channel
 
-Softener = Callable[[Array], Array]  # applies the inverse mass to orbitals, in units of 1 / `Inertia.mass`
+InverseMass = Callable[[Array], Array]  # applies the inverse mass to orbitals, in units of 1 / `Inertia.mass`
 
 
 class _DiagonalKinetic(Protocol):
@@ -29,7 +29,7 @@ class Inertia:
     cutoff: float | None  # the kinetic energy above which the mass grows in proportion
     harmonic: bool  # whether a plane wave's swing under its kinetic energy is integrated exactly
 
-    def softeners(self, spaces: Subspaces, timestep: float) -> list[Softener | None]:
+    def inverse_masses(self, spaces: Subspaces, timestep: float) -> list[InverseMass | None]:
         """Return for each channel the operator `mass` times the inverse mass, or None if that is the identity."""
         if self.cutoff is None:
             return [None] * len(spaces.channels)
@@ -37,7 +37,7 @@ class Inertia:
             return [*spaces.preconditioners(self.cutoff)]
         return [self._harmonic(spaces, channel, timestep) for channel in spaces.channels]
 
-    def _harmonic(self, spaces: Subspaces, channel: Channel, timestep: float) -> Softener:
+    def _harmonic(self, spaces: Subspaces, channel: Channel, timestep: float) -> InverseMass:
         """Build the harmonic reference integrator, in Gautschi's form: Numer. Math. 3, 381 (1961).
 
         For m x'' = -m w^2 x + g with g constant over a step, the exact recurrence is Verlet's for the whole

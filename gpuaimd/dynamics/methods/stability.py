@@ -126,8 +126,8 @@ def measure_dielectric(scf: FixedScf, nuclei: Nuclei) -> Generator[None, None, D
         spaces.append(space)
     extremes = np.array([space.extremes for space in spaces])
     if hamiltonian.basis.cell.dimensions:
-        long_waves = yield from probe.krylov(motions[0], long_waves=True)
-        extremes = np.vstack([extremes, long_waves.extremes])
+        sloshing = yield from probe.krylov(motions[0], with_small_q=True)
+        extremes = np.vstack([extremes, sloshing.extremes])
     frequency = max(frequency, *(space.frequency for space in spaces))
     return Dielectric(float(extremes.min()), float(extremes.max()), frequency, spaces if can_move else [])
 
@@ -170,7 +170,7 @@ class _Probe:
         basis.densities.coulomb_potential(density, potential)
         return potential
 
-    def _with_long_waves(self, vector: Densities) -> Densities:
+    def _with_small_q(self, vector: Densities) -> Densities:
         """Return the density times the vector over G^4, less what would change the number of electrons."""
         electrons = self._solver.electrons
         densities = electrons.densities
@@ -178,11 +178,11 @@ class _Probe:
         mean = float(electrons.basis.fields.integrate(potential, densities.values).sum() / electrons.number)
         return densities.like(densities.values * (potential - mean))
 
-    def krylov(self, direction: Floats, *, long_waves: bool = False) -> Generator[None, None, Krylov]:
+    def krylov(self, direction: Floats, *, with_small_q: bool = False) -> Generator[None, None, Krylov]:
         """Measure the response to a motion [atom, axis] of the nuclei.
 
-        Neutral atoms hardly make long waves, but noise does. `long_waves` puts them into the first vector, and then
-        only the matrix of the result has a meaning.
+        Neutral atoms hardly excite charge sloshing at small q, but noise does. `with_small_q` adds it to the first
+        vector, and then only the matrix of the result has a meaning.
         """
         size = _DISPLACEMENT / np.linalg.norm(direction, axis=1).max()
         residual, forces = self._respond(self._positions + size * direction, self._deformation)
@@ -193,8 +193,8 @@ class _Probe:
             vector = self._deformation
             if self._is_rounding(vector):  # the basis leaves the density no freedom
                 return Krylov(np.eye(1), np.zeros(1), np.zeros(1), float(stiffness))
-        if long_waves:
-            vector = self._with_long_waves(vector)
+        if with_small_q:
+            vector = self._with_small_q(vector)
         return (yield from self._arnoldi(vector, direction, float(stiffness), is_source=not is_carried))
 
     def _arnoldi(

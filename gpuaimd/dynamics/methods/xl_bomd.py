@@ -193,7 +193,7 @@ class XlBomd(Method):
             "guesses": dict(enumerate(map(self._scf.state, self._guesses))),
             "iterations": asdict(self._scf.iterations),
             "control": self._control.state(),
-            **self._scf.solver.lessons(),
+            **self._scf.solver.adapted_settings(),
         }
 
     def restore(self, saved: Saved) -> None:
@@ -201,7 +201,7 @@ class XlBomd(Method):
         self._residual = float(saved.value("residual"))
         self.forces = saved.value("forces")
         self._found = self._scf.load(saved.part("found"))
-        self._scf.solver.recall(saved)
+        self._scf.solver.restore_adapted_settings(saved)
         if "control" in saved:
             self._control.restore(saved.part("control"))
             self._scf.iterations = replace(

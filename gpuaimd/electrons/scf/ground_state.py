@@ -220,25 +220,25 @@ class GroundState(ABC):
                 "system.electronic_temperature."
             )
 
-    def lessons(self) -> State:
+    def adapted_settings(self) -> State:
         """Return what the solver has learned about this system, which lasts from one geometry to the next."""
         return {"safeguard": self._safeguard.state()}
 
-    def recall(self, saved: Saved) -> None:
-        """Take back what `lessons` gave. A checkpoint from 0.1.0 has none."""
+    def restore_adapted_settings(self, saved: Saved) -> None:
+        """Take back what `adapted_settings` gave. A checkpoint from 0.1.0 has none."""
         if "safeguard" in saved:
             self._safeguard.restore(saved.part("safeguard"))
 
     def state(self) -> State:
         """Return all that is needed to go on from the last iteration, for the checkpoint."""
         state: State = {"iterations": self.iterations, "error": self._error, "electrons": self.electrons.state()}
-        return state | {"eigenvalues": dict(enumerate(self.eigenvalues))} | self.lessons()
+        return state | {"eigenvalues": dict(enumerate(self.eigenvalues))} | self.adapted_settings()
 
     def restore(self, saved: Saved, positions: Floats) -> None:
         """Go on from a `state` at these positions. The solver must have been constructed with its "electrons"."""
         self.iterations = int(saved.value("iterations"))
         self._error = float(saved.value("error"))
         self.eigenvalues = [saved.value(f"eigenvalues/{index}") for index in range(len(self.eigenvalues))]
-        self.recall(saved)
+        self.restore_adapted_settings(saved)
         self.hamiltonian.move(positions)
         self.evaluate()

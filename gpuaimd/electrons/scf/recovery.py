@@ -159,13 +159,13 @@ class RecoveringSolver(GroundState):
             return f"Levels are close at the Fermi level. {_SMEARING_ADVICE} Or raise scf.max_iterations."
         return super()._advice()
 
-    def lessons(self) -> State:
-        """Return the lessons with the stage of the annealing, since occupations that had to be held stay held."""
-        return super().lessons() | {"annealing": self._annealing.state()}
+    def adapted_settings(self) -> State:
+        """Return the adapted settings with the annealing's stage, since occupations that were held stay held."""
+        return super().adapted_settings() | {"annealing": self._annealing.state()}
 
-    def recall(self, saved: Saved) -> None:
-        """Take back what `lessons` gave. A checkpoint from 0.1.0 has none."""
-        super().recall(saved)
+    def restore_adapted_settings(self, saved: Saved) -> None:
+        """Take back what `adapted_settings` gave. A checkpoint from 0.1.0 has none."""
+        super().restore_adapted_settings(saved)
         if "annealing" in saved:
             self._annealing.restore(saved.part("annealing"))
 

@@ -40,12 +40,12 @@ class CarParrinelloBuilder(InertialBuilder):
 
     def holdings(self, job: Job) -> list[Holding]:
         # The orbitals, their rows, momenta and impulses; then the moved rows, the constraint and its velocities.
-        is_softened = job.dynamics.mass_cutoff is not None
+        is_preconditioned = job.dynamics.mass_cutoff is not None
         step = Holding(
             kept=4,
             passing=1,
-            channel=2 + 2 * is_softened,
-            regrouped=1 + 2 * is_softened,
+            channel=2 + 2 * is_preconditioned,
+            regrouped=1 + 2 * is_preconditioned,
             stored=1,
             fields=2,
             keeps_points=True,
