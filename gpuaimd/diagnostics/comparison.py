@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from gpuaimd.compute.parallel.ranks import Ranks
 from gpuaimd.dynamics.frame import Frame
 from gpuaimd.errors import GpuaimdError, InputError, NumericalError, StorageError
 from gpuaimd.settings.reading import Table, changed, validate
-from gpuaimd.settings.schema import METHODS, Dynamics, Settings
+from gpuaimd.settings.schema import Dynamics, MethodName, Settings
 from gpuaimd.settings.units import FEMTOSECOND
 from gpuaimd.simulation.builders.solvers import new_solver
 from gpuaimd.simulation.engine import Engine
@@ -93,7 +94,7 @@ class Comparison:
         plan = plan_new_run(static, None, self._backend, self._ranks)
         for _ in Run.new(plan, self._folder, StopRequest(), overwrite=True).events():
             pass
-        for method in dict.fromkeys([_REFERENCE, *METHODS]):
+        for method in dict.fromkeys([_REFERENCE, *get_args(MethodName)]):
             log.info("Trying %s.", method)
             try:
                 with _quiet():

@@ -172,7 +172,7 @@ class Relax(Section):
     max_steps: Positive = 200
 
 
-_GAUSSIAN_KEYS = ("basis_motion", "start", "integral_timestep", "electron_timestep")
+GAUSSIAN_DYNAMICS_KEYS = ("basis_motion", "start", "integral_timestep", "electron_timestep")
 _FIXED_SCF = ("scf_iterations", "mixing", "kerker", "eigensolver_iterations")
 
 
@@ -190,7 +190,7 @@ class Dynamics(Choice):
             "force",
             "inverse_overlap",
             "velocity_force",
-            *_GAUSSIAN_KEYS,
+            *GAUSSIAN_DYNAMICS_KEYS,
         ),
         "car-parrinello": (
             "electron_mass",
@@ -378,4 +378,3 @@ SECTIONS: dict[str, type[Section]] = {
     "output": Output,
     "parallel": Parallel,
 }
-METHODS = tuple(Dynamics.own_keys)

@@ -24,7 +24,7 @@ from gpuaimd.errors import InputError, StorageError
 from gpuaimd.files import replacing, sync
 from gpuaimd.storage.folder import RunFolder
 from gpuaimd.storage.manifest import PIECES, RUNS, manifest_fault, new_manifest, read_header
-from gpuaimd.storage.parts import DamagedPartError, Division, Holding, PartReader, Piece, part_path, write_piece
+from gpuaimd.storage.parts import DamagedPartError, Division, PartReader, Piece, ShardExtent, part_path, write_piece
 
 log = logging.getLogger(__name__)
 
@@ -42,8 +42,8 @@ def write_checkpoint(folder: RunFolder, state: State, ranks: Ranks, backend: Bac
     entries = dict(_flatten(state))
     shards = {name: entry for name, entry in entries.items() if isinstance(entry, Shard)}
     values = _values_of_all_ranks({name: entry for name, entry in entries.items() if name not in shards}, ranks)
-    holdings = ranks.gather({name: Holding.of(shard) for name, shard in shards.items()})
-    identifier, division = ranks.on_root(lambda: _prepare(folder, holdings))
+    extents = ranks.gather({name: ShardExtent.of(shard) for name, shard in shards.items()})
+    identifier, division = ranks.on_root(lambda: _prepare(folder, extents))
     pieces = division.pieces_of(ranks.rank)
     replacement = ExitStack()
 
@@ -98,9 +98,9 @@ def _values_of_all_ranks(mine: dict[str, Any], ranks: Ranks) -> dict[str, Any]:
     return values
 
 
-def _prepare(folder: RunFolder, holdings_by_rank: list[dict[str, Holding]]) -> tuple[str, Division]:
+def _prepare(folder: RunFolder, extents_by_rank: list[dict[str, ShardExtent]]) -> tuple[str, Division]:
     """Make room for a new checkpoint, and return its identifier and its division among the ranks."""
-    division = Division.of(holdings_by_rank)
+    division = Division.of(extents_by_rank)
     _remove_stale_parts(folder)
     with folder.writing():
         if shutil.disk_usage(folder.path).free < sum(division.sizes.values()):

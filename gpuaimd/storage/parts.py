@@ -30,7 +30,7 @@ class DamagedPartError(Exception):
     """A part cannot be read, or is not what was written. The message is a clause that says so."""
 
 
-class Holding(NamedTuple):
+class ShardExtent(NamedTuple):
     """What one rank has of a distributed array. `runs` are the bytes of its blocks' ranges [run, first or end]."""
 
     shape: tuple[int, int, int, int]
@@ -39,7 +39,7 @@ class Holding(NamedTuple):
     runs: bytes
 
     @classmethod
-    def of(cls, shard: Shard) -> "Holding":
+    def of(cls, shard: Shard) -> "ShardExtent":
         """Describe a shard without its numbers, and with consecutive blocks joined into runs."""
         blocks = np.asarray(shard.blocks, np.int64)
         firsts = blocks[np.diff(blocks, prepend=-2) != 1]
@@ -102,33 +102,33 @@ class Division:
     runs: Integers = field(default_factory=lambda: np.zeros((0, 2), np.int64))
 
     @classmethod
-    def of(cls, holdings_by_rank: list[dict[str, Holding]]) -> "Division":
+    def of(cls, extents_by_rank: list[dict[str, ShardExtent]]) -> "Division":
         """Divide the arrays as the ranks hold them. What several ranks hold alike, the first of them stores."""
         division = cls()
-        stored: set[tuple[str, Holding]] = set()
+        stored: set[tuple[str, ShardExtent]] = set()
         places: dict[bytes, tuple[int, int]] = {}  # in the table of runs, which many pieces share
         table_length = 0
-        for rank, holdings in enumerate(holdings_by_rank):
-            for name, holding in holdings.items():
-                division.shapes[name] = holding.shape
+        for rank, extents in enumerate(extents_by_rank):
+            for name, extent in extents.items():
+                division.shapes[name] = extent.shape
                 division.pieces.setdefault(name, [])
-                if (name, holding) in stored or holding.first_row >= holding.end_row or not holding.runs:
+                if (name, extent) in stored or extent.first_row >= extent.end_row or not extent.runs:
                     continue
-                stored.add((name, holding))
-                if holding.runs not in places:
-                    places[holding.runs] = (table_length, table_length + len(_as_runs(holding.runs)))
-                    table_length = places[holding.runs][1]
-                division._add(name, rank, holding, places[holding.runs])
+                stored.add((name, extent))
+                if extent.runs not in places:
+                    places[extent.runs] = (table_length, table_length + len(_as_runs(extent.runs)))
+                    table_length = places[extent.runs][1]
+                division._add(name, rank, extent, places[extent.runs])
         division.runs = _as_runs(b"".join(places))
         return division
 
-    def _add(self, name: str, rank: int, holding: Holding, place: tuple[int, int]) -> None:
+    def _add(self, name: str, rank: int, extent: ShardExtent, place: tuple[int, int]) -> None:
         """Put a piece at the end of a rank's part. `place` is that of its runs in the table."""
-        _, parts, _, block_size = holding.shape
-        blocks = int(np.diff(_as_runs(holding.runs)).sum())
+        _, parts, _, block_size = extent.shape
+        blocks = int(np.diff(_as_runs(extent.runs)).sum())
         record_blocks = max(1, _RECORD_SIZE // (parts * block_size * _NUMBER.itemsize))
         offset = self.sizes.get(rank, 0)
-        rows = (holding.first_row, holding.end_row)
+        rows = (extent.first_row, extent.end_row)
         piece = Piece(rank, offset, *rows, *place, parts, blocks, block_size, record_blocks)
         self.pieces[name].append(piece)
         self.sizes[rank] = offset + piece.size

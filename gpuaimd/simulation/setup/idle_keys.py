@@ -7,7 +7,7 @@ import logging
 from collections.abc import Iterator
 
 from gpuaimd.settings.reading import Table
-from gpuaimd.settings.schema import Dynamics
+from gpuaimd.settings.schema import GAUSSIAN_DYNAMICS_KEYS, Dynamics
 from gpuaimd.settings.values import Section
 from gpuaimd.simulation.builders.propagators import PROPAGATORS
 from gpuaimd.simulation.setup.compatibility import basis_provides
@@ -79,7 +79,7 @@ def _idle_keys(request: Request) -> Iterator[IdleKeys]:
 def _idle_dynamics_keys(request: Request, dynamics: Dynamics) -> Iterator[IdleKeys]:
     has_moving_basis = basis_provides(request.settings, Capability.MOVING_BASIS)
     if not has_moving_basis:
-        yield "dynamics", ("basis_motion", "start", "integral_timestep", "electron_timestep"), "only for Gaussians"
+        yield "dynamics", GAUSSIAN_DYNAMICS_KEYS, "only for Gaussians"
     if not PAW.is_used(request):
         yield "dynamics", ("force", "inverse_overlap"), "only for PAW"
     if not (has_moving_basis or PAW.is_used(request)):

@@ -23,10 +23,10 @@ _MOST_VALENCE_ELECTRONS = 8  # of an atom, as a guess before its pseudopotential
 _EMPTY_CELL = 4  # a cell that is this many times as wide as its atoms' spread is mostly empty
 _STRAY_ATOM = 3  # an atom is astray at this many times the median distance from the middle
 
-Cause = tuple[float, str]  # the factor by which it multiplies an ordinary job's memory, and its sentences
+SizeCause = tuple[float, str]  # the factor on an ordinary job's memory, and the sentences that name the cause
 
 
-def main_cause(settings: Settings, structure: Structure, of_basis: list[Cause]) -> str:
+def main_cause(settings: Settings, structure: Structure, of_basis: list[SizeCause]) -> str:
     """Return sentences that name what most makes a job large, with its remedy.
 
     `of_basis` has the basis's own candidates. Each candidate is weighed by the factor by which it multiplies the memory
@@ -54,7 +54,7 @@ def main_cause_of_box(settings: Settings, structure: Structure, points: float, s
     return _greatest([_atoms_cause(structure, power=1), *box_causes(settings, structure, points, spacing)])
 
 
-def box_causes(settings: Settings, structure: Structure, points: float, spacing: float) -> list[Cause]:
+def box_causes(settings: Settings, structure: Structure, points: float, spacing: float) -> list[SizeCause]:
     """Return why a box may have so many points at a spacing in bohr: they are dense, or it is large for its atoms."""
     given = settings.basis.model_dump()  # with each quantity as it was written
     volume = points * spacing**3
@@ -86,13 +86,13 @@ def least_volume(structure: Structure) -> float:
     return float(periodic_size * open_widths.prod())
 
 
-def _greatest(causes: list[Cause]) -> str:
+def _greatest(causes: list[SizeCause]) -> str:
     """Return the sentences of the cause with the greatest factor, if that factor is unusual."""
     factor, sentences = max(causes)
     return sentences if factor > _UNUSUAL else "Nothing in the input is unusually large."
 
 
-def _atoms_cause(structure: Structure, power: int) -> Cause:
+def _atoms_cause(structure: Structure, power: int) -> SizeCause:
     """Return the number of atoms as a cause, for memory that grows with this power of it."""
     atoms = len(structure.symbols)
     return (atoms / _USUAL_ATOMS) ** power, f"The cause is the {atoms:,} atoms. Use a smaller system."

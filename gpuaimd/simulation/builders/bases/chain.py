@@ -19,7 +19,7 @@ from gpuaimd.simulation.builders.bases.planewaves import PlaneWaveBuilder
 from gpuaimd.simulation.job import Job
 from gpuaimd.simulation.setup.features import Capability, Option
 from gpuaimd.simulation.setup.memory import Device, Layout
-from gpuaimd.simulation.setup.size_causes import Cause
+from gpuaimd.simulation.setup.size_causes import SizeCause
 
 _MOST_WAVES = 4000  # H is diagonalised whole
 
@@ -85,7 +85,7 @@ class ChainBuilder(PlaneWaveBuilder):
     def default_propagator(self, job: Job) -> str:
         return "aetrs"
 
-    def size_causes(self, job: Job) -> list[Cause]:
+    def size_causes(self, job: Job) -> list[SizeCause]:
         return []
 
     def build(self, job: Job, mesh: Mesh, spins: int) -> tuple[Basis, list[Term]]:

@@ -28,7 +28,7 @@ from gpuaimd.simulation.job import Job
 from gpuaimd.simulation.setup.electron_count import count_electrons
 from gpuaimd.simulation.setup.limits import box_memory, check_box
 from gpuaimd.simulation.setup.memory import PROGRAM_BYTES, Device, Holding, Layout, Memory
-from gpuaimd.simulation.setup.size_causes import Cause, box_causes, least_volume, main_cause
+from gpuaimd.simulation.setup.size_causes import SizeCause, box_causes, least_volume, main_cause
 from gpuaimd.species.ions import Ions
 from gpuaimd.species.library import find_pseudopotentials
 
@@ -36,8 +36,6 @@ COARSEST_SPACING = 0.45  # bohr, of the defaults
 _METAL_SCREENING = "0.8 /bohr"  # about the Thomas-Fermi wave number of a simple metal
 _ATOM_VOLUME = 300.0  # cubic bohr that an atom's hot electrons fill in a crystal; a third of it in a molecule
 _CORE = 3.0  # bohr around an atom that must stay free of the absorber
-_MIXER_DENSITIES = 20  # the history of inputs and residuals, and work space
-_RECOVERY_DENSITIES = 2  # the SCF's best input so far, and a copy of the input that it is trying
 
 
 class RealSpaceBuilder(BasisBuilder):
@@ -144,7 +142,7 @@ class RealSpaceBuilder(BasisBuilder):
     def propagator(self, job: Job) -> PropagatorBuilder:
         return PROPAGATORS[job.dynamics.propagator]
 
-    def size_causes(self, job: Job) -> list[Cause]:
+    def size_causes(self, job: Job) -> list[SizeCause]:
         """Return what may have made the box large, each with the factor by which it does."""
         return box_causes(job.settings, job.structure, float(self.box_shape.prod()), self.spacing(job.settings))
 
